@@ -1,0 +1,32 @@
+"""solve_table on one core, against hand-written loops. Usage: tables.py [ITEMS]"""
+
+import sys
+
+from common import best_of, catalogue, report, timed, warm_up
+
+# isort: split
+import numpy as np
+from baselines import casadi_loop, scipy_loop
+
+import invopt
+
+count = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000
+warm_up()
+items = catalogue("delayed_decay", count)
+ours, solved = best_of(3, invopt.solve_table, items)
+assert (solved["status"] == "optimal").all()
+report("delayed_decay: ms per item", 1e3 * ours / count)
+for loop, target in ((casadi_loop, 4), (scipy_loop, 40)):
+    theirs, objectives = timed(loop, items)
+    report(f"{loop.__name__}: ms per item", 1e3 * theirs / count)
+    report("  times as slow as invopt", theirs / ours, target)
+    apart = np.abs(solved["objective"] / objectives - 1).max()
+    report("  largest relative difference in the objective", apart, 1e-6, at_most=True)
+
+as_general, solved = best_of(3, invopt.solve_table, items.assign(formulation="general"))
+report("the same items as general: times as slow", as_general / ours, 1.5, at_most=True)
+
+for name in ("trade_credit", "production", "two_warehouse", "variable_cycle"):
+    seconds, solved = timed(invopt.solve_table, catalogue(name, count))
+    assert (solved["status"] == "optimal").all()
+    report(f"{name}: ms per item", 1e3 * seconds / count)

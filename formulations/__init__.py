@@ -1,0 +1,1 @@
+"""The five papers and the general formulation: mathematics only."""

@@ -1,0 +1,1 @@
+"""Checking and explaining answers: simulation, sensitivity, plots, reports and the audit."""

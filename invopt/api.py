@@ -1,0 +1,122 @@
+"""The three calls that go from a file or a table to results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
+
+from invopt.catalogue import check_settings, solve_rows
+from invopt.errors import InputError, SolveError
+from invopt.files.grids import grid_of_frame
+from invopt.files.instances import read_problem
+from invopt.files.records import Settings, names_used
+from invopt.files.results import joined, result_frame
+from invopt.files.tables import Reading, table_of
+from invopt.instance import Constraints, Instance, named_constraints
+from invopt.portfolio import Portfolio
+from invopt.result import PortfolioResult, Result
+from invopt.solving.batch import solve_all
+from invopt.solving.portfolios import solve_portfolio
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def load(
+    path: str | Path,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> Instance | Portfolio:
+    """Read a TOML, JSON or YAML file. A file with `items`, or a table, gives a Portfolio.
+
+    The keywords settle what a file leaves open, like the flags of the same names.
+
+    Raises:
+        InputError: With the place, the cause and the mend of every fault.
+    """
+    return read_problem(Path(path), Settings(), Reading(encoding, sheet, decimal)).problem
+
+
+@overload
+def solve(problem: Instance, *, verify: bool = False) -> Result: ...
+@overload
+def solve(problem: Portfolio, *, verify: bool = False) -> PortfolioResult: ...
+def solve(problem: Instance | Portfolio, *, verify: bool = False) -> Result | PortfolioResult:
+    """The best policy, confirmed by a check.
+
+    >>> eoq = Instance(parameters={"demand_rate": 1300, "order_cost": 8, "holding_cost": 0.225})
+    >>> round(solve(eoq).values["order_quantity"], 2)
+    304.05
+
+    Args:
+        problem: One item, or items that share limits.
+        verify: Simulate every item of a large portfolio. A single item is always simulated.
+
+    Raises:
+        SolveError: If there is no optimum. Its `result` says why.
+    """
+    result = attempt(problem, verify=verify)
+    if result.status != "optimal":
+        raise SolveError(result)
+    return result
+
+
+def attempt(problem: Instance | Portfolio, *, verify: bool = False) -> Result | PortfolioResult:
+    """The result, whatever its status."""
+    if isinstance(problem, Portfolio):
+        return solve_portfolio(problem, verify=verify)
+    if not isinstance(problem, Instance):
+        raise InputError(f"cannot solve a {type(problem).__name__}. Give what invopt.load returns.")
+    return solve_all([problem], simulate=True)[0]
+
+
+def solve_table(
+    frame: pd.DataFrame,
+    formulation: str | None = None,
+    workers: int = 1,
+    *,
+    client: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    constraints: Constraints | None = None,
+    verify: bool = False,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Solve one item for each row. A bad row gets the status "invalid"; the rest are solved.
+
+    Args:
+        frame: Parameters by name, optional `name` and `formulation` columns, and any others.
+        formulation: For the rows that name none; `general` if left out.
+        workers: The number of local processes.
+        client: A `distributed.Client`, to run on its cluster instead.
+        parameters: Set in every row.
+        constraints: Hold for every row.
+        verify: Run the simulator on every row.
+        decimal: "." or ",", for numbers that are text.
+
+    Returns:
+        The frame's rows and index, with `status`, `objective` and the quantities as columns.
+    """
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"cannot solve a {type(frame).__name__} as a table. Give a DataFrame.")
+    if workers < 1:
+        raise InputError(f"workers: {workers} is too few. Give 1 or more.")
+    settings = Settings(formulation, parameters or {}, named_constraints(constraints))
+    check_settings(settings)
+    wanted = names_used(settings.constraints)
+    if any(map(callable, settings.constraints.values())):  # A function may name any column.
+        wanted |= {str(name) for name in frame.select_dtypes("number")}
+    table = table_of(
+        grid_of_frame(frame), Reading(decimal=decimal), wanted, [], keep_empty_rows=True
+    )
+    chunks = solve_rows(
+        table, range(len(table)), settings, verify=verify, workers=workers, client=client
+    )
+    parts = [result_frame(chunk.results, chunk.rows) for chunk in chunks]
+    return joined(table, pd.concat(parts).sort_index() if parts else pd.DataFrame()).set_axis(
+        frame.index
+    )

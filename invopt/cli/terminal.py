@@ -1,0 +1,115 @@
+"""Prints for a planner. Results go to standard output, and messages to standard error."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from invopt.analysis import presentation
+from invopt.analysis.presentation import Grid
+from invopt.result import PortfolioResult, Result
+
+MOST_ROWS = 300
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def _plain(text: str, style: str = "") -> Text:
+    """Users' text is neither Rich's markup nor the terminal's."""
+    return Text(_CONTROL.sub("?", text), style)
+
+
+def _console() -> Console:
+    return Console(width=None if sys.stdout.isatty() else 200, highlight=False)
+
+
+def say(text: str, style: str = "") -> None:
+    _console().print(_plain(text, style), soft_wrap=True)
+
+
+def tell(message: str) -> None:
+    print(_CONTROL.sub("?", message), file=sys.stderr, flush=True)
+
+
+def show(grid: Grid) -> None:
+    if not grid.rows:
+        return
+    table = Table(box=box.SIMPLE_HEAD, show_header=bool(grid.header), show_edge=False)
+    for place in range(len(grid.rows[0])):
+        is_number = place in grid.numeric
+        table.add_column(
+            _plain(grid.header[place]) if grid.header else "",
+            justify="right" if is_number else "left",
+            no_wrap=place == 0 and len(grid.rows[0]) > 1,
+            overflow="fold",
+        )
+    for row in grid.rows[:MOST_ROWS]:
+        table.add_row(*map(_plain, row))
+    console = _console()
+    with console.capture() as capture:
+        console.print(_plain(f"\n{grid.title}", "bold"), table, sep="\n")
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+    if len(grid.rows) > MOST_ROWS:
+        say(f" And {len(grid.rows) - MOST_ROWS:,} more. Write them all to a file with -o.")
+
+
+def _warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        say(f"\nWarning: {warning}", "yellow")
+
+
+def show_result(result: Result) -> None:
+    title = f"{result.name} ({result.formulation})" if result.name else result.formulation
+    say(f"{title}: {result.status}", "bold")
+    say(presentation.recommendation(result))
+    if result.status != "optimal":
+        show(presentation.candidates(result))
+        return
+    for part in (presentation.policy, presentation.costs, presentation.outcomes):
+        show(part(result))
+    show(presentation.constraints(result))
+    say(f"\nCase: {result.case}. {presentation.check(result)}")
+    show(presentation.schedule(result))
+    _warn(result.warnings)
+
+
+def show_portfolio(result: PortfolioResult, *, with_items: bool) -> None:
+    say(f"{result.name or 'Portfolio'}: {result.status}", "bold")
+    say(presentation.portfolio_summary(result))
+    show(presentation.constraints(result))
+    if with_items and any(item.values for item in result.items):
+        show(presentation.items(result.items))
+    _warn(result.warnings)
+
+
+def show_sensitivity(base: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> None:
+    say(f"Base case: objective {presentation.number(base['objective'])}; {base['case']}.")
+    hidden = {"message", "status", "value"}
+    if all(row["case"] == base["case"] for row in rows):
+        hidden.add("case")
+    names = [name for name in rows[0] if name not in hidden] if rows else []
+    show(presentation.of_records("Sensitivity (step and change in percent)", rows, names))
+    for row in rows:
+        if row["message"]:
+            status = "" if row["status"] == "optimal" else f"{row['status']}. "
+            say(f"{row['parameter']} {row['step']:+g} %: {status}{row['message']}")
+
+
+def show_audit(papers: Sequence[Mapping[str, Any]]) -> None:
+    for paper in papers:
+        say(f"{paper['formulation']}: {paper['citation']}.", "bold")
+        names = ("row", "printed", "yields", "optimum", "verdict", "reason")
+        rows = [
+            {**row, **{name: presentation.number(row[name], 7) for name in ("yields", "optimum")}}
+            for row in paper["rows"]
+        ]
+        show(presentation.of_records("Rows", rows, names)._replace(numeric=(1, 2, 3)))
+        say(
+            f"\n{', '.join(f'{count} {verdict}' for verdict, count in paper['verdicts'].items())}.\n"
+        )

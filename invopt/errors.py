@@ -1,0 +1,58 @@
+"""The errors that invopt raises."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from invopt.result import PortfolioResult, Result
+
+
+class InputError(ValueError):
+    """The input is unusable. Each of `faults` names a place, a cause and a mend."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        return "\n".join(self.faults)
+
+    def within(self, place: object) -> InputError:
+        """The same faults, each led by the file or row where it was found."""
+        return InputError(*(f"{place}: {fault}" for fault in self.faults))
+
+
+class SolveError(RuntimeError):
+    """There is no checked optimum. `result` holds the status, the reason and the candidates."""
+
+    def __init__(self, result: Result | PortfolioResult) -> None:
+        super().__init__(f"{result.status}: {result.message}")
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SolveError, (self.result,)
+
+
+def did_you_mean(word: object, known: Iterable[str], otherwise: str = "") -> str:
+    """A suggestion of the nearest known name, or else the other advice."""
+    nearest = get_close_matches(str(word).strip().lower(), list(known), n=1)
+    return f'Did you mean "{nearest[0]}"?' if nearest else otherwise
+
+
+def some_of(faults: Sequence[str], most: int = 30) -> list[str]:
+    """The first of many faults, and a count of the rest."""
+    rest = [f"And {len(faults) - most} more."] if len(faults) > most else []
+    return [*faults[:most], *rest]
+
+
+def shown(value: object) -> str:
+    """A user's value, short enough for a message."""
+    if isinstance(value, list | tuple | dict):
+        return "a table" if isinstance(value, dict) else "a list"
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "this huge number"
+    text = f'"{value}"' if isinstance(value, str) else str(value)
+    return text if len(text) <= 80 else text[:76] + "..." + text[-1]

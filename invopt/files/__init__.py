@@ -1,0 +1,1 @@
+"""Reading instances and tables, and writing results."""

@@ -1,0 +1,105 @@
+"""Numbers as people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+_CURRENCY = (
+    r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪฿₫₦₱]|USD|EUR|GBP|CHF|JPY|CNY|INR|[SND][EOK]K|PLN|zł|kr\.?|Kč|Rs\.?)"
+)
+CURRENCY = re.compile(_CURRENCY)
+_NUMBER = re.compile(
+    rf"(?P<sign>[-+]?) ?{_CURRENCY}? ?(?P<late_sign>-?)(?P<digits>[0-9.,][0-9.,' ]*?)"
+    rf"(?P<exponent>[eE][-+]?[0-9]+)? ?(?:(?P<percent>%)|{_CURRENCY})?"
+)
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+_EITHER_WAY = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:_[0-9]{2,3})*_[0-9]{3}|[0-9]*")
+_FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True)
+_FLAGS |= dict.fromkeys(["false", "no", "n", "0", "0.0"], False)
+
+
+def _parts(text: str) -> re.Match[str] | None:
+    text = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("’", "'")
+    if text.startswith("(") and text.endswith(")"):  # An accountant's minus sign.
+        text = f"-{text[1:-1]}"
+    return _NUMBER.fullmatch(text)
+
+
+def _own_mark(digits: str) -> str | None:
+    """The decimal mark that a number itself gives away; None if it could be either."""
+    marks = [letter for letter in digits if letter in ".,"]
+    if not marks or _EITHER_WAY.fullmatch(digits):
+        return None
+    if marks.count(marks[-1]) > 1:
+        return "," if marks[-1] == "." else "."
+    return marks[-1]
+
+
+def decimal_evidence(cells: Iterable[Any]) -> tuple[Counter[str], dict[str, str]]:
+    """How many cells show each decimal mark, and for each mark a cell that could go either way."""
+    shown, unclear = Counter[str](), {}
+    for cell in {cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)}:
+        if _PLAIN.fullmatch(cell) and len(cell) > 8:
+            shown["."] += 1
+        elif parts := _parts(cell):
+            if mark := _own_mark(parts["digits"] + "0" * bool(parts["exponent"])):
+                shown[mark] += 1
+            elif _EITHER_WAY.fullmatch(parts["digits"]):
+                unclear[parts["digits"][-4]] = cell
+    return shown, unclear
+
+
+def to_number(cell: Any, decimal: str, *, insist: bool = False) -> Any:
+    """The number in a cell, or the cell itself if it holds none.
+
+    `decimal` settles a number that could go either way; with `insist`, it holds for every number.
+    """
+    if not isinstance(cell, str):
+        return cell
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
+    if not (parts := _parts(cell)) or (parts["sign"] and parts["late_sign"]):
+        return cell
+    digits, exponent = parts["digits"], parts["exponent"] or ""
+    mark = decimal if insist else _own_mark(digits + "0" * bool(exponent)) or decimal
+    whole, _, fraction = digits.partition(mark)
+    whole = re.sub("[.,' ]", "_", whole)
+    if (
+        not _GROUPED.fullmatch(whole)
+        or not re.fullmatch("[0-9]*", fraction)
+        or not whole + fraction
+    ):
+        return cell
+    power = int(exponent[1:8] or 0) - 2 * bool(parts["percent"])
+    return float(f"{parts['sign'] or parts['late_sign']}0{whole}.{fraction}0e{power}")
+
+
+def to_flag(cell: Any) -> Any:
+    return _FLAGS.get(str(cell).strip().lower(), cell)
+
+
+def to_list(cell: Any, decimal: str) -> Any:
+    """The numbers of "579; 599" or "[579, 599]", or a single number as it is."""
+    if not isinstance(cell, str):
+        return list(cell) if hasattr(cell, "__len__") else cell
+    is_bracketed = cell.startswith("[") and cell.endswith("]")
+    separator = r"[;|]" if re.search("[;|]", cell) else "," if is_bracketed else r", "
+    entries = [entry.strip() for entry in re.split(separator, cell.strip("[]")) if entry.strip()]
+    numbers = [to_number(entry, "." if separator == "," else decimal) for entry in entries]
+    return numbers if is_bracketed or len(numbers) != 1 else numbers[0]
+
+
+def to_breaks(cell: Any, decimal: str) -> Any:
+    """Cost breaks, with each number in the plain form."""
+    if not isinstance(cell, str):
+        return cell
+    pairs = [part.split(":") for part in cell.split(";") if part.strip()]
+    return "; ".join(
+        ": ".join(str(to_number(entry.strip(), decimal)).removesuffix(".0") for entry in pair)
+        for pair in pairs
+    )

@@ -1,0 +1,76 @@
+"""An item as a file gives it, and the settings that a command lays over every item."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from invopt.errors import InputError
+from invopt.instance import Instance
+from invopt.modelling.expressions import parse
+from invopt.modelling.formulation import find_formulation
+from invopt.modelling.structure import Constraint
+from invopt.modelling.validation import accepted
+
+
+@dataclass(slots=True)
+class Record:
+    place: str
+    name: str = ""
+    formulation: Any = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)
+    constraints: dict[str, Constraint] = field(default_factory=dict)
+    fault: str = ""
+    """What was wrong with it before any value was looked at."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What --formulation, --set and --constraint say."""
+
+    formulation: str | None = None
+    values: Mapping[str, Any] = field(default_factory=dict)
+    """None leaves a parameter out."""
+    constraints: Mapping[str, Constraint] = field(default_factory=dict)
+
+
+def names_used(constraints: Mapping[str, Any]) -> set[str]:
+    """The names in those constraints that can be read. The others are reported later."""
+    names: set[str] = set()
+    for statement in constraints.values():
+        try:
+            names.update(parse(statement).names if isinstance(statement, str) else ())
+        except InputError:
+            continue
+    return names
+
+
+def is_shared(statement: Constraint) -> bool:
+    try:
+        return isinstance(statement, str) and parse(statement).is_shared
+    except InputError:
+        return False
+
+
+def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instance:
+    """`wanted` are the names that constraints use: those that are no parameters are data."""
+    if record.fault:
+        raise InputError(record.fault)
+    formulation = record.formulation if record.formulation is not None else settings.formulation
+    formulation = "general" if formulation is None else formulation
+    parameters, data = record.parameters, record.data
+    if settings.values or wanted:
+        known = accepted(find_formulation(formulation))
+        merged = {**parameters, **settings.values}
+        own = {
+            k
+            for k in merged
+            if k not in known and (k in wanted or (k in data and k in settings.values))
+        }
+        dropped = {key for key, value in settings.values.items() if value is None and key in known}
+        parameters = {key: value for key, value in merged.items() if key not in own | dropped}
+        data = data | {key: merged[key] for key in own}
+    constraints = {**record.constraints, **settings.constraints}
+    return Instance(formulation, parameters, constraints, data, record.name)

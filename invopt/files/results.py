@@ -1,0 +1,92 @@
+"""Results as rows of a table, and result files read back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from invopt.errors import InputError
+from invopt.files.documents import read_document
+from invopt.files.instances import check_format
+from invopt.modelling.vocabulary import QUANTITIES
+from invopt.result import PortfolioResult, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from invopt.files.tables import Table
+
+_LEADING = ["status", "objective", *QUANTITIES]
+_TRAILING = ["case", "message", "warnings"]
+
+
+def load_result(path: str | Path) -> Result | PortfolioResult | list[Result]:
+    """Open a JSON file that `invopt solve` wrote. That of a table gives a list."""
+    try:
+        document = read_document(Path(path), None, [])
+        check_format(document)
+        if "items" not in document:
+            return result_from_dict(document)
+        items = [result_from_dict(item) for item in document["items"]]
+        if "status" not in document:
+            return items
+        return PortfolioResult(**{**_without_format(document), "items": items})
+    except InputError as error:
+        raise error.within(path) from None
+    except (TypeError, AttributeError):
+        raise InputError(f"{path}: it is not a result. Write one with invopt solve -o.") from None
+
+
+def _without_format(document: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in document.items() if key != "format"}
+
+
+def result_from_dict(document: Mapping[str, Any]) -> Result:
+    return Result(**_without_format(document))
+
+
+def result_row(result: Result) -> dict[str, Any]:
+    row = {"status": result.status, "objective": result.objective, **result.values}
+    for name, entry in result.constraints.items():
+        row[f"slack[{name}]"], row[f"shadow_price[{name}]"] = entry["slack"], entry["shadow_price"]
+    row["case"], row["message"] = result.case or "", result.message
+    row["warnings"] = " ".join(result.warnings)
+    return row
+
+
+def result_frame(results: Sequence[Result], index: Sequence[int] | None = None) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame([result_row(result) for result in results], index=index)
+
+
+def arranged(frame: pd.DataFrame) -> pd.DataFrame:
+    """The result columns in their usual order. Only the price is left out where nothing has one."""
+    leading = list(dict.fromkeys(name for name in _LEADING if name != "price" or name in frame))
+    middle = [name for name in frame if name not in leading + _TRAILING]
+    return frame.reindex(columns=leading + middle + _TRAILING).astype({"objective": float})
+
+
+def named_frame(results: Sequence[Result]) -> pd.DataFrame:
+    frame = arranged(result_frame(results))
+    frame.insert(0, "name", [result.name for result in results])
+    frame.insert(1, "formulation", [result.formulation for result in results])
+    return frame
+
+
+def joined(table: Table, results: pd.DataFrame) -> pd.DataFrame:
+    """The table's own columns, then the results. A decision's column holds the value chosen."""
+    import pandas as pd
+
+    results = arranged(results.reset_index(drop=True))
+    own: dict[str, Any] = {}
+    for column, cells in zip(table.columns, table.typed, strict=True):
+        title = column.heading
+        if column.parameter and title in results:
+            continue
+        while title in results or title in own:
+            title = f"input_{title}"
+        is_plain = {type(cell) for cell in cells} - {type(None)} != {int} or None not in cells
+        own[title] = pd.Series(cells, dtype=None if is_plain else "Int64")
+    return pd.concat([pd.DataFrame(own, index=results.index), results], axis=1)

@@ -1,0 +1,91 @@
+"""Bytes to text, however the file was saved."""
+
+from __future__ import annotations
+
+import codecs
+from pathlib import Path
+
+from invopt.errors import InputError
+
+MOST_BYTES = 500_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 936, 949, 950)]
+
+
+def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
+    try:
+        with path.open("rb") as file:
+            is_too_large = path.stat().st_size > most
+            content = b"" if is_too_large else file.read()
+    except FileNotFoundError:
+        raise InputError("there is no such file. Check the path.") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"it cannot be read ({cause}). Give the path of a file.") from None
+    if is_too_large:
+        raise InputError(f"it is larger than {most // 10**6} MB. Split it.")
+    return content
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    """The text, without a byte-order mark. A guess at a code page is added to the notes."""
+    encoding = encoding or _marked_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f'"{encoding}" is no known encoding. Give one like cp1252.') from None
+    except UnicodeError as error:
+        if encoding or not (encoding := _code_page(content)):
+            place = getattr(error, "start", 0)
+            raise InputError(
+                f"byte {place} is not {encoding or 'UTF-8'} text. Save the file as UTF-8, "
+                "or name its encoding with --encoding."
+            ) from None
+        text = content.decode(encoding, errors="replace")
+        notes.append(
+            f"it is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding."
+        )
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("it is not a text file. Check that its ending matches its format.")
+    if not text.strip():
+        raise InputError("it is empty. Run invopt example for a file to start from.")
+    return text
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 still shows in the zero half of each plain letter.
+    start = content[:400]
+    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
+        if zeros.count(0) > 0.6 * len(zeros) and start.count(0) < 0.6 * len(start):
+            return encoding
+    return None
+
+
+def _code_page(content: bytes) -> str | None:
+    from charset_normalizer import from_bytes
+
+    sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:500])
+    matches = list(from_bytes(sample, cp_isolation=_CODE_PAGES))
+    try:
+        western = sample.decode("cp1252")
+    except UnicodeError:
+        return matches[0].encoding if matches else None
+    # A few accents fit many code pages. Western text has them singly, among plain letters.
+    in_runs = sum(
+        not (a.isascii() or b.isascii()) for a, b in zip(western, western[1:], strict=False)
+    )
+    looks_western = 3 * in_runs <= sum(not letter.isascii() for letter in western)
+    fits = any("cp1252" in match.could_be_from_charset for match in matches)
+    if not matches or (looks_western and (fits or matches[0].encoding not in ("cp1250", "cp1257"))):
+        return "cp1252"
+    return matches[0].encoding

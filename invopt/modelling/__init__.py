@@ -1,0 +1,1 @@
+"""What formulations are written with. Nothing here knows a solver or a file."""

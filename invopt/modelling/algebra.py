@@ -1,0 +1,51 @@
+"""Arithmetic on Pyomo expressions that keeps absent parts out of the model."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import MaxExpression
+
+Expr: TypeAlias = Any
+"""A number, or a Pyomo parameter, variable or expression."""
+
+
+def is_zero(expr: Expr) -> bool:
+    """True for the plain number 0, which stands for a part that the user left out."""
+    return isinstance(expr, int | float) and expr == 0
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return sum(term for term in terms if not is_zero(term))
+
+
+def product(*factors: Expr) -> Expr:
+    result: Expr = 1
+    for factor in factors:
+        if is_zero(factor):
+            return 0
+        result = result * factor
+    return result
+
+
+def exp(exponent: Expr) -> Expr:
+    return 1 if is_zero(exponent) else pyo.exp(exponent)
+
+
+def ratio(part: Expr, whole: Expr) -> Expr:
+    """part / whole, and 0 where both vanish, as for an item with no demand."""
+    return 0 if is_zero(part) else part / (whole + 1e-60)
+
+
+def positive_part(expr: Expr) -> Expr:
+    # .nl files can hold abs, but not max.
+    return (expr + abs(expr)) / 2
+
+
+def smaller(first: Expr, second: Expr) -> Expr:
+    return first - positive_part(first - second)
+
+
+def largest(terms: Iterable[Expr]) -> Expr:
+    present = tuple(term for term in terms if not is_zero(term)) or (0,)
+    return present[0] if len(present) == 1 else MaxExpression(present)

@@ -1,0 +1,150 @@
+"""A whole model: the formulation's mathematics, then the user's rules, then the goal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import pyomo.environ as pyo
+
+from invopt.errors import InputError
+from invopt.modelling.algebra import Expr, largest, total
+from invopt.modelling.cases import Case
+from invopt.modelling.expressions import evaluate, parse
+from invopt.modelling.model import Model, Row
+from invopt.modelling.structure import Rule, Structure, Usage
+from invopt.modelling.vocabulary import PER_CYCLE
+
+
+def assemble(
+    block: Any, structure: Structure, case: Case, level: int, number: Callable[[str], Expr]
+) -> Model:
+    """Build one case into an empty Pyomo block."""
+    model = Model(block, structure, case, level, number)
+    structure.formulation.build(model)
+    model.quantities = {name: model.quantities[name] for name in structure.quantities}
+    _hold_fixed_decisions(model)
+    if structure.has("order_multiple"):
+        _order_in_packs(model)
+    for rule in structure.rules:
+        if rule.name != structure.loosened:
+            _impose(model, rule)
+    return model
+
+
+def goal(model: Model) -> tuple[Expr, Expr]:
+    """What a solver minimises, and the size of the part of it that the decisions can change."""
+    structure, money = model.structure, model.number("scale.money")
+    if structure.loosened:
+        return _breach(model, next(r for r in structure.rules if r.name == structure.loosened))
+    if structure.usages:
+        charges = [
+            model.number(f"charge[{index}]") * _use(model, usage, index)
+            for index, usage in enumerate(structure.usages)
+        ]
+        return total(charges) - model.quantities["profit_rate"], money
+    objective = model.quantities["objective"]
+    size = money * model.number("guess.horizon") if model.schedule else money
+    return -objective if structure.is_priced else objective, size
+
+
+class _View:
+    """What a rule can name: the quantities of one cycle, the parameters and the data."""
+
+    def __init__(self, model: Model, cycle: Mapping[str, Expr]) -> None:
+        self._model, self._cycle = model, cycle
+        self.differs_by_cycle = False
+
+    def value_of(self, name: str) -> Expr:
+        if name in PER_CYCLE and self._cycle:
+            self.differs_by_cycle = True
+            return self._cycle[name]
+        if name in self._model.quantities:
+            return self._model.quantities[name]
+        return getattr(self._model.parameters, name)
+
+    __getattr__ = value_of
+
+
+def _views(model: Model) -> Iterator[_View]:
+    """One view per cycle, or just one if the caller names nothing that differs by cycle."""
+    for cycle in model.schedule or [{}]:
+        view = _View(model, cycle)
+        yield view
+        if not view.differs_by_cycle:
+            return
+
+
+def _impose(model: Model, rule: Rule) -> None:
+    for view in _views(model):
+        if isinstance(rule.statement, str):
+            for part in parse(rule.statement).comparisons:
+                left, right = (evaluate(side, view.value_of) for side in (part.left, part.right))
+                model.add(Row(left, right, part.is_equality, "rule", rule.name))
+            continue
+        try:
+            stated = rule.statement(view)
+            for comparison in stated if isinstance(stated, list) else [stated]:
+                model.require(comparison, rule.name, "rule")
+        except Exception as error:
+            raise InputError(
+                f'constraint "{rule.name}": its function raised {type(error).__name__}: {error}. '
+                "Return a Pyomo comparison of the block's quantities, like block.peak_stock <= 9."
+            ) from error
+
+
+def _hold_fixed_decisions(model: Model) -> None:
+    """Constrain the fixed decisions that have no variable of their own to replace."""
+    for key in model.structure.numbers:
+        name, _, index = key.rstrip("]").partition("[")
+        if name not in model.structure.decisions or key in model.fixed or name == "cycles":
+            continue
+        views = [_View(model, model.schedule[int(index) - 1])] if index else _views(model)
+        for view in views:
+            model.add(Row(view.value_of(name), model.number(key), True, "fixed", name))
+
+
+def packs_variable(cycle: int) -> str:
+    return f"packs[{cycle}]"
+
+
+def _order_in_packs(model: Model) -> None:
+    size = model.number("order_multiple")
+    typical = 1 + model.number("scale.quantity") / size
+    for cycle, view in enumerate(_views(model), 1):
+        quantity = view.value_of("order_quantity")
+        packs = model.variable(
+            packs_variable(cycle), quantity / size, typical, bounds=(1, None), domain=pyo.Integers
+        )
+        model.add(Row(quantity, packs * size, True, "fixed", "order_multiple"))
+
+
+def _use(model: Model, usage: Usage, index: int) -> Expr:
+    """An item's share of a shared limit. Over a horizon, that is the largest of its cycles."""
+    terms = []
+    for place, (weight, tree) in enumerate(usage):
+        by_cycle = [evaluate(tree, view.value_of) for view in _views(model)]
+        most = largest(by_cycle)
+        if len(by_cycle) > 1 and weight > 0:
+            # Cycles tie for the largest at the optimum, where a maximum has no gradient.
+            name = f"most[{index},{place}]"
+            most = model.variable(name, most, abs(most) + 1e-9, bounds=(None, None))
+            for term in by_cycle:
+                model.require(term <= most, "no cycle uses more than the largest")
+        terms.append(weight * most)
+    model.rows.append(Row(total(terms), 0, False, "usage", str(index)))
+    return total(terms)
+
+
+def _breach(model: Model, rule: Rule) -> tuple[Expr, Expr]:
+    """A variable for the amount by which a rule is broken."""
+    first = len(model.rows)
+    _impose(model, rule)
+    rows, model.rows = model.rows[first:], model.rows[:first]
+    rows += [row._replace(left=row.right, right=row.left) for row in rows if row.is_equality]
+    size = abs(rows[0].left) + abs(rows[0].right) + 1e-30
+    start = largest([abs(row.left - row.right) for row in rows])
+    breach = model.variable("breach", start, size)
+    for row in rows:
+        model.rows.append(row._replace(right=row.right + breach, is_equality=False))
+    return breach, size

@@ -1,0 +1,96 @@
+"""A row of phases, and the units that pass through it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total
+from invopt.modelling.laws import UNDISCOUNTED, Discount, Law
+from invopt.modelling.phases import Backlog, Phase, Stock
+from invopt.modelling.timeline import Timeline
+
+
+class Cycle:
+    """One order's life. Sums run over all its phases and stores."""
+
+    def __init__(self, timeline: Timeline, *phases: Phase) -> None:
+        self.timeline = timeline
+        self.length = timeline.at("cycle_length").time
+        self.phases = phases
+        self.stock = [phase for phase in phases if isinstance(phase, Stock)]
+        self.backlog = [phase for phase in phases if isinstance(phase, Backlog)]
+        self.previous: Cycle | None = self
+        """The cycle whose backlog this one's delivery serves: itself, if it repeats."""
+
+    @cached_property
+    def stocked(self) -> Expr:
+        """The units put into store at the start."""
+        return total(phase.opening for phase in self.stock if is_zero(phase.grid.span.start.time))
+
+    @cached_property
+    def owed(self) -> Expr:
+        """The backlog that the next delivery must serve."""
+        return self.backlog[-1].closing if self.backlog else 0
+
+    @cached_property
+    def order_quantity(self) -> Expr:
+        return total([self.stocked, self.made(), self.previous.owed if self.previous else 0])
+
+    def made(self, worth: Law = UNDISCOUNTED, *, demand_exponent: Expr = 0) -> Expr:
+        return total(phase.made(worth, demand_exponent=demand_exponent) for phase in self.phases)
+
+    def sold_from_stock(self, worth: Law = UNDISCOUNTED) -> Expr:
+        return total(phase.demanded(worth) for phase in self.stock)
+
+    def sold_late(self, worth: Law = UNDISCOUNTED) -> Expr:
+        """The units that customers waited for, counted when they are delivered."""
+        delivered = worth(self.timeline.at("cycle_length")) * self.owed
+        return total([delivered, *(phase.made(worth) for phase in self.backlog)])
+
+    def sold(self, worth: Law = UNDISCOUNTED) -> Expr:
+        return self.sold_from_stock(worth) + self.sold_late(worth)
+
+    def held(self, worth: Law = UNDISCOUNTED) -> Expr:
+        """∫I."""
+        return total(phase.held(worth) for phase in self.stock)
+
+    def waited(self, worth: Law = UNDISCOUNTED) -> Expr:
+        """∫B."""
+        return total(phase.held(worth) for phase in self.backlog)
+
+    def spoiled(self, discount: Discount = UNDISCOUNTED) -> Expr:
+        return total(phase.spoiled(discount) for phase in self.stock)
+
+    def lost(self, worth: Law = UNDISCOUNTED) -> Expr:
+        return total(phase.lost(worth) for phase in self.backlog)
+
+    def quantities(self) -> dict[str, Expr]:
+        """The vocabulary's per-cycle quantities."""
+        runs = [phase.peak() for phase in self.stock if not is_zero(phase.supply[-1])]
+        return {
+            "cycle_length": self.length,
+            "stockout_time": self.timeline.at("stockout_time").time,
+            "order_quantity": self.order_quantity,
+            "peak_stock": largest(runs) if runs else self.stocked,
+            "average_stock": ratio(self.held(), self.length),
+            "peak_backlog": self.backlog[0].closing if self.backlog else 0,
+        }
+
+
+def in_sequence(cycles: Sequence[Cycle]) -> None:
+    """Let each cycle's delivery serve the backlog of the one before."""
+    for previous, cycle in zip([None, *cycles], cycles, strict=False):
+        cycle.previous = previous
+
+
+def shares(cycles: Sequence[Cycle]) -> dict[str, Expr]:
+    """The vocabulary's shares, over all the cycles together."""
+    late = total(phase.demanded() for cycle in cycles for phase in cycle.backlog)
+    demanded = late + total(cycle.sold_from_stock() for cycle in cycles)
+    ordered = total(cycle.order_quantity for cycle in cycles)
+    return {
+        "fill_rate": 1 - ratio(late, demanded),
+        "lost_fraction": ratio(total(cycle.lost() for cycle in cycles), demanded),
+        "spoiled_fraction": ratio(total(cycle.spoiled() for cycle in cycles), ordered),
+    }

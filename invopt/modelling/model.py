@@ -1,0 +1,186 @@
+"""The Pyomo block of one case, as a formulation builds it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import pyomo.environ as pyo
+from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr.numvalue import as_numeric
+
+from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total
+from invopt.modelling.cases import Case
+from invopt.modelling.cycle import Cycle, shares
+from invopt.modelling.structure import Structure
+from invopt.modelling.vocabulary import EVENTS, PER_CYCLE
+
+RowKind = Literal["physics", "case", "fixed", "rule", "usage"]
+
+
+class Row(NamedTuple):
+    """left <= right, or left == right."""
+
+    left: Expr
+    right: Expr
+    is_equality: bool
+    kind: RowKind
+    name: str
+    """A rule's name, or for other rows what they ask, in words."""
+
+
+class Unknown(NamedTuple):
+    """A variable, with what a solver needs to know about it."""
+
+    variable: Any
+    start: Expr
+    typical: Expr
+    borders_case: bool
+    """Whether another case begins at its lower bound."""
+
+
+class Parameters:
+    """The instance's parameters as attributes: Pyomo objects if given, else plain defaults."""
+
+    def __init__(self, structure: Structure, number: Callable[[str], Expr]) -> None:
+        self._structure, self._number = structure, number
+        self._plain = {**structure.formulation.defaults, **dict(structure.options)}
+
+    def __getattr__(self, name: str) -> Expr:
+        if name in self._structure.numbers:
+            return self._number(name)
+        if name in self._plain or name in self._structure.formulation.declared:
+            return self._plain.get(name)
+        raise AttributeError(name)
+
+
+class Model:
+    """Collects variables, constraints and quantities in a Pyomo block, which has no objective.
+
+    `number` gives the Pyomo object for a parameter, or for a hint such as "scale.time".
+    """
+
+    def __init__(
+        self,
+        block: Any,
+        structure: Structure,
+        case: Case,
+        level: int,
+        number: Callable[[str], Expr],
+    ) -> None:
+        self.block, self.structure, self.case, self.level = block, structure, case, level
+        self.number, self.has = number, structure.has
+        self.parameters = Parameters(structure, number)
+        self.unknowns: list[Unknown] = []
+        self.rows: list[Row] = []
+        self.quantities: dict[str, Expr] = {}
+        self.costs: dict[str, Expr] = {}
+        self.schedule: list[dict[str, Expr]] = []
+        self.fixed: set[str] = set()
+        """The fixed decisions that were put in place of variables."""
+        block.variables = pyo.Var(pyo.Any, dense=False)
+        block.constraints = pyo.ConstraintList()
+
+    def variable(
+        self,
+        name: str,
+        start: Expr,
+        typical: Expr,
+        *,
+        bounds: tuple[Expr, Expr] = (0, None),
+        domain: Any = pyo.Reals,
+        borders_case: bool = False,
+    ) -> Expr:
+        variable = self.block.variables[name]
+        variable.domain = domain
+        variable.bounds = bounds
+        self.unknowns.append(Unknown(variable, start, typical, borders_case))
+        return variable
+
+    def fixed_value(self, name: str) -> Expr | None:
+        """The value that the user gave to a decision, to stand in place of its variable."""
+        if name not in self.structure.numbers:
+            return None
+        self.fixed.add(name)
+        return self.number(name)
+
+    def price(self) -> Expr:
+        """The selling price: a variable unless it is fixed, and 0 where the item has none."""
+        if not self.structure.is_priced:
+            return 0
+        price = self.fixed_value("price")
+        if price is None:
+            limits = self.number("scale.lowest_price"), self.number("scale.highest_price")
+            start, typical = self.number("guess.price"), self.number("scale.price")
+            price = self.variable("price", start, typical, bounds=limits)
+        self.quantities["price"] = price
+        return price
+
+    def require(self, comparison: Any, name: str, kind: RowKind = "physics") -> None:
+        """Add a Pyomo comparison as a constraint. `name` says what it asks, for messages."""
+        if isinstance(comparison, bool):
+            self.add(Row(0 if comparison else 1, 0, False, kind, name))
+        elif isinstance(comparison, RangedExpression):
+            low, middle, high = comparison.args
+            self.add(Row(low, middle, False, kind, name))
+            self.add(Row(middle, high, False, kind, name))
+        elif isinstance(comparison, EqualityExpression | InequalityExpression):
+            left, right = comparison.args
+            self.add(Row(left, right, isinstance(comparison, EqualityExpression), kind, name))
+        else:
+            raise TypeError(f"{type(comparison).__name__} is not a comparison")
+
+    def add(self, row: Row) -> None:
+        self.rows.append(row)
+        excess = as_numeric(row.left - row.right)
+        self.block.constraints.add((0 if row.is_equality else None, excess, 0))
+
+    def continuous(self, cycle: Cycle, before: Expr, after: Expr, name: str) -> None:
+        """Tie the level at the end of one phase to the level at the start of the next."""
+        # Against the cycle's turnover, the two cannot be reconciled by shrinking it to nothing.
+        turnover = cycle.order_quantity + total(phase.demanded() for phase in cycle.phases)
+        self.add(Row(1 + 4 * ratio(before - after, turnover), 1, True, "physics", name))
+
+    def repeats(
+        self, cycle: Cycle, costs: Mapping[str, Expr], revenue: Expr = 0, *, over: Expr = None
+    ) -> None:
+        """Close the model with one cycle's money, spread `over` its length unless told otherwise."""
+        duration = cycle.length if over is None else over
+        for name in set(EVENTS).intersection(self.structure.decisions).difference(PER_CYCLE):
+            self.quantities[name] = cycle.timeline.at(name).time if name in cycle.timeline else 0
+        self.quantities |= {**cycle.quantities(), "orders_per_time": 1 / cycle.length}
+        self.costs = {name: 0 if is_zero(cost) else cost / duration for name, cost in costs.items()}
+        self._close([cycle], total(costs.values()), revenue, duration)
+        profit = self.quantities["profit_rate"]
+        self.quantities["objective"] = profit if self.structure.is_priced else -profit
+
+    def spans_horizon(
+        self,
+        cycles: Sequence[Cycle],
+        costs: Mapping[str, Expr],
+        revenue: Expr,
+        *,
+        over: Expr = None,
+    ) -> None:
+        """Close the model with the money of the whole horizon."""
+        horizon, cost = self.parameters.horizon, total(costs.values())
+        self.schedule = [cycle.quantities() for cycle in cycles]
+        for name in PER_CYCLE:
+            self.quantities[name] = largest(entry[name] for entry in self.schedule)
+        self.quantities |= {
+            "cycles": len(cycles),
+            "orders_per_time": len(cycles) / horizon,
+            "revenue": revenue,
+            "cost": cost,
+            "objective": revenue - cost if self.structure.is_priced else cost,
+        }
+        self.costs = dict(costs)
+        self._close(cycles, cost, revenue, horizon if over is None else over)
+
+    def _close(self, cycles: Sequence[Cycle], cost: Expr, revenue: Expr, duration: Expr) -> None:
+        self.quantities |= {
+            **shares(cycles),
+            "revenue_rate": 0 if is_zero(revenue) else revenue / duration,
+            "cost_rate": cost / duration,
+            "profit_rate": (revenue - cost) / duration,
+        }

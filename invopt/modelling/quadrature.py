@@ -1,0 +1,136 @@
+"""Gauss–Legendre integration over spans of time whose ends are Pyomo expressions.
+
+Closed forms divide by rates that users set to zero. Quadrature has no such holes, and its error
+falls fast as the `level` rises.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from invopt.modelling.algebra import Expr, is_zero, product, total
+
+LEVELS = ((4, 1), (8, 1), (16, 1), (16, 2), (16, 4), (16, 8), (16, 16), (16, 32))
+"""The nodes per panel, and the panels per piece, at each level."""
+
+Crowding = Literal["even", "start", "end"]
+
+
+class Instant(NamedTuple):
+    """A moment at which the laws are evaluated."""
+
+    time: Expr
+    """Since the start of the cycle."""
+    calendar: Expr
+    """Since the start of the horizon."""
+    passed: frozenset[str]
+    """The breakpoints and events that lie behind it."""
+
+
+class Piece(NamedTuple):
+    """A stretch of a cycle with no breakpoint inside, so that every law is smooth on it."""
+
+    start: Expr
+    length: Expr
+    passed: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Span:
+    """The time between two events of a cycle."""
+
+    start: Instant
+    end: Instant
+    pieces: tuple[Piece, ...]
+    cycle_start: Expr
+    level: int
+
+
+class _Panel(NamedTuple):
+    """A rule for part of the unit interval."""
+
+    nodes: list[float]
+    weights: list[float]
+    so_far: list[list[float]]
+    """Row i integrates from the panel's start to node i."""
+    to_come: list[list[float]]
+    """Row i integrates from node i to the panel's end."""
+
+
+@cache
+def _panels(level: int, crowding: Crowding) -> tuple[_Panel, ...]:
+    count, panel_count = LEVELS[level]
+    roots, weights = legendre.leggauss(count)
+    basis = np.linalg.inv(legendre.legvander(roots, count - 1))
+    running = legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T
+    edges = np.linspace(0, 1, panel_count + 1)
+    if crowding == "end" and panel_count > 1:
+        # Only those who arrive near the end of a long shortage wait, so panels shrink towards it.
+        edges[1:-1] = 1 - np.geomspace(1, max(8.0 ** (1 - panel_count), 1e-7), panel_count)[1:]
+    panels, u = [], (roots + 1) / 2
+    for left, right in pairwise(edges):
+        # Substituting t = u³ smooths the root-like start of a Weibull law.
+        power = 3 if crowding == "start" and left == 0 else 1
+        nodes = left + (right - left) * u**power
+        stretch = power * u ** (power - 1) * (right - left) / 2
+        whole, so_far = weights * stretch, running * stretch
+        panels.append(
+            _Panel(nodes.tolist(), whole.tolist(), so_far.tolist(), (whole - so_far).tolist())
+        )
+    return tuple(panels)
+
+
+def _edge(position: float) -> _Panel:
+    return _Panel([position], [0], [[0]], [[0]])
+
+
+def _dot(weights: Sequence[float], values: Sequence[Expr]) -> Expr:
+    if all(value is values[0] for value in values):
+        return product(sum(weights), values[0])
+    return total(product(weight, value) for weight, value in zip(weights, values, strict=True))
+
+
+class Grid:
+    """The nodes of a span. Functions of time are lists of their values at `instants`."""
+
+    def __init__(self, span: Span, crowding: Crowding = "even", *, edges: bool = False) -> None:
+        self.span = span
+        self.instants: list[Instant] = []
+        self._panels: list[tuple[Expr, _Panel, slice]] = []
+        for piece in span.pieces:
+            panels = _panels(span.level, crowding)
+            for panel in (_edge(0), *panels, _edge(1)) if edges else panels:
+                first = len(self.instants)
+                for node in panel.nodes:
+                    time = piece.start + product(node, piece.length)
+                    self.instants.append(Instant(time, span.cycle_start + time, piece.passed))
+                self._panels.append((piece.length, panel, slice(first, len(self.instants))))
+
+    def integral(self, values: Sequence[Expr]) -> Expr:
+        return total(
+            product(length, _dot(panel.weights, values[nodes]))
+            for length, panel, nodes in self._panels
+        )
+
+    def accumulated(
+        self, values: Sequence[Expr], *, backwards: bool = False
+    ) -> tuple[list[Expr], Expr]:
+        """The integral from the start to each node (or from it to the end), and the whole."""
+        running: list[Expr] = [0] * len(values)
+        carried: Expr = 0
+        for length, panel, nodes in reversed(self._panels) if backwards else self._panels:
+            local = values[nodes]
+            if all(is_zero(value) for value in local):
+                running[nodes] = [carried] * len(local)
+                continue
+            rows = panel.to_come if backwards else panel.so_far
+            running[nodes] = [total([product(length, _dot(row, local)), carried]) for row in rows]
+            carried = total([product(length, _dot(panel.weights, local)), carried])
+        return running, carried

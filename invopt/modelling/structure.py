@@ -1,0 +1,118 @@
+"""What decides the shape of a Pyomo model. Items of one structure differ only in numbers."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from invopt.modelling.cases import Case
+from invopt.modelling.expressions import parse
+from invopt.modelling.formulation import Formulation
+from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
+
+Constraint: TypeAlias = str | Callable[[Any], Any]
+"""Text, or a function of the block that returns Pyomo comparisons."""
+
+
+class Rule(NamedTuple):
+    """One of the user's constraints. A `min_` or `max_` limit is one too."""
+
+    name: str
+    statement: Constraint
+
+
+Usage: TypeAlias = tuple[tuple[float, ast.expr], ...]
+"""An item's share of a limit on a whole portfolio: a weighted sum of expressions."""
+
+
+@dataclass(frozen=True)
+class Structure:
+    formulation: Formulation
+    given: frozenset[str]
+    """The parameters that were given."""
+    numbers: tuple[str, ...]
+    """The names of all its numbers: parameters, limits, entries of lists, and data in use."""
+    options: tuple[tuple[str, Any], ...]
+    falling: bool
+    """Whether the polynomial in demand may fall with time."""
+    rules: tuple[Rule, ...]
+    usages: tuple[Usage, ...] = ()
+    """Where there are any, the goal is profit_rate less each usage at its price."""
+    loosened: str = ""
+    """Where a rule is named, the goal is the least amount by which to break it."""
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.formulation, self.numbers, self.options, self.rules, self.usages))
+
+    def has(self, *names: str) -> bool:
+        """Whether any of these parameters was given."""
+        return not self.given.isdisjoint(names)
+
+    @cached_property
+    def cases(self) -> tuple[Case, ...]:
+        """Over a horizon, each still lacks its number of cycles."""
+        return tuple(self.formulation.cases(self))
+
+    @cached_property
+    def decisions(self) -> tuple[str, ...]:
+        return tuple(
+            parameter.name
+            for parameter in self.formulation.parameters
+            if parameter.role == "decision" and all(self.has(*any_of) for any_of in parameter.needs)
+        )
+
+    @cached_property
+    def quantities(self) -> tuple[str, ...]:
+        """The decisions, then every other quantity that a result of this structure has."""
+        others = [*QUANTITIES, *(HORIZON_TOTALS if self.has("horizon") else ())]
+        others.remove("price")
+        return tuple(dict.fromkeys([*self.decisions, *others]))
+
+    @cached_property
+    def is_priced(self) -> bool:
+        return "price" in self.decisions
+
+    @cached_property
+    def break_count(self) -> int:
+        return sum(name.startswith("break_cost[") for name in self.numbers)
+
+    @cached_property
+    def _plain_limits(self) -> dict[str, list[tuple[int, str | float]]]:
+        """For each quantity, the rules that compare it with one number: side (0 is below), number."""
+        limits = defaultdict(list)
+        for rule in self.rules:
+            if callable(rule.statement) or rule.name == self.loosened:
+                continue
+            for part in parse(rule.statement).comparisons:
+                for side, this, other in ((0, part.right, part.left), (1, part.left, part.right)):
+                    limit = getattr(other, "id", getattr(other, "value", None))
+                    is_known = limit in self.numbers or isinstance(limit, int | float)
+                    if isinstance(this, ast.Name) and is_known:
+                        sides = (0, 1) if part.is_equality else (side,)
+                        limits[this.id] += [(each, limit) for each in sides]
+        return dict(limits)  # type: ignore[arg-type]
+
+    def known_range(self, name: str, numbers: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The lowest and highest value that fixing or plain limits leave. Arrays work too."""
+        if name in numbers:
+            return numbers[name], numbers[name]
+        low, high = 0.0, math.inf
+        for side, limit in self._plain_limits.get(name, ()):
+            value = numbers[limit] if isinstance(limit, str) else limit
+            low, high = (low, np.minimum(high, value)) if side else (np.maximum(low, value), high)
+        return low, high
+
+    @cached_property
+    def has_functions(self) -> bool:
+        return any(callable(rule.statement) for rule in self.rules)

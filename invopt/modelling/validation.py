@@ -1,0 +1,255 @@
+"""Checks parameters against their declarations, and words each fault with its mend."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Annotated, Any, Literal, NotRequired
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictBool,
+    TypeAdapter,
+    ValidationError,
+    with_config,
+)
+from typing_extensions import TypedDict
+
+from invopt.errors import did_you_mean, shown
+from invopt.modelling.formulation import Formulation
+from invopt.modelling.parameters import ANY, CATALOGUE, Parameter, Range
+from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES, SIGNED
+
+LARGEST_NUMBER = 1e30
+MOST_CYCLES = 2000
+"""A limit on size: the model grows with every cycle."""
+
+
+@cache
+def accepted(formulation: Formulation) -> dict[str, Parameter]:
+    """Everything that may stand under [parameters]: the declared names and the limits."""
+    names = dict(formulation.declared)
+    decisions = [name for name, parameter in names.items() if parameter.role == "decision"]
+    quantities = [name for name in QUANTITIES if name != "price"]
+    for name in (*decisions, *quantities, *(HORIZON_TOTALS if "horizon" in names else ())):
+        for prefix, word in (("min", "least"), ("max", "most")):
+            meaning = f"the {word} that {name} may be"
+            limit = Parameter(f"{prefix}_{name}", "", meaning, ANY if name in SIGNED else Range())
+            names[limit.name] = limit
+    return names
+
+
+def parse_breaks(text: str) -> list[tuple[float, float]]:
+    """The quantities and unit costs of "400: 0.72; 800: 0.68"."""
+    try:
+        pairs = [part.split(":") for part in text.split(";") if part.strip()]
+        breaks = [(float(quantity), float(cost)) for quantity, cost in pairs]
+    except ValueError:
+        raise ValueError("cannot be read") from None
+    quantities = [quantity for quantity, _ in breaks]
+    if not breaks or not all(0 < q < math.inf and 0 <= cost < math.inf for q, cost in breaks):
+        raise ValueError("needs positive quantities, and costs that are not negative")
+    if quantities != sorted(set(quantities)):
+        raise ValueError("does not list its quantities in rising order")
+    return breaks
+
+
+def _checked_breaks(text: str) -> str:
+    parse_breaks(text)
+    return text
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _type_of(parameter: Parameter) -> Any:
+    low = max(parameter.range.low, -LARGEST_NUMBER)
+    limits: dict[str, Any] = {"gt" if parameter.range.low_is_open else "ge": low}
+    high = min(parameter.range.high, LARGEST_NUMBER)
+    number = Annotated[float, Field(strict=True, allow_inf_nan=False, le=high, **limits)]
+    numbers = Annotated[list[number], Field(min_length=1, max_length=MOST_CYCLES)]
+    types = {
+        "number": number,
+        "count": Annotated[int, Field(strict=True, ge=1, le=MOST_CYCLES), BeforeValidator(_whole)],
+        "flag": StrictBool,
+        "breaks": Annotated[str, AfterValidator(_checked_breaks)],
+        "numbers": Annotated[numbers, BeforeValidator(_listed)],
+        "times": number | numbers,
+    }
+    return Literal[parameter.choices] if parameter.choices else types[parameter.kind]
+
+
+@cache
+def _validator(formulation: Formulation) -> TypeAdapter[dict[str, Any]]:
+    fields = {
+        name: _type_of(parameter)
+        if parameter.role == "required"
+        else NotRequired[_type_of(parameter)]
+        for name, parameter in accepted(formulation).items()
+    }
+    schema = TypedDict("schema", fields)  # type: ignore[misc]
+    return TypeAdapter(with_config(ConfigDict(extra="forbid"))(schema))  # type: ignore[arg-type]
+
+
+def validated(
+    formulation: Formulation, given: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """The parameters that are valid, and a fault for each that is not."""
+    plain = {
+        name: value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+        for name, value in given.items()
+    }
+    try:
+        return _validator(formulation).validate_python(plain), []
+    except ValidationError as failure:
+        errors = failure.errors(include_url=False)
+    faults: dict[Any, str] = {}
+    for error in errors:
+        name = error["loc"][0]
+        # A value that may be a number or a list fails twice: keep the complaint that fits it.
+        if name not in faults or (isinstance(plain[str(name)], list) and len(error["loc"]) > 2):
+            faults[name] = _fault(formulation, name, error)
+    meant = {found for name in faults if (found := intended_name(formulation, name)) != name}
+    valid = {name: value for name, value in plain.items() if name not in faults}
+    return valid, [fault for name, fault in faults.items() if name in plain or name not in meant]
+
+
+def _fault(formulation: Formulation, name: Any, error: Any) -> str:
+    kind, value = error["type"], error["input"]
+    if kind in ("extra_forbidden", "invalid_key"):
+        return unknown_name(formulation, name)
+    parameter = accepted(formulation)[name]
+    mend = f"Give {parameter.meaning}"
+    if kind == "missing":
+        return f"{name} is missing. {mend}."
+    if kind == "value_error":
+        cause = str(error["ctx"]["error"])
+    elif kind == "literal_error":
+        cause, mend = "is not a choice", f"Give {' or '.join(map(shown, parameter.choices))}"
+    elif kind in ("greater_than", "greater_than_equal"):
+        low = parameter.range.low
+        cause = "is negative" if value < 0 <= low else f"is too small: it must be {parameter.range}"
+    elif kind == "less_than_equal":
+        cause = f"is above {error['ctx']['le']:g}"
+    elif kind in ("too_short", "too_long"):
+        cause = f"must have 1 to {MOST_CYCLES} entries"
+    else:
+        wanted = {"count": "a whole number", "flag": "true or false", "breaks": "text"}
+        cause = f"is not {wanted.get(parameter.kind, 'a finite number')}"
+        if isinstance(value, str) and parameter.kind != "breaks":
+            cause = f"is text, not {wanted.get(parameter.kind, 'a number')}"
+    return f"{name}: {'an empty value' if value is None else shown(value)} {cause}. {mend}."
+
+
+def _spelled(symbol: str) -> str:
+    """θ as theta, and c₁ or c_1 as c1."""
+    plain = re.sub(r"[_−\s]", "", unicodedata.normalize("NFKC", symbol))
+    return re.sub("[α-ω]", lambda greek: unicodedata.name(greek[0]).split()[-1].lower(), plain)
+
+
+def _name_of_symbol(formulation: Formulation, symbol: str) -> str | None:
+    names = {_spelled(p.symbol): p.name for p in formulation.parameters if p.symbol}
+    spelled = _spelled(symbol)
+    return names.get(spelled) or names.get(spelled.lower()) or names.get(spelled.capitalize())
+
+
+def intended_name(formulation: Formulation, name: object) -> str:
+    """The parameter that an unknown name most likely stands for, or an empty string."""
+    suggestion = did_you_mean(name, accepted(formulation))
+    return _name_of_symbol(formulation, str(name)) or suggestion.partition('"')[2].rstrip('"?')
+
+
+def unknown_name(formulation: Formulation, name: object) -> str:
+    if meant := _name_of_symbol(formulation, str(name)):
+        advice = f'That is the paper\'s symbol for "{meant}": write that instead.'
+    elif name in QUANTITIES and f"max_{name}" in accepted(formulation):
+        advice = f"It follows from the decisions. Give min_{name} and max_{name} to set it."
+    elif name in CATALOGUE and formulation.name != "general":
+        advice = f'Leave it out, or see whether "general" suits: invopt describe general.'
+    else:
+        listing = f"Run invopt describe {formulation.name} for the list; put your own under [data]."
+        advice = did_you_mean(name, accepted(formulation), listing)
+    return f"unknown parameter {shown(name)} for {formulation.name}. {advice}"
+
+
+@cache
+def _dependent(formulation: Formulation) -> dict[str, Parameter]:
+    return {parameter.name: parameter for parameter in formulation.parameters if parameter.needs}
+
+
+def combination_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator[str]:
+    """Faults between parameters that are each valid."""
+    dependent = _dependent(formulation)
+    for name in given:
+        parameter = dependent.get(name)
+        if parameter and given[name] != parameter.default:
+            for group in parameter.needs:
+                if not any(other in given for other in group):
+                    yield (
+                        f"{name} has no effect without {' or '.join(group)}. "
+                        f"Give that too, or leave {name} out."
+                    )
+    yield from formulation.refusals(given)
+    yield from _demand_faults(given)
+    yield from _list_faults(given)
+
+
+def _demand_faults(given: Mapping[str, Any]) -> Iterator[str]:
+    if "demand_rate" not in given:
+        return
+    get = given.get
+    prices = [given["price"]] if "price" in given else get("price_points", [0])
+    rate, price = given["demand_rate"], min(prices)
+    slope, curvature = get("demand_slope", 0), get("demand_curvature", 0)
+    first = rate - get("price_slope", 0) * price
+    place = "price" if "price" in given else "price_points"
+    if first < -1e-12 * rate:
+        yield (
+            f"{place}: demand is negative ({first:g}) at a price of {price:g}. "
+            f"Give a price below {rate / given['price_slope']:g}."
+        )
+    elif rate == 0 and (slope, curvature) <= (0, 0):
+        yield "demand_rate: 0 leaves no demand to plan for. Give the demand per time unit."
+    elif "horizon" in given and (slope < 0 or curvature < 0):
+        end = min(given["horizon"], get("ramp_end", math.inf))
+        for time in (end, min(max(-slope / (2 * curvature), 0), end) if curvature else 0):
+            if first + (slope + curvature * time) * time < -1e-12 * rate:
+                yield (
+                    f"demand_slope: demand is negative at time {time:g}, inside the horizon. "
+                    "Shorten the horizon, or stop the fall with ramp_end."
+                )
+                break
+    if price == 0 and get("price_elasticity") and place in given:
+        yield f"{place}: demand has no limit at a price of 0. Give a positive price."
+    if "price" in given and given["price"] not in get("price_points", prices):
+        yield f"price: {price:g} is not among price_points. Leave one of the two out."
+    if "production_rate" in given and ("price" in given or not get("price_slope")):
+        demand = first * price ** -get("price_elasticity", 0) if price else first
+        if given["production_rate"] <= demand and (price or not get("price_elasticity")):
+            yield (
+                f"production_rate: {given['production_rate']:g} does not exceed the demand of "
+                f"{demand:g}, so no stock can build. Give a higher rate."
+            )
+
+
+def _list_faults(given: Mapping[str, Any]) -> Iterator[str]:
+    count = given.get("cycles")
+    for name in ("cycle_length", "stockout_time"):
+        if isinstance(times := given.get(name), list):
+            count = count or len(times)
+            if "horizon" not in given:
+                yield f"{name}: a list needs a horizon. Give one number."
+            elif len(times) != count:
+                yield f"{name}: {len(times)} entries for {count} cycles. Give one for each cycle."

@@ -1,0 +1,1 @@
+"""From Pyomo models to checked optima. Nothing here knows a paper."""

@@ -1,0 +1,59 @@
+"""Solves any number of independent items. A single solve is a batch of one."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+
+from invopt.analysis.check import confirm
+from invopt.instance import Instance
+from invopt.modelling.quadrature import LEVELS
+from invopt.result import Result
+from invopt.solving.conflicts import Question, diagnose
+from invopt.solving.counts import CountSearch
+from invopt.solving.exploration import explore
+from invopt.solving.lockstep import in_lockstep
+from invopt.solving.outcomes import result_of_search
+from invopt.solving.search import Search
+from invopt.solving.trials import Item, prepare
+
+SOLVER_LOCK = threading.RLock()
+"""Neither CasADi's graphs nor Ipopt's linear solver may be used by two threads at once."""
+
+
+def search_all(
+    items: Sequence[Item], *, least_level: int = 0, finish: bool = True, thorough: bool = True
+) -> list[Search]:
+    kinds = (CountSearch if item.structure.has("horizon") else Search for item in items)
+    searches = [
+        kind(item, least_level, finish, thorough) for kind, item in zip(kinds, items, strict=True)
+    ]
+    return in_lockstep([search.run() for search in searches], explore)
+
+
+def solve_all(instances: Sequence[Instance], *, simulate: bool) -> list[Result]:
+    """A result for each instance, whatever its status."""
+    with SOLVER_LOCK:
+        searches = search_all(prepare(instances))
+        results = [result_of_search(search) for search in searches]
+        if simulate:
+            results = [_confirmed(*pair) for pair in zip(searches, results, strict=True)]
+        in_lockstep([diagnose(r) for r in results if r.status == "infeasible"], _answer)
+    return results
+
+
+def _confirmed(search: Search, result: Result) -> Result:
+    """Raise the order of the quadrature until the simulator agrees."""
+    for tries_left in (2, 1, 0):
+        if result.status != "optimal" or confirm(result) or not tries_left:
+            break
+        assert search.winner is not None
+        level = min(search.winner.compiled.level + 1, len(LEVELS) - 1)
+        (search,) = search_all([search.item], least_level=level)
+        result = result_of_search(search)
+    return result
+
+
+def _answer(questions: list[Question]) -> list[Search]:
+    items = prepare([q.instance for q in questions], [q.structure for q in questions])
+    return search_all(items, finish=False)

@@ -1,0 +1,119 @@
+"""One case of one structure, built in Pyomo and compiled once."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, lru_cache
+from typing import Any
+
+import casadi
+import numpy as np
+import pyomo.environ as pyo
+
+from invopt.errors import InputError
+from invopt.modelling.assembly import assemble, goal
+from invopt.modelling.cases import Case
+from invopt.modelling.structure import Structure
+from invopt.modelling.vocabulary import PER_CYCLE
+from invopt.solving.kernel import Kernel
+from invopt.solving.program import Program
+from invopt.solving.translation import Translator
+
+
+class CompiledCase:
+    """The mutable Pyomo parameters are the program's inputs, so it serves any number of items."""
+
+    def __init__(self, structure: Structure, case: Case, level: int) -> None:
+        self.structure, self.case, self.level = structure, case, level
+        block = pyo.ConcreteModel()
+        block.numbers = pyo.Param(pyo.Any, mutable=True, within=pyo.Any)
+
+        def number(name: str) -> Any:
+            if name not in block.numbers:
+                block.numbers[name] = math.nan
+            return block.numbers[name]
+
+        model = self._model = assemble(block, structure, case, level, number)
+        self._goal, self._goal_size = goal(model)
+        self.input_names = sorted(block.numbers)
+        self.variable_names = [unknown.variable.index() for unknown in model.unknowns]
+        self.durations = np.array([name.startswith("until_") for name in self.variable_names], bool)
+        self.borders_case = np.array([unknown.borders_case for unknown in model.unknowns], bool)
+        self.row_kinds = np.array([row.kind for row in model.rows], dtype=str)
+        self.row_names = [row.name for row in model.rows]
+        self.is_equality = np.array([row.is_equality for row in model.rows], dtype=bool)
+        self.cost_names = list(model.costs)
+
+        self._x = casadi.SX.sym("x", len(model.unknowns))
+        self._inputs = casadi.SX.sym("inputs", len(self.input_names))
+        leaves = [*(u.variable for u in model.unknowns), *map(number, self.input_names)]
+        symbols = dict(
+            zip(map(id, leaves), self._x.nonzeros() + self._inputs.nonzeros(), strict=True)
+        )
+
+        def symbol(leaf: Any) -> Any:
+            if id(leaf) in symbols:
+                return casadi.SX(symbols[id(leaf)])
+            raise InputError(
+                f"a constraint uses {leaf.name}, which belongs to another Pyomo model. "
+                "Put the item into that model with invopt.block."
+            )
+
+        self._translate = Translator(symbol)
+
+    @cached_property
+    def _sides(self) -> tuple[Any, Any]:
+        rows, vector = self._model.rows, self._translate.vector
+        return vector(row.left for row in rows), vector(row.right for row in rows)
+
+    @cached_property
+    def program(self) -> Program:
+        left, right = self._sides
+        rows = casadi.densify(left - right)
+        program = Program(
+            self._x, self._inputs, self._translate(self._goal), rows, self.is_equality
+        )
+        if self.durations.sum() == len(self.case.order):
+            program.cycle_parts = self.durations
+        return program
+
+    @cached_property
+    def row_shapes(self) -> tuple[Any, dict[int, int]]:
+        """Which rows are constant; and each row that only bounds a variable, with its nonzero."""
+        program = self.program
+        rows, _ = program.jacobian_pattern
+        counts = np.bincount(rows, minlength=program.row_count)
+        single = [(place, row) for place, row in enumerate(rows.tolist()) if counts[row] == 1]
+        linear = {
+            row: place
+            for place, row in single
+            if self.row_kinds[row] != "usage" and casadi.is_linear(program.rows[row], self._x)
+        }
+        return counts == 0, linear
+
+    @cached_property
+    def setup(self) -> Kernel:
+        """x, inputs -> start, typical, lower, upper, the goal's size."""
+        unknowns = self._model.unknowns
+        columns = [
+            [unknown.start for unknown in unknowns],
+            [unknown.typical for unknown in unknowns],
+            [-math.inf if u.variable.lower is None else u.variable.lower for u in unknowns],
+            [math.inf if u.variable.upper is None else u.variable.upper for u in unknowns],
+            [self._goal_size],
+        ]
+        return self._kernel(*map(self._translate.vector, columns))
+
+    @cached_property
+    def report(self) -> Kernel:
+        """x, inputs -> goal, quantities, costs, schedule, the rows' left and right sides."""
+        model = self._model
+        schedule = [cycle[name] for cycle in model.schedule for name in PER_CYCLE]
+        columns = [[self._goal], model.quantities.values(), model.costs.values(), schedule]
+        return self._kernel(*map(self._translate.vector, columns), *self._sides)
+
+    def _kernel(self, *results: Any) -> Kernel:
+        return Kernel([self._x, self._inputs], [casadi.densify(result) for result in results])
+
+
+compiled = lru_cache(maxsize=256)(CompiledCase)

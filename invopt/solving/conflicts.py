@@ -1,0 +1,103 @@
+"""For an infeasible instance: the fewest constraints that conflict, and how far each must move."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+from itertools import combinations, islice
+from typing import NamedTuple, TypeAlias
+
+from invopt.instance import Instance, model_of
+from invopt.modelling.structure import Structure
+from invopt.result import Result
+from invopt.solving.search import Search
+from invopt.solving.trials import State
+
+_MOST_SUBSETS = 40
+
+
+class Question(NamedTuple):
+    instance: Instance
+    structure: Structure
+
+
+Inquiry: TypeAlias = Generator[list[Question], list[Search], None]
+
+
+def diagnose(result: Result) -> Inquiry:
+    """Fill in the result's `conflict`, and its message."""
+    instance = result.instance
+    assert instance is not None
+    structure, _ = model_of(instance)
+    discrete = ("order_multiple", "price_points", *structure.decisions)
+    demands = [*dict(structure.rules), *(name for name in instance.parameters if name in discrete)]
+
+    conflict = list(demands)
+    for name in demands:
+        rest = [other for other in conflict if other != name]
+        (search,) = yield [_question(instance, demands, rest)]
+        if not _is_feasible(search):
+            conflict = rest
+    if len(conflict) < len(demands):  # Then another conflict could have fewer members.
+        sizes = range(1, len(conflict))
+        subsets = [s for size in sizes for s in islice(combinations(demands, size), _MOST_SUBSETS)]
+        searches = yield [_question(instance, demands, subset) for subset in subsets]
+        smaller = (
+            list(s) for s, found in zip(subsets, searches, strict=True) if not _is_feasible(found)
+        )
+        conflict = next(smaller, conflict)
+
+    movable = [name for name in conflict if not isinstance(instance.parameters.get(name), list)]
+    movable = [name for name in movable if name not in ("order_multiple", "price_points")]
+    searches = yield [_question(instance, demands, conflict, loosened=name) for name in movable]
+    result.conflict = dict.fromkeys(conflict)
+    for name, search in zip(movable, searches, strict=True):
+        reached = [t.value for t in search.trials if t.state in (State.OPTIMUM, State.RUNAWAY)]
+        result.conflict[name] = min(reached, default=None)
+    result.message = _message(instance, result.conflict, result.message)
+
+
+def _is_feasible(search: Search) -> bool:
+    found = (State.OPTIMUM, State.RUNAWAY, State.PASSED)
+    return any(trial.state in found for trial in search.trials) or bool(search.gave_up)
+
+
+def _question(
+    instance: Instance, demands: Sequence[str], kept: Sequence[str], loosened: str = ""
+) -> Question:
+    dropped = set(demands).difference(kept)
+    parameters = {name: value for name, value in instance.parameters.items() if name not in dropped}
+    constraints = {name: each for name, each in instance.constraints.items() if name not in dropped}
+    structure, _ = model_of(instance)
+    if loosened in structure.decisions:
+        constraints[f"{loosened} "] = f"{loosened} == {parameters.pop(loosened)!r}"
+        loosened = f"{loosened} "
+    if structure.is_priced and instance.formulation == "general":
+        # Without its fixed price, an item whose demand ignores the price would have none at all.
+        depends = parameters.get("price_slope") or parameters.get("price_elasticity")
+        if not depends and not parameters.keys() & {"price", "price_points"}:
+            parameters["price_slope"] = 1e-300
+    reduced = Instance(instance.formulation, parameters, constraints, instance.data)
+    return Question(reduced, replace(model_of(reduced)[0], loosened=loosened))
+
+
+def _message(instance: Instance, conflict: dict[str, float | None], physics: str) -> str:
+    if not conflict:
+        return f"No policy is possible with these parameters. {physics}".strip()
+    stated = []
+    for name in conflict:
+        rule = instance.constraints.get(name)
+        if name in instance.parameters:
+            value = instance.parameters[name]
+            stated.append(
+                f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+            )
+        else:
+            stated.append(f"{name} ({rule})" if isinstance(rule, str) and rule != name else name)
+    message = f"No policy meets {stated[0]}."
+    if len(stated) > 1:
+        message = f"No policy meets {', '.join(stated[:-1])} and {stated[-1]} together."
+    moves = [f"{name} by {amount:.6g}" for name, amount in conflict.items() if amount is not None]
+    mend = f"Relax {', or '.join(moves)}." if moves else "Leave one out."
+    is_policy = any(name in model_of(instance)[0].decisions for name in conflict)
+    return " ".join(filter(None, [message, physics if is_policy else "", mend]))

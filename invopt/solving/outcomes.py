@@ -1,0 +1,192 @@
+"""From a finished search to a result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from invopt.modelling.quadrature import LEVELS
+from invopt.modelling.runaways import explanation, movement
+from invopt.modelling.vocabulary import PER_CYCLE, SHARES
+from invopt.result import Result
+from invopt.solving.search import MOST_BRANCHINGS, Search, packs_of
+from invopt.solving.trials import Item, State, Trial
+
+_RANK = {state: rank for rank, state in enumerate(
+    (State.OPTIMUM, State.RUNAWAY, State.PASSED, State.BRANCHED, State.INFEASIBLE, State.STALLED)
+)}  # fmt: skip
+
+
+def result_of_search(search: Search) -> Result:
+    if search.winner is None or search.runaway or search.gave_up:
+        result = _no_optimum(search)
+    else:
+        result = result_of_trial(search.item, search.winner)
+        result.warnings += [*search.warnings, *_doubts(search, search.winner)]
+    result.candidates = candidates(search)
+    return result
+
+
+def blank_result(item: Item, status: Any, message: str = "") -> Result:
+    instance = item.instance
+    sense = "maximize" if item.structure.is_priced else "minimize"
+    return Result(
+        instance.name, instance.formulation, status, message, sense=sense, instance=instance
+    )
+
+
+def result_of_trial(item: Item, trial: Trial) -> Result:
+    result, compiled = blank_result(item, "optimal"), trial.compiled
+    report, place = trial.points[2], trial.place
+    values = result.values = trial.quantities()
+    for share in SHARES:
+        values[share] = min(max(values[share], 0.0), 1.0)
+    result.objective, result.case = values["objective"], compiled.case.name
+    result.costs = dict(zip(compiled.cost_names, report.costs[place].tolist(), strict=True))
+    result.check = {
+        "method": "optimality conditions and a finer quadrature",
+        "deviation": trial.deviation,
+        "nodes": math.prod(LEVELS[compiled.level]),
+    }
+    if compiled.case.cycles:
+        values["cycles"], start = compiled.case.cycles, 0.0
+        for number, row in enumerate(
+            report.schedule[place].reshape(-1, len(PER_CYCLE)).tolist(), 1
+        ):
+            result.schedule.append(
+                {"cycle": number, "start": start, **dict(zip(PER_CYCLE, row, strict=True))}
+            )
+            start += row[0]
+    if item.structure.rules:
+        result.constraints = _constraints(trial)
+    result.warnings += _remarks(item, result)
+    return result
+
+
+def _constraints(trial: Trial) -> dict[str, dict[str, Any]]:
+    compiled, report = trial.compiled, trial.points[2]
+    slacks: dict[str, float] = {}
+    sides = report.left[trial.place].tolist(), report.right[trial.place].tolist()
+    for kind, name, left, right in zip(compiled.row_kinds, compiled.row_names, *sides, strict=True):
+        if kind == "rule":
+            slack = right - left if right - left > 1e-8 * (abs(left) + abs(right)) else 0.0
+            slacks[name] = min(slack, slacks.get(name, math.inf))
+    return {
+        name: {"slack": slack, "shadow_price": trial.shadow_prices.get(name, 0.0)}
+        for name, slack in slacks.items()
+    }
+
+
+def _remarks(item: Item, result: Result) -> Iterator[str]:
+    """What is surprising about a policy that is optimal all the same."""
+    given, values = item.instance.parameters, result.values
+    if item.structure.is_priced and values["profit_rate"] < 0:
+        sells = values["revenue_rate"] > 1e-9 * values["cost_rate"]
+        yield "Even the best policy makes a loss." if sells else "The best policy sells nothing."
+    if item.structure.falling and "horizon" not in given:
+        tau = min(values["cycle_length"], given.get("ramp_end", math.inf))
+        trend = (given.get("demand_slope", 0) + given.get("demand_curvature", 0) * tau) * tau
+        left = given["demand_rate"] - given.get("price_slope", 0) * values.get("price", 0) + trend
+        if left < 1e-6 * given["demand_rate"]:
+            yield "The cycle ends where demand falls to zero."
+    for name in result.constraints:
+        if name.startswith("max_") and name[4:] in SHARES and given.get(name, 0) > 1:
+            yield f"{name} is above 1 and so limits nothing. Write 5 % as 0.05."
+
+
+def _doubts(search: Search, winner: Trial) -> Iterator[str]:
+    bar = winner.value - 1e-7 * (winner.size + abs(winner.value))
+    better = [t for t in search.trials if t.value + t.error < bar and t.violation < 1e-6]
+    if away := [trial for trial in better if trial.state is State.RUNAWAY]:
+        best = min(away, key=lambda trial: trial.value)
+        yield (
+            f"This is the best local optimum. The objective is better still, "
+            f"{best.objective:.6g}, at the search limit where "
+            f"{movement(best.runaway)}; that is no usable policy."
+        )
+    if len(search.trials) > 1 and (stalled := search.in_state(State.STALLED)):
+        ended = {trial.case for trial in search.trials if trial.state is not State.STALLED}
+        for case in dict.fromkeys(trial.case for trial in stalled):
+            if any(
+                t.case == case and (t in better or (case not in ended and t.value < math.inf))
+                for t in stalled
+            ):
+                yield f'The search of the case "{case.name}" did not converge, and may hide a better policy.'
+    if search.branchings > MOST_BRANCHINGS:
+        least = min(trial.value for trial in search.in_state(State.OPTIMUM))
+        if least < bar:
+            yield (
+                "There are too many ways to split the orders into whole packs to try them all. "
+                f"Another may be better by up to {winner.value - least:.3g}."
+            )
+
+
+def _no_optimum(search: Search) -> Result:
+    item = search.item
+    if search.gave_up:
+        return blank_result(item, "failed", search.gave_up)
+    away = min(search.in_state(State.RUNAWAY), key=lambda trial: trial.value, default=None)
+    if flags := search.runaway or (away and away.runaway):
+        return blank_result(item, "unbounded", explanation(flags, item.structure, item.numbers))
+    if search.in_state(State.OPTIMUM):
+        message = "No plan in whole packs was found in time. Try a smaller order_multiple."
+        return blank_result(item, "failed", message)
+    stalled, infeasible = search.in_state(State.STALLED), search.in_state(State.INFEASIBLE)
+    if any(trial.violation < 1e-6 for trial in stalled) or (stalled and not infeasible):
+        message = (
+            "The solver did not converge. Check that all rates and times are in one time unit, "
+            "and that every constraint is defined for all policies."
+        )
+        return blank_result(item, "failed", message)
+    return blank_result(item, "infeasible", _nearest_miss(infeasible))
+
+
+def _nearest_miss(infeasible: list[Trial]) -> str:
+    if not infeasible:
+        return ""
+    trial = min(infeasible, key=lambda trial: trial.violation)
+    compiled, report = trial.compiled, trial.points[2]
+    sides = report.left[trial.place], report.right[trial.place]
+    rows = zip(compiled.row_kinds, compiled.row_names, compiled.is_equality, *sides, strict=True)
+    broken = [
+        name
+        for kind, name, is_equality, left, right in rows
+        if kind == "physics"
+        and (abs(left - right) if is_equality else left - right) > 1e-7 * (abs(left) + abs(right))
+    ]
+    return (
+        f"The model itself requires that {' and that '.join(dict.fromkeys(broken))}."
+        if broken
+        else ""
+    )
+
+
+def candidates(search: Search) -> list[dict[str, Any]]:
+    """Each discrete choice, and how it ended."""
+    has_points = search.item.structure.has("price_points")
+    best: dict[tuple[Any, ...], Trial] = {}
+    for trial in search.trials:
+        price = trial.quantities()["price"] if has_points else None
+        packs = packs_of(trial) if trial.pins and trial.state is State.OPTIMUM else []
+        key = (trial.case.name, price, round(packs[0][1]) if len(packs) == 1 else None)
+        other = best.setdefault(key, trial)
+        is_ahead = (_RANK[trial.state], trial.value) < (_RANK[other.state], other.value)
+        if other is not search.winner and (is_ahead or trial is search.winner):
+            best[key] = trial
+    listed = []
+    for (case, price, count), trial in sorted(best.items(), key=lambda pair: pair[1].case.cycles):
+        has_value = trial.state not in (State.INFEASIBLE, State.STALLED) and trial.value < math.inf
+        objective = trial.objective if has_value else None
+        entry = {"case": case, "status": trial.state.value, "objective": objective}
+        if trial.state is State.OPTIMUM and trial is not search.winner:
+            entry["status"] = "worse"
+        if trial.case.cycles:
+            entry["cycles"] = trial.case.cycles
+        if price is not None:
+            entry["price"] = price
+        if count is not None:
+            entry["packs"] = count
+        listed.append(entry)
+    listed += [{"case": c.name, "status": "ruled out", "objective": None} for c in search.ruled_out]
+    return listed

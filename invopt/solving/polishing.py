@@ -1,0 +1,83 @@
+"""Solves a portfolio as one problem, with each item's discrete choice held."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from invopt.modelling.quadrature import LEVELS
+from invopt.modelling.scales import Array
+from invopt.solving import ipopt
+from invopt.solving.compilation import compiled
+from invopt.solving.exploration import explore
+from invopt.solving.lanes import lay_out
+from invopt.solving.pricing import Pricing
+from invopt.solving.search import RESOLVED, pinned_packs
+from invopt.solving.trials import State, Task, Trial
+
+
+@dataclass
+class Plan:
+    """Policies that keep the shared limits."""
+
+    trials: list[Trial]
+    net_cost: float
+    slack: Array
+    shadow_prices: Array
+
+
+def polish(pricing: Pricing, choices: Sequence[Trial]) -> Plan | None:
+    """None if these choices cannot keep the limits, or make an item run away."""
+    trials, levels = list(choices), [trial.compiled.level for trial in choices]
+    for _ in LEVELS:
+        tasks = [
+            Task(item, trial.case, level, pinned_packs(trial), trial, "measure")
+            for item, trial, level in zip(pricing.items, trials, levels, strict=True)
+        ]
+        if (charges := _solve_together(pricing, tasks)) is None:
+            return None
+        pricing.set_charges(charges)
+        trials = [found[0] for found in explore(tasks)]
+        if any(trial.state is not State.OPTIMUM for trial in trials):
+            return None
+        if all(trial.deviation <= RESOLVED for trial in trials):
+            slack = pricing.amounts - np.sum([trial.usage() for trial in trials], axis=0)
+            noise = 1e-8 * pricing.magnitudes
+            if (slack < -noise).any() or (slack > noise)[pricing.is_equality].any():
+                return None
+            net_cost = -sum(trial.quantities()["profit_rate"] for trial in trials)
+            binds = slack <= 10 * noise
+            return Plan(trials, net_cost, np.where(binds, 0, slack), np.where(binds, charges, 0))
+        levels = [min(t.compiled.level + (t.deviation > RESOLVED), len(LEVELS) - 1) for t in trials]
+    return None
+
+
+def _solve_together(pricing: Pricing, tasks: list[Task]) -> Array | None:
+    """Move each task's origin to the joint optimum, and return the limits' multipliers."""
+    count = len(pricing.limits)
+    pricing.set_charges(np.zeros(count))
+    groups = defaultdict(list)
+    for place, task in enumerate(tasks):
+        groups[compiled(task.item.structure, task.case, task.level)].append(place)
+    lanes = [lay_out(case, [tasks[p] for p in places]).lanes for case, places in groups.items()]
+    shared = ipopt.SharedRows(
+        pricing.amounts,
+        pricing.is_equality,
+        pricing.magnitudes / len(tasks),
+        np.zeros(count),
+        [np.flatnonzero(case.row_kinds == "usage") for case in groups],
+    )
+    if any(group.x.size for group in lanes):
+        verdict = ipopt.run_ipopt(lanes, warm=False, shared=shared, options={"max_iter": 120})
+        if verdict.code not in ipopt.SOLVED:
+            return None
+    for group, places in zip(lanes, groups.values(), strict=True):
+        for lane, place in enumerate(places):
+            origin = tasks[place].origin
+            assert isinstance(origin, Trial)
+            points = (group.x, group.multipliers, origin.points[2])
+            tasks[place] = tasks[place]._replace(origin=replace(origin, points=points, place=lane))
+    return np.where(pricing.is_equality, shared.multipliers, np.maximum(shared.multipliers, 0))

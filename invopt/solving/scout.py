@@ -1,0 +1,243 @@
+"""A quick local search that runs thousands of small problems side by side.
+
+In one stacked Ipopt solve every item takes the step length of the worst. Here each lane has its
+own, so many starting points cost little, and Ipopt has only the winners to finish. The method is
+an active-set Newton iteration on an augmented Lagrangian.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from invopt.modelling.scales import Array
+from invopt.solving.program import Lanes
+
+MOST_VARIABLES = 16
+"""Larger programs go straight to Ipopt, which exploits their sparsity."""
+
+_ITERATIONS = 160
+_SMALL_STEP = 1e-5
+_FEASIBLE = 1e-10
+_NOISE = 1e-14
+
+
+class Ending(IntEnum):
+    STALLED = 0
+    CONVERGED = 1
+    INFEASIBLE = 2
+
+
+@dataclass
+class _Search:
+    """The lanes that are still moving. The goal, rows and multipliers here are scaled."""
+
+    lanes: Lanes
+    place: Array
+    goal: Array
+    rows: Array
+    row_scales: Array
+    multipliers: Array
+    estimate: Array
+    """The multipliers that the last step predicted."""
+    penalty: Array
+    first_penalty: Array
+    last_violation: Array
+
+    def __getitem__(self, which: Any) -> _Search:
+        return replace(self, **{f.name: getattr(self, f.name)[which] for f in fields(self)})
+
+    def measure(self, x: Array, which: Any = slice(None)) -> tuple[Array, Array]:
+        lanes = self.lanes
+        goal, rows = lanes.program.values(x, lanes.inputs[which])
+        rows = np.where(lanes.live[which], rows / self.row_scales[which], 0)
+        return goal[:, 0] / lanes.size[which], rows
+
+    def pressure(self, rows: Array, which: Any = slice(None)) -> Array:
+        """The multipliers that the penalty implies at these values of the rows."""
+        shifted = self.multipliers[which] + self.penalty[which, None] * rows
+        return np.where(self.lanes.program.is_equality, shifted, np.maximum(shifted, 0))
+
+    def merit(self, goal: Array, rows: Array, which: Any = slice(None)) -> Array:
+        if not self.lanes.live.any():
+            return goal
+        shifted, old = self.pressure(rows, which), self.multipliers[which]
+        penalties = ((shifted - old) * (shifted + old)).sum(1) / (2 * self.penalty[which])
+        return np.asarray(goal + penalties)
+
+
+def scout(lanes: Lanes, *, stay_close: bool = False) -> Array:
+    """Move each lane to a local optimum, and say how it ended."""
+    with np.errstate(all="ignore"):
+        endings = _descend(lanes, 1e4 if stay_close else 100)
+        for _ in range(2 * bool(lanes.live.any())):
+            # Rows scaled at a far-off start can look satisfied when they are not.
+            rows = _begin(lanes, 1).rows
+            rows = np.where(lanes.program.is_equality, np.abs(rows), rows)
+            again = (endings == Ending.CONVERGED) & (rows > 30 * _FEASIBLE).any(1)
+            if not again.any():
+                break
+            doubtful = lanes[again]
+            endings[again] = _descend(doubtful, 1e3)
+            lanes.adopt(again, doubtful)
+    return endings
+
+
+def _descend(lanes: Lanes, stiffness: float) -> Array:
+    endings = np.full(len(lanes), Ending.STALLED.value)
+    search = _begin(lanes, stiffness)
+    search = search[np.isfinite(search.merit(search.goal, search.rows))]
+    for iteration in range(_ITERATIONS):
+        if not len(search.place):
+            break
+        ending, done = _iterate(search)
+        done |= iteration == _ITERATIONS - 1
+        if done.any():
+            place, size = search.place[done], search.lanes.size[done, None]
+            endings[place], lanes.x[place] = ending[done], search.lanes.x[done]
+            lanes.multipliers[place] = search.multipliers[done] * size / search.row_scales[done]
+            search = search[~done]
+    return endings
+
+
+def _begin(lanes: Lanes, stiffness: float) -> _Search:
+    count, program = len(lanes), lanes.program
+    goal, rows = program.values(lanes.x, lanes.inputs)
+    row_scales, penalty = np.ones_like(rows), np.ones(count)
+    if lanes.live.any():
+        gradient, jacobian = program.slopes(lanes.x, lanes.inputs)
+        row_scales = program.row_scales(rows, jacobian, lanes.scales)
+        penalty = stiffness * np.fmax(np.abs(gradient * lanes.scales).max(1) / lanes.size, 1)
+    multipliers = np.where(lanes.live, lanes.multipliers * row_scales / lanes.size[:, None], 0)
+    return _Search(
+        lanes=lanes[np.arange(count)],
+        place=np.arange(count),
+        goal=goal[:, 0] / lanes.size,
+        rows=np.where(lanes.live, rows / row_scales, 0),
+        row_scales=row_scales,
+        multipliers=multipliers,
+        estimate=multipliers.copy(),
+        penalty=penalty,
+        first_penalty=penalty.copy(),
+        last_violation=np.full(count, np.inf),
+    )
+
+
+def _iterate(search: _Search) -> tuple[Array, Array]:
+    """One Newton step. Returns each lane's ending, and whether it has ended."""
+    lanes, program, scales = search.lanes, search.lanes.program, search.lanes.scales
+    pressure = search.pressure(search.rows)
+    gradient, jacobian, hessian = program.curvature(
+        lanes.x, lanes.inputs, 1 / lanes.size[:, None], search.estimate / search.row_scales
+    )
+    gradient *= scales / lanes.size[:, None]
+    hessian = program.dense_hessian(hessian) * scales[:, :, None] * scales[:, None, :]
+    is_constrained = lanes.live.any()
+    if is_constrained:
+        holding = lanes.live & (program.is_equality | (pressure > 0))
+        jacobian = program.dense_jacobian(jacobian) * scales[:, None, :]
+        jacobian = np.where(holding[:, :, None], jacobian / search.row_scales[:, :, None], 0)
+        gradient += np.einsum("lr,lrv->lv", pressure, jacobian)
+        hessian += search.penalty[:, None, None] * (jacobian.transpose(0, 2, 1) @ jacobian)
+    broken = ~np.isfinite(gradient.sum(1) + hessian.sum((1, 2)))
+    gradient[broken], hessian[broken] = 0, 0
+
+    step = _bounded_step(gradient, hessian, lanes.x <= lanes.lower, lanes.x >= lanes.upper)
+    length, descent = np.abs(step).max(1), -(gradient * step).sum(1)
+    merit = search.merit(search.goal, search.rows)
+    noise = _NOISE * (1 + np.abs(merit) + np.abs(search.multipliers).sum(1))
+    rows_before, x_before = search.rows.copy(), lanes.x.copy()
+    moved = _line_search(search, step * scales, merit + noise, descent)
+    at_rest = (length < _SMALL_STEP) | (descent < noise / 10)
+    if not is_constrained:
+        ending = np.where(at_rest & ~broken, Ending.CONVERGED.value, Ending.STALLED.value)
+        return ending, at_rest | ~moved
+
+    slack = -search.multipliers / search.penalty[:, None]
+    violation = np.abs(np.where(program.is_equality, search.rows, np.maximum(search.rows, slack)))
+    violation = violation.max(1)
+    converged = at_rest & (violation < _FEASIBLE) & ~broken
+    # Multipliers are worth updating once the step is no longer than the distance to feasibility.
+    update = at_rest | ~moved | (length < np.minimum(0.03, 3 * violation))
+    # The rows' linear prediction is free of the second-order error that the penalty would amplify.
+    predicted = rows_before + np.einsum("lrv,lv->lr", jacobian, (lanes.x - x_before) / scales)
+    search.estimate = search.pressure(np.where(holding, predicted, search.rows))
+    search.multipliers[update] = search.estimate[update]
+    progress = violation / search.last_violation
+    slow = update & (progress > 0.1) & (violation >= _FEASIBLE)
+    search.penalty[slow] *= np.where(progress[slow] > 0.7, 100, 10)
+    search.last_violation[update] = np.maximum(violation[update], _FEASIBLE)
+    exhausted = search.penalty > 1e11 * search.first_penalty
+    stuck = slow & (progress > 0.999) & (search.penalty > 1e7 * search.first_penalty)
+    infeasible = (stuck | exhausted) & (violation > 1e-7) & ~broken
+    ending = converged * Ending.CONVERGED.value + infeasible * Ending.INFEASIBLE.value
+    return ending, converged | infeasible | exhausted | broken | (~moved & (violation < _FEASIBLE))
+
+
+def _bounded_step(gradient: Array, hessian: Array, at_lower: Array, at_upper: Array) -> Array:
+    """Newton's step, holding each variable that it would push through the bound it is on."""
+    held = (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
+    step = _newton_step(gradient, hessian, held)
+    while True:
+        blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        again = blocked.any(1)
+        if not again.any():
+            return step
+        held |= blocked
+        step[again] = _newton_step(gradient[again], hessian[again], held[again])
+
+
+def _newton_step(gradient: Array, hessian: Array, held: Array) -> Array:
+    """A descent step, at most one scale long in each principal direction."""
+    free = ~held
+    gradient = gradient * free
+    hessian = hessian * (free[:, :, None] & free[:, None, :])
+    np.einsum("lvv->lv", hessian)[held] = 1
+    step, is_convex = _solve_if_definite(hessian, -gradient)
+    awkward = ~(is_convex & (np.abs(step).max(1) <= 1))
+    if awkward.any():
+        bends, directions = np.linalg.eigh(hessian[awkward])
+        slopes = np.einsum("lv,lvd->ld", gradient[awkward], directions)
+        amounts = -slopes / (np.maximum(np.abs(bends), np.abs(slopes)) + 1e-300)
+        step[awkward] = np.einsum("lvd,ld->lv", directions, amounts)
+    return np.asarray(step * free)
+
+
+def _solve_if_definite(matrices: Array, right: Array) -> tuple[Array, Array]:
+    """Elimination across all lanes at once. LAPACK would give up on the first indefinite one."""
+    size = right.shape[1]
+    table = np.concatenate([matrices, right[:, :, None]], axis=2).transpose(1, 2, 0).copy()
+    definite = np.ones(len(right), dtype=bool)
+    for k in range(size):
+        definite &= table[k, k] > 1e-13 * matrices[:, k, k]
+        pivot_row = table[k, k:] / table[k, k]
+        table[:, k:] -= table[:, k, None] * pivot_row
+        table[k, k:] = pivot_row
+    return table[:, size].T.copy(), definite
+
+
+def _line_search(search: _Search, step: Array, ceiling: Array, descent: Array) -> Array:
+    """Move each lane as far along its step as lowers its merit. Returns which lanes moved."""
+    lanes = search.lanes
+    bound = np.where(step > 0, lanes.upper, lanes.lower)
+    room = np.where(step != 0, (bound - lanes.x) / step, np.inf)
+    share = np.minimum(room.min(1), 1)
+    moved = np.zeros(len(share), dtype=bool)
+    waiting = np.arange(len(share))
+    for _ in range(30):
+        here = share[waiting, None]
+        x = np.where(here >= room[waiting], bound[waiting], lanes.x[waiting] + here * step[waiting])
+        goal, rows = search.measure(x, waiting)
+        merit = search.merit(goal, rows, waiting)
+        good = merit <= ceiling[waiting] - 1e-4 * share[waiting] * descent[waiting]
+        good &= np.isfinite(merit)
+        accepted, waiting = waiting[good], waiting[~good]
+        lanes.x[accepted], moved[accepted] = x[good], True
+        search.goal[accepted], search.rows[accepted] = goal[good], rows[good]
+        share[waiting] *= 0.4
+        if not len(waiting):
+            break
+    return moved

@@ -1,0 +1,148 @@
+"""The units of a search: items, the tasks set for them, and the trials that come back."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from functools import cached_property, lru_cache
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from invopt.instance import Instance, model_of
+from invopt.modelling.cases import Case
+from invopt.modelling.scales import Array, Start, scales
+from invopt.modelling.structure import Structure
+from invopt.solving.compilation import CompiledCase
+
+Pins: TypeAlias = tuple[tuple[str, float, float], ...]
+"""Extra bounds on variables, by name, which make a discrete choice."""
+
+
+@dataclass
+class Item:
+    """An instance with its scales."""
+
+    instance: Instance
+    structure: Structure
+    names: tuple[str, ...]
+    row: Array
+    """The values of `names`: its numbers, its scales, and in a portfolio the charges."""
+
+    @cached_property
+    def numbers(self) -> dict[str, float]:
+        return dict(zip(self.names, self.row.tolist(), strict=True))
+
+
+def prepare(instances: Sequence[Instance], structures: Sequence[Structure] = ()) -> list[Item]:
+    """Items for these instances, with other structures than their own if any are given."""
+    groups = defaultdict(list)
+    for place, instance in enumerate(instances):
+        groups[structures[place] if structures else model_of(instance)[0]].append(place)
+    items = {}
+    for structure, places in groups.items():
+        numbers = [model_of(instances[place])[1] for place in places]
+        columns = {name: np.array([n[name] for n in numbers], float) for name in structure.numbers}
+        columns |= scales(structure, columns)
+        columns |= {f"charge[{k}]": np.zeros(len(places)) for k in range(len(structure.usages))}
+        names, rows = tuple(columns), np.column_stack(list(columns.values()))
+        if structure.has_functions:
+            structure = _afresh(structure)
+        for place, row in zip(places, rows, strict=True):
+            items[place] = Item(instances[place], structure, names, row)
+    return [items[place] for place in range(len(instances))]
+
+
+def _afresh(structure: Structure) -> Structure:
+    """A structure that no earlier compilation matches: a function may see other values by now."""
+    return replace(structure, options=(*structure.options, ("_occasion", object())))
+
+
+class State(Enum):
+    OPTIMUM = "optimal"
+    RUNAWAY = "unbounded"
+    INFEASIBLE = "infeasible"
+    STALLED = "failed"
+    PASSED = "improves in another case"
+    BRANCHED = "not in whole packs"
+
+
+class Report(NamedTuple):
+    """What the model says about some points, with a row for each."""
+
+    goal: Array
+    quantities: Array
+    costs: Array
+    schedule: Array
+    left: Array
+    right: Array
+
+
+@dataclass(slots=True, eq=False)
+class Trial:
+    """Where one local search ended."""
+
+    compiled: CompiledCase
+    pins: Pins
+    state: State
+    value: float
+    """Of the goal, which is minimised."""
+    size: float
+    error: float
+    """By how much a finer quadrature changes the value."""
+    deviation: float
+    """The largest relative change that a finer quadrature makes to anything reported."""
+    violation: float
+    runaway: int
+    on_border: bool
+    finished: bool
+    """Whether Ipopt has had its turn."""
+    points: tuple[Array, Array, Report]
+    """The variables, multipliers and report of a whole group of trials."""
+    place: int
+    shadow_prices: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def case(self) -> Case:
+        return self.compiled.case
+
+    @property
+    def x(self) -> Array:
+        return np.asarray(self.points[0][self.place])
+
+    @property
+    def multipliers(self) -> Array:
+        return np.asarray(self.points[1][self.place])
+
+    def quantities(self) -> dict[str, float]:
+        values = self.points[2].quantities[self.place].tolist()
+        return dict(zip(self.compiled.structure.quantities, values, strict=True))
+
+    @property
+    def objective(self) -> float:
+        column = self.compiled.structure.quantities.index("objective")
+        return float(self.points[2].quantities[self.place, column])
+
+    def usage(self) -> Array:
+        """Its share of each of a portfolio's limits."""
+        return np.asarray(self.points[2].left[self.place, self.compiled.row_kinds == "usage"])
+
+
+Method = Literal["scout", "cross", "ipopt", "measure"]
+"""To cross is to scout from another case's trial, if that policy lies in this case too."""
+
+
+class Task(NamedTuple):
+    item: Item
+    case: Case
+    level: int
+    pins: Pins
+    origin: tuple[Start, ...] | Trial
+    method: Method = "scout"
+
+
+@lru_cache(maxsize=4096)
+def with_cycles(case: Case, cycles: int) -> Case:
+    return replace(case, cycles=cycles)
