@@ -13,8 +13,11 @@ NAMES = [
 ]  # fmt: skip
 
 
-def profit(x, row, spoils, exp, integral):
-    """x is the price, the time with stock (past decay_start, if it spoils), and the shortage."""
+def reduced_profit(x, row, spoils, exp, integral):
+    """x is the price, the time with stock (past decay_start, if it spoils), and the shortage.
+
+    The double integrals are reduced by hand, which divides by the decay rate.
+    """
     a, slope, growth, decay, fresh, impatience, unit, holding, waiting, losing, ordering = row
     price, stock_time, shortage = x[0], x[1] + fresh * spoils, x[2]
     length, level = stock_time + shortage, a - slope * price
@@ -35,6 +38,34 @@ def profit(x, row, spoils, exp, integral):
     lost = integral(lambda t: exp(growth * t), stock_time, length) - owed
     margin = price * (sold + owed) - unit * (opening + owed) - holding * held
     return (level * (margin - waiting * waited - losing * lost) - ordering) / length
+
+
+def nested_profit(x, row, spoils, exp, integral):
+    """The same, straight from the equations: each stock and backlog level is an integral too."""
+    a, slope, growth, decay, fresh, impatience, unit, holding, waiting, losing, ordering = row
+    price, stock_time = x[0], x[1] + fresh * spoils
+    length, fresh_end = stock_time + x[2], fresh if spoils else stock_time
+
+    def demand(t):
+        return (a - slope * price) * exp(growth * t)
+
+    def spoiling_stock(t):
+        return integral(lambda u: demand(u) * exp(decay * (u - t)), t, stock_time)
+
+    def fresh_stock(t):
+        return left + integral(demand, t, fresh_end)
+
+    def backlog(t):
+        return integral(lambda u: demand(u) * exp(-impatience * (length - u)), stock_time, t)
+
+    left, owed = spoiling_stock(fresh_end), backlog(length)
+    held = integral(fresh_stock, 0, fresh_end) + integral(spoiling_stock, fresh_end, stock_time)
+    revenue = price * (integral(demand, 0, stock_time) + owed)
+    lost = integral(demand, stock_time, length) - owed
+    shortage = waiting * integral(backlog, stock_time, length) + losing * lost
+    return (
+        revenue - unit * (fresh_stock(0) + owed) - holding * held - shortage - ordering
+    ) / length
 
 
 def start_and_bounds(row, spoils):
@@ -63,7 +94,7 @@ def casadi_loop(frame):
             {
                 "x": x,
                 "p": row,
-                "f": -profit(x, casadi.vertsplit(row), spoils, casadi.exp, integral),
+                "f": -reduced_profit(x, casadi.vertsplit(row), spoils, casadi.exp, integral),
             },
             options,
         )
@@ -77,7 +108,7 @@ def casadi_loop(frame):
     return [max(solve(row, False), solve(row, True)) for row in frame[NAMES].to_numpy().tolist()]
 
 
-def scipy_loop(frame):
+def scipy_loop(frame, profit):
     """quad and SLSQP, on variables scaled by their starting values."""
 
     def integral(function, low, high):

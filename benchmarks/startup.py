@@ -7,7 +7,7 @@ from common import best_of, example_path, python, report
 imports, _ = best_of(5, python, "-c", "import pyomo.environ, casadi, cyipopt")
 solve = ("-m", "invopt", "solve")
 single, _ = best_of(5, python, *solve, example_path("delayed_decay"))
-cheap_orders = (example_path("variable_cycle"), "--set", "order_cost=0.00477", "--json")
+cheap_orders = (example_path("variable_cycle"), "--set", "order_cost=0.00471", "--json")
 horizon, run = best_of(3, python, *solve, *cheap_orders)
 cycles = json.loads(run.stdout)["values"]["cycles"]
 

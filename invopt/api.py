@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from invopt.catalogue import check_settings, solve_rows
+from invopt.catalogue import solve_rows
 from invopt.errors import InputError, SolveError
 from invopt.files.grids import grid_of_frame
 from invopt.files.instances import read_problem
-from invopt.files.records import Settings, names_used
-from invopt.files.results import joined, result_frame
+from invopt.files.records import Settings, check_settings, names_used
+from invopt.files.results import joined
 from invopt.files.tables import Reading, table_of
 from invopt.instance import Constraints, Instance, named_constraints
 from invopt.portfolio import Portfolio
@@ -116,7 +116,4 @@ def solve_table(
     chunks = solve_rows(
         table, range(len(table)), settings, verify=verify, workers=workers, client=client
     )
-    parts = [result_frame(chunk.results, chunk.rows) for chunk in chunks]
-    return joined(table, pd.concat(parts).sort_index() if parts else pd.DataFrame()).set_axis(
-        frame.index
-    )
+    return joined(table, [chunk.frame for chunk in chunks]).set_axis(frame.index)

@@ -53,11 +53,10 @@ class Instance:
         self._data = _table(data, "data")
 
         # In `general`, a demand that a zero slope ties to the price does not depend on it.
-        effective = {
-            key: value
-            for key, value in self._parameters.items()
-            if value or key not in ("price_slope", "price_elasticity") or key not in found.defaults
-        }
+        effective = self._parameters.copy()
+        for key in ("price_slope", "price_elasticity"):
+            if effective.get(key) == 0 and key in found.defaults:
+                del effective[key]
         is_whole = not faults
         for fault in combination_faults(found, effective):
             if is_whole or not any(key in fault for key in given if key not in self._parameters):
@@ -159,8 +158,8 @@ def unknown_in_constraint(name: str, instance: Instance) -> str:
 
 
 def _table(value: Any, what: str) -> dict[str, Any]:
-    if value is None:
-        return {}
+    if value is None or type(value) is dict:
+        return dict(value or {})
     if not hasattr(value, "items"):
         raise InputError(f"{what}: {shown(value)} is not a table. Give names with values.")
     return dict(value.items())
@@ -180,6 +179,8 @@ def named_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
 
 def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[Any, ...]]:
     """The numbers, with lists spelled out entry by entry, and the options."""
+    if set(map(type, parameters.values())) == {float}:
+        return dict(parameters), ()
     numbers, options = {}, []
     for name, value in parameters.items():
         if type(value) in (float, int):

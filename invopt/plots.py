@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -214,55 +215,55 @@ def contours(
         ax, objective.capitalize(), names[0], objective if is_curve else names[1], result.name
     )
     if is_curve:
-        ax.plot(view.axes[0], view.objective, color=_BLUE)
-        best = result.values[names[0]], result.values["objective"]
-        mesh = view.axes[0], np.array(ax.get_ylim())
+        ax.plot(view.mesh[0], view.objective, color=_BLUE)
+        mesh = [view.mesh[0], np.array(ax.get_ylim())]
     else:
         _draw_levels(ax, view, result)
-        best, mesh = (
-            (result.values[names[0]], result.values[names[1]]),
-            (view.axes[0], view.axes[1]),
-        )
-
-    handles: list[Any] = []
-    dashes = ("--", ":", "-.")
-    marks = [
-        (label, values, "black", dashes[i % 3])
-        for i, (label, values) in enumerate(view.borders.items())
-    ]
-    marks += [
-        (name, values, (_RED, _PINK, _ORANGE)[i % 3], "-")
-        for i, (name, values) in enumerate(view.breaches.items())
-    ]
-    for label, values, colour, style in marks:
-        if (values > 0).any() and (values < 0).any():
-            surface = np.vstack([values, values]) if is_curve else values
-            ax.contour(*mesh, surface, [0], colors=colour, linestyles=style, linewidths=1.3)
-            handles.append(Line2D([], [], color=colour, linestyle=style, label=label))
-            if label in view.breaches:
-                ax.contourf(*mesh, surface, [0, np.inf], colors=colour, alpha=0.18)
-                handles[-1] = Patch(
-                    facecolor=(colour, 0.18), edgecolor=colour, label=f"breaks {label}"
-                )
-    handles += _mark_optimum(ax, *best)
-    _legend(ax, handles)
+        mesh = view.mesh
+    best = (result.values[name] for name in [*names, "objective"][:2])
+    _legend(ax, _draw_limits(ax, view, mesh) + _mark_optimum(ax, *best))
     return ax
+
+
+def _draw_limits(ax: Axes, view: landscape.Landscape, mesh: Sequence[Any]) -> list[Any]:
+    """The borders of cases and the constraints that fall inside the picture."""
+    handles: list[Any] = []
+
+    def zero_line(values: Any, colour: str, style: str) -> Any:
+        if not ((values > 0).any() and (values < 0).any()):
+            return None
+        surface = np.vstack([values, values]) if values.ndim == 1 else values
+        ax.contour(*mesh, surface, [0], colors=colour, linestyles=style, linewidths=1.3)
+        return surface
+
+    for (label, values), style in zip(view.borders.items(), cycle(("--", ":", "-.")), strict=False):
+        if zero_line(values, "black", style) is not None:
+            handles.append(Line2D([], [], color="black", linestyle=style, label=label))
+    for (name, values), colour in zip(
+        view.breaches.items(), cycle((_RED, _PINK, _ORANGE)), strict=False
+    ):
+        if (surface := zero_line(values, colour, "-")) is not None:
+            # Washing the picture out first keeps the tint from turning muddy.
+            for wash, alpha in (("white", 0.6), (colour, 0.15)):
+                ax.contourf(*mesh, surface, [0, np.inf], colors=wash, alpha=alpha)
+            handles.append(
+                Patch(facecolor=(colour, 0.15), edgecolor=colour, label=f"breaks {name}")
+            )
+    return handles
 
 
 def _draw_levels(ax: Axes, view: landscape.Landscape, result: Result) -> None:
     sign = 1 if result.sense == "maximize" else -1
     top = np.nanmax(sign * view.objective)
-    depth = np.nanquantile(top - sign * view.objective, 0.92) or 1
+    loss = top - sign * view.objective
     # Levels crowd towards the top, where the surface is flat and the reader looks.
-    levels = np.sort(sign * (top - depth * np.linspace(0, 1, 9) ** 2.2))
-    digits = int(np.clip(np.log10(abs(top) / depth + 1) + 3.5, 3, 8))
-    shades = {"cmap": "Blues" if sign > 0 else "Blues_r", "alpha": 0.45}
-    ranks = np.interp(view.objective, levels, range(len(levels)), left=-1, right=len(levels))
-    ax.contourf(*view.axes, ranks, np.arange(-1, len(levels) + 1), **shades)  # type: ignore[arg-type]
-    lines = ax.contour(
-        *view.axes, view.objective, levels[::-sign][1:][::-sign], colors=_BLUE, linewidths=0.6
-    )
-    ax.clabel(lines, fmt=lambda value: number(float(value), digits), fontsize=7, colors="#123")
+    losses = (np.nanquantile(loss, 0.92) or 1) * np.linspace(0, 1, 9)[1:] ** 2.2
+    shades = [(_BLUE, alpha) for alpha in np.linspace(0.5, 0.03, 9)]
+    ax.contourf(*view.mesh, loss, [-1e-300, *losses, np.inf], colors=shades)
+    lines = ax.contour(*view.mesh, loss, losses, colors=_BLUE, linewidths=0.6)
+    digits = int(np.clip(np.log10(abs(top) / losses[-1] + 1) + 3.5, 3, 8))
+    labels = {each: number(float(sign * (top - each)), digits) for each in losses}
+    ax.clabel(lines, fmt=labels, fontsize=7, colors="#112233")
 
 
 def _mark_optimum(ax: Axes, x: float, y: float) -> list[Line2D]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -39,7 +40,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as in `invopt solve --json`."""
-        return _as_dict(self, omit_if_empty=("schedule", "conflict", "data"))
+        return deepcopy(document_of(self))
 
     def _repr_html_(self) -> str:
         from invopt.analysis.report import notebook_html
@@ -63,7 +64,7 @@ class PortfolioResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as in `invopt solve --json`."""
-        return _as_dict(self)
+        return deepcopy(document_of(self))
 
     def _repr_html_(self) -> str:
         from invopt.analysis.report import notebook_html
@@ -71,20 +72,11 @@ class PortfolioResult:
         return notebook_html(self)
 
 
-def _as_dict(
-    result: Result | PortfolioResult, omit_if_empty: tuple[str, ...] = ()
-) -> dict[str, Any]:
-    plain = {"format": FORMAT}
+def document_of(result: Result | PortfolioResult) -> dict[str, Any]:
+    """The fields of a result file. It shares the result's lists and dictionaries."""
+    document: dict[str, Any] = {"format": FORMAT}
     for name in result.__dataclass_fields__:
         value = getattr(result, name)
-        if name != "instance" and (value or name not in omit_if_empty):
-            plain[name] = _copied(value)
-    return plain
-
-
-def _copied(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _copied(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_copied(each) for each in value]
-    return value.to_dict() if isinstance(value, Result) else value
+        if name != "instance" and (value or name not in ("schedule", "conflict", "data")):
+            document[name] = [document_of(item) for item in value] if name == "items" else value
+    return document

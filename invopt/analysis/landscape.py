@@ -27,7 +27,8 @@ _PREFERRED = ("cycle_length", "stockout_time", "price", "cycle_step")
 class Landscape:
     """Each array has a row for each y and a column for each x. NaN is where no policy exists."""
 
-    axes: list[Array]
+    mesh: list[Array]
+    """The value of each varied decision."""
     objective: Array
     borders: dict[str, Array]
     """Zero where the case changes."""
@@ -79,8 +80,10 @@ def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
         except InputError:
             return None
 
-    axes = [_axis(result, name, points) for name in names]
-    mesh = np.meshgrid(*axes)
+    mesh = list(np.meshgrid(*(_axis(result, name, points) for name in names)))
+    if set(names) == {"stockout_time", "cycle_length"}:  # Fold the impossible corner onto its edge.
+        stock, length = (mesh[names.index(name)] for name in ("stockout_time", "cycle_length"))
+        np.minimum(stock, length, out=stock)
     results = quick_results([at(point) for point in zip(*(m.ravel() for m in mesh), strict=True)])
 
     def surface(measure: Callable[[Result], float]) -> Array:
@@ -90,7 +93,7 @@ def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
 
     known = structure.formulation.defaults | numbers
     return Landscape(
-        axes,
+        mesh,
         surface(lambda each: each.values["objective"]),
         {
             label: surface(lambda each: each.values[name] - level)  # noqa: B023

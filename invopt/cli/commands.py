@@ -137,7 +137,7 @@ def solve(
         write_text(output, [to_json(result.to_dict()), "\n"])
     elif output:
         table = loaded.table
-        write_frame(output, joined(table, result_frame(items)) if table else named_frame(items))
+        write_frame(output, joined(table, [result_frame(items)]) if table else named_frame(items))
     if as_json:
         print(to_json(result.to_dict()))
     elif isinstance(result, PortfolioResult):
@@ -234,7 +234,9 @@ def report(
     reading = Reading(encoding, sheet, decimal, repeated_columns)
     _check_output(output, (".html", ".htm"), file)
     if _are_rows_independent(file, settings):
-        table, items = TableRun(file, settings, reading, workers, verify=verify).results()
+        run = TableRun(file, settings, reading, workers, verify=verify)
+        table = run.read()
+        items = run.results(table)
         inputs = [
             record.parameters | dict(settings.values) for record in table.records(range(len(table)))
         ]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,15 +15,16 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from invopt.analysis import presentation
-from invopt.catalogue import Chunk, check_settings, solve_rows
+from invopt.catalogue import Chunk, solve_rows, without_garbage_collection
 from invopt.cli import terminal
 from invopt.errors import InputError
 from invopt.files.journal import Journal
-from invopt.files.records import Settings, names_used
-from invopt.files.results import joined, result_frame
+from invopt.files.records import Settings, check_settings, names_used
+from invopt.files.results import joined, result_frame, result_from_dict
 from invopt.files.tables import Reading, Table, read_table
-from invopt.files.writing import to_json, write_frame, write_text
+from invopt.files.writing import csv_text, write_frame, write_text
 from invopt.result import FORMAT, Result
+from invopt.workers import start_processes
 
 
 @dataclass
@@ -36,95 +38,106 @@ class TableRun:
 
     def read(self) -> Table:
         check_settings(self.settings)
+        if self.workers > 1 and not self.scheduler:
+            start_processes(self.workers)  # They import while this one reads.
         notes: list[str] = []
+        wanted = names_used(self.settings.constraints)
         try:
-            table = read_table(
-                self.path, self.reading, names_used(self.settings.constraints), notes
-            )
+            with without_garbage_collection():
+                table = read_table(self.path, self.reading, wanted, notes)
         except InputError as error:
             raise error.within(self.path) from None
         for note in notes:
             terminal.tell(f"{self.path}: {note}")
         return table
 
-    def chunks(self, table: Table, journal: Journal | None = None) -> Iterator[Chunk]:
-        """Every row's result, with a progress bar on a terminal."""
-        waiting, kept = list(range(len(table))), 0
-        if journal is not None and journal.has_rows:
-            waiting = []
-            for first in range(0, len(table), 2500):
-                rows = range(first, min(first + 2500, len(table)))
-                found = dict(zip(rows, map(journal.find, table.records(rows)), strict=True))
-                waiting += [row for row, result in found.items() if result is None]
-                results = {row: result for row, result in found.items() if result is not None}
-                kept += len(results)
-                yield Chunk(list(results), [], list(results.values()))
-            terminal.tell(f"Going on after {kept:,} rows that were finished before.")
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    def _chunks(self, table: Table, rows: Sequence[int], *, detailed: bool) -> Iterator[Chunk]:
+        """The rows' results, with a progress bar on a terminal."""
         bar = Progress(
-            *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+            *Progress.get_default_columns(),
+            MofNCompleteColumn(),
+            console=Console(stderr=True),
+            transient=True,
+            disable=not sys.stderr.isatty(),
         )
         with _connected(self.scheduler) as client, bar, _deferring_interrupt() as interrupts:
-            task = bar.add_task("Solving", total=len(table), completed=kept)
-            arguments = {"verify": self.verify, "workers": self.workers, "client": client}
-            for chunk in solve_rows(table, waiting, self.settings, **arguments):  # type: ignore[arg-type]
-                if journal is not None:
-                    journal.add(chunk.records, chunk.results)
-                bar.advance(task, len(chunk.rows))
+            task = bar.add_task("Solving", total=len(table), completed=len(table) - len(rows))
+            for chunk in solve_rows(
+                table,
+                rows,
+                self.settings,
+                verify=self.verify,
+                detailed=detailed,
+                workers=self.workers,
+                client=client,
+            ):
+                yield chunk
+                bar.advance(task, len(chunk.frame))
                 if interrupts:
                     raise KeyboardInterrupt
-                yield chunk
 
-    def results(self) -> tuple[Table, list[Result]]:
-        table = self.read()
-        found = {
-            r: each
-            for chunk in self.chunks(table)
-            for r, each in zip(chunk.rows, chunk.results, strict=True)
-        }
-        return table, [found[row] for row in range(len(table))]
+    def results(self, table: Table) -> list[Result]:
+        chunks = self._chunks(table, range(len(table)), detailed=True)
+        return _parsed({row: each for chunk in chunks for row, each in chunk.documents.items()})
 
     def solve(self, output: Path | None, *, as_json: bool, resume: bool) -> bool:
         """Write the results, and say whether all are optimal."""
-        import pandas as pd
-
         table = self.read()
-        journal = Journal(output, (self.settings, self.verify), resume=resume) if output else None
         writes_json = output is not None and output.suffix.lower() == ".json"
-        # Results are flattened as they come, which keeps a long table within memory.
-        frames, lines, shown = [], dict[int, str](), dict[int, Result]()
+        is_shown = not output and not as_json and len(table) <= terminal.MOST_ROWS
+        flags = (self.settings, self.reading, self.verify)
+        journal = Journal(output, self.path, flags) if output else None
+        frame, documents = self._collect(table, journal, resume, as_json or writes_json or is_shown)
+        if output and writes_json:
+            write_text(output, _json_pieces(documents))
+        elif output:
+            write_frame(output, frame)
+        if journal:
+            journal.discard()
+
+        if as_json:
+            sys.stdout.writelines(_json_pieces(documents))
+        elif is_shown:
+            terminal.show(presentation.items(_parsed(documents)))
+        elif not output:
+            sys.stdout.write(csv_text(frame))
+        _tell_of_faults(frame, table)
+        terminal.tell(presentation.status_count(frame["status"]))
+        return bool((frame["status"] == "optimal").all())
+
+    def _collect(
+        self, table: Table, journal: Journal | None, resume: bool, detailed: bool
+    ) -> tuple[Any, dict[int, str]]:
+        """The output table, and if `detailed` each row's JSON."""
+        documents = journal.kept() if journal and resume else {}
+        if resume:
+            terminal.tell(f"Going on after {len(documents):,} rows that were finished before.")
+        frames = [result_frame(_parsed(documents), sorted(documents))]
+        waiting = [row for row in range(len(table)) if row not in documents]
+        if journal:
+            journal.begin(documents)
         try:
-            for chunk in self.chunks(table, journal):
-                frames.append(result_frame(chunk.results, chunk.rows))
-                for row, result in zip(chunk.rows, chunk.results, strict=True):
-                    if as_json or writes_json:
-                        result.data = table.own_cells(row)
-                        lines[row] = to_json(result.to_dict(), None)
-                    if len(table) <= terminal.MOST_ROWS:
-                        shown[row] = result
-            frame = joined(table, pd.concat(frames).sort_index())
-            if output and writes_json:
-                write_text(output, _json_pieces(lines))
-            elif output:
-                write_frame(output, frame)
+            for chunk in self._chunks(table, waiting, detailed=detailed or bool(journal)):
+                frames.append(chunk.frame)
+                if journal:
+                    journal.add(chunk.documents)
+                if detailed:
+                    documents |= chunk.documents
         except KeyboardInterrupt:
-            if journal is not None:
+            if journal:
                 terminal.tell(f"The finished rows are in {journal.path}. Add --resume to go on.")
             else:
                 terminal.tell("With -o, the finished rows would have been kept for --resume.")
             raise
-        if journal is not None:
-            journal.discard()
+        except InputError:
+            if journal and len(frames) == 1 and not documents:
+                journal.discard()
+            raise
+        return joined(table, frames), documents
 
-        if as_json:
-            sys.stdout.writelines(_json_pieces(lines))
-        elif not output and shown:
-            terminal.show(presentation.items([shown[row] for row in sorted(shown)]))
-        elif not output:
-            frame.to_csv(sys.stdout, index=False, lineterminator="\n")
-        _tell_of_faults(frame, table)
-        terminal.tell(presentation.status_count(frame["status"]))
-        return bool((frame["status"] == "optimal").all())
+
+def _parsed(documents: Mapping[int, str]) -> list[Result]:
+    return [result_from_dict(json.loads(documents[row])) for row in sorted(documents)]
 
 
 def _tell_of_faults(frame: Any, table: Table, most: int = 20) -> None:

@@ -19,6 +19,7 @@ _OPTIONS = {
     "cutoff_decr": 1e-8,
     "nlp_failure_behavior": "fathom",
     "bound_relax_factor": 0.0,
+    "mumps_permuting_scaling": 0,  # That code crashes on a matrix that is not finite.
     "sb": "yes",
     "option_file_name": "",
 }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 _CURRENCY = (
@@ -17,6 +17,8 @@ _NUMBER = re.compile(
     rf"(?P<exponent>[eE][-+]?[0-9]+)? ?(?:(?P<percent>%)|{_CURRENCY})?"
 )
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+_WITHOUT_PLAIN = str.maketrans("", "", "0123456789.eE+-")
+_ENOUGH_EVIDENCE = 200
 _EITHER_WAY = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:_[0-9]{2,3})*_[0-9]{3}|[0-9]*")
 _FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True)
@@ -40,13 +42,26 @@ def _own_mark(digits: str) -> str | None:
     return marks[-1]
 
 
+def plain_numbers(cells: Sequence[Any]) -> list[float | None] | None:
+    """A quick way for a column in which every number is written plainly, with a decimal point."""
+    texts = [cell for cell in cells if cell is not None]
+    if set(map(type, texts)) == {float}:
+        return list(cells)
+    try:
+        if not "".join(texts).translate(_WITHOUT_PLAIN):
+            return [None if cell is None else float(cell) for cell in cells]
+    except (TypeError, ValueError):
+        pass
+    return None
+
+
 def decimal_evidence(cells: Iterable[Any]) -> tuple[Counter[str], dict[str, str]]:
     """How many cells show each decimal mark, and for each mark a cell that could go either way."""
     shown, unclear = Counter[str](), {}
-    for cell in {cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)}:
-        if _PLAIN.fullmatch(cell) and len(cell) > 8:
-            shown["."] += 1
-        elif parts := _parts(cell):
+    for cell in dict.fromkeys(c for c in cells if type(c) is str and ("." in c or "," in c)):
+        if shown.total() > _ENOUGH_EVIDENCE and len(shown) == 1:
+            break
+        if parts := _parts(cell):
             if mark := _own_mark(parts["digits"] + "0" * bool(parts["exponent"])):
                 shown[mark] += 1
             elif _EITHER_WAY.fullmatch(parts["digits"]):

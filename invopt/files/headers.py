@@ -40,6 +40,10 @@ class Column:
         return all_parameters().get(self.key)
 
     @property
+    def kind(self) -> str:
+        return self.parameter.kind if self.parameter else "number"
+
+    @property
     def heading(self) -> str:
         """Its name in the output."""
         return self.key if self.is_known else self.title or f"column {self.place + 1}"

@@ -3,50 +3,45 @@
 from __future__ import annotations
 
 import hashlib
-import json
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 from invopt.errors import InputError
-from invopt.files.records import Record
-from invopt.files.results import result_from_dict
-from invopt.files.writing import to_json
-from invopt.result import Result
 from invopt.version import VERSION
 
 
 class Journal:
-    """One JSON line a row, under a digest of all that the row's result depends on."""
+    """A digest of everything that the results depend on; then a row and its JSON on each line."""
 
-    def __init__(self, output: Path, settings: object, *, resume: bool) -> None:
+    def __init__(self, output: Path, source: Path, settings: object) -> None:
         self.path = output.with_name(f"{output.name}.partial")
-        self._salt = f"{VERSION} {settings!r}"
-        self._lines: dict[str, str] = {}
-        if resume and self.path.exists():
-            text = self.path.read_text(encoding="utf-8", errors="replace")
-            self._lines = {line[2:34]: line for line in text.split("\n")}
-        elif self.path.exists():
-            self.discard()
+        with source.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256")
+        digest.update(ascii((VERSION, settings)).encode())
+        self._digest = digest.hexdigest()
 
-    def _key(self, record: Record) -> str:
-        return hashlib.blake2b(ascii((self._salt, record)).encode(), digest_size=16).hexdigest()
+    def kept(self) -> dict[int, str]:
+        """The rows of an earlier run, if it had the same input and flags."""
+        if not self.path.exists():
+            return {}
+        # Whatever follows the last line break was cut off.
+        lines = self.path.read_text(encoding="utf-8", errors="replace").split("\n")[:-1]
+        if lines[:1] != [self._digest]:
+            return {}
+        entries = (line.partition(" ") for line in lines[1:])
+        return {int(row): document for row, _, document in entries if row.isdecimal()}
 
-    @property
-    def has_rows(self) -> bool:
-        return bool(self._lines)
+    def begin(self, kept: Mapping[int, str]) -> None:
+        self._write("w", f"{self._digest}\n")
+        self.add(kept)
 
-    def find(self, record: Record) -> Result | None:
+    def add(self, documents: Mapping[int, str]) -> None:
+        self._write("a", "".join(f"{row} {document}\n" for row, document in documents.items()))
+
+    def _write(self, mode: str, text: str) -> None:
         try:
-            return result_from_dict(json.loads(self._lines[self._key(record)])[1])
-        except (KeyError, ValueError, TypeError, IndexError):  # Not solved yet, or cut off.
-            return None
-
-    def add(self, records: Sequence[Record], results: Sequence[Result]) -> None:
-        pairs = zip(records, results, strict=True)
-        lines = [to_json([self._key(record), result.to_dict()], None) for record, result in pairs]
-        try:
-            with self.path.open("a", encoding="utf-8") as file:
-                file.write("\n" + "\n".join(lines))
+            with self.path.open(mode, encoding="utf-8") as file:
+                file.write(text)
         except OSError as error:
             raise InputError(
                 f"{self.path}: it cannot be written ({error.strerror}). Give another -o."

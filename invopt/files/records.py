@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from invopt.errors import InputError
+from invopt.errors import InputError, shown
+from invopt.files.headers import all_parameters
 from invopt.instance import Instance
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import find_formulation
 from invopt.modelling.structure import Constraint
-from invopt.modelling.validation import accepted
+from invopt.modelling.validation import accepted, unknown_name, validated
 
 
 @dataclass(slots=True)
@@ -34,6 +35,26 @@ class Settings:
     values: Mapping[str, Any] = field(default_factory=dict)
     """None leaves a parameter out."""
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
+
+
+def check_settings(settings: Settings) -> None:
+    """What is wrong for every row of a table is a fault of the call, not of the rows."""
+    formulation = find_formulation(settings.formulation or "general")
+    faults, wanted = [], names_used(settings.constraints)
+    for name, value in settings.values.items():
+        if name not in all_parameters() and name not in wanted:
+            faults.append(f"--set: {unknown_name(formulation, name)}")
+        elif name in accepted(formulation) and value is not None:
+            _, found = validated(formulation, {name: value})
+            faults += (f"--set {fault}" for fault in found if fault.startswith(f"{name}:"))
+    for name, statement in settings.constraints.items():
+        try:
+            if isinstance(statement, str) and parse(statement).is_shared:
+                raise InputError("sum(...) links the rows. Solve them as an invopt.Portfolio.")
+        except InputError as error:
+            faults.append(f"constraint {shown(name)}: {error}")
+    if faults:
+        raise InputError(*faults)
 
 
 def names_used(constraints: Mapping[str, Any]) -> set[str]:

@@ -75,11 +75,12 @@ def named_frame(results: Sequence[Result]) -> pd.DataFrame:
     return frame
 
 
-def joined(table: Table, results: pd.DataFrame) -> pd.DataFrame:
+def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The table's own columns, then the results. A decision's column holds the value chosen."""
     import pandas as pd
 
-    results = arranged(results.reset_index(drop=True))
+    filled = [part for part in parts if len(part)] or [pd.DataFrame()]
+    results = arranged(pd.concat(filled).sort_index().reset_index(drop=True))
     own: dict[str, Any] = {}
     for column, cells in zip(table.columns, table.typed, strict=True):
         title = column.heading

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
@@ -58,6 +58,18 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.row_numbers)
+
+    def part(self, rows: Sequence[int]) -> Table:
+        """Some of the rows, as a table of their own."""
+        return replace(
+            self,
+            typed=[[each[row] for row in rows] for each in self.typed],
+            data={key: [each[row] for row in rows] for key, each in self.data.items()},
+            row_numbers=[self.row_numbers[row] for row in rows],
+            faults={
+                place: self.faults[row] for place, row in enumerate(rows) if row in self.faults
+            },
+        )
 
     def own_cells(self, row: int) -> dict[str, Any]:
         """A row's cells in the user's own columns, as typed."""
@@ -171,7 +183,9 @@ def _read_numbers(
     for place, column in numeric.items():
         mark = decimal or _decimal_mark(column, *evidence[place], overall, separator)
         read = _reader(column, mark, insist=decimal is not None)
-        values = [None if cell is None else read(cell) for cell in table.typed[place]]
+        is_plain = mark == "." and not column.is_percent and column.kind in ("number", "times")
+        values = is_plain and cells.plain_numbers(table.typed[place])
+        values = values or [None if cell is None else read(cell) for cell in table.typed[place]]
         if column.parameter:
             table.typed[place] = values
         else:
@@ -199,7 +213,7 @@ def _decimal_mark(
 
 
 def _reader(column: Column, mark: str, *, insist: bool) -> Callable[[Any], Any]:
-    kind = column.parameter.kind if column.parameter else "number"
+    kind = column.kind
     others: dict[str, Callable[[Any], Any]] = {
         "choice": _spelled,
         "flag": cells.to_flag,

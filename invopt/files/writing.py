@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import pydantic_core
 
 from invopt.errors import InputError
 
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FRAME_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".jsonl")
-_FORMULA = re.compile(r"[=@\t\r]|[-+](?![0-9.,]*$)")
+_FORMULA = re.compile(r"[=@\t\r]|[-+](?![0-9.,]*(e[-+]?[0-9]+)?$)")
 
 
 def check_target(path: Path, suffixes: Collection[str], inputs: Iterable[Path] = ()) -> None:
@@ -51,7 +53,9 @@ def atomically(path: Path) -> Iterator[Path]:
 
 
 def to_json(document: Any, indent: int | None = 2) -> str:
-    return json.dumps(document, indent=indent, allow_nan=False, default=str)
+    """pydantic's encoder is several times as fast as the standard library's."""
+    options: dict[str, Any] = {"inf_nan_mode": "null", "fallback": str, "ensure_ascii": True}
+    return pydantic_core.to_json(document, indent=indent, **options).decode()
 
 
 def write_text(path: Path, pieces: Iterable[str]) -> None:
@@ -70,12 +74,30 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
             with scratch.open("w", encoding="utf-8") as file:
                 file.writelines(to_json(record, None) + "\n" for record in frame_records(frame))
         else:
-            safe = frame.rename(columns=_disarmed)
-            for name in safe.select_dtypes(exclude=["number", "bool"]):
-                safe[name] = safe[name].map(lambda cell: _disarmed(_flat(cell)), na_action="ignore")
-            safe.to_csv(
-                scratch, sep="\t" if suffix == ".tsv" else ",", index=False, errors="replace"
-            )
+            with scratch.open("w", encoding="utf-8", errors="replace", newline="") as file:
+                file.write(csv_text(frame, "\t" if suffix == ".tsv" else ","))
+
+
+def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
+    """Several times as fast as pandas' writer, which would take a tenth of a long run."""
+    import pyarrow
+
+    needs_quotes = re.compile(f'["\r\n{separator}]')
+
+    @cache
+    def field(text: str) -> str:
+        # A spreadsheet would run text that starts like a formula; a leading ' marks it as text.
+        text = f"'{text}" if _FORMULA.match(text) else text
+        return '"' + text.replace('"', '""') + '"' if needs_quotes.search(text) else text
+
+    def fields(column: pd.Series) -> list[str]:
+        if column.dtype == float:
+            return list(pyarrow.array(column).cast(pyarrow.string()).fill_null("").to_pylist())
+        cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+        return ["" if is_empty else field(str(_flat(cell))) for cell, is_empty in cells]
+
+    columns = [[field(str(name)), *fields(frame[name])] for name in frame]
+    return "\n".join(map(separator.join, zip(*columns, strict=True))) + "\n"
 
 
 def frame_records(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
@@ -87,11 +109,6 @@ def frame_records(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
 
 def _flat(cell: Any) -> Any:
     return "; ".join(map(str, cell)) if isinstance(cell, list) else cell
-
-
-def _disarmed(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula; a leading ' marks it as text."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _with_one_type_a_column(frame: pd.DataFrame) -> pd.DataFrame:

@@ -104,6 +104,11 @@ class Backlog(Phase):
     """A phase in which customers are owed stock."""
 
     leaving: list[Expr]
+    area: Expr
+
+    def held(self, worth: Law = UNDISCOUNTED) -> Expr:
+        is_plain = isinstance(worth, Discount) and is_zero(worth.rate)
+        return self.area if is_plain else super().held(worth)
 
     def lost(self, worth: Law = UNDISCOUNTED) -> Expr:
         return self._integral(self.leaving, worth)
@@ -178,9 +183,10 @@ def shortage(span: Span, demand: Law, patience: Patience = EVERYONE_WAITS) -> Ba
 
     asked = [demand(at) for at in grid.instants]
     shares = [accepts(at) for at in grid.instants]
-    level, owed = grid.accumulated([d * share for d, share in zip(asked, shares, strict=True)])
+    joining = [d * share for d, share in zip(asked, shares, strict=True)]
+    level, owed = grid.accumulated(joining)
     leaving = [product(d, 1 - share) for d, share in zip(asked, shares, strict=True)]
-    return Backlog(grid, level, asked, [0] * len(level), 0, owed, leaving)
+    return Backlog(grid, level, asked, [0] * len(level), 0, owed, leaving, grid.moment(joining))
 
 
 def catch_up(span: Span, demand: Law, supply: Supply) -> Backlog:
@@ -188,7 +194,7 @@ def catch_up(span: Span, demand: Law, supply: Supply) -> Backlog:
     grid = Grid(span)
     asked = [demand(at) for at in grid.instants]
     made = [supply(d) for d in asked]
-    level, cleared = grid.accumulated(
-        [m - d for m, d in zip(made, asked, strict=True)], backwards=True
-    )
-    return Backlog(grid, level, asked, made, cleared, 0, [0] * len(level))
+    spare = [m - d for m, d in zip(made, asked, strict=True)]
+    level, cleared = grid.accumulated(spare, backwards=True)
+    area = grid.moment(spare, backwards=True)
+    return Backlog(grid, level, asked, made, cleared, 0, [0] * len(level), area)

@@ -119,6 +119,12 @@ class Grid:
             for length, panel, nodes in self._panels
         )
 
+    def moment(self, values: Sequence[Expr], *, backwards: bool = False) -> Expr:
+        """The integral of `accumulated`, by parts: n terms instead of n²."""
+        start, end = self.span.start.time, self.span.end.time
+        arms = (at.time - start if backwards else end - at.time for at in self.instants)
+        return self.integral([product(arm, value) for arm, value in zip(arms, values, strict=True)])
+
     def accumulated(
         self, values: Sequence[Expr], *, backwards: bool = False
     ) -> tuple[list[Expr], Expr]:

@@ -65,11 +65,11 @@ def explanation(flags: int, structure: Structure, numbers: Mapping[str, float]) 
             reason = "No price that customers pay covers unit_cost, so selling nothing is best"
         elif structure.has("backorder_cost") and not get("backorder_cost"):
             reason = "With a backorder_cost of 0, waiting is free"
+        elif get("discount_rate"):
+            reason = "With this discount_rate, the costs of a long cycle count for almost nothing"
         elif get("demand_growth") and (get("demand_growth", 0) > 0) == structure.is_priced:
             reason = "demand_growth starts afresh in every cycle, and favours long ones"
         else:
-            reason = (
-                "Ordering never is cheaper than any cycle: check the holding and shortage costs"
-            )
+            reason = "Never ordering beats every cycle: check the holding and shortage costs"
     sentences = [f"There is no optimum: the objective keeps improving as {movement(flags)}", reason]
     return ". ".join([*filter(None, sentences), f"Give {mends} to stop it."])

@@ -15,7 +15,7 @@ import numpy as np
 from invopt.modelling.cases import Case
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
-from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
+from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS, HORIZON_TOTALS, QUANTITIES
 
 Constraint: TypeAlias = str | Callable[[Any], Any]
 """Text, or a function of the block that returns Pyomo comparisons."""
@@ -112,6 +112,12 @@ class Structure:
             value = numbers[limit] if isinstance(limit, str) else limit
             low, high = (low, np.minimum(high, value)) if side else (np.maximum(low, value), high)
         return low, high
+
+    @cached_property
+    def knows_times(self) -> bool:
+        """Whether the data say enough about the order of its times to rule out any case."""
+        has_event = any(name in self.numbers or name in self._plain_limits for name in EVENTS)
+        return has_event or len(self.given.intersection(BREAKPOINTS)) > 1
 
     @cached_property
     def has_functions(self) -> bool:

@@ -107,10 +107,11 @@ def validated(
     formulation: Formulation, given: Mapping[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
     """The parameters that are valid, and a fault for each that is not."""
-    plain = {
-        name: value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-        for name, value in given.items()
-    }
+    plain = given
+    if not set(map(type, given.values())) <= {float, int, str}:
+        plain = {
+            k: v.tolist() if isinstance(v, np.generic | np.ndarray) else v for k, v in given.items()
+        }
     try:
         return _validator(formulation).validate_python(plain), []
     except ValidationError as failure:

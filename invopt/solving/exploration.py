@@ -55,7 +55,9 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
     elif is_large:
         endings[hopeful] = [solve_alone(lanes, lane)[0] for lane in range(len(lanes))]
     else:
-        endings[hopeful] = scout(lanes, stay_close=isinstance(first.origin, Trial))
+        endings[hopeful] = scout(
+            lanes, layout.owners[hopeful], stay_close=isinstance(first.origin, Trial)
+        )
     layout.lanes.adopt(hopeful, lanes)
 
     kept = hopeful if first.method == "cross" else _distinct(layout, endings)

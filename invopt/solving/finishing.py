@@ -13,7 +13,7 @@ from invopt.solving.optimality import conditions
 from invopt.solving.program import Lanes
 from invopt.solving.scout import Ending
 
-_STACK = 2500
+_STACK = 5000
 """Lanes per Ipopt solve."""
 
 

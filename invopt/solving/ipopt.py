@@ -23,6 +23,9 @@ _OPTIONS = {
     "acceptable_iter": 5,
     "max_iter": 300,
     "mu_init": 1e-3,
+    # MUMPS crashes the process on a matrix that is not finite, in the code that permutes it.
+    "check_derivatives_for_naninf": "yes",
+    "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 6,  # QAMD copes with the dense rows of shared limits.
 }
 _WARM = {"warm_start_init_point": "yes", "mu_init": 1e-11} | {
@@ -158,7 +161,12 @@ class _Stack:
             )
             rows, columns = part.program.hessian_pattern
             pieces.append(nonzeros * part.scales[:, rows] * part.scales[:, columns])
-        return _joined(pieces)
+        return _tamed(_joined(pieces))
+
+
+def _tamed(values: Array) -> Array:
+    """For numbers that only steer the search, where a wrong one costs iterations and no more."""
+    return np.asarray(np.clip(np.nan_to_num(values), -1e40, 1e40))
 
 
 def _joined(arrays: Any) -> Array:
@@ -226,7 +234,7 @@ def run_ipopt(
                 "zl": np.where(_joined(g.x <= g.lower for g in groups), np.maximum(pull, 0), 0),
                 "zu": np.where(_joined(g.x >= g.upper for g in groups), np.maximum(-pull, 0), 0),
             }
-        solution, info = problem.solve(start, **duals)
+        solution, info = problem.solve(start, **{k: _tamed(v) for k, v in duals.items()})
         problem.close()
         for part in parts:
             lanes = part.lanes

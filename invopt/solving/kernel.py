@@ -11,10 +11,10 @@ import numpy as np
 
 from invopt.modelling.scales import Array
 
-_FEW = 120
+_FEW = 150
 """Below this many points, CasADi's own interpreter is the faster one."""
-_BLOCK = 3072
-"""Points per pass, so that the working arrays stay in the cache."""
+_MOST_NUMBERS = 4_000_000
+"""In the working arrays of one pass."""
 
 _UFUNCS: dict[int, Any] = {
     casadi.OP_ADD: np.add,
@@ -56,7 +56,7 @@ class Kernel:
         count = len(arguments[0])
         results = [np.empty((count, len(output))) for output in self._outputs]
         if count >= _FEW and self._tape is not None:
-            size = -(-count // -(-count // _BLOCK))
+            size = _MOST_NUMBERS // (self._tape.work_size + 1) + 1
             with np.errstate(all="ignore"):
                 for first in range(0, count, size):
                     block = slice(first, first + size)
@@ -82,11 +82,11 @@ class _Tape:
     """The function's instructions as NumPy operations on columns: several times as fast."""
 
     def __init__(self, function: Any) -> None:
-        self._work_size = function.sz_w()
+        self.work_size = function.sz_w()
         sizes = [function.nnz_in(i) for i in range(function.n_in())]
         sizes += [function.nnz_out(i) for i in range(function.n_out())]
         # Registers are the work rows, then the inputs' rows, the outputs' rows and the constants.
-        offsets = np.cumsum([self._work_size, *sizes]).tolist()
+        offsets = np.cumsum([self.work_size, *sizes]).tolist()
         self._constants: list[Any] = []
         self._steps: list[tuple[Any, int, int, int]] = []
         holder: dict[int, int] = {}
@@ -110,7 +110,7 @@ class _Tape:
         count = len(arguments[0])
         outputs = [np.empty(result.shape[::-1]) for result in results]
         inputs = [np.ascontiguousarray(argument.T, dtype=float) for argument in arguments]
-        blocks = [np.empty((self._work_size, count)), *inputs, *outputs]
+        blocks = [np.empty((self.work_size, count)), *inputs, *outputs]
         registers = [*(row for block in blocks for row in block), *self._constants]
         for operation, first, second, target in self._steps:
             if second < 0:

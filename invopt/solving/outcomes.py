@@ -13,9 +13,14 @@ from invopt.result import Result
 from invopt.solving.search import MOST_BRANCHINGS, Search, packs_of
 from invopt.solving.trials import Item, State, Trial
 
-_RANK = {state: rank for rank, state in enumerate(
-    (State.OPTIMUM, State.RUNAWAY, State.PASSED, State.BRANCHED, State.INFEASIBLE, State.STALLED)
-)}  # fmt: skip
+_RANK = (
+    State.OPTIMUM,
+    State.RUNAWAY,
+    State.PASSED,
+    State.BRANCHED,
+    State.INFEASIBLE,
+    State.STALLED,
+)
 
 
 def result_of_search(search: Search) -> Result:
@@ -101,9 +106,8 @@ def _doubts(search: Search, winner: Trial) -> Iterator[str]:
     if away := [trial for trial in better if trial.state is State.RUNAWAY]:
         best = min(away, key=lambda trial: trial.value)
         yield (
-            f"This is the best local optimum. The objective is better still, "
-            f"{best.objective:.6g}, at the search limit where "
-            f"{movement(best.runaway)}; that is no usable policy."
+            "This is the best local optimum. The objective is better still at the search limit, "
+            f"where {movement(best.runaway)}; that is no usable policy."
         )
     if len(search.trials) > 1 and (stalled := search.in_state(State.STALLED)):
         ended = {trial.case for trial in search.trials if trial.state is not State.STALLED}
@@ -163,30 +167,25 @@ def _nearest_miss(infeasible: list[Trial]) -> str:
 
 
 def candidates(search: Search) -> list[dict[str, Any]]:
-    """Each discrete choice, and how it ended."""
-    has_points = search.item.structure.has("price_points")
-    best: dict[tuple[Any, ...], Trial] = {}
-    for trial in search.trials:
-        price = trial.quantities()["price"] if has_points else None
-        packs = packs_of(trial) if trial.pins and trial.state is State.OPTIMUM else []
-        key = (trial.case.name, price, round(packs[0][1]) if len(packs) == 1 else None)
-        other = best.setdefault(key, trial)
-        is_ahead = (_RANK[trial.state], trial.value) < (_RANK[other.state], other.value)
-        if other is not search.winner and (is_ahead or trial is search.winner):
-            best[key] = trial
-    listed = []
-    for (case, price, count), trial in sorted(best.items(), key=lambda pair: pair[1].case.cycles):
-        has_value = trial.state not in (State.INFEASIBLE, State.STALLED) and trial.value < math.inf
-        objective = trial.objective if has_value else None
-        entry = {"case": case, "status": trial.state.value, "objective": objective}
-        if trial.state is State.OPTIMUM and trial is not search.winner:
-            entry["status"] = "worse"
-        if trial.case.cycles:
-            entry["cycles"] = trial.case.cycles
-        if price is not None:
-            entry["price"] = price
-        if count is not None:
-            entry["packs"] = count
-        listed.append(entry)
-    listed += [{"case": c.name, "status": "ruled out", "objective": None} for c in search.ruled_out]
-    return listed
+    """Each discrete choice, and how its best trial ended."""
+    winner, structure = search.winner, search.item.structure
+    trials = sorted(search.trials, key=lambda t: (t is not winner, _RANK.index(t.state), t.value))
+    listed: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for trial in trials:
+        case, state = trial.case, trial.state
+        entry: dict[str, Any] = {"case": case.name}
+        if case.cycles:
+            entry["cycles"] = case.cycles
+        if trial.pins and structure.has("price_points"):
+            entry["price"] = trial.quantities()["price"]
+        if trial.pins and state is State.OPTIMUM and len(packs := packs_of(trial)) == 1:
+            entry["packs"] = round(packs[0][1])
+        if listed.setdefault(tuple(entry.values()), entry) is entry:
+            is_worse = state is State.OPTIMUM and trial is not winner
+            has_value = state not in _RANK[-2:] and trial.deviation < 1e-2
+            entry["status"] = "worse" if is_worse else state.value
+            entry["objective"] = trial.objective if has_value else None
+    ruled_out = (
+        {"case": c.name, "status": "ruled out", "objective": None} for c in search.ruled_out
+    )
+    return [*sorted(listed.values(), key=lambda entry: entry.get("cycles", 0)), *ruled_out]

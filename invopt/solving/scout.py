@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ MOST_VARIABLES = 16
 """Larger programs go straight to Ipopt, which exploits their sparsity."""
 
 _ITERATIONS = 160
-_SMALL_STEP = 1e-5
+_SAME_BASIN = 0.2
 _FEASIBLE = 1e-10
 _NOISE = 1e-14
 
@@ -69,10 +70,14 @@ class _Search:
         return np.asarray(goal + penalties)
 
 
-def scout(lanes: Lanes, *, stay_close: bool = False) -> Array:
-    """Move each lane to a local optimum, and say how it ended."""
+def scout(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
+    """Move each lane to a local optimum, and say how it ended.
+
+    Lanes with the same number in `problems` differ only in where they start.
+    """
+    _, firsts, families = np.unique(problems, return_index=True, return_inverse=True)
     with np.errstate(all="ignore"):
-        endings = _descend(lanes, 1e4 if stay_close else 100)
+        endings = _descend(lanes, 1e4 if stay_close else 100, firsts[families])
         for _ in range(2 * bool(lanes.live.any())):
             # Rows scaled at a far-off start can look satisfied when they are not.
             rows = _begin(lanes, 1).rows
@@ -81,12 +86,12 @@ def scout(lanes: Lanes, *, stay_close: bool = False) -> Array:
             if not again.any():
                 break
             doubtful = lanes[again]
-            endings[again] = _descend(doubtful, 1e3)
+            endings[again] = _descend(doubtful, 1e3, np.arange(len(doubtful)))
             lanes.adopt(again, doubtful)
     return endings
 
 
-def _descend(lanes: Lanes, stiffness: float) -> Array:
+def _descend(lanes: Lanes, stiffness: float, elders: Array) -> Array:
     endings = np.full(len(lanes), Ending.STALLED.value)
     search = _begin(lanes, stiffness)
     search = search[np.isfinite(search.merit(search.goal, search.rows))]
@@ -95,12 +100,24 @@ def _descend(lanes: Lanes, stiffness: float) -> Array:
             break
         ending, done = _iterate(search)
         done |= iteration == _ITERATIONS - 1
-        if done.any():
+        # A lane that comes close to where its elder ended would end there too.
+        elder = elders[search.place]
+        apart = np.abs(search.lanes.x - lanes.x[elder]) / search.lanes.scales
+        joins = (endings[elder] != Ending.STALLED) & (_row_max(apart) < _SAME_BASIN)
+        if done.any() or joins.any():
             place, size = search.place[done], search.lanes.size[done, None]
             endings[place], lanes.x[place] = ending[done], search.lanes.x[done]
             lanes.multipliers[place] = search.multipliers[done] * size / search.row_scales[done]
-            search = search[~done]
+            place, elder = search.place[joins], elder[joins]
+            endings[place], lanes.x[place] = endings[elder], lanes.x[elder]
+            lanes.multipliers[place] = lanes.multipliers[elder]
+            search = search[~(done | joins)]
     return endings
+
+
+def _row_max(array: Array) -> Array:
+    """NumPy reduces short rows slowly, but long columns fast."""
+    return np.asarray(reduce(np.maximum, array.T))
 
 
 def _begin(lanes: Lanes, stiffness: float) -> _Search:
@@ -146,12 +163,13 @@ def _iterate(search: _Search) -> tuple[Array, Array]:
     gradient[broken], hessian[broken] = 0, 0
 
     step = _bounded_step(gradient, hessian, lanes.x <= lanes.lower, lanes.x >= lanes.upper)
-    length, descent = np.abs(step).max(1), -(gradient * step).sum(1)
+    length, descent = _row_max(np.abs(step)), -np.einsum("lv,lv->l", gradient, step)
     merit = search.merit(search.goal, search.rows)
     noise = _NOISE * (1 + np.abs(merit) + np.abs(search.multipliers).sum(1))
     rows_before, x_before = search.rows.copy(), lanes.x.copy()
     moved = _line_search(search, step * scales, merit + noise, descent)
-    at_rest = (length < _SMALL_STEP) | (descent < noise / 10)
+    # Convergence is quadratic, so the step just taken leaves an error of its square.
+    at_rest = (length < (1e-5 if is_constrained else 3e-4)) | (descent < noise / 10)
     if not is_constrained:
         ending = np.where(at_rest & ~broken, Ending.CONVERGED.value, Ending.STALLED.value)
         return ending, at_rest | ~moved
@@ -183,7 +201,7 @@ def _bounded_step(gradient: Array, hessian: Array, at_lower: Array, at_upper: Ar
     step = _newton_step(gradient, hessian, held)
     while True:
         blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
-        again = blocked.any(1)
+        again = _row_max(blocked)
         if not again.any():
             return step
         held |= blocked
@@ -191,32 +209,21 @@ def _bounded_step(gradient: Array, hessian: Array, at_lower: Array, at_upper: Ar
 
 
 def _newton_step(gradient: Array, hessian: Array, held: Array) -> Array:
-    """A descent step, at most one scale long in each principal direction."""
-    free = ~held
-    gradient = gradient * free
-    hessian = hessian * (free[:, :, None] & free[:, None, :])
-    np.einsum("lvv->lv", hessian)[held] = 1
-    step, is_convex = _solve_if_definite(hessian, -gradient)
-    awkward = ~(is_convex & (np.abs(step).max(1) <= 1))
-    if awkward.any():
-        bends, directions = np.linalg.eigh(hessian[awkward])
-        slopes = np.einsum("lv,lvd->ld", gradient[awkward], directions)
-        amounts = -slopes / (np.maximum(np.abs(bends), np.abs(slopes)) + 1e-300)
-        step[awkward] = np.einsum("lvd,ld->lv", directions, amounts)
-    return np.asarray(step * free)
+    """A descent step of at most one scale, by Gaussian elimination across all lanes at once.
 
-
-def _solve_if_definite(matrices: Array, right: Array) -> tuple[Array, Array]:
-    """Elimination across all lanes at once. LAPACK would give up on the first indefinite one."""
-    size = right.shape[1]
-    table = np.concatenate([matrices, right[:, :, None]], axis=2).transpose(1, 2, 0).copy()
-    definite = np.ones(len(right), dtype=bool)
+    A pivot that is negative, or too small for its slope, is raised. Near an optimum none is.
+    """
+    size, free = gradient.shape[1], ~held.T
+    table = np.empty((size, size + 1, len(gradient)))
+    table[:, :size] = hessian.transpose(1, 2, 0) * (free[:, None] & free)
+    table[:, size] = -gradient.T * free
     for k in range(size):
-        definite &= table[k, k] > 1e-13 * matrices[:, k, k]
-        pivot_row = table[k, k:] / table[k, k]
-        table[:, k:] -= table[:, k, None] * pivot_row
-        table[k, k:] = pivot_row
-    return table[:, size].T.copy(), definite
+        pivot = np.maximum(np.abs(table[k, k]), np.abs(table[k, size])) + 1e-300
+        row = table[k, k + 1 :] / pivot
+        table[:, k + 1 :] -= table[:, k, None] * row
+        table[k, k + 1 :] = row
+    step = table[:, size]
+    return np.asarray((step / np.maximum(np.abs(step).max(0), 1)).T)
 
 
 def _line_search(search: _Search, step: Array, ceiling: Array, descent: Array) -> Array:
@@ -224,7 +231,7 @@ def _line_search(search: _Search, step: Array, ceiling: Array, descent: Array) -
     lanes = search.lanes
     bound = np.where(step > 0, lanes.upper, lanes.lower)
     room = np.where(step != 0, (bound - lanes.x) / step, np.inf)
-    share = np.minimum(room.min(1), 1)
+    share = np.minimum(-_row_max(-room), 1)
     moved = np.zeros(len(share), dtype=bool)
     waiting = np.arange(len(share))
     for _ in range(30):

@@ -47,6 +47,8 @@ class Search:
     def possible_cases(self) -> list[Case]:
         """The cases that the data leave open."""
         item = self.item
+        if not item.structure.knows_times:
+            return list(item.structure.cases)
         known_range = partial(item.structure.known_range, numbers=item.numbers)
         possible = []
         for case in item.structure.cases:

@@ -1,0 +1,102 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import SINGLE_EXAMPLES, shipped
+from pytest import approx
+
+import invopt
+from invopt.files.examples import example_path
+from invopt.modelling.formulation import formulation_names
+
+
+def test_the_terminal_shows_the_policy_first(cli):
+    run = cli("solve", example_path("variable_cycle"), "--set", "max_price=12")
+    places = [
+        run.out.index(part) for part in ("Place 4 orders", "Policy", "Costs", "Case:", "Schedule")
+    ]
+    assert (run.status, run.err, places) == (0, "", sorted(places))
+
+
+def test_json_is_the_result(cli):
+    run = cli("solve", example_path("delayed_decay"), "--json")
+    document = json.loads(run.out)
+    assert document == invopt.solve(shipped("delayed_decay")).to_dict()
+    assert document.keys() >= {
+        "format", "name", "formulation", "status", "message", "warnings", "sense", "objective",
+        "case", "values", "costs", "constraints", "candidates",
+    }  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "key", "value"),
+    [
+        ("delayed_decay", ["--set", "price=600"], "price", 600),
+        ("delayed_decay", ["--set", "price_points=579,599"], "price", 599),
+        ("delayed_decay", ["--set", "min_fill_rate=95%"], "fill_rate", 0.95),
+        ("delayed_decay", ["--constraint", "shelf: peak_stock <= room", "--set", "room=9"], "peak_stock", 9),
+        ("delayed_decay", ["--formulation", "general"], "objective", 73578.07615),
+        ("variable_cycle", ["--set", "charge_all_units=true", "--set", "cycles=3"], "objective", 1527.147253),
+        ("variable_cycle", ["--set", "backorder_cost="], "objective", 1811.827131),
+        ("cold_room", ["--set", "unit_volume=0.005"], "peak_stock", 300),
+    ],
+)  # fmt: skip
+def test_flags(cli, name, flags, key, value):
+    assert json.loads(cli("solve", example_path(name), "--json", *flags).out)["values"][
+        key
+    ] == approx(value)
+
+
+def test_no_optimum_is_status_1(cli):
+    run = cli("solve", example_path("production"), "--set", "order_cost=0", "--json")
+    assert (run.status, json.loads(run.out)["status"]) == (1, "unbounded")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [["--set", "price"], ["--set", "price=1,5"], ["--set", "prize=5"], ["--constraint", "x <"], ["-o", "no/a.json"],
+     ["-o", "a.doc"], ["--resume"], ["--workers", "0"], ["--nonsense"], ["--formulation", "x"], ["--encoding", "x"]],
+)  # fmt: skip
+def test_a_bad_call_is_status_2(cli, flags):
+    run = cli("solve", example_path("delayed_decay"), *flags)
+    assert (run.status, run.out) == (2, "")
+    assert run.err
+
+
+def test_users_text_is_not_markup(cli):
+    Path("a.json").write_text(
+        json.dumps({"name": "[/b]\x1b[2J", "parameters": dict(shipped("yoghurt").parameters)})
+    )
+    assert cli("solve", "a.json").out.startswith("[/b]?[2J")
+
+
+@pytest.mark.parametrize("name", formulation_names())
+def test_describe(cli, name):
+    assert name in cli("describe").out
+    assert all(
+        word in cli("describe", name).out
+        for word in ("demand_rate", "units/time", "fill_rate", "Cases")
+    )
+
+
+def test_every_example_prints_as_a_file_that_loads(cli):
+    listing = cli("example").out
+    for name in SINGLE_EXAMPLES:
+        Path("a.toml").write_text(cli("example", name).out, encoding="utf-8")
+        assert name in listing
+        assert invopt.load("a.toml") == shipped(name)
+    assert 'Did you mean "yoghurt"' in cli("example", "yogurt").err
+
+
+def test_version(cli):
+    assert cli("--version").out == f"invopt {invopt.__version__}\n"
+
+
+def test_a_single_solve_imports_neither_matplotlib_nor_pandas():
+    code = "import invopt, sys; invopt.solve(invopt.load(sys.argv[1])); print(*sys.modules)"
+    modules = subprocess.check_output(
+        [sys.executable, "-c", code, example_path("yoghurt")], text=True
+    )
+    assert not {"matplotlib", "pandas"} & set(modules.split())

@@ -1,0 +1,184 @@
+import itertools
+import json
+import random
+
+import pytest
+from helpers import EOQ, general, outcome, shipped
+from pytest import approx
+from random_items import random_item
+
+import invopt
+from invopt.files.examples import example_path
+
+
+def with_volume(instance, volume):
+    return invopt.Instance(instance.formulation, instance.parameters, data={"unit_volume": volume})
+
+
+def lots(*extras):
+    """Taha, Operations Research, Example 13.3-3."""
+    rows = [(10, 2, 0.3), (5, 4, 0.1), (15, 4, 0.2)]
+    return [
+        general(order_cost=fee, demand_rate=demand, holding_cost=holding, **extra)
+        for (fee, demand, holding), extra in zip(rows, extras or [{}] * 3, strict=True)
+    ]
+
+
+def test_mixed_formulations_share_space():
+    items = [
+        with_volume(shipped("trade_credit"), 1),
+        with_volume(shipped("trade_credit", demand_rate=400000), 0.5),
+        with_volume(shipped("delayed_decay"), 8),
+    ]
+    result = invopt.solve(
+        invopt.Portfolio(items, {"space": "sum(unit_volume * peak_stock) <= 300"})
+    )
+    assert (result.objective, result.bound) == approx((84571.06816, 84571.06816), rel=1e-8)
+    assert result.constraints == {"space": {"slack": 0, "shadow_price": approx(2.4035, rel=1e-4)}}
+
+
+def test_without_prices_the_objective_is_a_cost():
+    result = invopt.solve(invopt.Portfolio(lots(), {"space": "sum(order_quantity) <= 25"}))
+    assert (result.sense, result.objective) == ("minimize", approx(13.62377307))
+    assert [item.values["order_quantity"] for item in result.items] == approx(
+        [6.34, 7.09, 11.57], abs=0.01
+    )
+    assert result.bound <= result.objective
+
+
+@pytest.mark.parametrize(
+    ("statement", "total"),
+    [
+        ("sum(order_quantity) <= 1000", 56.0419),
+        ("sum(order_quantity) >= 80", 80),
+        ("sum(order_quantity) == 80", 80),
+        ("10 <= sum(order_quantity) <= 25", 25),
+        ("(sum(order_quantity) + 2 * sum(peak_stock)) / 3 <= room", 30),
+        ("room - sum(order_quantity) >= 5", 25),
+    ],
+)
+def test_ways_to_write_a_shared_limit(statement, total):
+    result = invopt.solve(invopt.Portfolio(lots(), {"limit": statement}, {"room": 30}))
+    assert sum(item.values["order_quantity"] for item in result.items) == approx(total, rel=1e-6)
+    assert result.bound == approx(result.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("space", [19, 25, 33, 41])
+def test_packs_match_brute_force(space):
+    sizes = (4, 5, 6)
+    items = lots(*({"order_multiple": size} for size in sizes))
+
+    def cost(quantities):
+        given = (item.parameters for item in items)
+        return sum(
+            p["order_cost"] * p["demand_rate"] / q + p["holding_cost"] * q / 2
+            for p, q in zip(given, quantities, strict=True)
+        )
+
+    plans = itertools.product(*(range(size, 40, size) for size in sizes))
+    result = invopt.solve(invopt.Portfolio(items, [f"sum(order_quantity) <= {space}"]))
+    assert result.objective == approx(min(cost(plan) for plan in plans if sum(plan) <= space))
+    assert result.bound <= result.objective
+
+
+def test_two_limits_have_shadow_prices_that_predict():
+    draw = random.Random(3)
+    kinds = ["delayed_decay", "trade_credit", "two_warehouse", "production"] * 2
+    items = [random_item(kind, draw) for kind in kinds]
+    alone = [invopt.solve(item).values for item in items]
+    space, often = (sum(v[name] for v in alone) for name in ("peak_stock", "orders_per_time"))
+
+    def solved(more_space=0.0, more_often=0.0):
+        limits = {"space": f"sum(peak_stock) <= {0.8 * space + more_space}"}
+        limits["dock"] = f"sum(orders_per_time) <= {0.9 * often + more_often}"
+        return invopt.solve(invopt.Portfolio(items, limits))
+
+    result = solved()
+    for name, step in (("space", (1e-4 * space, 0)), ("dock", (0, 1e-4 * often))):
+        change = solved(*step).objective - solved(*(-each for each in step)).objective
+        assert result.constraints[name]["shadow_price"] == approx(
+            change / (2 * sum(step)), rel=1e-3
+        )
+
+
+def test_a_horizon_counts_with_its_largest_cycle():
+    items = [shipped("variable_cycle"), shipped("delayed_decay")]
+    result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 35"]))
+    assert sum(item.values["peak_stock"] for item in result.items) == approx(35)
+    assert result.objective == approx(sum(item.values["profit_rate"] for item in result.items))
+
+
+def test_a_shared_limit_can_stop_a_runaway():
+    items = [general(demand_rate=100, order_cost=fee) for fee in (1, 4)]
+    result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 30"]))
+    assert [item.values["peak_stock"] for item in result.items] == approx([10, 20])
+
+
+def test_a_constraint_without_a_sum_holds_for_each_item():
+    result = invopt.solve(invopt.Portfolio(lots(), {"lot": "order_quantity <= 15"}))
+    assert [item.values["order_quantity"] for item in result.items] == approx(
+        [11.547, 15, 15], rel=1e-4
+    )
+
+
+def test_a_limit_that_cannot_be_met_says_by_how_much():
+    result = outcome(
+        invopt.Portfolio(
+            lots(*[{"min_order_quantity": 10}] * 3), {"space": "sum(peak_stock) <= 25"}
+        )
+    )
+    assert (result.status, result.objective) == ("infeasible", None)
+    assert "Relax space by 5." in result.message
+
+
+def test_an_item_without_a_policy_is_named():
+    items = [general(**EOQ), invopt.Instance("general", EOQ | {"min_fill_rate": 2}, name="odd")]
+    result = outcome(invopt.Portfolio(items, ["sum(peak_stock) <= 250"]))
+    assert result.status == "infeasible"
+    assert "odd" in result.message
+
+
+@pytest.mark.parametrize(
+    ("statement", "words"),
+    [
+        ("sum(unit_volume * peak_stock) <= 1", 'item 1: .*"unit_volume" is unknown'),
+        ("sum(peak_stock) <= peak_stock", "outside sum"),
+        ("sum(peak_stock) / sum(order_quantity) <= 1", "Multiply it out"),
+        ("sum(sum(peak_stock)) <= 1", "inside a sum"),
+    ],
+)
+def test_a_bad_shared_limit_is_refused(statement, words):
+    with pytest.raises(invopt.InputError, match=words):
+        invopt.Portfolio(lots(), [statement])
+
+
+def test_the_files_defaults_reach_the_items(tmp_path):
+    document = {
+        "parameters": {"holding_cost": 0.225, "order_cost": 8},
+        "data": {"unit_volume": 1, "room": 500},
+        "constraints": {"space": "sum(unit_volume * peak_stock) <= room"},
+        "items": [
+            {"parameters": {"demand_rate": 1300}},
+            {"parameters": {"demand_rate": 1300, "order_cost": 9}, "data": {"unit_volume": 2}},
+        ],
+    }
+    (tmp_path / "two.json").write_text(json.dumps(document))
+    first, second = invopt.solve(invopt.load(tmp_path / "two.json")).items
+    assert first.values["peak_stock"] + 2 * second.values["peak_stock"] == approx(500)
+    assert second.instance.parameters["order_cost"] == 9
+
+
+def test_the_grocery_store():
+    portfolio = invopt.load(example_path("grocery_store"))
+    result = invopt.solve(portfolio)
+    assert len(result.items) == 200
+    assert 0 <= result.bound / result.objective - 1 < 1e-3
+    used = sum(
+        item.instance.data["unit_volume"] * item.values["peak_stock"] for item in result.items
+    )
+    assert used <= 24000 * (1 + 1e-9)
+    for item in result.items:
+        packs = item.values["order_quantity"] / item.instance.parameters.get(
+            "order_multiple", 1e-30
+        )
+        assert packs == approx(round(packs))

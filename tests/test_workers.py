@@ -1,0 +1,111 @@
+"""Local processes, a real Dask cluster on loopback, and going on after Ctrl-C."""
+
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import random_items
+from distributed import Client, LocalCluster
+
+import invopt
+from invopt import catalogue
+
+
+@pytest.fixture(scope="module")
+def items():
+    draw = random.Random(0)
+    frame = pd.DataFrame([random_items.trade_credit(draw) for _ in range(600)])
+    frame.loc[7, "decay_rate"] = -1
+    return frame.assign(formulation="trade_credit")
+
+
+@pytest.fixture
+def client():
+    addresses = {"host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster,
+        Client(cluster) as c,
+    ):
+        yield c
+
+
+def test_local_processes_give_the_same_table(items):
+    pd.testing.assert_frame_equal(
+        invopt.solve_table(items, workers=2), invopt.solve_table(items), check_exact=True
+    )
+
+
+def test_a_cluster_gives_the_same_table(items, client, cli):
+    local = invopt.solve_table(items)
+    pd.testing.assert_frame_equal(invopt.solve_table(items, client=client), local, check_exact=True)
+    items.to_csv("items.csv", index=False)
+    run = cli("solve", "items.csv", "--scheduler", client.scheduler.address, "-o", "plan.parquet")
+    assert run.status == 1
+    pd.testing.assert_series_equal(pd.read_parquet("plan.parquet")["objective"], local["objective"])
+
+
+def test_a_worker_killed_in_mid_run_loses_no_row(items, client, monkeypatch, tmp_path):
+    monkeypatch.setattr(catalogue, "_LARGEST_CHUNK", 50)
+    parent, marker = os.getpid(), tmp_path / "killed"
+
+    def kills_one_worker(block):
+        assert os.getpid() != parent
+        if not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return block.price >= 0
+
+    remote = invopt.solve_table(items, client=client, constraints={"rule": kills_one_worker})
+    assert marker.exists()
+    pd.testing.assert_frame_equal(
+        remote, invopt.solve_table(items, constraints={"rule": "price >= 0"})
+    )
+
+
+def test_an_unreachable_scheduler_is_a_fault_of_the_call(items, cli):
+    items[:3].to_csv("items.csv", index=False)
+    run = cli("solve", "items.csv", "--scheduler", "nonsense://127.0.0.1:1", "-o", "plan.csv")
+    assert (run.status, os.listdir()) == (2, ["items.csv"])
+    assert "cannot reach" in run.err
+
+
+def test_resume_goes_on_after_ctrl_c(items, cli):
+    items.to_csv("items.csv", index=False)
+    arguments = ["solve", "items.csv", "--verify", "-o", "plan.csv"]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "invopt", *arguments], stderr=subprocess.PIPE, text=True
+    )
+    journal = Path("plan.csv.partial")
+    while process.poll() is None and not (journal.exists() and journal.stat().st_size > 1000):
+        time.sleep(0.02)
+    process.send_signal(signal.SIGINT)
+    message = process.communicate()[1]
+    assert process.returncode == 130
+    assert "--resume" in message
+    assert "Traceback" not in message
+    assert not Path("plan.csv").exists()
+    kept = journal.read_text().count("\n") - 1
+    assert 0 < kept < len(items)
+
+    with journal.open("a") as file:
+        file.write('599 {"format": 1, "na')
+    assert f"after {kept} rows" in cli(*arguments, "--resume").err
+    assert not journal.exists()
+    resumed, whole = pd.read_csv("plan.csv"), invopt.solve_table(items)
+    pd.testing.assert_frame_equal(resumed[["status", "objective"]], whole[["status", "objective"]])
+
+
+def test_rows_kept_for_another_input_are_not_used(items, cli):
+    items[:3].to_csv("items.csv", index=False)
+    Path("plan.csv.partial").write_text(
+        '0123\n0 {"name": "", "formulation": "x", "status": "failed"}\n'
+    )
+    run = cli("solve", "items.csv", "-o", "plan.csv", "--resume")
+    assert run.status == 0
+    assert "after 0 rows" in run.err
