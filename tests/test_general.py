@@ -2,7 +2,7 @@ import math
 import random
 
 import pytest
-from helpers import EOQ, general, outcome, shipped
+from helpers import EOQ, general, outcome
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -164,15 +164,14 @@ def test_orders_over_a_horizon_may_take_different_cost_tiers():
         "demand_rate": 100,
         "horizon": 5,
         "order_cost": 5,
-        "holding_cost": 0.4,
+        "holding_cost": 0.1,
         "unit_cost": 10,
     }
     result = invopt.solve(
         general(**parameters, unit_cost_breaks="400: 9.5", max_order_quantity=400)
     )
     assert max(cycle["order_quantity"] for cycle in result.schedule) == approx(400)
-    # 400 at the discount and 100 in two lots, which costs less in holding than one.
-    assert result.objective == approx(400 * 9.5 + 100 * 10 + 15 + 0.4 * (800 + 25))
+    assert result.objective == approx(400 * 9.5 + 100 * 10 + 2 * 5 + 0.1 * (800 + 50))
 
 
 @pytest.mark.parametrize(

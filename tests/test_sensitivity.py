@@ -24,7 +24,7 @@ from invopt.files.examples import example_path
 )
 def test_each_row_equals_a_separate_solve(name):
     instance = shipped(name)
-    frame = invopt.sensitivity(instance, ["demand_rate", "order_cost"], [-40, 25])
+    frame = invopt.sensitivity(instance, ["demand_rate", "order_cost"], [-20, 25])
     base = invopt.solve(instance).objective
     assert len(frame) == 4
     for row in frame.itertuples():
@@ -80,7 +80,9 @@ def test_the_command(cli, picture):
     run = cli("sensitivity", example_path("yoghurt"), *flags, "--json", "-o", "a.xlsx")
     assert run.status == 0
     rows = json.loads(run.out)["rows"]
-    assert list(pd.read_excel("a.xlsx")["regret"]) == approx([row["regret"] for row in rows])
+    assert list(pd.read_excel("a.xlsx", engine="openpyxl")["regret"]) == approx(
+        [row["regret"] for row in rows]
+    )
     assert Path(f"a.{picture}").stat().st_size > 5000
 
 

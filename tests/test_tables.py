@@ -168,7 +168,7 @@ def test_oversized_workbooks_are_refused(cli, monkeypatch):
 READERS = {
     "csv": lambda path: pd.read_csv(path, dtype={"sku": str}),
     "tsv": lambda path: pd.read_csv(path, dtype={"sku": str}, sep="\t"),
-    "xlsx": lambda path: pd.read_excel(path, dtype={"sku": str}),
+    "xlsx": lambda path: pd.read_excel(path, engine="openpyxl", dtype={"sku": str}),
     "parquet": pd.read_parquet,
     "jsonl": lambda path: pd.read_json(path, lines=True, dtype={"sku": str}),
 }

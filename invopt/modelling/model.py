@@ -7,7 +7,6 @@ from typing import Any, Literal, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
-from pyomo.core.expr.numvalue import as_numeric
 
 from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total
 from invopt.modelling.cases import Case
@@ -132,7 +131,11 @@ class Model:
 
     def add(self, row: Row) -> None:
         self.rows.append(row)
-        excess = as_numeric(row.left - row.right)
+        excess = row.left - row.right
+        if isinstance(excess, int | float):  # Pyomo takes no constraint between plain numbers.
+            if self.block.component("zero") is None:
+                self.block.zero = pyo.Param(initialize=0, mutable=True)
+            excess = excess + self.block.zero
         self.block.constraints.add((0 if row.is_equality else None, excess, 0))
 
     def continuous(self, cycle: Cycle, before: Expr, after: Expr, name: str) -> None:

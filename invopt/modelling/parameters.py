@@ -35,7 +35,7 @@ class Parameter:
     name: str
     unit: str
     meaning: str
-    range: Range = Range()  # noqa: RUF009 (frozen)
+    range: Range = Range()
     default: Any = 0
     """None where leaving the parameter out leaves out a part of the model."""
     kind: Kind = "number"

@@ -178,7 +178,7 @@ def unknown_name(formulation: Formulation, name: object) -> str:
     elif name in QUANTITIES and f"max_{name}" in accepted(formulation):
         advice = f"It follows from the decisions. Give min_{name} and max_{name} to set it."
     elif name in CATALOGUE and formulation.name != "general":
-        advice = f'Leave it out, or see whether "general" suits: invopt describe general.'
+        advice = 'Leave it out, or see whether "general" suits: invopt describe general.'
     else:
         listing = f"Run invopt describe {formulation.name} for the list; put your own under [data]."
         advice = did_you_mean(name, accepted(formulation), listing)

@@ -12,9 +12,9 @@ from invopt.modelling.runaways import runaways
 from invopt.modelling.scales import Array
 from invopt.modelling.vocabulary import SHARES
 from invopt.solving.compilation import CompiledCase, compiled
+from invopt.solving.finishing import finish, solve_alone
 from invopt.solving.lanes import Layout, lay_out, relative_excess
 from invopt.solving.optimality import shadow_prices
-from invopt.solving.finishing import finish, solve_alone
 from invopt.solving.scout import MOST_VARIABLES, Ending, scout
 from invopt.solving.trials import Report, State, Task, Trial
 
@@ -108,7 +108,7 @@ def _trials(
         quantities = dict(zip(structure.quantities, report.quantities.T, strict=True))
         flags = np.broadcast_to(runaways(structure, quantities, columns), len(lanes))
         excess = relative_excess(case, report)
-        violation = np.nan_to_num(np.maximum(excess, 0), nan=1).sum(1)
+        violation = np.nan_to_num(excess, nan=1).max(1, initial=0)
         value = np.nan_to_num(report.goal[:, 0], nan=np.inf, posinf=np.inf)
         error = np.nan_to_num(np.abs(finer.goal[:, 0] - value), nan=np.inf, posinf=np.inf)
         deviation = np.maximum(

@@ -20,12 +20,19 @@ _STACK = 5000
 def finish(lanes: Lanes) -> Array:
     """Solve the lanes in stacks from where they are, and then alone any that need it."""
     optimal = np.zeros(len(lanes), dtype=bool)
+    _rest_on_bounds(lanes)
     for first in range(0, len(lanes), _STACK):
         places = np.arange(first, min(first + _STACK, len(lanes)))
         stack = lanes[places]
         run_ipopt([stack], warm=True, options={"max_iter": 15})
         _rest_on_bounds(stack)
+        # Ipopt keeps a hair inside each constraint, so a start that was exact can be the better.
+        after, before = (_goals(each) for each in (stack, lanes[places]))
         good = conditions(stack).optimal
+        if (
+            worse := np.flatnonzero(good & (after > before + 1e-13 * (stack.size + abs(before))))
+        ).size:
+            good[worse] = ~conditions(lanes[places[worse]]).optimal
         lanes.adopt(places[good], stack[good])
         optimal[places[good]] = True
     if not optimal.all():  # One awkward lane can spoil a stack for lanes that were already right.
@@ -36,15 +43,20 @@ def finish(lanes: Lanes) -> Array:
     return endings
 
 
+def _goals(lanes: Lanes) -> Array:
+    return lanes.program.values(lanes.x, lanes.inputs)[0][:, 0]
+
+
 def _rest_on_bounds(lanes: Lanes) -> None:
     """Where a bound binds only faintly, Ipopt stops just short of it. Zero should read as zero."""
     snapped = lanes[np.arange(len(lanes))]
-    snapped.snap_to_bounds(1e-4 * lanes.scales)
+    snapped.snap_to_bounds(1e-2 * lanes.scales)
     if len(moved := np.flatnonzero((snapped.x != lanes.x).any(1))):
         snapped = snapped[moved]
-        before, _ = lanes.program.values(lanes.x[moved], snapped.inputs)
-        after, _ = lanes.program.values(snapped.x, snapped.inputs)
-        is_as_good = (after <= before + 1e-14 * np.abs(before))[:, 0] & conditions(snapped).optimal
+        before = _goals(lanes[moved])
+        is_as_good = _goals(snapped) <= before + 1e-14 * np.abs(before)
+        if is_as_good.any():
+            is_as_good[is_as_good] = conditions(snapped[is_as_good]).optimal
         lanes.adopt(moved[is_as_good], snapped[is_as_good])
 
 

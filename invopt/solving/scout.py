@@ -20,7 +20,7 @@ from invopt.solving.program import Lanes
 MOST_VARIABLES = 16
 """Larger programs go straight to Ipopt, which exploits their sparsity."""
 
-_ITERATIONS = 160
+_ITERATIONS, _PATIENCE = 160, 30
 _SAME_BASIN = 0.2
 _FEASIBLE = 1e-10
 _NOISE = 1e-14
@@ -93,6 +93,7 @@ def scout(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
 
 def _descend(lanes: Lanes, stiffness: float, elders: Array) -> Array:
     endings = np.full(len(lanes), Ending.STALLED.value)
+    goals = np.full(len(lanes), np.inf)
     search = _begin(lanes, stiffness)
     search = search[np.isfinite(search.merit(search.goal, search.rows))]
     for iteration in range(_ITERATIONS):
@@ -104,9 +105,12 @@ def _descend(lanes: Lanes, stiffness: float, elders: Array) -> Array:
         elder = elders[search.place]
         apart = np.abs(search.lanes.x - lanes.x[elder]) / search.lanes.scales
         joins = (endings[elder] != Ending.STALLED) & (_row_max(apart) < _SAME_BASIN)
+        if iteration >= _PATIENCE:  # One that is still far behind its elder is only crawling back.
+            joins |= search.goal > goals[elder] + 3
         if done.any() or joins.any():
             place, size = search.place[done], search.lanes.size[done, None]
             endings[place], lanes.x[place] = ending[done], search.lanes.x[done]
+            goals[place] = np.where(ending == Ending.CONVERGED, search.goal, np.inf)[done]
             lanes.multipliers[place] = search.multipliers[done] * size / search.row_scales[done]
             place, elder = search.place[joins], elder[joins]
             endings[place], lanes.x[place] = endings[elder], lanes.x[elder]
