@@ -31,6 +31,7 @@ from invopt.modelling.timeline import Timeline
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
 
 PRICED = "price or price_points or price_slope or price_elasticity"
+SPOILS = "decay_rate or decay_slope or weibull_scale or rented_decay_rate or rented_decay_slope"
 PRODUCED = "production_rate or production_ratio"
 
 PARAMETERS = (
@@ -41,10 +42,7 @@ PARAMETERS = (
     *map(optional, ["price_slope", "price_elasticity", "decay_rate", "decay_slope"]),
     optional("weibull_scale"),
     optional("weibull_shape", needs="weibull_scale"),
-    optional(
-        "decay_start",
-        needs="decay_rate or decay_slope or weibull_scale or rented_decay_rate or rented_decay_slope",
-    ),
+    optional("decay_start", needs=SPOILS),
     *map(optional, ["unit_cost", "holding_cost", "holding_cost_slope", "holding_rate"]),
     optional("stock_valued_at", needs="holding_rate or interest_charged"),
     *map(optional, ["spoilage_cost", "backorder_cost"]),
@@ -194,8 +192,10 @@ def _cycle(model: Model, time: Timeline, demand: Demand) -> tuple[Cycle, Stock |
         phases += [rented, idle(time.until(drawn_from), p.own_capacity, decay)]
     span = time.between(drawn_from, "stockout_time")
     own = drawdown(span, demand, decay, demand_per_stock=p.demand_per_stock)
-    balances = [(phases[-1], own, "the stock lasts until stockout_time")] if phases else []
     phases.append(own)
+    balances: list[Any] = (
+        [(*phases[-2:], "the stock lasts until stockout_time")] if len(phases) > 1 else []
+    )
 
     if "stockout_time" in time:
         resumes = "production_restart" if "production_restart" in time else "cycle_length"
@@ -203,7 +203,7 @@ def _cycle(model: Model, time: Timeline, demand: Demand) -> tuple[Cycle, Stock |
         phases.append(shortage(time.between("stockout_time", resumes), demand, patience))
         if resumes != "cycle_length":
             phases.append(catch_up(time.between(resumes, "cycle_length"), demand, supply))
-            balances.append((phases[-2], phases[-1], "production clears the backlog"))
+            balances.append((*phases[-2:], "production clears the backlog"))
 
     cycle = Cycle(time, *phases)
     for before, following, asks in balances:

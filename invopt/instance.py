@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from numbers import Real
@@ -109,11 +108,11 @@ class Instance:
         used = {name for text in texts for name in parse(text).names}
         for name, value in self._data.items():
             if name in accepted(formulation) or name in QUANTITIES:
-                yield f'data "{name}" has the name of a parameter or quantity. Move it, or rename it.'
+                yield f'data "{name}" has the name of a parameter or quantity. Rename it.'
             elif is_number(value) and isinstance(name, str) and name.isidentifier():
                 self._numbers[name] = float(value)
             elif name in used:
-                yield f'data "{name}": {shown(value)} is not a finite number. A constraint needs one.'
+                yield f'data "{name}": {shown(value)} is not a finite number. Give one.'
 
     def _rule_faults(self, rules: Sequence[Rule], given: Mapping[str, Any]) -> Iterator[str]:
         quantities, defaults = self._structure.quantities, self._structure.formulation.defaults
@@ -143,10 +142,9 @@ def model_of(instance: Instance) -> tuple[Structure, dict[str, float]]:
     return instance._structure, instance._numbers
 
 
-def is_number(value: object) -> bool:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        return False
-    return -1e300 < value < 1e300 and not math.isnan(value)
+def is_number(value: Any) -> bool:
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and bool(abs(value) < 1e300)
 
 
 def unknown_in_constraint(name: str, instance: Instance) -> str:

@@ -13,8 +13,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from invopt.analysis import landscape
 from invopt.analysis.check import simulate_result
+from invopt.analysis.equations import Stretch
 from invopt.analysis.presentation import number, objective_name
-from invopt.analysis.simulation import Stretch
 from invopt.errors import InputError
 from invopt.modelling.vocabulary import BREAKPOINTS
 from invopt.result import PortfolioResult, Result
@@ -28,6 +28,7 @@ __all__ = ["contours", "costs", "cycles", "spider", "stock", "tornado"]
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 _BLUE, _ORANGE, _GREEN, _RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 _PINK, _SKY, _GREY = "#CC79A7", "#56B4E9", "#555555"
+_DASHES: tuple[Any, ...] = (":", "--", "-.")
 _PHASES = {
     "production": ("stock, while producing", _GREEN),
     "own": ("stock", _BLUE),
@@ -82,7 +83,7 @@ def stock(result: Result, ax: Axes | None = None) -> Axes:
 
     cycles = result.schedule or [{"start": 0, **result.values}]
     end = cycles[-1]["start"] + cycles[-1]["cycle_length"]
-    for name, style in zip(BREAKPOINTS, (":", "--", "-."), strict=True):
+    for name, style in zip(BREAKPOINTS, _DASHES, strict=True):
         ages = [
             c["start"] + given.get(name, 0)
             for c in cycles
@@ -182,14 +183,14 @@ def spider(frame: pd.DataFrame, ax: Axes | None = None) -> Axes:
             {0: 0, **dict(zip(rows["step"], rows["change_percent"], strict=True))}.items()
         )
         family, colour = divmod(place, len(colours))
-        style = {
+        style: dict[str, Any] = {
             "color": colours[colour],
             "linestyle": ("-", "--", ":")[family % 3],
             "marker": "os^"[family % 3],
         }
         lines += ax.plot(
             *zip(*points, strict=True), markersize=3.5, linewidth=1.3, label=name, **style
-        )  # type: ignore[arg-type]
+        )
     ax.grid(color="#e6e6e6", linewidth=0.6)
     _legend(ax, lines)
     return ax
@@ -236,7 +237,7 @@ def _draw_limits(ax: Axes, view: landscape.Landscape, mesh: Sequence[Any]) -> li
         ax.contour(*mesh, surface, [0], colors=colour, linestyles=style, linewidths=1.3)
         return surface
 
-    for (label, values), style in zip(view.borders.items(), cycle(("--", ":", "-.")), strict=False):
+    for (label, values), style in zip(view.borders.items(), cycle(_DASHES), strict=False):
         if zero_line(values, "black", style) is not None:
             handles.append(Line2D([], [], color="black", linestyle=style, label=label))
     for (name, values), colour in zip(
@@ -267,8 +268,13 @@ def _draw_levels(ax: Axes, view: landscape.Landscape, result: Result) -> None:
 
 
 def _mark_optimum(ax: Axes, x: float, y: float) -> list[Line2D]:
-    style = {"color": _RED, "markeredgecolor": "white", "markersize": 14, "zorder": 5}
-    return ax.plot(x, y, "*", label="optimum", clip_on=False, **style)  # type: ignore[arg-type]
+    style: dict[str, Any] = {
+        "color": _RED,
+        "markeredgecolor": "white",
+        "markersize": 14,
+        "zorder": 5,
+    }
+    return ax.plot(x, y, "*", label="optimum", clip_on=False, **style)
 
 
 def cycles(result: Result, ax: Axes | None = None) -> Axes:
@@ -276,8 +282,8 @@ def cycles(result: Result, ax: Axes | None = None) -> Axes:
     instance, best = landscape.instance_of(result), len(result.schedule)
     if not best:
         raise InputError("only an item with a horizon has a number of cycles. Give it a horizon.")
-    counts = np.linspace(max(min(best // 2, best - 3), 1), max(best + 5, 1.6 * best), 11).round()
-    counts = sorted({*counts.astype(int).tolist(), best})
+    spread = np.linspace(max(min(best // 2, best - 3), 1), max(best + 5, 1.6 * best), 11).round()
+    counts = sorted({*spread.astype(int).tolist(), best})
     lists = {
         name: None
         for name, value in instance.parameters.items()

@@ -156,9 +156,9 @@ def general(draw):
     ):
         maybe(0.3, production_cost=cost * 0.1, production_cost_exponent=draw.choice([0, 0.3]))
         return p
-    if maybe(0.3, credit_period=wide(draw, 0.05, 1), interest_charged=wide(draw, 0.08, 0.2)):
-        if maybe(0.8 * is_priced, interest_earned=wide(draw, 0.02, 0.08)):
-            maybe(0.3, interest_earned_basis="paper")
+    credit = maybe(0.3, credit_period=wide(draw, 0.05, 1), interest_charged=wide(draw, 0.08, 0.2))
+    if credit and maybe(0.8 * is_priced, interest_earned=wide(draw, 0.02, 0.08)):
+        maybe(0.3, interest_earned_basis="paper")
     if maybe(0.2, own_capacity=demand * wide(draw, 0.1, 0.8)):
         maybe(0.8, rented_holding_cost=p["holding_cost"] * wide(draw, 1, 2))
         maybe(0.5, rented_decay_rate=wide(draw, 0.01, 0.5))

@@ -255,3 +255,17 @@ def test_lists_and_breaks_in_cells(cli):
 
 def test_an_empty_frame():
     assert invopt.solve_table(pd.DataFrame(columns=list(EOQ)))["status"].tolist() == []
+
+
+def test_rows_that_would_be_misread_are_not(cli):
+    Path("a.csv").write_text(CLEAN + "8,Feta,1,300,8,1,2,\nTotal,,25300,20.5,1,1,\n9,Edam,50,8,1\n")
+    items = solved(cli, "a.csv", status=1)
+    assert [item["status"] for item in items[2:]] == ["invalid", "invalid", "optimal"]
+    assert "first row 6, have fewer cells" in cli("solve", "a.csv").err
+
+
+def test_one_stray_byte_does_not_garble_the_rest(cli):
+    Path("a.csv").write_bytes(
+        CLEAN.replace("Crème", "Crème brûlée à côté").encode() + b"9,\xe9,5,8,1,1,\n"
+    )
+    assert solved(cli, "a.csv")[0]["name"] == "Crème brûlée à côté"

@@ -71,7 +71,7 @@ def test_a_worker_killed_in_mid_run_loses_no_row(items, client, monkeypatch, tmp
 def test_an_unreachable_scheduler_is_a_fault_of_the_call(items, cli):
     items[:3].to_csv("items.csv", index=False)
     run = cli("solve", "items.csv", "--scheduler", "nonsense://127.0.0.1:1", "-o", "plan.csv")
-    assert (run.status, os.listdir()) == (2, ["items.csv"])
+    assert (run.status, list(Path().iterdir())) == (2, [Path("items.csv")])
     assert "cannot reach" in run.err
 
 

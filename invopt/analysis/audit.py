@@ -150,9 +150,8 @@ def _judge(row: Row, instance: Instance, cells: Mapping[str, str]) -> None:
     else:
         row.verdict = "reproduced" if _is_near(printed, row.yields, "figure") else "misprinted"
     if row.yields is not None and not _is_near(printed, row.yields, "figure"):
-        row.remark(
-            f"The figure is {number(100 * abs(printed / row.yields - 1), 3)} % off what the policy yields."
-        )
+        off = number(100 * abs(printed / row.yields - 1), 3)
+        row.remark(f"The figure is {off} % off what the policy yields.")
     ours = ", ".join(f"{name} {number(row.optimal_policy[name], 7)}" for name in row.printed_policy)
     row.remark(f"Best: {ours}.")
 

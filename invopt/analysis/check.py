@@ -44,7 +44,7 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
         abs(simulated["cost_rate"]) + simulated["revenue_rate"],
         simulated["order_quantity"],
     )
-    gross = sum(map(abs, simulation.costs.values()))
+    gross = sum(map(abs, result.costs.values()))
     # A value that nearly cancels, or nearly vanishes, is measured against what it comes from.
     floors = dict.fromkeys(SHARES, 1e-2) | {
         "objective": 1e-2 * gross,

@@ -159,7 +159,8 @@ def candidates(result: Result) -> Grid:
 
 
 def check(result: Result) -> str:
-    return f"Checked by {result.check['method']}, to within {max(result.check['deviation'], 1e-15):.0e}."
+    deviation = max(result.check["deviation"], 1e-15)
+    return f"Checked by {result.check['method']}, to within {deviation:.0e}."
 
 
 def items(results: Sequence[Result]) -> Grid:

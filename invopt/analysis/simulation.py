@@ -1,60 +1,31 @@
-"""A second statement of the stock equations, integrated with SciPy, to check the Pyomo model.
-
-It shares no expression with `invopt.modelling`, on purpose. It reads parameters by their names in
-the vocabulary, so it serves every formulation.
-"""
+"""Follows a policy through the stock equations, and keeps its accounts."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
-from scipy.integrate import solve_ivp
-from scipy.optimize import minimize_scalar
-
+from invopt.analysis.equations import CycleEquations, Stretch
 from invopt.instance import Instance, model_of
 from invopt.modelling.parameters import CATALOGUE
 from invopt.modelling.validation import parse_breaks
 
-Rate = Callable[[float, float], float]
-"""A function of the time in the cycle and of the level of stock or backlog."""
-
-_FLOWS = (
-    "held", "demand", "lost", "spoiled", "made",
-    "held_pv", "aged_pv", "unpaid_pv", "demand_pv", "earning_pv", "lost_pv", "spoiled_pv",
-    "made_pv", "making_pv",
-)  # fmt: skip
-"""What is integrated over a phase. The suffix marks present values."""
-
-
-@dataclass
-class Stretch:
-    """One simulated phase of one store."""
-
-    kind: str
-    """One of "production", "own", "rented", "shortage" and "catch-up"."""
-    cycle_start: float
-    times: list[float] = field(default_factory=list)
-    """Since the cycle's start, in rising order."""
-    levels: list[float] = field(default_factory=list)
-    flows: Counter[str] = field(default_factory=Counter)
-    peak: float = 0
+_STOCK, _LATE = ("production", "own", "rented"), ("shortage", "catch-up")
 
 
 @dataclass
 class Simulation:
-    values: dict[str, float]
-    costs: dict[str, float]
-    schedule: list[dict[str, float]]
-    stretches: list[Stretch]
-    units: dict[str, float]
-    """The units ordered, sold, spoiled and lost."""
-    imbalance: float
+    values: dict[str, float] = field(default_factory=dict)
+    costs: Counter[str] = field(default_factory=Counter)
+    schedule: list[dict[str, float]] = field(default_factory=list)
+    stretches: list[Stretch] = field(default_factory=list)
+    units: Counter[str] = field(default_factory=Counter)
+    """The units ordered, sold, spoiled, lost, and asked for too late."""
+    revenue: float = 0
+    imbalance: float = 0
     """The largest jump in stock or backlog, or overflow of a store, as a share of the order."""
 
 
@@ -62,288 +33,22 @@ def simulate(
     instance: Instance, cycles: Sequence[Mapping[str, float]], price: float = 0
 ) -> Simulation:
     """Follow a policy, given as the decided times of each cycle."""
-    return _Simulator(instance, price).run(cycles)
-
-
-class _Simulator:
-    def __init__(self, instance: Instance, price: float) -> None:
-        structure, _ = model_of(instance)
-        self.given, self.price, self.is_priced = instance.parameters, price, structure.is_priced
-        self.p: dict[str, Any] = {
-            **{name: parameter.default or 0 for name, parameter in CATALOGUE.items()},
-            "ramp_end": math.inf,
-            "charge_all_units": True,
-            **structure.formulation.defaults,
-            **structure.formulation.conventions,
-            **instance.parameters,
-        }
-        self.cycle_start = self.stockout = self.length = self.imbalance = 0.0
-
-    def demand(self, time: float) -> float:
-        p, calendar = self.p, self.cycle_start + time
-        tau = min(calendar, p["ramp_end"])
-        level = p["demand_rate"] + p["demand_slope"] * tau + p["demand_curvature"] * tau**2
-        level -= p["price_slope"] * self.price
-        if p["price_elasticity"]:
-            level /= self.price ** p["price_elasticity"]
-        return float(level * math.exp(p["demand_growth"] * calendar))
-
-    def decay(self, age: float, rented: bool) -> float:
-        p = self.p
-        if rented and ("rented_decay_rate" in self.given or "rented_decay_slope" in self.given):
-            return float(p["rented_decay_rate"] + p["rented_decay_slope"] * age)
-        hazard = p["decay_rate"] + p["decay_slope"] * age
-        if p["weibull_scale"]:
-            shape = p["weibull_shape"]
-            hazard += p["weibull_scale"] * shape * max(age, 1e-300) ** (shape - 1)
-        return float(hazard)
-
-    def supply(self, demand: float) -> float:
-        return float(self.p["production_rate"] + self.p["production_ratio"] * demand)
-
-    def discount(self, time: float) -> float:
-        return math.exp(-self.p["discount_rate"] * (self.cycle_start + time))
-
-    def earning_time(self, time: float) -> float:
-        period: float = self.p["credit_period"]
-        if self.p["interest_earned_basis"] == "paper":
-            return time + max(period - self.stockout, 0)
-        return max(period - time, 0)
-
-    def waiting_share(self, wait: float) -> float:
-        p = self.p
-        if p["backlog_law"] == "reciprocal":
-            return float(p["backlog_fraction"] / (1 + p["impatience"] * wait))
-        return float(p["backlog_fraction"] * math.exp(-p["impatience"] * wait))
-
-    def follow(self, kind: str, start: float, end: float, level: float, demand: Rate) -> Stretch:
-        """Integrate one phase from the time at which its level is known, backwards if need be."""
-        p, stretch = self.p, Stretch(kind, self.cycle_start, [start], [level])
-        low, high = sorted((start, end))
-        kinks = [p["decay_start"], p["credit_period"], p["ramp_end"] - self.cycle_start]
-        if kind == "shortage" and p["impatience"]:  # Or one long step could miss all who wait.
-            kinks += [high - 30 / p["impatience"]]
-        cuts = sorted({low, high, *(t for t in kinks if low < t < high)}, reverse=start > end)
-        for first, last in pairwise(cuts):
-            self._follow_smoothly(stretch, first, last, high, demand)
-        if start > end:
-            stretch.times.reverse()
-            stretch.levels.reverse()
-        stretch.peak = max(stretch.peak, *stretch.levels)
-        return stretch
-
-    def _follow_smoothly(
-        self, stretch: Stretch, first: float, last: float, phase_end: float, demand_at: Rate
-    ) -> None:
-        p, kind = self.p, stretch.kind
-        low, width, sign = min(first, last), abs(last - first), math.copysign(1, last - first)
-        is_stock, is_making = (
-            kind not in ("shortage", "catch-up"),
-            kind in ("production", "catch-up"),
-        )
-        spoils, unpaid = is_stock and low >= p["decay_start"], low >= p["credit_period"]
-        # t = low + width·u^power keeps the rate finite where a Weibull hazard is not.
-        power = max(1, 2 / p["weibull_shape"]) if spoils and p["weibull_scale"] else 1
-
-        def rates(u: float, state: Sequence[float]) -> list[float]:
-            u = max(u, 1e-30 ** (1 / power))
-            since = width * u**power
-            time, level = low + since, float(state[0])
-            demand, worth = demand_at(time, level), self.discount(time)
-            made = self.supply(demand) if is_making else 0
-            age = low - p["decay_start"] + since
-            spoiled = self.decay(age, kind == "rented") * level if spoils else 0
-            lost = demand * (1 - self.waiting_share(phase_end - time)) if kind == "shortage" else 0
-            change = made - demand - spoiled if is_stock else demand - lost - made
-            unit_price = demand ** -p["production_cost_exponent"] if made and demand > 0 else 0
-            present = (
-                level, time * level, level * unpaid, demand, demand * self.earning_time(time), lost,
-                spoiled, made, made * unit_price,
-            )  # fmt: skip
-            flows = (level, demand, lost, spoiled, made, *(worth * flow for flow in present))
-            pace = width * power * u ** (power - 1)
-            return [change * pace, *(sign * pace * flow for flow in flows)]
-
-        ends = (0, 1) if sign > 0 else (1, 0)
-        size = stretch.levels[-1] + width * abs(demand_at(low + width / 2, 0)) + 1e-200
-        smallest = 1e-13 * (np.abs(rates(0.5, [size])) + size * min(width, 1) ** 2)
-        state = [stretch.levels[-1], *[0] * len(_FLOWS)]
-        path = solve_ivp(rates, ends, state, "DOP853", rtol=1e-10, atol=smallest, dense_output=True)
-        if not path.success:
-            raise ArithmeticError(path.message)
-        samples = np.linspace(*ends, 41)[1:]
-        levels = path.sol(samples)[0]
-        stretch.times += (low + width * samples**power).tolist()
-        stretch.levels += levels.tolist()
-        stretch.flows.update(dict(zip(_FLOWS, path.y[1:, -1].tolist(), strict=True)))
-        if kind == "production":
-            top = samples[levels.argmax()]
-            near = (max(top - 0.025, 0), min(top + 0.025, 1))
-            crest = minimize_scalar(lambda u: -path.sol(u)[0], bounds=near, options={"xatol": 1e-9})
-            stretch.peak = max(stretch.peak, -float(crest.fun))
-
-    def phases(self, times: Mapping[str, float]) -> tuple[list[Stretch], float]:
-        """One cycle's phases, and the largest number of units that they fail to account for."""
-        p, stockout, length = self.p, times["stockout_time"], times["cycle_length"]
-        self.stockout = stockout
-        drawn_from = times.get("production_end", times.get("rented_empty_time", 0))
-
-        def plain(time: float, _: float) -> float:
-            return self.demand(time)
-
-        def stimulated(time: float, level: float) -> float:
-            return self.demand(time) + float(p["demand_per_stock"]) * level
-
-        own = self.follow("own", stockout, drawn_from, 0, stimulated)
-        phases, gaps = [own], [0.0]
-        if "production_end" in times:
-            phases.insert(0, self.follow("production", 0, drawn_from, 0, stimulated))
-        elif drawn_from > 0:
-
-            def from_rented(time: float, _: float) -> float:
-                return stimulated(time, p["own_capacity"] * math.exp(-self.exposure(time)))
-
-            rented = self.follow("rented", drawn_from, 0, 0, from_rented)
-            phases[:0] = [
-                rented,
-                self.follow("own", 0, drawn_from, p["own_capacity"], lambda *_: 0),
-            ]
-        elif "own_capacity" in self.given:
-            gaps.append(max(own.levels[0] - p["own_capacity"], 0))
-        if len(phases) > 1:
-            gaps.append(phases[-2].levels[-1] - own.levels[0])
-        if stockout < length:
-            restart = times.get("production_restart", length)
-            phases.append(self.follow("shortage", stockout, restart, 0, plain))
-            if "production_restart" in times:
-                phases.append(self.follow("catch-up", length, restart, 0, plain))
-                gaps.append(phases[-2].levels[-1] - phases[-1].levels[0])
-        gaps += [min(*phase.levels, 0) for phase in phases]
-        return phases, max(map(abs, gaps))
-
-    def exposure(self, time: float) -> float:
-        p, age = self.p, max(time - self.p["decay_start"], 0)
-        weibull = p["weibull_scale"] * age ** p["weibull_shape"]
-        return float(p["decay_rate"] * age + p["decay_slope"] * age**2 / 2 + weibull)
-
-    def unit_cost(self, quantity: float) -> float:
-        """The average paid per unit of an order."""
-        cost: float = self.p["unit_cost"]
-        if "unit_cost_breaks" not in self.given or quantity <= 0:
-            return cost
-        paid = covered = 0.0
-        for start, next_cost in parse_breaks(self.given["unit_cost_breaks"]):
-            if quantity >= start * (1 - 1e-7):
-                paid, covered, cost = paid + cost * (start - covered), start, next_cost
-        if self.p["unit_cost_break_kind"] == "all_units":
-            return cost
-        return (paid + cost * (quantity - covered)) / quantity
-
-    def run(self, cycles: Sequence[Mapping[str, float]]) -> Simulation:
-        repeats = "horizon" not in self.given
-        stretches: list[Stretch] = []
-        schedule, costs, units = [], Counter[str](), Counter[str]()
-        carried = sold_pv = 0.0
-        for times in cycles:
-            phases, unaccounted = self.phases(times)
-            length = times["cycle_length"]
-            stock = _summed(phases, "production", "own", "rented")
-            late = _summed(phases, "shortage", "catch-up")
-            owed = phases[-1].levels[-1] if phases[-1].kind == "shortage" else 0
-            stocked = sum(phase.levels[0] for phase in phases[: 1 + (phases[0].kind == "rented")])
-            quantity = stocked + stock["made"] + late["made"] + (owed if repeats else carried)
-            late_pv = owed * self.discount(length) + late["made_pv"]
-            bought_pv = (
-                stocked + stock["made_pv"] + late_pv if repeats else quantity * self.discount(0)
-            )
-            costs.update(self.bill(phases, quantity, bought_pv, late_pv))
-            sold_pv += stock["demand_pv"] + late_pv
-            units.update(
-                ordered=quantity,
-                sold=stock["demand"] + late["demand"] - late["lost"],
-                spoiled=stock["spoiled"],
-                lost=late["lost"],
-                late=late["demand"],
-            )
-            schedule.append(
-                {
-                    "cycle_length": length,
-                    "stockout_time": times["stockout_time"],
-                    "order_quantity": quantity,
-                    "peak_stock": max(
-                        stocked, *(s.peak for s in phases if s.kind in ("production", "own")), 0
-                    ),
-                    "average_stock": stock["held"] / length if length else 0,
-                    "peak_backlog": max([0, *(s.peak for s in phases if s.kind == "shortage")]),
-                }
-            )
-            self.imbalance = max(self.imbalance, unaccounted / (quantity or 1))
-            stretches += phases
-            carried, self.cycle_start = owed, self.cycle_start + length
-        return self.summary(schedule, dict(costs), self.price * sold_pv, units, stretches)
-
-    def bill(
-        self, phases: Sequence[Stretch], quantity: float, bought_pv: float, late_pv: float
-    ) -> dict[str, float]:
-        p, unit_cost = self.p, self.unit_cost(quantity)
-        own, rented = _summed(phases, "production", "own"), _summed(phases, "rented")
-        stock = _summed(phases, "production", "own", "rented")
-        late = _summed(phases, "shortage", "catch-up")
-        value = self.price if p["stock_valued_at"] == "price" else unit_cost
-
-        def holding(flows: Counter[str], prefix: str) -> float:
-            rate = p[f"{prefix}holding_cost"] + p["holding_rate"] * value
-            return float(
-                rate * flows["held_pv"] + p[f"{prefix}holding_cost_slope"] * flows["aged_pv"]
-            )
-
-        has_own_rent = any(name.startswith("rented_holding") for name in self.given)
-        earning = stock["earning_pv"] + p["credit_period"] * late_pv
-        paid_for = bought_pv if p["charge_all_units"] else stock["spoiled_pv"]
-        return {
-            "ordering": p["order_cost"] * self.discount(0),
-            "purchasing": unit_cost * paid_for,
-            "production": p["production_cost"] * (stock["making_pv"] + late["making_pv"]),
-            "holding": holding(own, ""),
-            "rented_holding": holding(rented, "rented_" if has_own_rent else ""),
-            "spoilage": p["spoilage_cost"] * stock["spoiled_pv"],
-            "backorders": p["backorder_cost"] * late["held_pv"],
-            "lost_sales": p["lost_sale_cost"] * late["lost_pv"],
-            "interest_charged": p["interest_charged"] * value * stock["unpaid_pv"],
-            "interest_earned": -p["interest_earned"] * self.price * earning,
-        }
-
-    def summary(
-        self,
-        schedule: list[dict[str, float]],
-        costs: dict[str, float],
-        revenue: float,
-        units: Counter[str],
-        stretches: list[Stretch],
-    ) -> Simulation:
-        elapsed, rate = self.cycle_start, self.p["discount_rate"]
-        duration = elapsed
-        if rate and self.p["discounting"] == "annuity":
-            duration = -math.expm1(-rate * elapsed) / rate
-        cost, demanded = sum(costs.values()), units["sold"] + units["lost"]
-        values = {name: max(cycle[name] for cycle in schedule) for name in schedule[0]}
-        values |= {
-            "fill_rate": 1 - units.pop("late") / (demanded or 1),
-            "lost_fraction": units["lost"] / (demanded or 1),
-            "spoiled_fraction": units["spoiled"] / (units["ordered"] or 1),
-            "orders_per_time": len(schedule) / elapsed,
-            "revenue_rate": revenue / duration,
-            "cost_rate": cost / duration,
-            "profit_rate": (revenue - cost) / duration,
-        }
-        objective = revenue - cost if self.is_priced else cost
-        if "horizon" in self.given:
-            values |= {"revenue": revenue, "cost": cost, "objective": objective}
-            self.imbalance = max(self.imbalance, abs(elapsed / self.p["horizon"] - 1))
-        else:
-            values["objective"] = objective / duration
-            costs = {name: each / duration for name, each in costs.items()}
-        return Simulation(values, costs, schedule, stretches, dict(units), self.imbalance)
+    structure, _ = model_of(instance)
+    p: dict[str, Any] = {
+        **{name: parameter.default or 0 for name, parameter in CATALOGUE.items()},
+        "ramp_end": math.inf,
+        "charge_all_units": True,
+        **structure.formulation.defaults,
+        **structure.formulation.conventions,
+        **instance.parameters,
+    }
+    simulation, elapsed, carried = Simulation(), 0.0, 0.0
+    for times in cycles:
+        cycle = CycleEquations(p, instance.parameters, price, times, elapsed)
+        carried = _add_cycle(simulation, cycle, carried)
+        elapsed += times["cycle_length"]
+    _summarise(simulation, p, elapsed, structure.is_priced)
+    return simulation
 
 
 def _summed(phases: Sequence[Stretch], *kinds: str) -> Counter[str]:
@@ -352,3 +57,113 @@ def _summed(phases: Sequence[Stretch], *kinds: str) -> Counter[str]:
         if phase.kind in kinds:
             flows.update(phase.flows)
     return flows
+
+
+def _add_cycle(simulation: Simulation, cycle: CycleEquations, carried: float) -> float:
+    """`carried` is the backlog that the cycle before left. Returns this one's."""
+    phases, unaccounted = cycle.phases()
+    length, stock, late = (
+        cycle.times["cycle_length"],
+        _summed(phases, *_STOCK),
+        _summed(phases, *_LATE),
+    )
+    owed = phases[-1].levels[-1] if phases[-1].kind == "shortage" else 0
+    stocked = sum(phase.levels[0] for phase in phases[: 1 + (phases[0].kind == "rented")])
+    late_pv = owed * cycle.discount(length) + late["made_pv"]
+    if cycle.p["horizon"]:
+        quantity = stocked + carried
+        bought_pv = quantity * cycle.discount(0)
+    else:
+        quantity = stocked + stock["made"] + late["made"] + owed
+        bought_pv = stocked + stock["made_pv"] + late_pv
+
+    simulation.costs.update(_bill(cycle, phases, quantity, bought_pv, late_pv))
+    simulation.revenue += cycle.price * (stock["demand_pv"] + late_pv)
+    sold = stock["demand"] + late["demand"] - late["lost"]
+    units: dict[str, Any] = {"ordered": quantity, "sold": sold, "spoiled": stock["spoiled"]}
+    simulation.units.update(units, lost=late["lost"], late=late["demand"])
+    simulation.schedule.append(
+        {
+            "cycle_length": length,
+            "stockout_time": cycle.times["stockout_time"],
+            "order_quantity": quantity,
+            "peak_stock": max(stocked, *(each.peak for each in phases if each.kind in _STOCK)),
+            "average_stock": stock["held"] / length if length else 0,
+            "peak_backlog": max([0, *(each.peak for each in phases if each.kind == "shortage")]),
+        }
+    )
+    simulation.imbalance = max(simulation.imbalance, unaccounted / (quantity or 1))
+    simulation.stretches += phases
+    return owed
+
+
+def _unit_cost(p: Mapping[str, Any], quantity: float) -> float:
+    """The average paid per unit of an order."""
+    cost: float = p["unit_cost"]
+    if not p["unit_cost_breaks"] or quantity <= 0:
+        return cost
+    paid = covered = 0.0
+    for start, next_cost in parse_breaks(p["unit_cost_breaks"]):
+        if quantity >= start * (1 - 1e-7):
+            paid, covered, cost = paid + cost * (start - covered), start, next_cost
+    if p["unit_cost_break_kind"] == "all_units":
+        return cost
+    return (paid + cost * (quantity - covered)) / quantity
+
+
+def _bill(
+    cycle: CycleEquations,
+    phases: Sequence[Stretch],
+    quantity: float,
+    bought_pv: float,
+    late_pv: float,
+) -> dict[str, float]:
+    p, unit_cost = cycle.p, _unit_cost(cycle.p, quantity)
+    stock, late = _summed(phases, *_STOCK), _summed(phases, *_LATE)
+    value = cycle.price if p["stock_valued_at"] == "price" else unit_cost
+
+    def holding(prefix: str, *kinds: str) -> Any:
+        flows, rate = (
+            _summed(phases, *kinds),
+            p[f"{prefix}holding_cost"] + p["holding_rate"] * value,
+        )
+        return rate * flows["held_pv"] + p[f"{prefix}holding_cost_slope"] * flows["aged_pv"]
+
+    has_own_rent = any(name.startswith("rented_holding") for name in cycle.given)
+    earning = stock["earning_pv"] + p["credit_period"] * late_pv
+    return {
+        "ordering": p["order_cost"] * cycle.discount(0),
+        "purchasing": unit_cost * (bought_pv if p["charge_all_units"] else stock["spoiled_pv"]),
+        "production": p["production_cost"] * (stock["making_pv"] + late["making_pv"]),
+        "holding": holding("", "production", "own"),
+        "rented_holding": holding("rented_" if has_own_rent else "", "rented"),
+        "spoilage": p["spoilage_cost"] * stock["spoiled_pv"],
+        "backorders": p["backorder_cost"] * late["held_pv"],
+        "lost_sales": p["lost_sale_cost"] * late["lost_pv"],
+        "interest_charged": p["interest_charged"] * value * stock["unpaid_pv"],
+        "interest_earned": -p["interest_earned"] * cycle.price * earning,
+    }
+
+
+def _summarise(
+    simulation: Simulation, p: Mapping[str, Any], elapsed: float, is_priced: bool
+) -> None:
+    schedule, units, revenue = simulation.schedule, simulation.units, simulation.revenue
+    duration, rate = elapsed, p["discount_rate"]
+    if rate and p["discounting"] == "annuity":
+        duration = -math.expm1(-rate * elapsed) / rate
+    cost, demanded = simulation.costs.total(), units["sold"] + units["lost"]
+    objective = revenue - cost if is_priced else cost
+    simulation.values = {name: max(cycle[name] for cycle in schedule) for name in schedule[0]} | {
+        "fill_rate": 1 - units["late"] / (demanded or 1),
+        "lost_fraction": units["lost"] / (demanded or 1),
+        "spoiled_fraction": units["spoiled"] / (units["ordered"] or 1),
+        "orders_per_time": len(schedule) / elapsed,
+        "revenue_rate": revenue / duration,
+        "cost_rate": cost / duration,
+        "profit_rate": (revenue - cost) / duration,
+        "objective": objective / duration,
+    }
+    if p["horizon"]:
+        simulation.values |= {"revenue": revenue, "cost": cost, "objective": objective}
+        simulation.imbalance = max(simulation.imbalance, abs(elapsed / p["horizon"] - 1))

@@ -44,7 +44,7 @@ Repeated = Annotated[
 def settings_of(
     formulation: str | None, sets: Sequence[str] | None, constraints: Sequence[str] | None
 ) -> Settings:
-    values, named = {}, {}
+    values, named = {}, dict[str, str]()
     for each in sets or ():
         name, equals, text = (part.strip() for part in each.partition("="))
         if not equals or not name:

@@ -110,6 +110,5 @@ def show_audit(papers: Sequence[Mapping[str, Any]]) -> None:
             for row in paper["rows"]
         ]
         show(presentation.of_records("Rows", rows, names)._replace(numeric=(1, 2, 3)))
-        say(
-            f"\n{', '.join(f'{count} {verdict}' for verdict, count in paper['verdicts'].items())}.\n"
-        )
+        counts = ", ".join(f"{count} {verdict}" for verdict, count in paper["verdicts"].items())
+        say(f"\n{counts}.\n")

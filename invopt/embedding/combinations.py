@@ -250,7 +250,7 @@ class Combinations:
         return found
 
     def _held_back(self, attempt: Attempt) -> Attempt:
-        """A block that the objective ignores, like a closed depot's, drifts but does not run away."""
+        """A block that the objective ignores, like a closed depot, only drifts."""
         lanes = attempt.lanes[[0]]
         for place in attempt.runaways:
             if choice := self.choice_of(self.host.members[place], lanes.inputs[0]):

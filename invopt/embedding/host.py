@@ -52,7 +52,7 @@ class Member:
 
 
 class Ceiling(NamedTuple):
-    """The largest of a quantity over a horizon: a variable above every cycle's, until made exact."""
+    """A quantity's largest value over a horizon: a variable above all cycles, or made exact."""
 
     variable: Any
     exact: Any

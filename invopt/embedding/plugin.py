@@ -186,7 +186,7 @@ class _Run:
         )
 
     def _widen_counts(self, best: Attempt) -> bool:
-        """The numbers of cycles on offer are a search limit: move on if the best one is the last."""
+        """The numbers of cycles on offer are a search limit: move on from the last of them."""
         widened = False
         for member in self.host.members:
             about, choice = member.about, self.combinations.choice_of(member, best.lanes.inputs[0])

@@ -94,6 +94,11 @@ def to_number(cell: Any, decimal: str, *, insist: bool = False) -> Any:
     return float(f"{parts['sign'] or parts['late_sign']}0{whole}.{fraction}0e{power}")
 
 
+def to_choice(cell: Any) -> Any:
+    """The choice in a cell: Trade Credit is trade_credit."""
+    return "_".join(cell.lower().replace("-", " ").split()) if isinstance(cell, str) else cell
+
+
 def to_flag(cell: Any) -> Any:
     return _FLAGS.get(str(cell).strip().lower(), cell)
 

@@ -79,7 +79,7 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
 
 def check_format(document: Mapping[str, Any]) -> None:
     version = document.get("format", FORMAT)
-    if type(version) is not int or version < 1:
+    if not is_number(version) or version < 1 or version % 1:
         raise InputError(f"format: {shown(version)} is no format version. Give {FORMAT}.")
     if version > FORMAT:
         raise InputError(
@@ -106,13 +106,13 @@ def _record(
     for key, value in tables.items():
         if not isinstance(value, dict):
             raise InputError(f"{key}: {shown(value)} is not a table. Give names with values.")
-    name = document.get("name", "")
-    if isinstance(name, list | dict | bool) or name is None:
+    name = "" if document.get("name") is None else document["name"]
+    if isinstance(name, list | dict | bool):
         faults.append(f"name: {shown(name)} is not text. Put it in quotes.")
     constraints = named_constraints(document.get("constraints"))
-    return Record(
-        place, str(name), document.get("formulation"), **tables, constraints=constraints
-    ), faults
+    record = Record(place, str(name), document.get("formulation"), constraints=constraints)
+    record.parameters, record.data = tables["parameters"], tables["data"]
+    return record, faults
 
 
 def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading: Reading) -> Loaded:

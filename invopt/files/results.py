@@ -47,7 +47,7 @@ def result_from_dict(document: Mapping[str, Any]) -> Result:
 
 
 def result_row(result: Result) -> dict[str, Any]:
-    row = {"status": result.status, "objective": result.objective, **result.values}
+    row: dict[str, Any] = {"status": result.status, "objective": result.objective, **result.values}
     for name, entry in result.constraints.items():
         row[f"slack[{name}]"], row[f"shadow_price[{name}]"] = entry["slack"], entry["shadow_price"]
     row["case"], row["message"] = result.case or "", result.message

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from invopt.errors import InputError
-from invopt.files import cells
+from invopt.files.cells import to_choice
+from invopt.files.columns import read_columns
 from invopt.files.grids import TITLE_ROWS, Grid, check_size, read_grid
 from invopt.files.headers import (
-    LABELS,
     Column,
     columns_of,
     known_names,
@@ -23,6 +22,8 @@ from invopt.files.headers import (
 )
 from invopt.files.records import Record
 from invopt.modelling.vocabulary import QUANTITIES
+
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Table:
             yield Record(
                 place=f"{self.source}row {self.row_numbers[row]}" + (f" ({name})" if name else ""),
                 name=name,
-                formulation=_spelled(formulation),
+                formulation=to_choice(formulation),
                 parameters={key: each[row] for key, each in parameters if each[row] is not None},
                 data={key: each[row] for key, each in self.data.items() if each[row] is not None},
                 fault=self.faults.get(row, ""),
@@ -116,17 +117,14 @@ def table_of(
         header = with_repeats_renamed(header, reading.repeated_columns)
     columns = columns_of(header + [""] * (width - len(header)))
 
-    rows, positions, faults = [], [], {}
-    for position, row in enumerate(body):
-        tidy = [(cell.strip() or None) if type(cell) is str else cell for cell in row]
-        if keep_empty_rows or any(cell is not None for cell in tidy):
-            if any(cell is not None for cell in tidy[named_width:]):
-                faults[len(rows)] = (
-                    f"it has {len(tidy)} cells under {named_width} headings. "
-                    f'Put a value that holds "{grid.separator}" in quotes.'
-                )
-            rows.append(tidy + [None] * (width - len(tidy)))
-            positions.append(position)
+    tidy = ([(cell.strip() or None) if type(cell) is str else cell for cell in row] for row in body)
+    filled = {
+        grid.first_number + top + 1 + position: row
+        for position, row in enumerate(tidy)
+        if keep_empty_rows or any(cell is not None for cell in row)
+    }
+    faults = _row_faults(filled, named_width, grid.separator, notes)
+    rows = [row + [None] * (width - len(row)) for row in filled.values()]
     if not rows and not keep_empty_rows:
         raise InputError("it has a header but no items. Give one item on each row.")
     typed = [list(each) for each in zip(*rows, strict=True)] or [[] for _ in columns]
@@ -134,8 +132,7 @@ def table_of(
         c for c in columns[:named_width] if c.title or any(v is not None for v in typed[c.place])
     ]
 
-    numbers = [grid.first_number + top + 1 + position for position in positions]
-    table = Table(source, kept, [typed[column.place] for column in kept], {}, numbers, faults)
+    table = Table(source, kept, [typed[column.place] for column in kept], {}, list(filled), faults)
     _read_numbers(table, reading.decimal, wanted, grid.separator)
     table.warnings = [note for c in kept if c.key not in wanted and (note := _surprise(c))]
     notes += table.warnings
@@ -155,6 +152,30 @@ def _header_row(grid: Grid, notes: list[str]) -> int:
     return top
 
 
+def _row_faults(
+    rows: Mapping[int, list[Any]], headings: int, separator: str, notes: list[str]
+) -> dict[int, str]:
+    """The rows that would be misread, by their place among those given."""
+    widths = Counter(map(len, rows.values()))
+    usual = max([headings, *(width for width, _ in widths.most_common(1))])
+    faults = {}
+    for place, row in enumerate(rows.values()):
+        label = next((cell for cell in row if cell is not None), None)
+        if len(row) > usual or any(cell is not None for cell in row[headings:]):
+            faults[place] = (
+                f"it has {len(row)} cells under {headings} headings. "
+                f'Put a value that holds "{separator}" in quotes.'
+            )
+        elif type(label) is str and _TOTAL.fullmatch(label):
+            faults[place] = f'"{label}" looks like a sum of other rows. Delete it, or rename it.'
+    if short := [number for number, row in rows.items() if len(row) < headings]:
+        notes.append(
+            f"{len(short)} rows, first row {short[0]}, have fewer cells than the header. "
+            "Their last columns were taken as empty."
+        )
+    return faults
+
+
 def _surprise(column: Column) -> str | None:
     if column.key in QUANTITIES and not column.is_known:
         return (
@@ -164,73 +185,16 @@ def _surprise(column: Column) -> str | None:
     return near_miss(column)
 
 
-def _spelled(choice: Any) -> Any:
-    """ "Trade Credit" as "trade_credit"."""
-    return "_".join(choice.lower().replace("-", " ").split()) if isinstance(choice, str) else choice
-
-
 def _read_numbers(
     table: Table, decimal: str | None, wanted: Collection[str], separator: str
 ) -> None:
     numeric = {
-        place: column
-        for place, column in enumerate(table.columns)
-        if column.key not in LABELS
-        and (column.parameter or {column.key, column.title} & set(wanted))
+        column: cells
+        for column, cells in zip(table.columns, table.typed, strict=True)
+        if column.parameter or (not column.is_known and {column.key, column.title} & set(wanted))
     }
-    evidence = {place: cells.decimal_evidence(table.typed[place]) for place in numeric}
-    overall = sum((shown for shown, _ in evidence.values()), Counter[str]())
-    for place, column in numeric.items():
-        mark = decimal or _decimal_mark(column, *evidence[place], overall, separator)
-        read = _reader(column, mark, insist=decimal is not None)
-        is_plain = mark == "." and not column.is_percent and column.kind in ("number", "times")
-        values = is_plain and cells.plain_numbers(table.typed[place])
-        values = values or [None if cell is None else read(cell) for cell in table.typed[place]]
+    for column, values in read_columns(numeric, decimal, separator).items():
         if column.parameter:
-            table.typed[place] = values
+            table.typed[table.columns.index(column)] = values
         else:
             table.data[column.title if column.title in wanted else column.key] = values
-
-
-def _decimal_mark(
-    column: Column,
-    own: Counter[str],
-    unclear: Mapping[str, str],
-    overall: Counter[str],
-    separator: str,
-) -> str:
-    for shown in (own, overall):
-        for mark, other in (".,", ",."):
-            if shown[mark] > 9 * shown[other]:
-                return mark
-    is_continental = separator == ";" or overall[","]
-    if cell := unclear.get(",") or (unclear.get(".") if is_continental else None):
-        raise InputError(
-            f'column "{column.title}": "{cell}" could be a decimal or have a thousands separator, '
-            'and the other numbers do not say which. Give --decimal "," or --decimal ".".'
-        )
-    return "."
-
-
-def _reader(column: Column, mark: str, *, insist: bool) -> Callable[[Any], Any]:
-    kind = column.kind
-    others: dict[str, Callable[[Any], Any]] = {
-        "choice": _spelled,
-        "flag": cells.to_flag,
-        "breaks": partial(cells.to_breaks, decimal=mark),
-        "numbers": partial(cells.to_list, decimal=mark),
-    }
-
-    def number(cell: Any) -> Any:
-        if type(cell) is float and not column.is_percent:
-            return cell
-        value = (
-            float(cell) if isinstance(cell, Decimal) else cells.to_number(cell, mark, insist=insist)
-        )
-        if kind == "times" and hasattr(value, "__len__"):
-            listed = cells.to_list(value, mark)
-            return listed if isinstance(listed, list) else value
-        is_bare = column.is_percent and type(value) in (int, float) and "%" not in str(cell)
-        return value / 100 if is_bare else value
-
-    return others.get(kind, number)

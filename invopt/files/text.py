@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+from itertools import pairwise
 from pathlib import Path
 
 from invopt.errors import InputError
@@ -41,7 +42,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     except LookupError:
         raise InputError(f'"{encoding}" is no known encoding. Give one like cp1252.') from None
     except UnicodeError as error:
-        if encoding or not (encoding := _code_page(content)):
+        if encoding or not (encoding := _guessed_encoding(content)):
             place = getattr(error, "start", 0)
             raise InputError(
                 f"byte {place} is not {encoding or 'UTF-8'} text. Save the file as UTF-8, "
@@ -49,7 +50,8 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             ) from None
         text = content.decode(encoding, errors="replace")
         notes.append(
-            f"it is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding."
+            f"it is not valid UTF-8, and was read as {encoding}. "
+            "If names look wrong, give --encoding."
         )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
@@ -71,9 +73,13 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _code_page(content: bytes) -> str | None:
+def _guessed_encoding(content: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
+    # Text in a code page almost never forms UTF-8 letters by chance.
+    letters = [letter for letter in content.decode(errors="replace") if not letter.isascii()]
+    if 5 * letters.count("\ufffd") < len(letters):
+        return "utf-8"
     sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:500])
     matches = list(from_bytes(sample, cp_isolation=_CODE_PAGES))
     try:
@@ -81,9 +87,7 @@ def _code_page(content: bytes) -> str | None:
     except UnicodeError:
         return matches[0].encoding if matches else None
     # A few accents fit many code pages. Western text has them singly, among plain letters.
-    in_runs = sum(
-        not (a.isascii() or b.isascii()) for a, b in zip(western, western[1:], strict=False)
-    )
+    in_runs = sum(not (a.isascii() or b.isascii()) for a, b in pairwise(western))
     looks_western = 3 * in_runs <= sum(not letter.isascii() for letter in western)
     fits = any("cp1252" in match.could_be_from_charset for match in matches)
     if not matches or (looks_western and (fits or matches[0].encoding not in ("cp1250", "cp1257"))):

@@ -104,17 +104,14 @@ def _hold_fixed_decisions(model: Model) -> None:
             model.add(Row(view.value_of(name), model.number(key), True, "fixed", name))
 
 
-def packs_variable(cycle: int) -> str:
-    return f"packs[{cycle}]"
-
-
 def _order_in_packs(model: Model) -> None:
     size = model.number("order_multiple")
     typical = 1 + model.number("scale.quantity") / size
-    for cycle, view in enumerate(_views(model), 1):
-        quantity = view.value_of("order_quantity")
+    orders = [view.value_of("order_quantity") for view in _views(model)]
+    # Their sum has little room to move, so settling it first spares the search most of its work.
+    for cycle, quantity in enumerate([total(orders), *orders] if len(orders) > 1 else orders):
         packs = model.variable(
-            packs_variable(cycle), quantity / size, typical, bounds=(1, None), domain=pyo.Integers
+            f"packs[{cycle}]", quantity / size, typical, bounds=(1, None), domain=pyo.Integers
         )
         model.add(Row(quantity, packs * size, True, "fixed", "order_multiple"))
 

@@ -38,36 +38,36 @@ class CountBound:
         breaks = [numbers[f"break_cost[{i + 1}]"] for i in range(structure.break_count)]
         cheapest = min([p["unit_cost"], *breaks])
         self._unit_cost = cheapest if settings.get("charge_all_units", True) else 0
-        earning = p["credit_period"]
-        if settings.get("interest_earned_basis") == "paper":
-            earning = max(earning, horizon)
-        self._takings = 1 + p["interest_earned"] * earning
-        worst, best = (self._takings * price - self._unit_cost for price in self._prices)
-
+        self._takings = 1 + p["interest_earned"] * p["credit_period"]
         self._decay = 0 if p["decay_start"] else p["decay_rate"]
         value = self._prices[0] if settings.get("stock_valued_at") == "price" else cheapest
-        self._holding = (
-            p["holding_cost"]
-            + p["holding_rate"] * value
-            + self._decay * (cheapest + p["spoilage_cost"])
-            - p["demand_per_stock"] * max(best, 0)
-        )
-
-        self._waiting = p["backorder_cost"] if structure.has("backorder_cost") else math.inf
-        loses_sales = p["impatience"] > 0 or p["backlog_fraction"] < 1
-        if loses_sales:
-            self._waiting = min(self._waiting, (max(worst, 0) + p["lost_sale_cost"]) / horizon)
+        self._holding = p["holding_cost"] + p["holding_rate"] * value
+        self._holding += self._decay * (cheapest + p["spoilage_cost"])
+        if settings.get("interest_earned_basis") == "paper":  # There, a later sale earns more.
+            if (earned := p["interest_earned"] * self._prices[1]) < self._holding:
+                self._holding -= earned
+            else:
+                self._takings = max(self._takings, 1 + p["interest_earned"] * horizon)
+        worst, best = (self._takings * price - self._unit_cost for price in self._prices)
+        self._holding -= p["demand_per_stock"] * max(best, 0)
         self._measure_demand(structure, p)
+        self._waiting, self._gain_at_a_loss = math.inf, -math.inf
+        if structure.has("backorder_cost"):
+            self._measure_waiting(p, worst, best)
 
-        # A unit that costs more than it brings is best served late, or lost.
-        self._gain_at_a_loss = -math.inf
-        if worst < 0 and structure.has("backorder_cost") and (loses_sales or p["discount_rate"]):
-            dearest_loss = min(best, 0) * self._last_discount
-            if loses_sales:
-                dearest_loss = max(dearest_loss, -p["lost_sale_cost"])
+    def _measure_waiting(self, p: Mapping[str, float], worst: float, best: float) -> None:
+        """The least that a wait costs per time unit, given the worst and the best margin."""
+        loses_sales = p["impatience"] > 0 or p["backlog_fraction"] < 1
+        margin = max(worst, 0) if best > 0 else worst
+        self._waiting = p["backorder_cost"] + p["discount_rate"] * min(margin, 0)
+        if loses_sales:
+            self._waiting = min(self._waiting, (margin + p["lost_sale_cost"]) / self._horizon)
+        if self._waiting < 0 or (margin > worst and (loses_sales or p["discount_rate"])):
+            # A unit that costs more than it brings is best served late, or lost.
+            gain = max(min(best, 0), -p["lost_sale_cost"] if loses_sales else -math.inf)
             price = self._prices[1]
             demand = np.polyval(self._whole_demand, price) / _power(price, self._elasticity)
-            self._gain_at_a_loss = dearest_loss * max(float(demand), 0)
+            self._gain_at_a_loss = gain * self._last_discount * max(float(demand), 0)
 
     def _measure_demand(self, structure: Structure, p: Mapping[str, float]) -> None:
         """The present value of all demand, and its least rate, as polynomials in the price."""

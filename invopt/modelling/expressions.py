@@ -29,7 +29,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS = {"exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {"exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt}
 _ALLOWED = "Use numbers, names, + - * / ^, exp, log and sqrt, compared by <=, >= or ==."
 
 
@@ -91,7 +91,7 @@ def parse(text: str) -> Statement:
     is_range = len(tree.ops) == 2 and relations in ({ast.LtE}, {ast.GtE})
     if not relations <= {ast.LtE, ast.GtE, ast.Eq} or (len(tree.ops) > 1 and not is_range):
         raise InputError(
-            f'{shown(text)} is not allowed. Use one of <=, >= and ==, or a range like "1 <= x <= 2".'
+            f'{shown(text)} is not allowed. Use <=, >=, ==, or a range like "1 <= x <= 2".'
         )
     sides = [tree.left, *tree.comparators]
     for side in sides:

@@ -147,7 +147,7 @@ class Model:
     def repeats(
         self, cycle: Cycle, costs: Mapping[str, Expr], revenue: Expr = 0, *, over: Expr = None
     ) -> None:
-        """Close the model with one cycle's money, spread `over` its length unless told otherwise."""
+        """Close the model with one cycle's money, spread `over` a time, or its length."""
         duration = cycle.length if over is None else over
         for name in set(EVENTS).intersection(self.structure.decisions).difference(PER_CYCLE):
             self.quantities[name] = cycle.timeline.at(name).time if name in cycle.timeline else 0

@@ -65,6 +65,8 @@ def explanation(flags: int, structure: Structure, numbers: Mapping[str, float]) 
             reason = "No price that customers pay covers unit_cost, so selling nothing is best"
         elif structure.has("backorder_cost") and not get("backorder_cost"):
             reason = "With a backorder_cost of 0, waiting is free"
+        elif get("demand_per_stock") and structure.is_priced:
+            reason = "With this demand_per_stock, stock on show earns more than it costs"
         elif get("discount_rate"):
             reason = "With this discount_rate, the costs of a long cycle count for almost nothing"
         elif get("demand_growth") and (get("demand_growth", 0) > 0) == structure.is_priced:

@@ -23,7 +23,7 @@ REACH = 1e5
 """How many times its own scale a duration or a price may grow."""
 SPENT_EXPONENT = 40
 """Past half of this, e^(−rt) is too small for a longer cycle to make a difference."""
-SHORTEST_STOCK = 1e-9
+SHORTEST_STOCK = 1e-13
 """The least share of the time scale with stock, which keeps rates from dividing by zero."""
 COLLAPSED = 1e-6
 """A cycle shorter than this share of the time scale has shrunk to nothing."""
@@ -41,11 +41,14 @@ class Start(NamedTuple):
 
 
 USUAL_STARTS = (Start(0.8), Start(6, 0.95), Start(np.inf))
-THOROUGH_STARTS = tuple(
-    Start(stretch, share, markup)
-    for stretch in (0.02, 0.2, 1, 4, 20, 300)
-    for share, markup in ((None, 0), (0.98, 0.5), (0.1, -0.7))
-) + (Start(np.inf),)  # fmt: skip
+THOROUGH_STARTS = (
+    *(
+        Start(stretch, share, markup)
+        for stretch in (0.02, 0.2, 1, 4, 20, 300)
+        for share, markup in ((None, 0), (0.98, 0.5), (0.1, -0.7))
+    ),
+    Start(np.inf),
+)
 
 
 class _Numbers:
@@ -93,7 +96,7 @@ def _first_known(*candidates: Any) -> Array:
 
 
 def _least_known(*candidates: Any) -> Array:
-    least = np.float64(np.inf)
+    least: Any = np.inf
     for candidate in candidates:
         least = np.minimum(least, _first_known(candidate, np.inf))
     return np.asarray(least)
@@ -137,7 +140,8 @@ def _scales(n: _Numbers, count: int) -> dict[str, Any]:
     )
     spoiled = n.decay_start + _solve_rising(n.exposure, 2, count)
     quick = _least_known(1 / n.discount_rate, 1 / abs(n.demand_growth), n.horizon)
-    lots = _first_known(n.range_of("order_quantity")[0], n.order_multiple, n.own_capacity, np.nan)
+    least_order = np.maximum(n.range_of("order_quantity")[0], n.order_multiple)
+    lots = _first_known(least_order, n.own_capacity, np.nan)
     natural = _least_known(
         spoiled,
         quick,
@@ -153,7 +157,9 @@ def _scales(n: _Numbers, count: int) -> dict[str, Any]:
     time = np.maximum(time, earliest)
 
     given = np.max(np.broadcast_arrays(*(_first_known(high, low) for low, high in ranges)), axis=0)
-    spent = SPENT_EXPONENT * _least_known(1 / n.discount_rate, 1 / abs(n.demand_growth))
+    given = np.maximum(given, _first_known(least_order / n.demand(price, time), 0))
+    exponents = (n.discount_rate, abs(n.demand_growth), n.demand_per_stock)
+    spent = SPENT_EXPONENT * _least_known(*(1 / rate for rate in exponents))
     longest = np.maximum(np.minimum(REACH * time, spent), 4 * np.maximum(given, time))
     demand = _first_known(n.demand(price, time), 1)
     gross = demand * (value + n.production_cost * demand**-n.production_cost_exponent)

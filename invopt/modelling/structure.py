@@ -89,8 +89,8 @@ class Structure:
 
     @cached_property
     def _plain_limits(self) -> dict[str, list[tuple[int, str | float]]]:
-        """For each quantity, the rules that compare it with one number: side (0 is below), number."""
-        limits = defaultdict(list)
+        """For each quantity, its comparisons with one number: the side (0 is below), and that."""
+        limits: dict[str, list[Any]] = defaultdict(list)
         for rule in self.rules:
             if callable(rule.statement) or rule.name == self.loosened:
                 continue
@@ -101,7 +101,7 @@ class Structure:
                     if isinstance(this, ast.Name) and is_known:
                         sides = (0, 1) if part.is_equality else (side,)
                         limits[this.id] += [(each, limit) for each in sides]
-        return dict(limits)  # type: ignore[arg-type]
+        return dict(limits)
 
     def known_range(self, name: str, numbers: Mapping[str, Any]) -> tuple[Any, Any]:
         """The lowest and highest value that fixing or plain limits leave. Arrays work too."""

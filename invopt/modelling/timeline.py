@@ -51,6 +51,7 @@ def ordered(steps: Sequence[tuple[str, Expr, Expr]], level: int) -> Timeline:
 
 def clamped(
     start: Expr,
+    length: Expr,
     stock_time: Expr,
     shortage_time: Expr | None,
     ages: Sequence[tuple[str, Expr]],
@@ -84,10 +85,8 @@ def clamped(
 
     pieces = [part for piece in pieces for part in split(piece)]
     marks = {"start": (Instant(0, start, frozenset()), 0)}
-    if shortage_time is None:
-        marks["cycle_length"] = mark(stock_time)
-    else:
+    if shortage_time is not None:
         marks["stockout_time"] = mark(stock_time)
         pieces += split(Piece(stock_time, shortage_time, passed))
-        marks["cycle_length"] = mark(stock_time + shortage_time)
+    marks["cycle_length"] = mark(length)
     return Timeline(marks, tuple(pieces), start, level)

@@ -64,7 +64,7 @@ def of_lengths(model: Model, lengths: Sequence[Expr]) -> list[Timeline]:
     timelines = []
     start: Expr = 0
     for cycle, length in enumerate(lengths, 1):
-        timelines.append(_timeline(model, start, *_split(model, cycle, length)))
+        timelines.append(_timeline(model, cycle, start, length))
         start = start + length
     return timelines
 
@@ -81,7 +81,7 @@ def at_free_times(model: Model) -> list[Timeline]:
             # Unequal starting lengths keep a solver off the saddle that equal cycles can be.
             tilt = 1 + 0.1 * ((count + 1) / 2 - cycle) / count
             length = model.variable(f"cycle_length[{cycle}]", tilt * typical, typical)
-        timelines.append(_timeline(model, start, *_split(model, cycle, length)))
+        timelines.append(_timeline(model, cycle, start, length))
         end = start + length
         if cycle == count:
             model.require(end == model.parameters.horizon, "the cycles fill the horizon")
@@ -115,12 +115,13 @@ def _split(model: Model, cycle: int, length: Expr) -> tuple[Expr, Expr | None]:
     return share * length, (1 - share) * length
 
 
-def _timeline(model: Model, start: Expr, stock_time: Expr, shortage_time: Expr | None) -> Timeline:
+def _timeline(model: Model, cycle: int, start: Expr, length: Expr) -> Timeline:
+    stock_time, shortage_time = _split(model, cycle, length)
     ages = [(name, model.number(name)) for name in model.case.order]
-    if len(ages) == 2 and is_zero(start):
+    if len(ages) == 2 and cycle == 1:
         model.require(ages[0][1] <= ages[1][1], " <= ".join(model.case.order), "case")
     ramp_end = model.number("ramp_end") if model.has("ramp_end") else None
-    return clamped(start, stock_time, shortage_time, ages, ramp_end, model.level)
+    return clamped(start, length, stock_time, shortage_time, ages, ramp_end, model.level)
 
 
 def keep_demand_positive(model: Model, demand: Demand, timeline: Timeline | None = None) -> None:

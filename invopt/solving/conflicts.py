@@ -29,7 +29,9 @@ def diagnose(result: Result) -> Inquiry:
     instance = result.instance
     assert instance is not None
     structure, _ = model_of(instance)
-    discrete = ("order_multiple", "price_points", *structure.decisions)
+    discrete = {"order_multiple", "price_points", *structure.decisions}
+    if not structure.has("price_slope", "price_elasticity"):  # Then the price is only a datum.
+        discrete -= {"price", "price_points"}
     demands = [*dict(structure.rules), *(name for name in instance.parameters if name in discrete)]
 
     conflict = list(demands)
@@ -72,11 +74,6 @@ def _question(
     if loosened in structure.decisions:
         constraints[f"{loosened} "] = f"{loosened} == {parameters.pop(loosened)!r}"
         loosened = f"{loosened} "
-    if structure.is_priced and instance.formulation == "general":
-        # Without its fixed price, an item whose demand ignores the price would have none at all.
-        depends = parameters.get("price_slope") or parameters.get("price_elasticity")
-        if not depends and not parameters.keys() & {"price", "price_points"}:
-            parameters["price_slope"] = 1e-300
     reduced = Instance(instance.formulation, parameters, constraints, instance.data)
     return Question(reduced, replace(model_of(reduced)[0], loosened=loosened))
 

@@ -30,7 +30,8 @@ class CountSearch(Search):
     cases: list[Case] = field(default_factory=list)
     standings: dict[int, tuple[float, float]] = field(default_factory=dict)
     """For each count solved: its violation, and its best value before packs are made whole."""
-    is_proven: bool = True
+    spent: int = 0
+    """The cycles solved so far only to rule their counts out."""
 
     def run(self) -> Steps[Search]:
         structure, numbers = self.item.structure, self.item.numbers
@@ -38,9 +39,12 @@ class CountSearch(Search):
         self._bound = CountBound(structure, numbers)
         self._is_bounded = not structure.usages and not structure.loosened
         self._fewest, self._most = self._allowed_counts()
-        if self._fewest > min(self._most, MOST_CYCLES):
-            if self._fewest <= self._most:
-                self.gave_up = _TOO_MANY
+        if self._fewest > self._most:
+            return self
+        is_far = not structure.rules and self._bound.cheapest_order and not structure.has("cycles")
+        is_far = is_far and self._bound.at(2 * MOST_CYCLES) < self._bound.at(MOST_CYCLES)
+        if self._fewest > MOST_CYCLES or is_far:
+            self.gave_up = _TOO_MANY
             return self
         first = yield from self._descend()
         yield from self.settle()
@@ -49,6 +53,7 @@ class CountSearch(Search):
             if first <= 3 * _SMALL and not self.branchings:
                 yield from self.look_harder(cases, self._choices(first))
         while not self.runaway and not self.gave_up and (cycles := self._next_count(first)):
+            self.spent += cycles * len(self._choices(cycles))
             yield from self._solve(cycles)
             yield from self.settle()
         return self
@@ -146,9 +151,8 @@ class CountSearch(Search):
         """A count that could still hold a better plan."""
         low, high = self._feasible_stretch()
         if self.winner is None:
-            near = (
-                range(max(low, first - 3), int(min(high, first + 3)) + 1) if self.branchings else ()
-            )
+            is_in_doubt = self.branchings or self.in_state(State.STALLED)
+            near = range(max(low, first - 3), int(min(high, first + 3)) + 1) if is_in_doubt else ()
             small = (
                 range(low, int(min(high, _SMALL)) + 1) if not self.in_state(State.RUNAWAY) else ()
             )
@@ -157,22 +161,21 @@ class CountSearch(Search):
         if not self._is_bounded:  # The bound knows only the item's own objective.
             return None
         best, bar = self.winner.case.cycles, self.winner.value - 1e-9 * self.winner.size
-        reach, still_open = min(3 * best + _SMALL, MOST_CYCLES), []
+        reach, still_open, is_proven = min(3 * best + _SMALL, MOST_CYCLES), [], True
         for cycles in count(low):
             if cycles > high or self._bound.beyond(cycles) >= bar:
                 break
             if cycles > reach:
-                self.is_proven = self._bound.cheapest_order > 0 and self._is_bounded_from(
+                is_proven = self._bound.cheapest_order > 0 and self._is_bounded_from(
                     cycles, bar
                 )
                 break
             if cycles not in self.standings and self._floor(cycles) < bar:
                 still_open.append(cycles)
-        spent = sum(cycles * len(self._choices(cycles)) for cycles in self.standings)
-        if still_open and (not self.is_proven or spent > 1000 + 25 * best):
-            self.is_proven = False
+        if still_open and (not is_proven or self.spent > 1000 + 25 * best):
+            is_proven = False
             still_open = [cycles for cycles in still_open if abs(cycles - best) <= 3]
-        if not still_open and not self.is_proven:
+        if not still_open and not is_proven:
             self.warnings.append(
                 "No bound rules out every other number of cycles, though those on both sides of "
                 f"{best} are worse. Give min_cycles and max_cycles to search a range in full."

@@ -62,23 +62,18 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
 
     kept = hopeful if first.method == "cross" else _distinct(layout, endings)
     trials = _trials(case, layout, kept, endings[kept], tasks)
-    rules = {name: _rows_of(case, name) for name in dict(case.structure.rules)}
-    if rules and first.method in ("ipopt", "measure"):
-        bounds = layout.own_lower[kept], layout.own_upper[kept]
+    if case.structure.rules and first.method in ("ipopt", "measure"):
         optimal = np.flatnonzero(endings[kept] == Ending.CONVERGED)
-        prices = shadow_prices(
-            layout.lanes[kept[optimal]],
-            *(b[optimal] for b in bounds),
-            case.row_kinds != "usage",
-            rules,
-        )
-        for place, each in zip(optimal, prices, strict=True):
-            trials[place].shadow_prices = each
+        for place, prices in zip(optimal, _rule_prices(case, layout, kept[optimal]), strict=True):
+            trials[place].shadow_prices = prices
     return list(zip(layout.owners[kept].tolist(), trials, strict=True))
 
 
-def _rows_of(case: CompiledCase, rule: str) -> Array:
-    return np.asarray((case.row_kinds == "rule") & (np.array(case.row_names) == rule))
+def _rule_prices(case: CompiledCase, layout: Layout, which: Array) -> list[dict[str, float]]:
+    is_rule, names = case.row_kinds == "rule", np.array(case.row_names)
+    rules = {rule.name: is_rule & (names == rule.name) for rule in case.structure.rules}
+    lower, upper = layout.own_lower[which], layout.own_upper[which]
+    return shadow_prices(layout.lanes[which], lower, upper, case.row_kinds != "usage", rules)
 
 
 def _distinct(layout: Layout, endings: Array) -> Array:

@@ -66,8 +66,9 @@ def solve_alone(
     """Solve one lane afresh, and step off any saddle point that Ipopt stops on."""
     alone, ending = lanes[[lane]], Ending.STALLED
     alone.multipliers[:] = 0
-    for _ in range(3):
-        verdict = run_ipopt([alone], warm=False, options=options)
+    for attempt in range(3):
+        # Constraints that only just admit a point leave an interior-point method no interior.
+        verdict = run_ipopt([alone], warm=False, leeway=2e-9 * bool(attempt), options=options)
         if verdict.code in INFEASIBLE:
             ending = Ending.INFEASIBLE
         if verdict.code in INFEASIBLE + STOPPED or not np.isfinite(alone.x).all():
@@ -80,7 +81,7 @@ def solve_alone(
             found = conditions(alone)
         if found.optimal[0]:
             ending = Ending.CONVERGED
-        if not found.escape.any():
+        if found.optimal[0] or (attempt and not found.escape.any()):
             break
         alone.x[:] = np.clip(alone.x + 0.2 * found.escape, alone.lower, alone.upper)
     if np.isfinite(alone.x).all():

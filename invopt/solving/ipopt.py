@@ -185,6 +185,7 @@ def run_ipopt(
     groups: Sequence[Lanes],
     *,
     warm: bool,
+    leeway: float = 0,
     shared: SharedRows | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Verdict:
@@ -220,7 +221,7 @@ def run_ipopt(
             lb=np.maximum(_joined(part.lanes.lower / part.scales for part in parts), -2e19),
             ub=np.minimum(_joined(part.lanes.upper / part.scales for part in parts), 2e19),
             cl=np.where(is_equality, upper, -2e19),
-            cu=upper,
+            cu=upper + leeway * ~is_equality,
         )
         for name, value in {**_OPTIONS, **(_WARM if warm else {}), **(options or {})}.items():
             _set_option(problem, name, value)

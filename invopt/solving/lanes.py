@@ -98,7 +98,7 @@ def _start(compiled: CompiledCase, inputs: Array, owners: Array, tasks: Sequence
         lower[floors, variable] = np.maximum(lower[:, variable], limit)[floors]
     hopeless |= (lower > upper + 1e-12 * (np.abs(upper) + typical)).any(1)
     lower = np.minimum(lower, np.maximum(upper, own_lower))
-    upper = np.maximum(lower, upper)
+    upper = np.where(upper < lower + 1e-12 * typical, lower, upper)
     x = _within_range(compiled, np.clip(x, lower, upper), lower, inputs)
     if (is_constant := is_constant & (compiled.row_kinds != "usage")).any():
         excess = relative_excess(compiled, Report(*compiled.report(x, inputs)))

@@ -109,14 +109,10 @@ def _doubts(search: Search, winner: Trial) -> Iterator[str]:
             "This is the best local optimum. The objective is better still at the search limit, "
             f"where {movement(best.runaway)}; that is no usable policy."
         )
-    if len(search.trials) > 1 and (stalled := search.in_state(State.STALLED)):
+    if stalled := [trial for trial in search.in_state(State.STALLED) if trial.value < math.inf]:
         ended = {trial.case for trial in search.trials if trial.state is not State.STALLED}
-        for case in dict.fromkeys(trial.case for trial in stalled):
-            if any(
-                t.case == case and (t in better or (case not in ended and t.value < math.inf))
-                for t in stalled
-            ):
-                yield f'The search of the case "{case.name}" did not converge, and may hide a better policy.'
+        for name in {t.case.name: None for t in stalled if t in better or t.case not in ended}:
+            yield f'The case "{name}" did not converge, and may hide a better policy.'
     if search.branchings > MOST_BRANCHINGS:
         least = min(trial.value for trial in search.in_state(State.OPTIMUM))
         if least < bar:

@@ -60,7 +60,7 @@ class _Search:
     def pressure(self, rows: Array, which: Any = slice(None)) -> Array:
         """The multipliers that the penalty implies at these values of the rows."""
         shifted = self.multipliers[which] + self.penalty[which, None] * rows
-        return np.where(self.lanes.program.is_equality, shifted, np.maximum(shifted, 0))
+        return np.asarray(np.where(self.lanes.program.is_equality, shifted, np.maximum(shifted, 0)))
 
     def merit(self, goal: Array, rows: Array, which: Any = slice(None)) -> Array:
         if not self.lanes.live.any():

@@ -50,7 +50,7 @@ class Search:
         if not item.structure.knows_times:
             return list(item.structure.cases)
         known_range = partial(item.structure.known_range, numbers=item.numbers)
-        possible = []
+        possible: list[Case] = []
         for case in item.structure.cases:
             (possible if case.is_possible(known_range) else self.ruled_out).append(case)
         return possible
@@ -89,6 +89,12 @@ class Search:
             return
         yield from self.survey(cases, choices, THOROUGH_STARTS, level=1)
         yield from self.settle()
+        for level in (3, 5):  # Under steep decay, a coarse quadrature leads every search astray.
+            if self.winner or not all(t.deviation > 1e-3 for t in self.trials):
+                break
+            self.trials.clear()
+            yield from self.survey(cases, choices, USUAL_STARTS[:2], level)
+            yield from self.settle()
         while self.winner is None and not self.in_state(State.RUNAWAY) and self.trials:
             nearest = min(self.trials, key=lambda trial: (trial.violation, -trial.compiled.level))
             if nearest.deviation > RESOLVED and nearest.compiled.level < len(LEVELS) - 3:
@@ -116,6 +122,8 @@ class Search:
                 yield from self._redo(stalled, "ipopt")
             elif best is None:
                 return
+            elif self._is_only_idle(best):
+                best.state = State.PASSED
             elif best.on_border:
                 yield from self._cross(best)
             elif fractional := fractional_packs(best):
@@ -124,6 +132,14 @@ class Search:
                 yield from self._redo([best], "ipopt", pins=pinned_packs(best))
             else:
                 return
+
+    def _is_only_idle(self, best: Trial) -> bool:
+        """Selling nothing is a plateau, which is no optimum beside a runaway that does better."""
+        if len(self.trials) == 1 or not self.item.structure.is_priced:
+            return False
+        if not any(t.state is State.RUNAWAY and t.value < best.value for t in self.trials):
+            return False
+        return best.quantities()["order_quantity"] < 1e-9 * self.item.numbers["scale.quantity"]
 
     def _next_to_question(self, optima: list[Trial]) -> Trial | None:
         if self.branchings > MOST_BRANCHINGS and optima:
