@@ -317,3 +317,9 @@ def test_what_cannot_be_translated_is_named():
 def test_a_bad_argument_is_refused(keywords, words):
     with pytest.raises(invopt.InputError, match=words):
         invopt.block(shipped("delayed_decay"), **keywords)
+
+
+def test_a_failure_inside_bonmin_is_a_failed_solve():
+    model = host_of(general(**EOQ, order_multiple=48))
+    results = solve(model, Condition.solverFailure, options={"bonmin.algorithm": "nonsense"})
+    assert "Bonmin" in results.solver.message

@@ -199,3 +199,15 @@ def test_nothing_given_is_ignored(extra, words):
 
 def test_stock_that_costs_nothing_has_no_best_cycle():
     assert outcome(general(demand_rate=10, order_cost=5)).status == "unbounded"
+
+
+def test_growing_demand_can_give_a_far_longer_cycle_the_best_optimum():
+    item = general(
+        demand_rate=152, demand_slope=8, demand_curvature=2, price_slope=1.125, order_cost=158,
+        unit_cost=24.7, holding_cost=14, decay_rate=0.38, decay_slope=0.13, production_rate=636,
+        backorder_cost=5.75, backlog_fraction=0.86, impatience=0.2, backlog_law="reciprocal",
+        lost_sale_cost=69, discount_rate=0.039, discounting="per_cycle",
+    )  # fmt: skip
+    best, near = invopt.solve(item), invopt.solve(item.changed(max_cycle_length=2))
+    assert near.values["cycle_length"] < 1 < 10 < best.values["cycle_length"]
+    assert best.objective > 3 * near.objective

@@ -182,3 +182,17 @@ def test_the_grocery_store():
             "order_multiple", 1e-30
         )
         assert packs == approx(round(packs))
+
+
+def test_a_limit_that_whole_packs_just_fill_has_no_marginal_price():
+    items = lots(*[{"order_multiple": 5}] * 3)
+    result = invopt.solve(invopt.Portfolio(items, {"space": "sum(order_quantity) <= 25"}))
+    assert result.constraints == {"space": {"slack": 0, "shadow_price": 0}}
+
+
+def test_an_item_that_the_limit_prices_out_is_named():
+    slim = invopt.Instance("general", EOQ | {"price_slope": 1000, "unit_cost": 1}, name="slim")
+    rich = general(**EOQ | {"order_cost": 800})
+    result = outcome(invopt.Portfolio([rich, slim], ["sum(peak_stock) <= 100"]))
+    assert result.status == "unbounded"
+    assert "worth stocking: slim" in result.message

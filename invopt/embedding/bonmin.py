@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import json
+import subprocess
+import sys
 from collections.abc import Mapping
-from contextlib import nullcontext
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import casadi
 import numpy as np
-from pyomo.common.tee import capture_output
 
 from invopt.modelling.scales import Array
 from invopt.solving.program import Lanes
 
 _OPTIONS = {
     "algorithm": "B-BB",  # Its other algorithms take the model to be convex.
-    "variable_selection": "osi-simple",  # With some other rules, Cbc has crashed the process.
+    "variable_selection": "osi-simple",  # With some other rules, Cbc crashes.
+    "max_iter": 200,
     "cutoff_decr": 1e-8,
     "nlp_failure_behavior": "fathom",
     "bound_relax_factor": 0.0,
@@ -26,7 +30,7 @@ _OPTIONS = {
 
 
 def choose_integers(
-    lanes: Lanes, is_integer: Array, options: Mapping[str, Any], *, tee: bool
+    lanes: Lanes, is_integer: Array, options: Mapping[str, Any], seconds: float, *, tee: bool
 ) -> tuple[Array | None, str]:
     """The best point that Bonmin finds for the one lane, or None; and its status."""
     program, inputs = lanes.program, lanes.inputs[0]
@@ -40,30 +44,38 @@ def choose_integers(
     y = casadi.SX.sym("y", program.variable_count)
     whole = casadi.Function("host", [program.x, program.inputs], [program.goal, program.rows])
     goal, constraints = whole(y * scales, inputs)
-    problem = {
-        "x": y,
-        "f": goal / stake,
-        "g": casadi.densify(constraints[live.tolist(), 0] / row_scales),
+    scaled = [goal / stake, casadi.densify(constraints[live.tolist(), 0] / row_scales)]
+    problem = casadi.Function("host", [y, casadi.SX(0, 1)], scaled, ["x", "p"], ["f", "g"])
+    request = {
+        "problem": problem.serialize(),
+        "settings": {
+            "discrete": is_integer.tolist(),
+            "calc_lam_p": False,
+            "bonmin": {**_OPTIONS, **options},
+        },
+        "arguments": {
+            "x0": (lanes.x[0] / scales).tolist(),
+            "lbx": (lanes.lower[0] / scales).tolist(),
+            "ubx": (lanes.upper[0] / scales).tolist(),
+            "lbg": np.where(program.is_equality[live], 0, -np.inf).tolist(),
+            "ubg": 0,
+        },
     }
-    settings = {
-        "discrete": is_integer.tolist(),
-        "print_time": False,
-        "show_eval_warnings": False,
-        "calc_lam_p": False,
-        "bonmin": {**_OPTIONS, **options},
-    }
-    # Bonmin prints even at log level 0.
-    with nullcontext() if tee else capture_output(capture_fd=True):
-        solver = casadi.nlpsol("host", "bonmin", problem, settings)
+    answer = _in_own_process(request, seconds, tee)
+    is_solved = answer["status"] == "SUCCESS"
+    return np.array(answer["x"]) * scales if is_solved else None, answer["status"]
+
+
+def _in_own_process(request: Mapping[str, Any], seconds: float, tee: bool) -> dict[str, Any]:
+    """Bonmin prints even at log level 0, and when it fails it can take its process with it."""
+    script = Path(__file__).with_name("bonmin_process.py")
+    output = None if tee else subprocess.DEVNULL
+    with TemporaryDirectory() as folder:
+        exchange = Path(folder, "bonmin.json")
+        exchange.write_text(json.dumps(request))
         try:
-            found = solver(
-                x0=lanes.x[0] / scales,
-                lbx=lanes.lower[0] / scales,
-                ubx=lanes.upper[0] / scales,
-                lbg=np.where(program.is_equality[live], 0, -np.inf),
-                ubg=0,
-            )
-        except RuntimeError:
-            return None, "MINLP_ERROR"
-    status = solver.stats()["return_status"]
-    return (np.array(found["x"]).ravel() * scales if status == "SUCCESS" else None), status
+            command = [sys.executable, "-P", str(script), str(exchange)]
+            subprocess.run(command, stdout=output, stderr=output, timeout=seconds, check=True)
+        except subprocess.SubprocessError:
+            return {"status": "it ended without an answer; tee=True shows its log"}
+        return dict(json.loads(exchange.read_text()))

@@ -164,13 +164,13 @@ class Combinations:
     def _time_left(self) -> float:
         if (left := self.deadline - time.monotonic()) <= 0:
             raise OutOfTimeError
-        return min(left, 1e9)
+        return min(left, 1e6)
 
     def _solve_mixed(self, selection: Selection, lanes: Lanes) -> Attempt:
         open_integers = self.is_integer & (lanes.lower < lanes.upper)[0]
         if open_integers.any() and self._prepare(lanes) <= 1e-6:
-            options = {"time_limit": self._time_left(), **self._bonmin}
-            x, status = choose_integers(lanes, self.is_integer, options, tee=self.tee)
+            seconds = self._time_left()
+            x, status = choose_integers(lanes, self.is_integer, self._bonmin, seconds, tee=self.tee)
             self._time_left()
             if x is None:
                 outcomes = {

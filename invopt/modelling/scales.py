@@ -41,6 +41,8 @@ class Start(NamedTuple):
 
 
 USUAL_STARTS = (Start(0.8), Start(6, 0.95), Start(np.inf))
+TREND_STARTS = (*USUAL_STARTS, Start(30))
+"""Demand that changes through the cycle can give a much longer cycle an optimum of its own."""
 THOROUGH_STARTS = (
     *(
         Start(stretch, share, markup)

@@ -166,9 +166,7 @@ class CountSearch(Search):
             if cycles > high or self._bound.beyond(cycles) >= bar:
                 break
             if cycles > reach:
-                is_proven = self._bound.cheapest_order > 0 and self._is_bounded_from(
-                    cycles, bar
-                )
+                is_proven = self._bound.cheapest_order > 0 and self._is_bounded_from(cycles, bar)
                 break
             if cycles not in self.standings and self._floor(cycles) < bar:
                 still_open.append(cycles)

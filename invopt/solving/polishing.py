@@ -55,6 +55,22 @@ def polish(pricing: Pricing, choices: Sequence[Trial]) -> Plan | None:
     return None
 
 
+def marginal_prices(pricing: Pricing, plan: Plan) -> Array:
+    """What relaxing each limit gains.
+
+    A limit that whole packs or the items' own constraints just fill has any multiplier at all,
+    so each is read again with that limit a hair looser.
+    """
+    prices, amounts = plan.shadow_prices.copy(), pricing.amounts
+    for k in np.flatnonzero((prices > 0) & ~pricing.is_equality):
+        pricing.amounts = amounts + 1e-6 * pricing.magnitudes * (np.arange(len(prices)) == k)
+        looser = polish(pricing, plan.trials)
+        if looser and looser.shadow_prices[k] < 0.99 * prices[k]:
+            prices[k] = looser.shadow_prices[k]
+    pricing.amounts = amounts
+    return prices
+
+
 def _solve_together(pricing: Pricing, tasks: list[Task]) -> Array | None:
     """Move each task's origin to the joint optimum, and return the limits' multipliers."""
     count = len(pricing.limits)

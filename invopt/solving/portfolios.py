@@ -19,7 +19,7 @@ from invopt.result import PortfolioResult, Result
 from invopt.solving.batch import SOLVER_LOCK, solve_all
 from invopt.solving.exploration import explore
 from invopt.solving.outcomes import blank_result, candidates, result_of_search, result_of_trial
-from invopt.solving.polishing import Plan, polish
+from invopt.solving.polishing import Plan, marginal_prices, polish
 from invopt.solving.pricing import Pricing, Round
 from invopt.solving.search import Search, fractional_packs, packs_of
 from invopt.solving.trials import State, Task, Trial, prepare
@@ -62,6 +62,19 @@ def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
 
 def _about(place: int, item: Result) -> str:
     return f"Item {place}{f' ({item.name})' if item.name else ''}: {item.message}"
+
+
+def _priced_out(away: Sequence[tuple[int, Search]], priced: Round) -> str:
+    reasons = [_about(place, result_of_search(search)) for place, search in away]
+    if not priced.charges.any():
+        return " ".join(some_of(reasons, 3))
+    names = [search.item.instance.name or f"item {place}" for place, search in away]
+    listed = ", ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
+    return (
+        "Charged for their share of the limits, these items have no optimum, and may not be worth "
+        f"stocking: {listed}. Leave them out, or give them max_cycle_length "
+        "and max_price."
+    )
 
 
 def _key(trial: Trial) -> tuple[Any, ...]:
@@ -125,6 +138,8 @@ class _Linked:
         )
 
     def _consider(self, choices: Sequence[Trial]) -> None:
+        if any(trial.state is State.RUNAWAY for trial in choices) and len(choices) > FEW_ITEMS:
+            return
         if (key := hash(tuple(map(_key, choices)))) not in self.polished:
             self.polished.add(key)
             plan = polish(self.pricing, choices)
@@ -146,6 +161,8 @@ class _Linked:
     def _from_runners_up(self, priced: Round) -> None:
         """Only choices that lose less than the gap at the best charges can improve the plan."""
         count = len(priced.plan)
+        if not all(search.winner for search in priced.searches):
+            return
         if count > FEW_ITEMS and self.plan and self._gap <= _SMALL_GAP * abs(self.plan.net_cost):
             return
         self.pricing.set_charges(priced.charges)
@@ -164,12 +181,8 @@ class _Linked:
 
     def _report(self, priced: Round) -> None:
         if self.plan is None:
-            away = [(p, s) for p, s in enumerate(priced.searches, 1) if s.winner is None]
-            reasons = [_about(place, result_of_search(search)) for place, search in away]
-            if reasons:
-                self._fail(
-                    "unbounded", " ".join(["Under the shared limits:", *some_of(reasons, 3)])
-                )
+            if away := [(p, s) for p, s in enumerate(priced.searches, 1) if s.winner is None]:
+                self._fail("unbounded", _priced_out(away, priced))
             elif self.is_exhausted:
                 self._fail(
                     "infeasible", "No mix of the items' discrete choices meets the shared limits."
@@ -185,9 +198,8 @@ class _Linked:
             item = result_of_trial(search.item, trial)
             item.candidates = candidates(search)
             self.result.items.append(item)
-        for limit, slack, price in zip(
-            self.limits, self.plan.slack, self.plan.shadow_prices, strict=True
-        ):
+        prices = marginal_prices(self.pricing, self.plan)
+        for limit, slack, price in zip(self.limits, self.plan.slack, prices, strict=True):
             entry = self.result.constraints.setdefault(
                 limit.name, {"slack": np.inf, "shadow_price": 0}
             )

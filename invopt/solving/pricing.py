@@ -39,8 +39,6 @@ class Pricing:
     cuts: list[tuple[Array, float, Array]] = field(default_factory=list)
     best: Round | None = None
     best_feasible: Round | None = None
-    stuck: list[Search] = field(default_factory=list)
-    """The searches of items that have no policy at all."""
 
     def __post_init__(self) -> None:
         self.amounts = np.array([limit.limit for limit in self.limits])
@@ -58,11 +56,9 @@ class Pricing:
 
     def try_charges(self, charges: Array) -> Round | None:
         self.set_charges(charges)
-        searches = search_all(self.items, finish=False)
+        searches = search_all(self.items, finish=False, thorough=not self.cuts)
         plan = [choice for search in searches if (choice := _choice(search))]
         if len(plan) < len(searches):
-            if not self.cuts:
-                self.stuck = [search for search in searches if not _choice(search)]
             return None
         excess = np.sum([trial.usage() for trial in plan], axis=0) - self.amounts
         bound = sum(trial.value for trial in plan) - float(charges @ self.amounts)

@@ -11,7 +11,7 @@ from typing import TypeAlias, TypeVar
 
 from invopt.modelling.cases import Case
 from invopt.modelling.quadrature import LEVELS
-from invopt.modelling.scales import THOROUGH_STARTS, USUAL_STARTS, Start
+from invopt.modelling.scales import THOROUGH_STARTS, TREND_STARTS, USUAL_STARTS, Start
 from invopt.solving.trials import Item, Method, Pins, State, Task, Trial
 
 T = TypeVar("T")
@@ -64,7 +64,8 @@ class Search:
     def run(self) -> Steps[Search]:
         """Search a repeating cycle."""
         cases, choices = self.possible_cases(), self.price_choices()
-        yield from self.survey(cases, choices, USUAL_STARTS)
+        has_trend = self.item.structure.has("demand_slope", "demand_curvature")
+        yield from self.survey(cases, choices, TREND_STARTS if has_trend else USUAL_STARTS)
         yield from self.settle()
         if self.winner is None:
             yield from self.look_harder(cases, choices)

@@ -1,0 +1,111 @@
+"""Runs the manual. Run as a script, it rewrites the tables that come from declarations.
+
+A block whose first line is a file's name is saved. `sh` and `python` blocks are run in order, and
+each line of a `text` block must be in the output of the block before it. `console` blocks install
+the package: CI and test_packaging.py run those.
+"""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import invopt
+from invopt.analysis import description
+from invopt.modelling.formulation import find_formulation
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+GENERATED = re.compile(r"(<!-- (\w+): (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def run(command, folder, **variables):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        command,
+        cwd=folder,
+        env=os.environ | {"PATH": path, "PYTHONUTF8": "1", **variables},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stdout
+    return done.stdout
+
+
+def follow(page, folder):
+    script = output = ""
+    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        assert language in ("sh", "python", "toml", "text", "console")
+        if name := re.match(r"# (\w+\.\w+)\n", code):
+            (folder / name[1]).write_text(code, encoding="utf-8")
+        elif language == "sh":
+            output = run(["bash", "-ec", code], folder)
+        elif language == "python":
+            script += code
+            (folder / "snippet.py").write_text(script, encoding="utf-8")
+            output = run([sys.executable, "snippet.py"], folder)
+        elif language == "text":
+            printed = [line.split() for line in output.splitlines()]
+            assert all(line.split() in printed for line in code.splitlines()), output
+
+
+@every_page
+def test_every_command_and_snippet_runs(page, tmp_path):
+    follow(page, tmp_path)
+
+
+def with_current_tables(text):
+    def table(match):
+        grid = getattr(description, match[2])(find_formulation(match[3]))
+        rows = [grid.header, ["---"] * len(grid.header)]
+        rows += [(f"`{name}`", *rest) for name, *rest in grid.rows]
+        return match[1] + "".join(f"| {' | '.join(row)} |\n" for row in rows) + match[4]
+
+    return GENERATED.sub(table, text)
+
+
+@every_page
+def test_tables_are_current_and_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    assert text == with_current_tables(text)
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall("^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
+            assert anchor in [each.lower().replace("`", "").replace(" ", "-") for each in headings]
+
+
+def test_the_reference_has_every_public_name_and_argument():
+    text = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    for name in invopt.__all__:
+        assert f"`{name}" in text
+        if listed := re.search(rf"`{name}\((.*?)\)`", text):
+            arguments = re.findall(r"(?:^|, )\**([a-z_]+)", listed[1])
+            assert arguments == list(inspect.signature(getattr(invopt, name)).parameters)
+
+
+def test_a_formulation_can_be_added_as_the_manual_says(tmp_path):
+    page = ROOT / "docs/architecture.md"
+    follow(page, tmp_path)
+    entry = re.search('^lot_size = "(.*)"', page.read_text(encoding="utf-8"), re.M)[1]
+    (metadata := tmp_path / "lot_size-1.dist-info").mkdir()
+    (metadata / "METADATA").write_text("Name: lot_size\nVersion: 1\n")
+    (metadata / "entry_points.txt").write_text(f"[invopt.formulations]\nlot_size = {entry}\n")
+    parameters = {"demand_rate": 100, "decay_rate": 0.1, "spoilage_cost": 3, "order_cost": 9}
+    code = f"from invopt import *; print(solve(Instance('lot_size', {parameters})).objective)"
+    objective = float(run([sys.executable, "-c", code], tmp_path, PYTHONPATH=str(tmp_path)))
+    assert objective == pytest.approx(
+        invopt.solve(invopt.Instance("general", parameters)).objective
+    )
+
+
+if __name__ == "__main__":
+    for each in PAGES:
+        each.write_text(with_current_tables(each.read_text(encoding="utf-8")), encoding="utf-8")
