@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from invopt.catalogue import solve_rows
+from invopt.catalogue import solve_rows, without_garbage_collection
 from invopt.errors import InputError, SolveError
 from invopt.files.grids import grid_of_frame
 from invopt.files.instances import read_problem
@@ -110,9 +110,10 @@ def solve_table(
     wanted = names_used(settings.constraints)
     if any(map(callable, settings.constraints.values())):  # A function may name any column.
         wanted |= {str(name) for name in frame.select_dtypes("number")}
-    table = table_of(
-        grid_of_frame(frame), Reading(decimal=decimal), wanted, [], keep_empty_rows=True
-    )
+    with without_garbage_collection():
+        grid, reading = grid_of_frame(frame), Reading(decimal=decimal)
+        table = table_of(grid, reading, wanted, [], keep_empty_rows=True)
+        del grid
     chunks = solve_rows(
         table, range(len(table)), settings, verify=verify, workers=workers, client=client
     )

@@ -3,32 +3,37 @@
 from __future__ import annotations
 
 import signal
+import sys
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from importlib import import_module
+from multiprocessing import get_context
 from typing import Any, TypeVar
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")
 
 
-def start_processes(count: int) -> Executor:
-    """All but one of `count` processes: this one works too."""
-    # Unlike the standard library's, loky's processes do not run the caller's script again.
-    from loky import get_reusable_executor
-
-    one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    executor: Executor = get_reusable_executor(count - 1, env=one_thread, initializer=_get_ready)
-    executor.submit(int)
-    return executor
-
-
 def in_processes(count: int, work: Callable[[Job], Done], jobs: Iterator[Job]) -> Iterator[Done]:
-    executor = start_processes(count)
+    """This process is one of the `count`."""
+    executor = _pool(count - 1)
     try:
         yield from _share(executor, work, jobs, 2 * (count - 1), joins_in=True)
     finally:
-        executor.shutdown(kill_workers=True)  # type: ignore[call-arg]
+        executor.shutdown()
+
+
+def _pool(size: int) -> Executor:
+    # A fork saves each worker seconds of imports, but is safe only without other threads.
+    if sys.platform == "linux" and threading.active_count() == 1:
+        _import_libraries()
+        return ProcessPoolExecutor(size, get_context("fork"), initializer=_get_ready)
+    # Unlike the standard library's fresh processes, loky's do not run the caller's script again.
+    import loky
+
+    executor: Executor = loky.ProcessPoolExecutor(size, initializer=_get_ready)
+    return executor
 
 
 def on_cluster(client: Any, work: Callable[[Job], Done], jobs: Iterator[Job]) -> Iterator[Done]:
@@ -43,6 +48,10 @@ def on_cluster(client: Any, work: Callable[[Job], Done], jobs: Iterator[Job]) ->
 def _get_ready() -> None:
     # Ctrl-C reaches the workers too, but it is the parent's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _import_libraries()
+
+
+def _import_libraries() -> None:
     for module in ("cyipopt", "pandas"):
         import_module(module)
 

@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 
 import invopt
 from invopt import catalogue
+from invopt.workers import in_processes
 
 
 @pytest.fixture(scope="module")
@@ -35,10 +36,28 @@ def client():
         yield c
 
 
-def test_local_processes_give_the_same_table(items):
-    pd.testing.assert_frame_equal(
-        invopt.solve_table(items, workers=2), invopt.solve_table(items), check_exact=True
+@pytest.mark.parametrize("has_threads", [False, True])
+def test_local_processes_give_the_same_table_from_an_unguarded_script(items, tmp_path, has_threads):
+    items.to_parquet(tmp_path / "items.parquet")
+    (tmp_path / "script.py").write_text(
+        "import threading, pandas, invopt\n"
+        f"if {has_threads}: threading.Thread(target=threading.Event().wait, daemon=True).start()\n"
+        "items = pandas.read_parquet('items.parquet')\n"
+        "print(invopt.solve_table(items, workers=2).equals(invopt.solve_table(items)))\n"
     )
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.stdout, done.stderr) == ("True\n", "")
+
+
+def test_a_job_that_a_local_process_loses_is_done_again():
+    parent = os.getpid()
+
+    def fragile(job):
+        return job if os.getpid() == parent else os._exit(1)
+
+    assert sorted(in_processes(2, fragile, iter(range(1, 9)))) == list(range(1, 9))
 
 
 def test_a_cluster_gives_the_same_table(items, client, cli):
@@ -75,9 +94,10 @@ def test_an_unreachable_scheduler_is_a_fault_of_the_call(items, cli):
     assert "cannot reach" in run.err
 
 
-def test_resume_goes_on_after_ctrl_c(items, cli):
+@pytest.mark.parametrize("workers", ["1", "2"])
+def test_resume_goes_on_after_ctrl_c(items, cli, workers):
     items.to_csv("items.csv", index=False)
-    arguments = ["solve", "items.csv", "--verify", "-o", "plan.csv"]
+    arguments = ["solve", "items.csv", "--verify", "--workers", workers, "-o", "plan.csv"]
     process = subprocess.Popen(
         [sys.executable, "-m", "invopt", *arguments], stderr=subprocess.PIPE, text=True
     )

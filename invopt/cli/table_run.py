@@ -24,7 +24,6 @@ from invopt.files.results import joined, result_frame, result_from_dict
 from invopt.files.tables import Reading, Table, read_table
 from invopt.files.writing import csv_text, write_frame, write_text
 from invopt.result import FORMAT, Result
-from invopt.workers import start_processes
 
 
 @dataclass
@@ -38,8 +37,6 @@ class TableRun:
 
     def read(self) -> Table:
         check_settings(self.settings)
-        if self.workers > 1 and not self.scheduler:
-            start_processes(self.workers)  # They import while this one reads.
         notes: list[str] = []
         wanted = names_used(self.settings.constraints)
         try:
@@ -58,10 +55,12 @@ class TableRun:
             MofNCompleteColumn(),
             console=Console(stderr=True),
             transient=True,
+            auto_refresh=False,  # Its thread would keep workers from being forked.
             disable=not sys.stderr.isatty(),
         )
         with _connected(self.scheduler) as client, bar, _deferring_interrupt() as interrupts:
             task = bar.add_task("Solving", total=len(table), completed=len(table) - len(rows))
+            bar.refresh()
             for chunk in solve_rows(
                 table,
                 rows,
@@ -72,7 +71,7 @@ class TableRun:
                 client=client,
             ):
                 yield chunk
-                bar.advance(task, len(chunk.frame))
+                bar.update(task, advance=len(chunk.frame), refresh=True)
                 if interrupts:
                     raise KeyboardInterrupt
 

@@ -13,7 +13,7 @@ from invopt.modelling.runaways import Runaway
 from invopt.modelling.scales import USUAL_STARTS
 from invopt.modelling.validation import MOST_CYCLES
 from invopt.solving.search import Search, Steps
-from invopt.solving.trials import Pins, State, with_cycles
+from invopt.solving.trials import Pins, State, Trial, with_cycles
 
 _SMALL = 12
 """Counts up to this are cheap, so they are solved even beyond an infeasible one."""
@@ -41,9 +41,7 @@ class CountSearch(Search):
         self._fewest, self._most = self._allowed_counts()
         if self._fewest > self._most:
             return self
-        is_far = not structure.rules and self._bound.cheapest_order and not structure.has("cycles")
-        is_far = is_far and self._bound.at(2 * MOST_CYCLES) < self._bound.at(MOST_CYCLES)
-        if self._fewest > MOST_CYCLES or is_far:
+        if self._needs_too_many():
             self.gave_up = _TOO_MANY
             return self
         first = yield from self._descend()
@@ -68,6 +66,13 @@ class CountSearch(Search):
         low = max(1, low, seldom * horizon, horizon / long if long else 1)
         high = min(high, often * horizon, horizon / short if short else math.inf)
         return math.ceil(low - 1e-9), math.floor(high + 1e-9) if high < math.inf else high
+
+    def _needs_too_many(self) -> bool:
+        structure, bound = self.item.structure, self._bound
+        is_unhindered = not structure.rules and not structure.has("order_multiple")
+        if is_unhindered and self._most == math.inf and bound.cheapest_order:
+            return bound.at(2 * MOST_CYCLES) < bound.at(MOST_CYCLES) or self._fewest > MOST_CYCLES
+        return self._fewest > MOST_CYCLES
 
     def _descend(self) -> Steps[int]:
         """Stride towards better counts, or while all are infeasible towards feasible ones."""
@@ -115,13 +120,7 @@ class CountSearch(Search):
         yield from self.survey(
             cases, choices, _STARTS if len(choices) * cycles < 60 else _STARTS[:1]
         )
-        self.standings[cycles] = min(
-            (0, trial.value)
-            if trial.state in (State.OPTIMUM, State.RUNAWAY)
-            else (trial.violation, trial.value) if trial.state is State.STALLED
-            else (max(trial.violation, 1e-9), math.inf)
-            for trial in self.trials[known:]
-        )  # fmt: skip
+        self.standings[cycles] = min(map(_standing, self.trials[known:]))
 
     def _choices(self, cycles: int) -> list[Pins]:
         """Each price point, with each way to put the orders into cost tiers."""
@@ -221,6 +220,12 @@ class CountSearch(Search):
             max([self._fewest, *(cycles for cycles in blocked if cycles < min(feasible))]),
             min([self._most, *(cycles for cycles in blocked if cycles > max(feasible))]),
         )
+
+
+def _standing(trial: Trial) -> tuple[float, float]:
+    if trial.state is State.INFEASIBLE:
+        return max(trial.violation, 1e-9), math.inf
+    return trial.violation if trial.state is State.STALLED else 0, trial.value
 
 
 def _beats(standing: tuple[float, float], other: tuple[float, float]) -> bool:
