@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Collection
@@ -304,6 +305,7 @@ def example(
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # A pipe on Windows cannot hold the papers' symbols.
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    gc.freeze()  # The libraries' own objects never need scanning, now or at exit.
     try:
         app(prog_name="invopt")
     except InputError as error:

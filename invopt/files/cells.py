@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 _CURRENCY = (
@@ -25,6 +26,7 @@ _FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True)
 _FLAGS |= dict.fromkeys(["false", "no", "n", "0", "0.0"], False)
 
 
+@lru_cache(maxsize=4096)
 def _parts(text: str) -> re.Match[str] | None:
     text = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("’", "'")
     if text.startswith("(") and text.endswith(")"):  # An accountant's minus sign.
@@ -58,7 +60,7 @@ def plain_numbers(cells: Sequence[Any]) -> list[float | None] | None:
 def decimal_evidence(cells: Iterable[Any]) -> tuple[Counter[str], dict[str, str]]:
     """How many cells show each decimal mark, and for each mark a cell that could go either way."""
     shown, unclear = Counter[str](), {}
-    for cell in dict.fromkeys(c for c in cells if type(c) is str and ("." in c or "," in c)):
+    for cell in (cell for cell in cells if type(cell) is str and ("." in cell or "," in cell)):
         if shown.total() > _ENOUGH_EVIDENCE and len(shown) == 1:
             break
         if parts := _parts(cell):
