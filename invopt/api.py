@@ -66,11 +66,17 @@ def solve(problem: Instance | Portfolio, *, verify: bool = False) -> Result | Po
 
 def attempt(problem: Instance | Portfolio, *, verify: bool = False) -> Result | PortfolioResult:
     """The result, whatever its status."""
-    if isinstance(problem, Portfolio):
-        return solve_portfolio(problem, verify=verify)
-    if not isinstance(problem, Instance):
+    if not isinstance(problem, Instance | Portfolio):
         raise InputError(f"cannot solve a {type(problem).__name__}. Give what invopt.load returns.")
-    return solve_all([problem], simulate=True)[0]
+    try:
+        if isinstance(problem, Portfolio):
+            return solve_portfolio(problem, verify=verify)
+        return solve_all([problem], simulate=True)[0]
+    except OverflowError:
+        raise InputError(
+            f"{problem.name or 'the instance'}: its numbers overflow. "
+            "Check that the horizon and all rates are in one time unit."
+        ) from None
 
 
 def solve_table(

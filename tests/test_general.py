@@ -211,3 +211,19 @@ def test_growing_demand_can_give_a_far_longer_cycle_the_best_optimum():
     best, near = invopt.solve(item), invopt.solve(item.changed(max_cycle_length=2))
     assert near.values["cycle_length"] < 1 < 10 < best.values["cycle_length"]
     assert best.objective > 3 * near.objective
+
+
+def test_a_vanishing_phase_does_not_stall_the_simulator():
+    spoiling = EOQ | {"unit_cost": 1, "decay_rate": 0.1}
+    result = invopt.solve(general(**spoiling, decay_start=1e-300))
+    assert result.objective == approx(invopt.solve(general(**spoiling)).objective)
+
+
+@pytest.mark.parametrize("limit", ["max_cycle_length", "max_order_quantity"])
+def test_a_cycle_crushed_by_a_limit_is_infeasible(limit):
+    assert outcome(general(**EOQ, **{limit: 0})).status == "infeasible"
+
+
+def test_numbers_that_overflow_get_a_message():
+    with pytest.raises(invopt.InputError, match="one time unit"):
+        invopt.solve(general(**EOQ, horizon=365, demand_growth=5))

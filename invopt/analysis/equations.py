@@ -142,8 +142,12 @@ class CycleEquations:
             return [change * pace, *(sign * pace * flow for flow in flows)]
 
         ends = (0, 1) if sign > 0 else (1, 0)
-        size = stretch.levels[-1] + width * abs(demand_at(low + width / 2, 0)) + 1e-200
-        smallest = 1e-13 * (np.abs(rates(0.5, [size])) + size * min(width, 1) ** 2)
+        size = stretch.levels[-1] + width * abs(demand_at(low + width / 2, 0))
+        smallest = 1e-13 * (np.abs(rates(0.5, [size])) + size * min(width, 1) ** 2) + 1e-100
+        if not np.isfinite(
+            smallest + rates(ends[0], [size])
+        ).all():  # solve_ivp would never return.
+            raise ArithmeticError("a rate is not finite")
         state = [stretch.levels[-1], *[0] * len(_FLOWS)]
         path = solve_ivp(rates, ends, state, "DOP853", rtol=1e-10, atol=smallest, dense_output=True)
         if not path.success:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from invopt.modelling.quadrature import LEVELS
-from invopt.modelling.runaways import runaways
+from invopt.modelling.runaways import Runaway, runaways
 from invopt.modelling.scales import Array
 from invopt.modelling.vocabulary import SHARES
 from invopt.solving.compilation import CompiledCase, compiled
@@ -115,6 +115,9 @@ def _trials(
         on_border |= at_lower[:, case.borders_case].any(1)
 
     endings = np.where(np.isfinite(value) | (endings == Ending.INFEASIBLE), endings, Ending.STALLED)
+    # With a cost per order, only constraints that no real cycle meets can shrink it to nothing.
+    is_crushed = (flags & Runaway.SHORT_CYCLE.value > 0) & (columns.get("order_cost", 0) > 0)
+    endings = np.where(is_crushed, Ending.INFEASIBLE, endings)
     is_away = (flags > 0) & ((endings == Ending.CONVERGED) | (violation < 1e-6))
     states = np.where(is_away & (endings != Ending.INFEASIBLE), len(Ending), endings)
     finished = tasks[0].method in ("ipopt", "measure")
