@@ -68,15 +68,9 @@ def attempt(problem: Instance | Portfolio, *, verify: bool = False) -> Result | 
     """The result, whatever its status."""
     if not isinstance(problem, Instance | Portfolio):
         raise InputError(f"cannot solve a {type(problem).__name__}. Give what invopt.load returns.")
-    try:
-        if isinstance(problem, Portfolio):
-            return solve_portfolio(problem, verify=verify)
-        return solve_all([problem], simulate=True)[0]
-    except OverflowError:
-        raise InputError(
-            f"{problem.name or 'the instance'}: its numbers overflow. "
-            "Check that the horizon and all rates are in one time unit."
-        ) from None
+    if isinstance(problem, Portfolio):
+        return solve_portfolio(problem, verify=verify)
+    return solve_all([problem], simulate=True)[0]
 
 
 def solve_table(

@@ -20,6 +20,12 @@ def test_the_terminal_shows_the_policy_first(cli):
     assert (run.status, run.err, places) == (0, "", sorted(places))
 
 
+def test_a_name_cut_in_the_middle_of_an_emoji_survives_json(cli):
+    parameters = {"demand_rate": 1300, "order_cost": 8, "holding_cost": 0.225}
+    Path("cut.json").write_text(json.dumps({"name": "kiwi \ud83e", "parameters": parameters}))
+    assert json.loads(cli("solve", "cut.json", "--json").out)["name"] == "kiwi \ud83e"
+
+
 def test_json_is_the_result(cli):
     run = cli("solve", example_path("delayed_decay"), "--json")
     document = json.loads(run.out)

@@ -224,6 +224,7 @@ def test_a_cycle_crushed_by_a_limit_is_infeasible(limit):
     assert outcome(general(**EOQ, **{limit: 0})).status == "infeasible"
 
 
-def test_numbers_that_overflow_get_a_message():
+@pytest.mark.parametrize("call", [invopt.solve, invopt.sensitivity])
+def test_numbers_that_overflow_get_a_message(call):
     with pytest.raises(invopt.InputError, match="one time unit"):
-        invopt.solve(general(**EOQ, horizon=365, demand_growth=5))
+        call(general(**EOQ, horizon=365, demand_growth=5))

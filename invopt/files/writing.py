@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -55,7 +56,11 @@ def atomically(path: Path) -> Iterator[Path]:
 def to_json(document: Any, indent: int | None = 2) -> str:
     """pydantic's encoder is several times as fast as the standard library's."""
     options: dict[str, Any] = {"inf_nan_mode": "null", "fallback": str, "ensure_ascii": True}
-    return pydantic_core.to_json(document, indent=indent, **options).decode()
+    try:
+        return pydantic_core.to_json(document, indent=indent, **options).decode()
+    except pydantic_core.PydanticSerializationError:  # Half a surrogate pair, which JSON allows.
+        text = json.dumps(document, default=str)
+        return json.dumps(json.loads(text, parse_constant=lambda _: None), indent=indent)
 
 
 def write_text(path: Path, pieces: Iterable[str]) -> None:

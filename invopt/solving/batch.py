@@ -6,6 +6,7 @@ import threading
 from collections.abc import Sequence
 
 from invopt.analysis.check import confirm
+from invopt.errors import InputError
 from invopt.instance import Instance
 from invopt.modelling.quadrature import LEVELS
 from invopt.result import Result
@@ -28,7 +29,14 @@ def search_all(
     searches = [
         kind(item, least_level, finish, thorough) for kind, item in zip(kinds, items, strict=True)
     ]
-    return in_lockstep([search.run() for search in searches], explore)
+    try:
+        return in_lockstep([search.run() for search in searches], explore)
+    except OverflowError:
+        names = {item.instance.name or "the instance" for item in items}
+        raise InputError(
+            f"{names.pop() if len(names) == 1 else 'one of the items'}: its numbers overflow. "
+            "Check that the horizon and all rates are in one time unit."
+        ) from None
 
 
 def solve_all(instances: Sequence[Instance], *, simulate: bool) -> list[Result]:
