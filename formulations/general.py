@@ -193,9 +193,9 @@ def _cycle(model: Model, time: Timeline, demand: Demand) -> tuple[Cycle, Stock |
     span = time.between(drawn_from, "stockout_time")
     own = drawdown(span, demand, decay, demand_per_stock=p.demand_per_stock)
     phases.append(own)
-    balances: list[Any] = (
-        [(*phases[-2:], "the stock lasts until stockout_time")] if len(phases) > 1 else []
-    )
+    balances: list[tuple[Phase, Phase, str]] = []
+    if len(phases) > 1:
+        balances.append((phases[-2], own, "the stock lasts until stockout_time"))
 
     if "stockout_time" in time:
         resumes = "production_restart" if "production_restart" in time else "cycle_length"
@@ -203,7 +203,7 @@ def _cycle(model: Model, time: Timeline, demand: Demand) -> tuple[Cycle, Stock |
         phases.append(shortage(time.between("stockout_time", resumes), demand, patience))
         if resumes != "cycle_length":
             phases.append(catch_up(time.between(resumes, "cycle_length"), demand, supply))
-            balances.append((*phases[-2:], "production clears the backlog"))
+            balances.append((phases[-2], phases[-1], "production clears the backlog"))
 
     cycle = Cycle(time, *phases)
     for before, following, asks in balances:

@@ -68,11 +68,13 @@ class CountSearch(Search):
         return math.ceil(low - 1e-9), math.floor(high + 1e-9) if high < math.inf else high
 
     def _needs_too_many(self) -> bool:
+        if self._fewest > MOST_CYCLES:
+            return True
         structure, bound = self.item.structure, self._bound
         is_unhindered = not structure.rules and not structure.has("order_multiple")
         if is_unhindered and self._most == math.inf and bound.cheapest_order:
-            return bound.at(2 * MOST_CYCLES) < bound.at(MOST_CYCLES) or self._fewest > MOST_CYCLES
-        return self._fewest > MOST_CYCLES
+            return bound.at(2 * MOST_CYCLES) < bound.at(MOST_CYCLES)
+        return False
 
     def _descend(self) -> Steps[int]:
         """Stride towards better counts, or while all are infeasible towards feasible ones."""

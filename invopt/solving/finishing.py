@@ -29,9 +29,8 @@ def finish(lanes: Lanes) -> Array:
         # Ipopt keeps a hair inside each constraint, so a start that was exact can be the better.
         after, before = (_goals(each) for each in (stack, lanes[places]))
         good = conditions(stack).optimal
-        if (
-            worse := np.flatnonzero(good & (after > before + 1e-13 * (stack.size + abs(before))))
-        ).size:
+        worse = np.flatnonzero(good & (after > before + 1e-13 * (stack.size + abs(before))))
+        if worse.size:
             good[worse] = ~conditions(lanes[places[worse]]).optimal
         lanes.adopt(places[good], stack[good])
         optimal[places[good]] = True

@@ -178,7 +178,7 @@ def candidates(search: Search) -> list[dict[str, Any]]:
             entry["packs"] = round(packs[0][1])
         if listed.setdefault(tuple(entry.values()), entry) is entry:
             is_worse = state is State.OPTIMUM and trial is not winner
-            has_value = state not in _RANK[-2:] and trial.deviation < 1e-2
+            has_value = state not in (State.INFEASIBLE, State.STALLED) and trial.deviation < 1e-2
             entry["status"] = "worse" if is_worse else state.value
             entry["objective"] = trial.objective if has_value else None
     ruled_out = (

@@ -29,22 +29,22 @@ class Plan:
     shadow_prices: Array
 
 
-def polish(pricing: Pricing, choices: Sequence[Trial]) -> Plan | None:
-    """None if these choices cannot keep the limits, or make an item run away."""
+def polish(pricing: Pricing, choices: Sequence[Trial], amounts: Array) -> Plan | None:
+    """None if these choices cannot keep the limits at `amounts`, or make an item run away."""
     trials, levels = list(choices), [trial.compiled.level for trial in choices]
     for _ in LEVELS:
         tasks = [
             Task(item, trial.case, level, pinned_packs(trial), trial, "measure")
             for item, trial, level in zip(pricing.items, trials, levels, strict=True)
         ]
-        if (charges := _solve_together(pricing, tasks)) is None:
+        if (charges := _solve_together(pricing, tasks, amounts)) is None:
             return None
         pricing.set_charges(charges)
         trials = [found[0] for found in explore(tasks)]
         if any(trial.state is not State.OPTIMUM for trial in trials):
             return None
         if all(trial.deviation <= RESOLVED for trial in trials):
-            slack = pricing.amounts - np.sum([trial.usage() for trial in trials], axis=0)
+            slack = amounts - np.sum([trial.usage() for trial in trials], axis=0)
             noise = 1e-8 * pricing.magnitudes
             if (slack < -noise).any() or (slack > noise)[pricing.is_equality].any():
                 return None
@@ -61,17 +61,16 @@ def marginal_prices(pricing: Pricing, plan: Plan) -> Array:
     A limit that whole packs or the items' own constraints just fill has any multiplier at all,
     so each is read again with that limit a hair looser.
     """
-    prices, amounts = plan.shadow_prices.copy(), pricing.amounts
+    prices = plan.shadow_prices.copy()
     for k in np.flatnonzero((prices > 0) & ~pricing.is_equality):
-        pricing.amounts = amounts + 1e-6 * pricing.magnitudes * (np.arange(len(prices)) == k)
-        looser = polish(pricing, plan.trials)
+        hair = 1e-6 * pricing.magnitudes * (np.arange(len(prices)) == k)
+        looser = polish(pricing, plan.trials, pricing.amounts + hair)
         if looser and looser.shadow_prices[k] < 0.99 * prices[k]:
             prices[k] = looser.shadow_prices[k]
-    pricing.amounts = amounts
     return prices
 
 
-def _solve_together(pricing: Pricing, tasks: list[Task]) -> Array | None:
+def _solve_together(pricing: Pricing, tasks: list[Task], amounts: Array) -> Array | None:
     """Move each task's origin to the joint optimum, and return the limits' multipliers."""
     count = len(pricing.limits)
     pricing.set_charges(np.zeros(count))
@@ -80,7 +79,7 @@ def _solve_together(pricing: Pricing, tasks: list[Task]) -> Array | None:
         groups[compiled(task.item.structure, task.case, task.level)].append(place)
     lanes = [lay_out(case, [tasks[p] for p in places]).lanes for case, places in groups.items()]
     shared = ipopt.SharedRows(
-        pricing.amounts,
+        amounts,
         pricing.is_equality,
         pricing.magnitudes / len(tasks),
         np.zeros(count),

@@ -65,8 +65,8 @@ def _about(place: int, item: Result) -> str:
 
 
 def _priced_out(away: Sequence[tuple[int, Search]], priced: Round) -> str:
-    reasons = [_about(place, result_of_search(search)) for place, search in away]
     if not priced.charges.any():
+        reasons = [_about(place, result_of_search(search)) for place, search in away]
         return " ".join(some_of(reasons, 3))
     names = [search.item.instance.name or f"item {place}" for place, search in away]
     listed = ", ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
@@ -142,7 +142,7 @@ class _Linked:
             return
         if (key := hash(tuple(map(_key, choices)))) not in self.polished:
             self.polished.add(key)
-            plan = polish(self.pricing, choices)
+            plan = polish(self.pricing, choices, self.pricing.amounts)
             if plan and (self.plan is None or plan.net_cost < self.plan.net_cost):
                 self.plan = plan
 
