@@ -13,6 +13,10 @@ FORMAT = 1
 
 Status = Literal["optimal", "infeasible", "unbounded", "invalid", "failed"]
 
+_ONLY_IF_FILLED = frozenset(
+    ["schedule", "conflict", "data", "sku", "time_unit", "currency", "waste", "current", "usage"]
+)
+
 
 @dataclass(slots=True)
 class Result:
@@ -37,6 +41,15 @@ class Result:
     """For a row of a table, the user's own columns."""
     instance: Instance | None = field(default=None, repr=False, compare=False)
     """What was solved. Result files leave it out."""
+    sku: str = ""
+    time_unit: str = ""
+    currency: str = ""
+    waste: dict[str, Any] = field(default_factory=dict)
+    """Its `units` and `cost`, on the basis of `costs`; `within` has its part of each cost line."""
+    current: dict[str, float] = field(default_factory=dict)
+    """Today's `cycle_length`, `order_quantity` and `objective`, and the `saving` against them."""
+    usage: dict[str, float] = field(default_factory=dict)
+    """In a portfolio, what the item uses of each shared limit."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as in `invopt solve --json`."""
@@ -61,6 +74,8 @@ class PortfolioResult:
     bound: float | None = None
     constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
     items: list[Result] = field(default_factory=list, repr=False)
+    time_unit: str = ""
+    currency: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as in `invopt solve --json`."""
@@ -77,6 +92,6 @@ def document_of(result: Result | PortfolioResult) -> dict[str, Any]:
     document: dict[str, Any] = {"format": FORMAT}
     for name in result.__dataclass_fields__:
         value = getattr(result, name)
-        if name != "instance" and (value or name not in ("schedule", "conflict", "data")):
+        if name != "instance" and (value or name not in _ONLY_IF_FILLED):
             document[name] = [document_of(item) for item in value] if name == "items" else value
     return document

@@ -26,6 +26,10 @@ _FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True)
 _FLAGS |= dict.fromkeys(["false", "no", "n", "0", "0.0"], False)
 
 
+class Percent(float):
+    """A workbook's number that is shown as a percentage: 0.02 where the sheet shows 2 %."""
+
+
 @lru_cache(maxsize=4096)
 def _parts(text: str) -> re.Match[str] | None:
     text = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("’", "'")

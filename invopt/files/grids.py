@@ -31,6 +31,9 @@ class Grid:
     first_number: int = 1
     """The number by which the user knows the first row."""
     separator: str = ""
+    hidden_rows: frozenset[int] = frozenset()
+    hidden_columns: frozenset[int] = frozenset()
+    """Like the hidden rows, by their places from 0."""
 
 
 def read_grid(
