@@ -92,6 +92,8 @@ def items_page(
     inputs: Sequence[Mapping[str, Any]],
     constraints: Mapping[str, Any],
     portfolio: PortfolioResult | None = None,
+    *,
+    account: Sequence[str] = (),
 ) -> str:
     from invopt import plots
     from invopt.analysis.figures import data_url, figure_of
@@ -119,6 +121,7 @@ def items_page(
         plots={"costs": data_url(figure_of(plots.costs, solved))} if solved else {},
         binding=_what_binds(portfolio) if portfolio else [],
         constraints=presentation.constraints(portfolio) if portfolio else None,
+        account=account,
         items=grid,
         item_data=[
             [row, _notes(item, given)]
