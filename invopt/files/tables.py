@@ -12,7 +12,7 @@ from typing import Any
 from invopt.errors import InputError
 from invopt.files.cells import to_choice
 from invopt.files.columns import read_columns
-from invopt.files.grids import TITLE_ROWS, Grid, check_size, read_grid
+from invopt.files.grids import TITLE_ROWS, Grid, check_size
 from invopt.files.headers import (
     Column,
     columns_of,
@@ -21,6 +21,7 @@ from invopt.files.headers import (
     with_repeats_renamed,
 )
 from invopt.files.records import Record
+from invopt.files.sources import read_grid
 from invopt.modelling.vocabulary import QUANTITIES
 
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)

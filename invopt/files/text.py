@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import codecs
+import io
+import sys
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
+from typing import IO, Any
 
 from invopt.errors import InputError
 
 MOST_BYTES = 500_000_000
+STANDARD_INPUT = Path("-")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,18 +25,44 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 936, 949, 950)]
 
 
 def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
+    """Standard input is read once, and gives the same bytes when asked again."""
     try:
-        with path.open("rb") as file:
-            is_too_large = path.stat().st_size > most
-            content = b"" if is_too_large else file.read()
+        if path == STANDARD_INPUT:
+            content = _standard_input(sys.stdin, most)
+        else:
+            with path.open("rb") as file:
+                content = None if path.stat().st_size > most else _read_up_to(file, most)
     except FileNotFoundError:
         raise InputError("there is no such file. Check the path.") from None
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise InputError(f"it cannot be read ({cause}). Give the path of a file.") from None
-    if is_too_large:
+    if content is None:
         raise InputError(f"it is larger than {most // 10**6} MB. Split it.")
     return content
+
+
+@lru_cache(maxsize=1)
+def _standard_input(stream: IO[str] | None, most: int) -> bytes | None:
+    if stream is None:
+        raise OSError(0, "standard input is closed")
+    return _read_up_to(getattr(stream, "buffer", stream), most)
+
+
+def _read_up_to(stream: IO[Any], most: int) -> bytes | None:
+    """None if there is more. A pipe does not tell its size beforehand."""
+    content = io.BytesIO()
+    while piece := stream.read(2**20):
+        content.write(piece.encode() if isinstance(piece, str) else piece)
+        if content.tell() > most:
+            return None
+    return content.getvalue()
+
+
+def beginning(content: bytes) -> str:
+    """Enough of the text to tell its format, whatever its encoding."""
+    encoding = _marked_encoding(content) or "utf-8"
+    return content[:1_000_000].decode(encoding, errors="replace").lstrip("\ufeff")
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
