@@ -40,7 +40,13 @@ def cases(_: Structure) -> list[Case]:
 
 def build(model: Model) -> None:
     p, price, time = model.parameters, model.price(), timing.repeating(model)
-    demand = Demand(p.demand_rate, growth=p.demand_growth, price=price, price_slope=p.price_slope)
+    demand = Demand(
+        p.demand_rate,
+        growth=p.demand_growth,
+        price=price,
+        price_slope=p.price_slope,
+        reference_price=p.reference_price,
+    )
     timing.keep_demand_positive(model, demand, time)
 
     cycle = Cycle(

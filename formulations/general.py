@@ -141,6 +141,7 @@ def build(model: Model) -> None:
         price,
         p.price_slope,
         p.price_elasticity,
+        p.reference_price,
     )
     times = timing.at_free_times(model) if model.has("horizon") else [timing.repeating(model)]
     timing.keep_demand_positive(model, demand, None if model.has("horizon") else times[0])

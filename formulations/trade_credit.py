@@ -38,7 +38,9 @@ def cases(_: Structure) -> list[Case]:
 
 def build(model: Model) -> None:
     p, price, time = model.parameters, model.price(), timing.repeating(model)
-    demand = Demand(p.demand_rate, price=price, elasticity=p.price_elasticity)
+    demand = Demand(
+        p.demand_rate, price=price, elasticity=p.price_elasticity, reference_price=p.reference_price
+    )
     decay = Decay(p.decay_rate, p.decay_slope)
     cycle = Cycle(time, drawdown(time.until("cycle_length"), demand, decay))
 

@@ -34,7 +34,9 @@ PARAMETERS = (
 def build(model: Model) -> None:
     p, m = model.parameters, model.case.cycles
     price, step = model.price(), timing.step_between_cycles(model)
-    demand = Demand(p.demand_rate, price=price, price_slope=p.price_slope)
+    demand = Demand(
+        p.demand_rate, price=price, price_slope=p.price_slope, reference_price=p.reference_price
+    )
     timing.keep_demand_positive(model, demand)
 
     lengths = [p.horizon / m + step * ((m + 1) / 2 - i) for i in range(1, m + 1)]

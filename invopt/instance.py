@@ -11,7 +11,9 @@ from typing import Any
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.expressions import constant_value, parse
 from invopt.modelling.formulation import Formulation, find_formulation
+from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint, Rule, Structure
+from invopt.modelling.terms import in_plain_terms
 from invopt.modelling.validation import accepted, combination_faults, parse_breaks, validated
 from invopt.modelling.vocabulary import QUANTITIES
 
@@ -28,6 +30,7 @@ class Instance:
     Args:
         formulation: A name that `invopt describe` lists.
         parameters: The formulation's parameters, any decisions to fix, and `min_`/`max_` limits.
+            A number may be text with its unit, like "840/week".
         constraints: By name, each as text or as a function of the item's Pyomo block.
         data: The user's own constants, for the constraints.
         name: A label for results.
@@ -47,7 +50,12 @@ class Instance:
         found = find_formulation(formulation)
         self.formulation, self.name = formulation, name
         given = _table(parameters, "parameters")
-        self._parameters, faults = validated(found, given)
+        plain, refused = in_plain_terms(accepted(found), given)
+        self._parameters, faults = validated(found, plain)
+        if refused:
+            faults = [*refused.values(), *(f for f in faults if f.split()[0] not in refused)]
+        # A copy converts its units afresh, since its time unit may be another.
+        self._as_typed = self._parameters if plain is given else given
         self._constraints = named_constraints(constraints)
         self._data = _table(data, "data")
 
@@ -87,7 +95,7 @@ class Instance:
 
     def changed(self, **parameters: Any) -> Instance:
         """A copy with other parameters. None leaves one out."""
-        merged = {k: v for k, v in (self._parameters | parameters).items() if v is not None}
+        merged = {k: v for k, v in (self._as_typed | parameters).items() if v is not None}
         return Instance(self.formulation, merged, self._constraints, self._data, self.name)
 
     def _arguments(self) -> tuple[Any, ...]:
@@ -107,7 +115,8 @@ class Instance:
         texts = [rule.statement for rule in rules if isinstance(rule.statement, str)]
         used = {name for text in texts for name in parse(text).names}
         for name, value in self._data.items():
-            if name in accepted(formulation) or name in QUANTITIES:
+            is_taken = name in (self._parameters if name in YIELDING else accepted(formulation))
+            if is_taken or name in QUANTITIES:
                 yield f'data "{name}" has the name of a parameter or quantity. Rename it.'
             elif is_number(value) and isinstance(name, str) and name.isidentifier():
                 self._numbers[name] = float(value)
@@ -140,6 +149,11 @@ class Instance:
 def model_of(instance: Instance) -> tuple[Structure, dict[str, float]]:
     """An instance as the solver sees it."""
     return instance._structure, instance._numbers
+
+
+def labels_of(instance: Instance) -> tuple[str, str]:
+    """Its time unit and its currency; each is empty if it is not known."""
+    return instance._parameters.get("time_unit", ""), instance._parameters.get("currency", "")
 
 
 def is_number(value: Any) -> bool:
@@ -186,6 +200,8 @@ def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[A
         elif name == "unit_cost_breaks":
             for step, (quantity, cost) in enumerate(parse_breaks(value), 1):
                 numbers |= {f"break_quantity[{step}]": quantity, f"break_cost[{step}]": cost}
+        elif name in ("time_unit", "currency"):  # Items that differ only in these share a model.
+            continue
         elif not isinstance(value, list):
             options.append((name, value))
         elif name != "price_points":
@@ -204,7 +220,7 @@ def _rules(
     ]
     for name, statement in constraints.items():
         try:
-            if name in parameters:
+            if name in parameters and name not in YIELDING:
                 raise InputError("a parameter has the same name. Rename the constraint.")
             if not isinstance(statement, str) and not callable(statement):
                 raise InputError(f'{shown(statement)} is not text. Write it like "price <= 9".')
@@ -213,7 +229,18 @@ def _rules(
             rules.append(Rule(name, statement))
         except InputError as error:
             faults.append(f"constraint {shown(name)}: {error}")
+    # Stated twice, a limit would have no shadow price.
+    if "shelf_life" in parameters and not any(map(_keeps_shelf_life, rules)):
+        rules.insert(0, Rule("shelf_life", "stockout_time <= shelf_life"))
     return tuple(rules)
+
+
+def _keeps_shelf_life(rule: Rule) -> bool:
+    return isinstance(rule.statement, str) and any(
+        getattr(part.left, "id", "") in ("stockout_time", "cycle_length")
+        and getattr(part.right, "id", "") == "shelf_life"
+        for part in parse(rule.statement).comparisons
+    )
 
 
 @lru_cache(maxsize=4096)

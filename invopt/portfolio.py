@@ -10,11 +10,13 @@ from invopt.instance import (
     Constraints,
     Instance,
     is_number,
+    labels_of,
     model_of,
     named_constraints,
     unknown_in_constraint,
 )
 from invopt.modelling.expressions import constant_value, names_in, parse
+from invopt.modelling.parameters import YIELDING
 from invopt.modelling.shared_limits import SharedLimit, shared_limits
 from invopt.modelling.structure import Constraint
 from invopt.modelling.validation import accepted
@@ -70,6 +72,20 @@ class Portfolio:
         if faults:
             raise InputError(*some_of(faults))
         self.items = tuple(members)
+        time_units, currencies = (
+            sorted(set(labels) - {""}) for labels in zip(*map(labels_of, members), strict=True)
+        )
+        if len(time_units) > 1:
+            raise InputError(
+                f"time_unit: the items are planned by the {' and the '.join(time_units)}, so their "
+                "costs cannot be added. Give them one time_unit, and each number its own unit."
+            )
+        if len(currencies) > 1:
+            self.notes.append(f"{' and '.join(currencies)} are added as if they were one currency.")
+        self.time_unit, self.currency = (
+            "".join(time_units),
+            "".join(currencies * (len(currencies) == 1)),
+        )
 
     def __repr__(self) -> str:
         return f"<Portfolio {self.name!r}: {len(self.items)} items, {self.constraints}>"
@@ -77,7 +93,11 @@ class Portfolio:
     def _joined(self, item: Instance, constraints: Mapping[str, Constraint]) -> Instance:
         """The item with the constraints and data that are meant for every item."""
         declared = accepted(model_of(item)[0].formulation)
-        data = {key: value for key, value in self.data.items() if key not in declared}
+        data = {
+            key: value
+            for key, value in self.data.items()
+            if key not in (item.parameters if key in YIELDING else declared)
+        }
         if not constraints and not data.keys() - item.data.keys():
             return item
         merged = dict(item.constraints)

@@ -21,16 +21,30 @@ def simulate_result(result: Result) -> Simulation:
     return simulate(result.instance, cycles, result.values.get("price", 0))
 
 
+def needs_simulator(result: Result) -> bool:
+    """A lead time can span many cycles of a horizon, so the simulator gives its reorder points."""
+    return bool(result.schedule and result.instance and "lead_time" in result.instance.parameters)
+
+
 def confirm(result: Result) -> bool:
     """Record the check in the result. If the simulator disagrees, the result has failed."""
     try:
-        deviation, name = max(_deviations(result, simulate_result(result)))
+        simulation = simulate_result(result)
+        if needs_simulator(result):
+            own, followed = (
+                (result.values, *result.schedule),
+                (simulation.values, *simulation.schedule),
+            )
+            for order, simulated in zip(own, followed, strict=True):
+                order["reorder_point"] = simulated["reorder_point"]
+        deviation, name = max(_deviations(result, simulation))
     except ArithmeticError:
         deviation, name = 1.0, "the whole cycle, which it could not follow"
     result.check |= {"method": "simulation", "deviation": deviation}
     if deviation > TOLERANCE:
         result.status, result.objective = "failed", None
         result.values, result.costs, result.constraints, result.schedule = {}, {}, {}, []
+        result.waste = {}
         result.message = (
             f"The simulator differs from the model by {deviation:.1e} in {name}, so the policy is "
             "withheld. Check that all rates and times are in one time unit."
@@ -49,6 +63,7 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
     floors = dict.fromkeys(SHARES, 1e-2) | {
         "objective": 1e-2 * gross,
         "cost": 1e-2 * gross,
+        "reorder_point": units,
         "cost_rate": 1e-2 * rate,
         "profit_rate": 1e-2 * rate,
     }

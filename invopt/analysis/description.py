@@ -10,7 +10,7 @@ from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
 
 
 def _range(parameter: Parameter) -> str:
-    if parameter.kind in ("flag", "breaks"):
+    if parameter.kind in ("flag", "breaks", "label"):
         return "true, false" if parameter.kind == "flag" else "text"
     return ", ".join(parameter.choices) or str(parameter.range)
 

@@ -40,6 +40,8 @@ class Stretch:
     levels: list[float] = field(default_factory=list)
     flows: Counter[str] = field(default_factory=Counter)
     peak: float = 0
+    gone: list[tuple[float, float]] = field(default_factory=list)
+    """For each smooth part: its middle, and the units sold, promised or spoiled in it."""
 
 
 @dataclass
@@ -52,14 +54,16 @@ class CycleEquations:
     price: float
     times: Mapping[str, float]
     cycle_start: float
+    marks: Sequence[float] = ()
+    """Calendar times at which the books are closed."""
 
     def demand(self, time: float) -> float:
         p, calendar = self.p, self.cycle_start + time
         tau = min(calendar, p["ramp_end"])
         level = p["demand_rate"] + p["demand_slope"] * tau + p["demand_curvature"] * tau**2
-        level -= p["price_slope"] * self.price
+        level -= p["price_slope"] * (self.price - p["reference_price"])
         if p["price_elasticity"]:
-            level /= self.price ** p["price_elasticity"]
+            level /= (self.price / (p["reference_price"] or 1)) ** p["price_elasticity"]
         return float(level * math.exp(p["demand_growth"] * calendar))
 
     def decay(self, age: float, rented: bool) -> float:
@@ -100,6 +104,7 @@ class CycleEquations:
         p, stretch = self.p, Stretch(kind, self.cycle_start, [start], [level])
         low, high = sorted((start, end))
         kinks = [p["decay_start"], p["credit_period"], p["ramp_end"] - self.cycle_start]
+        kinks += [mark - self.cycle_start for mark in self.marks]
         if kind == "shortage" and p["impatience"]:  # Or one long step could miss all who wait.
             kinks += [high - 30 / p["impatience"]]
         cuts = sorted({low, high, *(t for t in kinks if low < t < high)}, reverse=start > end)
@@ -156,7 +161,10 @@ class CycleEquations:
         levels = path.sol(samples)[0]
         stretch.times += (low + width * samples**power).tolist()
         stretch.levels += levels.tolist()
-        stretch.flows.update(dict(zip(_FLOWS, path.y[1:, -1].tolist(), strict=True)))
+        flows = dict(zip(_FLOWS, path.y[1:, -1].tolist(), strict=True))
+        stretch.flows.update(flows)
+        gone = flows["demand"] - flows["lost"] + flows["spoiled"]
+        stretch.gone.append((self.cycle_start + low + width / 2, gone))
         if kind == "production":
             top = samples[levels.argmax()]
             near = (max(top - 0.025, 0), min(top + 0.025, 1))

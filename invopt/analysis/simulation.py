@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 from invopt.analysis.equations import CycleEquations, Stretch
@@ -43,12 +44,41 @@ def simulate(
         **instance.parameters,
     }
     simulation, elapsed, carried = Simulation(), 0.0, 0.0
+    windows = _lead_times(p, cycles) if structure.has("lead_time") else []
+    marks = [placed for _, placed, _ in windows]
     for times in cycles:
-        cycle = CycleEquations(p, instance.parameters, price, times, elapsed)
+        cycle = CycleEquations(p, instance.parameters, price, times, elapsed, marks)
         carried = _add_cycle(simulation, cycle, carried)
         elapsed += times["cycle_length"]
+    if windows:
+        _add_reorder_points(simulation, windows, repeats=not p["horizon"])
     _summarise(simulation, p, elapsed, structure.is_priced)
     return simulation
+
+
+def _lead_times(
+    p: Mapping[str, Any], cycles: Sequence[Mapping[str, float]]
+) -> list[tuple[float, float, float]]:
+    """For each order: the whole cycles in its lead time, when it is placed, and when it is due."""
+    lengths = [times["cycle_length"] for times in cycles]
+    if p["horizon"]:
+        return [(0, due - p["lead_time"], due) for due in accumulate(lengths[:-1], initial=0)]
+    due = cycles[0].get("production_restart", lengths[0])
+    back, placed = divmod(due - p["lead_time"], lengths[0])
+    return [(-back, placed, due)]
+
+
+def _add_reorder_points(
+    simulation: Simulation, windows: Sequence[tuple[float, float, float]], *, repeats: bool
+) -> None:
+    parts = [part for stretch in simulation.stretches for part in stretch.gone]
+    orders = simulation.schedule
+    backlogs = [order["peak_backlog"] for order in orders]
+    for order, (whole, placed, due), owed in zip(
+        orders, windows, backlogs if repeats else [0, *backlogs], strict=False
+    ):
+        gone = sum(units * ((time < due) - (time < placed)) for time, units in parts)
+        order["reorder_point"] = whole * order["order_quantity"] + gone - owed
 
 
 def _summed(phases: Sequence[Stretch], *kinds: str) -> Counter[str]:

@@ -1,10 +1,11 @@
 """Arithmetic on Pyomo expressions that keeps absent parts out of the model."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import MaxExpression
+from pyomo.core.expr.numeric_expr import MaxExpression, UnaryFunctionExpression
 
 Expr: TypeAlias = Any
 """A number, or a Pyomo parameter, variable or expression."""
@@ -44,6 +45,11 @@ def positive_part(expr: Expr) -> Expr:
 
 def smaller(first: Expr, second: Expr) -> Expr:
     return first - positive_part(first - second)
+
+
+def whole_part(expr: Expr) -> Expr:
+    """floor, for figures that are only reported. Its own name keeps hosts from using it."""
+    return UnaryFunctionExpression((expr,), "whole_part", math.floor)
 
 
 def largest(terms: Iterable[Expr]) -> Expr:

@@ -61,6 +61,8 @@ class _View:
             return self._cycle[name]
         if name in self._model.quantities:
             return self._model.quantities[name]
+        if name in self._model.structure.numbers:
+            return self._model.number(name)
         return getattr(self._model.parameters, name)
 
     __getattr__ = value_of

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.integrate import quad
 
 from invopt.modelling.parameters import CATALOGUE
+from invopt.modelling.scales import without_reference
 from invopt.modelling.structure import Structure
 
 
@@ -20,6 +21,7 @@ class CountBound:
     """Bounds on the net cost, which is the cost less the revenue."""
 
     def __init__(self, structure: Structure, numbers: Mapping[str, float]) -> None:
+        numbers = without_reference(structure, numbers)
         settings = {**structure.formulation.defaults, **dict(structure.options)}
         p = {name: parameter.default or 0 for name, parameter in CATALOGUE.items()}
         p |= {name: numbers[name] for name in structure.given if name in numbers}

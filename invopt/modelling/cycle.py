@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total
+from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total, whole_part
 from invopt.modelling.laws import UNDISCOUNTED, Discount, Law
 from invopt.modelling.phases import Backlog, Phase, Stock
 from invopt.modelling.timeline import Timeline
@@ -64,6 +64,18 @@ class Cycle:
 
     def lost(self, worth: Law = UNDISCOUNTED) -> Expr:
         return total(phase.lost(worth) for phase in self.backlog)
+
+    def reorder_point(self, lead_time: Expr) -> Expr:
+        """What leaves during the lead time, less the backlog that is left for the order to meet."""
+
+        def gone_by(time: Expr) -> Expr:
+            return total(phase.gone_by(time) for phase in self.phases)
+
+        due = "production_restart" if "production_restart" in self.timeline else "cycle_length"
+        arrives = self.timeline.at(due).time
+        cycles = whole_part((arrives - lead_time) / self.length)
+        placed = gone_by(arrives - lead_time - cycles * self.length) + cycles * self.order_quantity
+        return gone_by(arrives) - placed - self.quantities()["peak_backlog"]
 
     def quantities(self) -> dict[str, Expr]:
         """The vocabulary's per-cycle quantities."""

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.cases import Case
-from invopt.modelling.parameters import Parameter, optional
+from invopt.modelling.parameters import FOR_EVERY_ITEM, FOR_PRICED_ITEMS, Parameter, optional
 
 if TYPE_CHECKING:
     from invopt.modelling.model import Model
@@ -32,11 +32,10 @@ class Formulation:
 
     @cached_property
     def declared(self) -> dict[str, Parameter]:
-        """Its own parameters and decisions, and the discrete choices that every item may have."""
+        """Its own parameters and decisions, and those that every item may have."""
         declared = {parameter.name: parameter for parameter in self.parameters}
-        declared["order_multiple"] = optional("order_multiple")
-        if "price" in declared:
-            declared["price_points"] = optional("price_points")
+        for name in (*FOR_EVERY_ITEM, *(FOR_PRICED_ITEMS if "price" in declared else ())):
+            declared.setdefault(name, optional(name))
         return declared
 
     @cached_property

@@ -17,7 +17,8 @@ Law: TypeAlias = Callable[[Instant], Expr]
 class Demand:
     """(rate + slope·τ + curvature·τ² − price_slope·p) · p^−elasticity · e^(growth·t).
 
-    τ is t until `ramp_end`, and stays there afterwards.
+    τ is t until `ramp_end`, and stays there afterwards. With a reference price p₀, the slope
+    acts on p − p₀ and the elasticity on p/p₀.
     """
 
     rate: Expr
@@ -28,14 +29,22 @@ class Demand:
     price: Expr = 0
     price_slope: Expr = 0
     elasticity: Expr = 0
+    reference_price: Expr = None
+
+    @cached_property
+    def rate_if_free(self) -> Expr:
+        """The bracket at the time 0 and a price of 0."""
+        reference = 0 if self.reference_price is None else self.reference_price
+        return total([self.rate, product(self.price_slope, reference)])
 
     @cached_property
     def _at_start(self) -> Expr:
-        return self.rate - product(self.price_slope, self.price)
+        return self.rate_if_free - product(self.price_slope, self.price)
 
     @cached_property
     def _price_factor(self) -> Expr:
-        return 1 if is_zero(self.elasticity) else self.price**-self.elasticity
+        relative = self.price if self.reference_price is None else self.price / self.reference_price
+        return 1 if is_zero(self.elasticity) else relative**-self.elasticity
 
     @cached_property
     def _steady(self) -> Expr:

@@ -11,6 +11,7 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total
 from invopt.modelling.cases import Case
 from invopt.modelling.cycle import Cycle, shares
+from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import EVENTS, PER_CYCLE
 
@@ -46,7 +47,8 @@ class Parameters:
         self._plain = {**structure.formulation.defaults, **dict(structure.options)}
 
     def __getattr__(self, name: str) -> Expr:
-        if name in self._structure.numbers:
+        is_data = name in YIELDING and not self._structure.has(name)
+        if name in self._structure.numbers and not is_data:
             return self._number(name)
         if name in self._plain or name in self._structure.formulation.declared:
             return self._plain.get(name)
@@ -75,6 +77,8 @@ class Model:
         self.quantities: dict[str, Expr] = {}
         self.costs: dict[str, Expr] = {}
         self.schedule: list[dict[str, Expr]] = []
+        self.cycle: Cycle | None = None
+        """The cycle that repeats."""
         self.fixed: set[str] = set()
         """The fixed decisions that were put in place of variables."""
         block.variables = pyo.Var(pyo.Any, dense=False)
@@ -148,7 +152,7 @@ class Model:
         self, cycle: Cycle, costs: Mapping[str, Expr], revenue: Expr = 0, *, over: Expr = None
     ) -> None:
         """Close the model with one cycle's money, spread `over` a time, or its length."""
-        duration = cycle.length if over is None else over
+        self.cycle, duration = cycle, cycle.length if over is None else over
         for name in set(EVENTS).intersection(self.structure.decisions).difference(PER_CYCLE):
             self.quantities[name] = cycle.timeline.at(name).time if name in cycle.timeline else 0
         self.quantities |= {**cycle.quantities(), "orders_per_time": 1 / cycle.length}

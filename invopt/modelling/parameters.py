@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
-Kind = Literal["number", "count", "flag", "choice", "breaks", "numbers", "times"]
+from invopt.modelling.units import TIME_UNITS
+
+Kind = Literal["number", "count", "flag", "choice", "breaks", "numbers", "times", "label"]
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,12 @@ class Parameter:
     needs: tuple[tuple[str, ...], ...] = ()
     """It has a meaning only if one parameter of each group is given."""
 
+    @cached_property
+    def time_power(self) -> int:
+        """1 for a time, -1 for a rate, -2 for the slope of a rate."""
+        found = re.search("(/?)time([²³]?)", self.unit)
+        return {"": 1, "²": 2, "³": 3}[found[2]] * (-1 if found[1] else 1) if found else 0
+
 
 def _part(name: str, unit: str, meaning: str, **details: Any) -> Parameter:
     return Parameter(name, unit, meaning, default=None, **details)
@@ -65,7 +75,8 @@ CATALOGUE = {parameter.name: parameter for parameter in (
     Parameter("demand_growth", _RATE, "the exponential growth rate of demand", ANY),
     _part("ramp_end", "time", "the time at which demand's slope and curvature stop"),
     Parameter("price_slope", "units/time per unit of price", "the demand lost per unit of price"),
-    Parameter("price_elasticity", "", "the percentage of demand lost per percent of price"),
+    Parameter("price_elasticity", "", "the percentage of demand lost per percent of price; a minus sign is ignored"),
+    _part("reference_price", _PER_UNIT, "the price at which demand is demand_rate", range=POSITIVE),
     Parameter("demand_per_stock", _RATE, "the extra demand drawn by each unit in the own store"),
     Parameter("decay_rate", _RATE, "the share of stock that spoils per time unit"),
     Parameter("decay_slope", _SLOPE, "the rise of the decay rate per time unit of age"),
@@ -113,8 +124,23 @@ CATALOGUE = {parameter.name: parameter for parameter in (
     _part("cycle_step", "time", "the amount by which each cycle is shorter than the one before"),
     _part("order_multiple", "units", "the pack size: every order is a whole number of packs", range=POSITIVE),
     _part("price_points", _PER_UNIT, "the allowed prices, as a list", kind="numbers"),
+    _part("shelf_life", "time", "the age after which nothing is sold", range=POSITIVE),
+    _part("lead_time", "time", "the time from placing an order until it arrives"),
+    _part("current_cycle_length", "time", "the time between orders today, to compare with", range=POSITIVE),
+    _part("current_order_quantity", "units", "the size of an order today, to compare with", range=POSITIVE),
+    _part("time_unit", "", "the time unit of the results, and of numbers without their own", kind="choice", choices=TIME_UNITS),
+    _part("currency", "", "the name of the currency, for labels", kind="label"),
 )}
 # fmt: on
+
+FOR_EVERY_ITEM = (
+    "order_multiple", "shelf_life", "lead_time", "current_cycle_length", "current_order_quantity",
+    "time_unit", "currency",
+)  # fmt: skip
+FOR_PRICED_ITEMS = ("price_points", "reference_price")
+
+YIELDING = frozenset(FOR_EVERY_ITEM + FOR_PRICED_ITEMS) - {"order_multiple", "price_points"}
+"""Names that stored files may use for the user's own data, which then keeps them."""
 
 
 def required(name: str, symbol: str = "", **changes: Any) -> Parameter:

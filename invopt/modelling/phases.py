@@ -6,7 +6,7 @@ share of demand that waits. A `worth` weights each moment of an integral, to pri
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,6 +18,7 @@ from invopt.modelling.algebra import (
     positive_part,
     product,
     ratio,
+    smaller,
     total,
 )
 from invopt.modelling.laws import (
@@ -28,7 +29,7 @@ from invopt.modelling.laws import (
     Law,
     Patience,
 )
-from invopt.modelling.quadrature import Grid, Instant, Span
+from invopt.modelling.quadrature import Crowding, Grid, Instant, Span
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,16 @@ class Phase:
     supply: list[Expr]
     opening: Expr
     closing: Expr
+    gone: Callable[[Span, Span], Expr]
+    """The units sold, promised or spoiled in the first of the two parts of a cut span."""
+
+    def gone_by(self, time: Expr) -> Expr:
+        """The units sold, promised or spoiled in this phase before any time of the cycle."""
+        span, terms = self.grid.span, []
+        for place, piece in enumerate(span.pieces):
+            reached = smaller(positive_part(time - piece.start), piece.length)
+            terms += [self.gone(*span.cut(place, reached)), -self.gone(*span.cut(place, 0))]
+        return total(terms)
 
     def _integral(self, values: Sequence[Expr], worth: Law) -> Expr:
         weights = map(worth, self.grid.instants)
@@ -144,7 +155,12 @@ def drawdown(span: Span, demand: Law, decay: Decay, *, demand_per_stock: Expr = 
     )
     level = [need / f for need, f in zip(needed, factors, strict=True)]
     sales = [total([d, product(demand_per_stock, i)]) for d, i in zip(base, level, strict=True)]
-    return Stock(grid, level, sales, [0] * len(level), whole / factor(span.start), 0, decay)
+    opening = whole / factor(span.start)
+
+    def gone(_: Span, rest: Span) -> Expr:
+        return opening - drawdown(rest, demand, decay, demand_per_stock=demand_per_stock).opening
+
+    return Stock(grid, level, sales, [0] * len(level), opening, 0, gone, decay)
 
 
 def buildup(
@@ -158,7 +174,12 @@ def buildup(
     gained, _ = grid.accumulated([(supply(d) - d) * f for d, f in zip(base, factors, strict=True)])
     level = [gain / f for gain, f in zip(gained, factors, strict=True)]
     sales = [total([d, product(demand_per_stock, i)]) for d, i in zip(base, level, strict=True)]
-    return Stock(grid, level, sales, [supply(d) for d in sales], 0, level[-1], decay)
+
+    def gone(so_far: Span, _: Span) -> Expr:
+        run = buildup(so_far, demand, decay, supply, demand_per_stock=demand_per_stock)
+        return run.made() - run.closing
+
+    return Stock(grid, level, sales, [supply(d) for d in sales], 0, level[-1], gone, decay)
 
 
 def remaining(opening: Expr, decay: Decay) -> Law:
@@ -171,12 +192,17 @@ def idle(span: Span, opening: Expr, decay: Decay) -> Stock:
     grid, left = _stock_grid(span, decay), remaining(opening, decay)
     nothing: list[Expr] = [0] * len(grid.instants)
     level = [left(at) for at in grid.instants]
-    return Stock(grid, level, nothing, nothing, opening, left(span.end), decay)
+
+    def gone(so_far: Span, _: Span) -> Expr:
+        return opening - left(so_far.end)
+
+    return Stock(grid, level, nothing, nothing, opening, left(span.end), gone, decay)
 
 
 def shortage(span: Span, demand: Law, patience: Patience = EVERYONE_WAITS) -> Backlog:
     """Nothing is in stock, and some customers wait for the end of the span."""
-    grid = Grid(span, "even" if is_zero(patience.impatience) else "end")
+    crowding: Crowding = "even" if is_zero(patience.impatience) else "end"
+    grid = Grid(span, crowding)
 
     def accepts(at: Instant) -> Expr:
         return patience(span.end.time - at.time)
@@ -186,7 +212,9 @@ def shortage(span: Span, demand: Law, patience: Patience = EVERYONE_WAITS) -> Ba
     joining = [d * share for d, share in zip(asked, shares, strict=True)]
     level, owed = grid.accumulated(joining)
     leaving = [product(d, 1 - share) for d, share in zip(asked, shares, strict=True)]
-    return Backlog(grid, level, asked, [0] * len(level), 0, owed, leaving, grid.moment(joining))
+    gone = _integral_of(lambda at: demand(at) * accepts(at), crowding)
+    area = grid.moment(joining)
+    return Backlog(grid, level, asked, [0] * len(level), 0, owed, gone, leaving, area)
 
 
 def catch_up(span: Span, demand: Law, supply: Supply) -> Backlog:
@@ -197,4 +225,13 @@ def catch_up(span: Span, demand: Law, supply: Supply) -> Backlog:
     spare = [m - d for m, d in zip(made, asked, strict=True)]
     level, cleared = grid.accumulated(spare, backwards=True)
     area = grid.moment(spare, backwards=True)
-    return Backlog(grid, level, asked, made, cleared, 0, [0] * len(level), area)
+    gone = _integral_of(demand, "even")
+    return Backlog(grid, level, asked, made, cleared, 0, gone, [0] * len(level), area)
+
+
+def _integral_of(rate: Law, crowding: Crowding) -> Callable[[Span, Span], Expr]:
+    def integral(so_far: Span, _: Span) -> Expr:
+        grid = Grid(so_far, crowding)
+        return grid.integral([rate(at) for at in grid.instants])
+
+    return integral

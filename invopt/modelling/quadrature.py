@@ -7,7 +7,7 @@ falls fast as the `level` rises.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -51,6 +51,15 @@ class Span:
     pieces: tuple[Piece, ...]
     cycle_start: Expr
     level: int
+
+    def cut(self, place: int, length: Expr) -> tuple[Span, Span]:
+        """The spans before and after the time that lies `length` into one of the pieces."""
+        piece = self.pieces[place]
+        time = piece.start + length
+        at = Instant(time, self.cycle_start + time, piece.passed)
+        before = (*self.pieces[:place], piece._replace(length=length))
+        after = (Piece(time, piece.length - length, piece.passed), *self.pieces[place + 1 :])
+        return replace(self, end=at, pieces=before), replace(self, start=at, pieces=after)
 
 
 class _Panel(NamedTuple):

@@ -34,6 +34,11 @@ def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mappin
     return flags
 
 
+_DECAY = ("decay_rate", "decay_slope", "weibull_scale", "rented_decay_rate", "rented_decay_slope")
+_COSTS_OF_STOCK = (
+    "holding_cost", "holding_cost_slope", "holding_rate", "rented_holding_cost", "spoilage_cost",
+    "interest_charged", "discount_rate", "production_cost", "backorder_cost",
+)  # fmt: skip
 _WHAT_AND_MEND = {
     Runaway.HIGH_PRICE: ("price grows without end", "max_price or a fixed price"),
     Runaway.LOW_PRICE: ("price falls to zero", "min_price or a positive unit_cost"),
@@ -61,7 +66,11 @@ def explanation(flags: int, structure: Structure, numbers: Mapping[str, float]) 
         )
     elif flags & Runaway.LONG_CYCLE:
         highest = get("price", numbers["scale.choke_price"])
-        if structure.is_priced and highest <= get("unit_cost", 0):
+        if not any(map(get, _COSTS_OF_STOCK)) and not (get("unit_cost") and any(map(get, _DECAY))):
+            spoils = "what spoils costs nothing" if any(map(get, _DECAY)) else "nothing spoils"
+            reason = f"Nothing costs anything to keep, and {spoils}"
+            mends = "holding_cost, or decay_rate with unit_cost, or shelf_life"
+        elif structure.is_priced and highest <= get("unit_cost", 0):
             reason = "No price that customers pay covers unit_cost, so selling nothing is best"
         elif structure.has("backorder_cost") and not get("backorder_cost"):
             reason = "With a backorder_cost of 0, waiting is free"

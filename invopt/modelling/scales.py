@@ -115,11 +115,22 @@ def _price(n: _Numbers) -> Array:
     return _first_known(np.minimum(np.maximum(price, low), high), price)
 
 
+def without_reference(structure: Structure, numbers: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The numbers of the same demand, stated with no reference_price."""
+    if not structure.has("reference_price"):
+        return numbers
+    reference, get = numbers["reference_price"], numbers.get
+    moved = {**numbers, "demand_rate": get("demand_rate") + get("price_slope", 0) * reference}
+    for name in {"demand_rate", "demand_slope", "demand_curvature", "price_slope"} & moved.keys():
+        moved[name] = moved[name] * reference ** get("price_elasticity", 0)
+    return moved
+
+
 def scales(structure: Structure, columns: Columns) -> dict[str, Array]:
     """The "scale.*" hints of a group of items."""
     count = len(next(iter(columns.values())))
     with np.errstate(all="ignore"):
-        found = _scales(_Numbers(structure, columns), count)
+        found = _scales(_Numbers(structure, without_reference(structure, columns)), count)
     return {f"scale.{name}": np.broadcast_to(value, count) for name, value in found.items()}
 
 

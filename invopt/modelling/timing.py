@@ -128,7 +128,7 @@ def keep_demand_positive(model: Model, demand: Demand, timeline: Timeline | None
     """Limit the price, and the length of a repeating cycle, to where demand is not negative."""
     asks = "demand is not negative"
     if not is_zero(demand.price_slope):
-        model.require(demand.price_slope * demand.price <= demand.rate, asks)
+        model.require(demand.price_slope * demand.price <= demand.rate_if_free, asks)
     if not model.structure.falling:
         return
     if timeline is not None:

@@ -25,9 +25,10 @@ from typing_extensions import TypedDict
 from invopt.errors import did_you_mean, shown
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.parameters import ANY, CATALOGUE, Parameter, Range
-from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES, SIGNED
+from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES, SIGNED, UNITS
 
 LARGEST_NUMBER = 1e30
+LONGEST_LABEL = 20
 MOST_CYCLES = 2000
 """A limit on size: the model grows with every cycle."""
 
@@ -41,7 +42,12 @@ def accepted(formulation: Formulation) -> dict[str, Parameter]:
     for name in (*decisions, *quantities, *(HORIZON_TOTALS if "horizon" in names else ())):
         for prefix, word in (("min", "least"), ("max", "most")):
             meaning = f"the {word} that {name} may be"
-            limit = Parameter(f"{prefix}_{name}", "", meaning, ANY if name in SIGNED else Range())
+            known = names.get(name) or CATALOGUE.get(name)
+            unit, values = (
+                known.unit if known else UNITS.get(name, ""),
+                ANY if name in SIGNED else Range(),
+            )
+            limit = Parameter(f"{prefix}_{name}", unit, meaning, values)
             names[limit.name] = limit
     return names
 
@@ -54,8 +60,8 @@ def parse_breaks(text: str) -> list[tuple[float, float]]:
     except ValueError:
         raise ValueError("cannot be read") from None
     quantities = [quantity for quantity, _ in breaks]
-    if not breaks or not all(0 < q < math.inf and 0 <= cost < math.inf for q, cost in breaks):
-        raise ValueError("needs positive quantities, and costs that are not negative")
+    if not breaks or not all(0 <= q < math.inf and 0 <= cost < math.inf for q, cost in breaks):
+        raise ValueError("needs quantities and costs that are not negative")
     if quantities != sorted(set(quantities)):
         raise ValueError("does not list its quantities in rising order")
     return breaks
@@ -84,6 +90,7 @@ def _type_of(parameter: Parameter) -> Any:
         "number": number,
         "count": Annotated[int, Field(strict=True, ge=1, le=MOST_CYCLES), BeforeValidator(_whole)],
         "flag": StrictBool,
+        "label": Annotated[str, Field(strict=True, max_length=LONGEST_LABEL)],
         "breaks": Annotated[str, AfterValidator(_checked_breaks)],
         "numbers": Annotated[numbers, BeforeValidator(_listed)],
         "times": number | numbers,
@@ -144,6 +151,8 @@ def _fault(formulation: Formulation, name: Any, error: Any) -> str:
         cause = "is negative" if value < 0 <= low else f"is too small: it must be {parameter.range}"
     elif kind == "less_than_equal":
         cause = f"is above {error['ctx']['le']:g}"
+    elif parameter.kind == "label":
+        cause = f"is not a text of up to {LONGEST_LABEL} letters"
     elif kind in ("too_short", "too_long"):
         cause = f"must have 1 to {MOST_CYCLES} entries"
     else:
@@ -214,12 +223,13 @@ def _demand_faults(given: Mapping[str, Any]) -> Iterator[str]:
     prices = [given["price"]] if "price" in given else get("price_points", [0])
     rate, price = given["demand_rate"], min(prices)
     slope, curvature = get("demand_slope", 0), get("demand_curvature", 0)
-    first = rate - get("price_slope", 0) * price
+    reference = get("reference_price", 0)
+    first = rate - get("price_slope", 0) * (price - reference)
     place = "price" if "price" in given else "price_points"
     if first < -1e-12 * rate:
         yield (
             f"{place}: demand is negative ({first:g}) at a price of {price:g}. "
-            f"Give a price below {rate / given['price_slope']:g}."
+            f"Give a price below {reference + rate / given['price_slope']:g}."
         )
     elif rate == 0 and (slope, curvature) <= (0, 0):
         yield "demand_rate: 0 leaves no demand to plan for. Give the demand per time unit."
@@ -237,7 +247,9 @@ def _demand_faults(given: Mapping[str, Any]) -> Iterator[str]:
     if "price" in given and given["price"] not in get("price_points", prices):
         yield f"price: {price:g} is not among price_points. Leave one of the two out."
     if "production_rate" in given and ("price" in given or not get("price_slope")):
-        demand = first * price ** -get("price_elasticity", 0) if price else first
+        demand = (
+            first * (price / (reference or 1)) ** -get("price_elasticity", 0) if price else first
+        )
         if given["production_rate"] <= demand and (price or not get("price_elasticity")):
             yield (
                 f"production_rate: {given['production_rate']:g} does not exceed the demand of "

@@ -18,6 +18,14 @@ QUANTITIES = {
     "objective": "the formulation's own objective",
 }
 
+UNITS = {
+    **dict.fromkeys(["order_quantity", "peak_stock", "average_stock", "peak_backlog"], "units"),
+    **dict.fromkeys(["revenue_rate", "cost_rate", "profit_rate"], "money/time"),
+    **dict.fromkeys(["revenue", "cost", "objective"], "money"),
+    "orders_per_time": "1/time",
+}
+"""Of the quantities that are neither shares nor decisions."""
+
 HORIZON_TOTALS = {
     "revenue": "revenue over the whole horizon",
     "cost": "cost over the whole horizon",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Sequence
 
-from invopt.analysis.check import confirm
+from invopt.analysis.check import confirm, needs_simulator
 from invopt.errors import InputError
 from invopt.instance import Instance
 from invopt.modelling.quadrature import LEVELS
@@ -15,6 +15,7 @@ from invopt.solving.counts import CountSearch
 from invopt.solving.exploration import explore
 from invopt.solving.lockstep import in_lockstep
 from invopt.solving.outcomes import result_of_search
+from invopt.solving.savings import add_savings
 from invopt.solving.search import Search
 from invopt.solving.trials import Item, prepare
 
@@ -42,12 +43,18 @@ def search_all(
 def solve_all(instances: Sequence[Instance], *, simulate: bool) -> list[Result]:
     """A result for each instance, whatever its status."""
     with SOLVER_LOCK:
-        searches = search_all(prepare(instances))
-        results = [result_of_search(search) for search in searches]
-        if simulate:
-            results = [_confirmed(*pair) for pair in zip(searches, results, strict=True)]
+        results = [
+            _confirmed(search, result) if simulate or needs_simulator(result) else result
+            for search in search_all(prepare(instances))
+            for result in [result_of_search(search)]
+        ]
+        price_current_policies(results)
         in_lockstep([diagnose(r) for r in results if r.status == "infeasible"], _answer)
     return results
+
+
+def price_current_policies(results: Sequence[Result]) -> None:
+    add_savings(results, lambda today: list(map(result_of_search, search_all(prepare(today)))))
 
 
 def _confirmed(search: Search, result: Result) -> Result:

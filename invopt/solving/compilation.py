@@ -35,6 +35,9 @@ class CompiledCase:
 
         model = self._model = assemble(block, structure, case, level, number)
         self._goal, self._goal_size = goal(model)
+        self._reorder_point = []
+        if model.cycle and model.has("lead_time"):
+            self._reorder_point = [model.cycle.reorder_point(number("lead_time"))]
         self.input_names = sorted(block.numbers)
         self.variable_names = [unknown.variable.index() for unknown in model.unknowns]
         self.durations = np.array([name.startswith("until_") for name in self.variable_names], bool)
@@ -106,10 +109,11 @@ class CompiledCase:
 
     @cached_property
     def report(self) -> Kernel:
-        """x, inputs -> goal, quantities, costs, schedule, the rows' left and right sides."""
+        """x, inputs -> goal, quantities, costs, schedule, reorder point, the rows' two sides."""
         model = self._model
         schedule = [cycle[name] for cycle in model.schedule for name in PER_CYCLE]
         columns = [[self._goal], model.quantities.values(), model.costs.values(), schedule]
+        columns.append(self._reorder_point)
         return self._kernel(*map(self._translate.vector, columns), *self._sides)
 
     def _kernel(self, *results: Any) -> Kernel:

@@ -74,7 +74,11 @@ def _question(
     if loosened in structure.decisions:
         constraints[f"{loosened} "] = f"{loosened} == {parameters.pop(loosened)!r}"
         loosened = f"{loosened} "
-    reduced = Instance(instance.formulation, parameters, constraints, instance.data)
+    data = dict(instance.data)
+    if "shelf_life" in instance.parameters and "shelf_life" not in kept:
+        data["shelf_life"] = instance.parameters["shelf_life"]  # Constraints may still name it.
+        parameters.pop("shelf_life", None)
+    reduced = Instance(instance.formulation, parameters, constraints, data)
     return Question(reduced, replace(model_of(reduced)[0], loosened=loosened))
 
 

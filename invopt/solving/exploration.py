@@ -139,6 +139,8 @@ def _deviation(case: CompiledCase, report: Report, finer: Report) -> Array:
     sizes = np.abs(finer.quantities) + floors + 1e-300
     changes = [
         weights * np.abs(finer.quantities - report.quantities) / sizes,
+        np.abs(finer.reorder_point - report.reorder_point)
+        / sizes[:, [names.index("order_quantity")]],
         np.abs(finer.costs - report.costs) / (gross + 1e-300),
         np.abs(finer.left - report.left)[:, case.is_equality & (case.row_kinds == "physics")],
     ]

@@ -34,6 +34,7 @@ _UFUNCS: dict[int, Any] = {
     casadi.OP_SQ: np.square,
     casadi.OP_INV: np.reciprocal,
     casadi.OP_FABS: np.abs,
+    casadi.OP_FLOOR: np.floor,
     casadi.OP_SIGN: np.sign,
     casadi.OP_TWICE: lambda x, out: np.add(x, x, out),
 }

@@ -6,10 +6,12 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from invopt.instance import labels_of
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.runaways import explanation, movement
 from invopt.modelling.vocabulary import PER_CYCLE, SHARES
 from invopt.result import Result
+from invopt.solving.figures import count_packs, waste_of
 from invopt.solving.search import MOST_BRANCHINGS, Search, packs_of
 from invopt.solving.trials import Item, State, Trial
 
@@ -36,9 +38,9 @@ def result_of_search(search: Search) -> Result:
 def blank_result(item: Item, status: Any, message: str = "") -> Result:
     instance = item.instance
     sense = "maximize" if item.structure.is_priced else "minimize"
-    return Result(
-        instance.name, instance.formulation, status, message, sense=sense, instance=instance
-    )
+    result = Result(instance.name, instance.formulation, status, message, sense=sense)
+    result.instance, (result.time_unit, result.currency) = instance, labels_of(instance)
+    return result
 
 
 def result_of_trial(item: Item, trial: Trial) -> Result:
@@ -63,6 +65,11 @@ def result_of_trial(item: Item, trial: Trial) -> Result:
                 {"cycle": number, "start": start, **dict(zip(PER_CYCLE, row, strict=True))}
             )
             start += row[0]
+    if report.reorder_point.size:
+        values["reorder_point"] = float(report.reorder_point[place, 0])
+    if item.structure.has("order_multiple"):
+        count_packs(result, item.instance.parameters["order_multiple"])
+    result.waste = waste_of(result, item.structure)
     if item.structure.rules:
         result.constraints = _constraints(trial)
     result.warnings += _remarks(item, result)
@@ -92,7 +99,8 @@ def _remarks(item: Item, result: Result) -> Iterator[str]:
     if item.structure.falling and "horizon" not in given:
         tau = min(values["cycle_length"], given.get("ramp_end", math.inf))
         trend = (given.get("demand_slope", 0) + given.get("demand_curvature", 0) * tau) * tau
-        left = given["demand_rate"] - given.get("price_slope", 0) * values.get("price", 0) + trend
+        markup = values.get("price", 0) - given.get("reference_price", 0)
+        left = given["demand_rate"] - given.get("price_slope", 0) * markup + trend
         if left < 1e-6 * given["demand_rate"]:
             yield "The cycle ends where demand falls to zero."
     for name in result.constraints:

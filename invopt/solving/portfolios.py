@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -10,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from invopt.analysis.check import confirm
+from invopt.analysis.check import confirm, needs_simulator
 from invopt.errors import some_of
 from invopt.instance import model_of
+from invopt.modelling.shared_limits import SharedLimit
 from invopt.modelling.structure import Structure
 from invopt.portfolio import Portfolio, limits_of
 from invopt.result import PortfolioResult, Result
-from invopt.solving.batch import SOLVER_LOCK, solve_all
+from invopt.solving.batch import SOLVER_LOCK, price_current_policies, solve_all
 from invopt.solving.exploration import explore
 from invopt.solving.outcomes import blank_result, candidates, result_of_search, result_of_trial
 from invopt.solving.polishing import Plan, marginal_prices, polish
@@ -36,13 +38,15 @@ def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
         portfolio.name, "optimal", sense="maximize" if is_priced else "minimize"
     )
     result.warnings += portfolio.notes
+    result.time_unit, result.currency = portfolio.time_unit, portfolio.currency
     simulate = verify or len(portfolio.items) <= FEW_ITEMS
     if limits_of(portfolio):
         with SOLVER_LOCK:
             net_bound = _Linked(portfolio, result).solve()
-        for item in result.items:
-            if simulate and item.status == "optimal":
-                confirm(item)
+            for item in result.items:
+                if item.status == "optimal" and (simulate or needs_simulator(item)):
+                    confirm(item)
+            price_current_policies(result.items)
     else:
         result.items, net_bound = solve_all(portfolio.items, simulate=simulate), None
 
@@ -75,6 +79,16 @@ def _priced_out(away: Sequence[tuple[int, Search]], priced: Round) -> str:
         f"stocking: {listed}. Leave them out, or give them max_cycle_length "
         "and max_price."
     )
+
+
+def _usage(limits: Sequence[SharedLimit], trial: Trial) -> dict[str, float]:
+    """By name, and with the sign that the user wrote: "sum(x) >= 5" is kept as "-sum(x) <= -5"."""
+    amounts = zip(limits, trial.usage().tolist(), strict=True)
+    return {
+        limit.name: math.copysign(1, limit.usage[0][0]) * used
+        for limit, used in amounts
+        if limit.usage
+    }
 
 
 def _key(trial: Trial) -> tuple[Any, ...]:
@@ -197,6 +211,7 @@ class _Linked:
             search.winner = trial
             item = result_of_trial(search.item, trial)
             item.candidates = candidates(search)
+            item.usage = _usage(self.limits, trial)
             self.result.items.append(item)
         prices = marginal_prices(self.pricing, self.plan)
         for limit, slack, price in zip(self.limits, self.plan.slack, prices, strict=True):

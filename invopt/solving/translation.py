@@ -37,7 +37,7 @@ _SMOOTH = [
 ]
 _FUNCTIONS = {name: getattr(casadi, f"OP_{name.upper()}") for name in _SMOOTH}
 _FUNCTIONS |= {"abs": casadi.OP_FABS, "asinh": casadi.OP_ASINH, "acosh": casadi.OP_ACOSH}
-_FUNCTIONS |= {"atanh": casadi.OP_ATANH}
+_FUNCTIONS |= {"atanh": casadi.OP_ATANH, "whole_part": casadi.OP_FLOOR}
 
 
 class Translator:

@@ -76,6 +76,7 @@ class Report(NamedTuple):
     quantities: Array
     costs: Array
     schedule: Array
+    reorder_point: Array
     left: Array
     right: Array
 
