@@ -5,6 +5,7 @@ import random
 import signal
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -51,13 +52,130 @@ def test_local_processes_give_the_same_table_from_an_unguarded_script(items, tmp
     assert (done.stdout, done.stderr) == ("True\n", "")
 
 
-def test_a_job_that_a_local_process_loses_is_done_again():
-    parent = os.getpid()
+PRELUDE = """
+import ctypes, os, signal, sys, threading, time
+from multiprocessing.connection import Connection
+from pathlib import Path
+from invopt.workers import in_processes
+PARENT = os.getpid()
+def in_worker():
+    return os.getpid() != PARENT
+def wait_for(name):
+    while not Path(name).exists():
+        time.sleep(0.01)
+"""
 
-    def fragile(job):
-        return job if os.getpid() == parent else os._exit(1)
 
-    assert sorted(in_processes(2, fragile, iter(range(1, 9)))) == list(range(1, 9))
+@pytest.fixture(params=["forked", "fresh"])
+def script(request, tmp_path):
+    """Starts a script in a process group of its own. A second thread rules out forking."""
+    started = []
+
+    def start(body):
+        thread = "threading.Thread(target=threading.Event().wait, daemon=True).start()\n"
+        text = PRELUDE + thread * (request.param == "fresh") + textwrap.dedent(body)
+        (tmp_path / "script.py").write_text(text)
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        command = [sys.executable, "script.py"]
+        started.append(subprocess.Popen(command, cwd=tmp_path, start_new_session=True, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        if not process.stdout.closed:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.communicate()
+
+
+def output(process):
+    """The pipes close only when the workers, which share them, have ended too."""
+    return process.communicate(timeout=60)
+
+
+@pytest.mark.parametrize(
+    "mishap",
+    [
+        "os.kill(os.getpid(), signal.SIGKILL)",
+        "Connection._send = die_in_mid_message",
+        "raise MemoryError",
+        "return threading.Lock()",
+    ],
+)
+def test_a_job_that_a_local_process_loses_is_done_again(script, tmp_path, mishap):
+    process = script(f"""
+        def die_in_mid_message(self, message):
+            os.write(self.fileno(), message[:-1])
+            os.kill(os.getpid(), signal.SIGKILL)
+        def work(job):
+            if in_worker():
+                Path("mishap").touch()
+                {mishap}
+            return job
+        print(sorted(in_processes(3, work, iter(range(9)))))
+    """)
+    assert output(process) == (f"{list(range(9))}\n", "")
+    assert (tmp_path / "mishap").exists()
+
+
+def test_a_worker_goes_on_with_large_jobs_while_the_parent_is_busy(script):
+    process = script("""
+        def work(job):
+            Path(str(job[0])).touch()
+            if not in_worker():
+                wait_for("5")
+            return in_worker(), job
+        jobs = ((number, bytes(3_000_000)) for number in range(6))
+        print(sorted(job[0] for is_remote, job in in_processes(2, work, jobs) if is_remote))
+    """)
+    assert output(process) == ("[1, 2, 3, 4, 5]\n", "")
+
+
+@pytest.mark.parametrize(
+    ("ending", "has_kernel_help"),
+    [("SIGINT", True), ("SIGTERM", True), ("SIGKILL", True), ("SIGKILL", False)],
+)
+def test_busy_workers_end_with_their_parent(script, ending, has_kernel_help, monkeypatch, tmp_path):
+    if not has_kernel_help:  # As on other platforms, only the end of file tells them.
+        (tmp_path / "sitecustomize.py").write_text(
+            "import ctypes\nctypes.CDLL.prctl = lambda *_: -1\n"
+        )
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    has_kernel_help &= sys.platform == "linux"
+    process = script(f"""
+        def work(job):
+            if in_worker():
+                os.write(1, b"busy\\n")
+                # PyDLL keeps the interpreter's lock, as a solver may.
+                (ctypes.PyDLL if {has_kernel_help} else ctypes.CDLL)(None).sleep(600)
+        try:
+            list(in_processes(3, work, iter(range(3))))
+        except KeyboardInterrupt:
+            print("stopped")
+    """)
+    assert [process.stdout.readline() for _ in range(2)] == ["busy\n"] * 2
+    send = os.killpg if ending == "SIGINT" else os.kill  # Ctrl-C goes to the whole group.
+    send(process.pid, getattr(signal, ending))
+    assert output(process) == ("stopped\n" * (ending == "SIGINT"), "")
+
+
+def test_lambdas_work_and_nothing_is_left_running(script):
+    process = script("""
+        import multiprocessing
+        before = threading.active_count()
+        print(sorted(in_processes(2, lambda job: 2 * job(), (lambda n=n: n for n in range(4)))))
+        abandoned = in_processes(2, abs, iter(range(99)))
+        next(abandoned)
+        abandoned.close()
+        print(threading.active_count() - before, multiprocessing.active_children())
+    """)
+    assert output(process) == ("[0, 2, 4, 6]\n0 []\n", "")
+
+
+def test_errors_of_the_work_and_of_the_jobs_reach_the_caller():
+    with pytest.raises(ValueError, match="brie"):
+        list(in_processes(2, int, iter(["1", "brie"])))
+    with pytest.raises(ValueError, match="feta"):
+        list(in_processes(2, abs, map(int, ["1", "2", "3", "feta"])))
 
 
 def test_a_cluster_gives_the_same_table(items, client, cli):
