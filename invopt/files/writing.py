@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,16 +12,20 @@ from typing import TYPE_CHECKING, Any
 import pydantic_core
 
 from invopt.errors import InputError
+from invopt.files.replacing import atomically as atomically
+from invopt.files.replacing import writable_target
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FRAME_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".jsonl")
+_ARROW_EXPONENT_FROM = 1e10
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![0-9.,]*(e[-+]?[0-9]+)?$)")
 
 
 def check_target(path: Path, suffixes: Collection[str], inputs: Iterable[Path] = ()) -> None:
     """Refuse a bad output path before any work is done."""
+    writable_target(path)
     if any(path.exists() and source.exists() and path.samefile(source) for source in inputs):
         raise InputError(
             f"{path}: that is the input, which is never written over. Give another name."
@@ -32,25 +34,6 @@ def check_target(path: Path, suffixes: Collection[str], inputs: Iterable[Path] =
         raise InputError(
             f"{path}: cannot write this format. End the name in {', '.join(suffixes)}."
         )
-    if path.is_dir() or not path.parent.is_dir():
-        cause = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
-        raise InputError(f"{path}: {cause}. Give a file in a folder that exists.")
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` if all goes well."""
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
-    try:
-        yield scratch
-        scratch.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"{path}: it cannot be written ({error.strerror}). Close it, or give another path."
-        ) from None
-    finally:
-        if scratch.exists():
-            scratch.unlink()
 
 
 def to_json(document: Any, indent: int | None = 2) -> str:
@@ -72,9 +55,12 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
     suffix = path.suffix.lower()
     with atomically(path) as scratch:
         if suffix == ".xlsx":
-            _write_workbook(scratch, frame)
+            from invopt.files.workbook_writing import write_workbook
+
+            write_workbook(scratch, frame, shown_as=path)
         elif suffix == ".parquet":
-            _with_one_type_a_column(frame).to_parquet(scratch, index=False)
+            # Written by Python, whose errors keep their cause.
+            scratch.write_bytes(_with_one_type_a_column(frame).to_parquet(index=False))
         elif suffix == ".jsonl":
             with scratch.open("w", encoding="utf-8") as file:
                 file.writelines(to_json(record, None) + "\n" for record in frame_records(frame))
@@ -87,6 +73,8 @@ def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
     """Several times as fast as pandas' writer, which would take a tenth of a long run."""
     import pyarrow
 
+    from invopt.files.sheet_columns import EXACT_FLOATS
+
     needs_quotes = re.compile(f'["\r\n{separator}]')
 
     @cache
@@ -97,7 +85,13 @@ def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
 
     def fields(column: pd.Series) -> list[str]:
         if column.dtype == float:
-            return list(pyarrow.array(column).cast(pyarrow.string()).fill_null("").to_pylist())
+            texts = list(pyarrow.array(column).cast(pyarrow.string()).fill_null("").to_pylist())
+            # Arrow gives a long whole number an exponent, which spoils a code.
+            values = column.to_numpy()
+            is_long = (abs(values) >= _ARROW_EXPONENT_FROM) & (abs(values) < EXACT_FLOATS)
+            for row in is_long.nonzero()[0]:
+                texts[row] = str(values[row]).removesuffix(".0")
+            return texts
         cells = zip(column.tolist(), column.isna().tolist(), strict=True)
         return ["" if is_empty else field(str(_flat(cell))) for cell, is_empty in cells]
 
@@ -123,27 +117,3 @@ def _with_one_type_a_column(frame: pd.DataFrame) -> pd.DataFrame:
         if len(kinds) > 1 or kinds & {list, dict, int}:
             uniform[name] = frame[name].map(lambda cell: str(_flat(cell)), na_action="ignore")
     return uniform
-
-
-def _write_workbook(path: Path, frame: pd.DataFrame) -> None:
-    import xlsxwriter
-
-    if len(frame) >= 2**20:
-        raise InputError(f"{len(frame):,} rows do not fit a worksheet. Write CSV or Parquet.")
-    options = {
-        "constant_memory": True,
-        "default_date_format": "yyyy-mm-dd",
-        "remove_timezone": True,
-    }
-    with path.open("wb") as file, xlsxwriter.Workbook(file, options) as workbook:
-        sheet, bold = workbook.add_worksheet("results"), workbook.add_format({"bold": True})
-        sheet.freeze_panes(1, 0)
-        for column, title in enumerate(frame.columns):
-            sheet.write_string(0, column, str(title), bold)
-            sheet.set_column(column, column, max(len(str(title)) + 2, 12))
-        for row, record in enumerate(frame_records(frame), 1):
-            for column, cell in enumerate(record.values()):
-                if isinstance(cell, int | float) or hasattr(cell, "strftime"):
-                    sheet.write(row, column, cell)
-                elif cell not in (None, ""):
-                    sheet.write_string(row, column, str(_flat(cell)))
