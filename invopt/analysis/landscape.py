@@ -116,20 +116,24 @@ def _axis(result: Result, name: str, points: int) -> Array:
 
 
 def _borders(result: Result, numbers: Mapping[str, float]) -> Iterator[tuple[str, str, float]]:
-    quantity_of = {
-        "decay_start": "stockout_time",
-        "credit_period": "stockout_time",
-        "own_capacity": "peak_stock",
+    """Each border's label, and the quantity and level at which it lies."""
+    if "decay_start" in numbers:
+        yield "stock ends as decay starts", "stockout_time", numbers["decay_start"]
+    if "credit_period" in numbers:
+        yield "stock ends as payment is due", "stockout_time", numbers["credit_period"]
+    if "own_capacity" in numbers:
+        yield "own store is just full", "peak_stock", numbers["own_capacity"]
+    ending = {
+        "rented_empty_time": "rented stock",
+        "stockout_time": "stock",
+        "cycle_length": "cycle",
     }
-    for parameter, name in quantity_of.items():
-        if parameter in numbers:
-            yield f"{name} = {parameter}", name, numbers[parameter]
-    for name in ("rented_empty_time", "stockout_time", "cycle_length"):
+    for name, what in ending.items():
         if "ramp_end" in numbers and name in result.values:
-            yield f"{name} = ramp_end", name, numbers["ramp_end"]
+            yield f"{what} ends as demand levels off", name, numbers["ramp_end"]
     for name, value in numbers.items():
         if name.startswith("break_quantity"):
-            yield f"cost break at {value:g}", "order_quantity", value
+            yield f"cost break at {value:,g} units", "order_quantity", value
 
 
 def _breach(rule: Rule, result: Result, known: Mapping[str, Any]) -> float:

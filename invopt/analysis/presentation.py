@@ -7,15 +7,26 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from invopt.modelling.parameters import CATALOGUE
-from invopt.modelling.vocabulary import HORIZON_TOTALS, PER_CYCLE, QUANTITIES, SHARES
+from invopt.analysis.totals import NOISE, cost_lines
+from invopt.analysis.wording import Terms, capitalised, counted, percent, rounded, spaced
+from invopt.modelling.vocabulary import PER_CYCLE
 from invopt.result import PortfolioResult, Result
 
 _POLICY = (
-    "price", "order_quantity", "cycles", "cycle_step", "cycle_length", "rented_empty_time",
-    "production_end", "stockout_time", "production_restart",
+    "price", "packs", "order_quantity", "reorder_point", "cycles", "cycle_step", "cycle_length",
+    "rented_empty_time", "production_end", "stockout_time", "production_restart",
 )  # fmt: skip
-ITEM_COLUMNS = ("price", "order_quantity", "cycle_length", "fill_rate", "spoiled_fraction")
+_SCHEDULE_COLUMNS = (
+    "cycle", "start", "packs", "order_quantity", "reorder_point", "cycle_length", "stockout_time",
+    "peak_backlog",
+)  # fmt: skip
+_ITEM_COLUMNS = (
+    "packs", "order_quantity", "cycle_length", "reorder_point", "price", "cost", "profit",
+    "fill_rate", "spoiled_fraction", "waste_units", "waste_cost", "saving",
+)  # fmt: skip
+
+Row = tuple[Terms, Mapping[str, Any]]
+"""Values by name, and the terms that they are in."""
 
 
 class Grid(NamedTuple):
@@ -39,52 +50,100 @@ def number(value: Any, digits: int = 6) -> str:
     return f"{value + 0:.{digits}g}" if value else "0"
 
 
-def quantity(name: str, value: Any) -> str:
-    return (
-        f"{number(round(100 * value, 8), 4)} %"
-        if name in SHARES and value is not None
-        else number(value)
-    )
+def _figure(terms: Terms, values: Mapping[str, Any], name: str, finer: int = 0) -> str:
+    if name == "order_quantity" and "packs" in values:  # 45 packs of 2.5 are 112.5, not 112.
+        return number(values[name], 9)
+    return terms.figure(name, values.get(name), finer)
 
 
-def objective_name(result: Result | PortfolioResult) -> str:
-    kind = "profit" if result.sense == "maximize" else "cost"
-    return (
-        f"{kind} over the horizon" if getattr(result, "schedule", ()) else f"{kind} per time unit"
-    )
+def tabulated(
+    title: str,
+    texts: Mapping[str, Sequence[str]],
+    rows: Sequence[Row],
+    names: Iterable[str],
+    finer: int = 0,
+) -> Grid:
+    """Columns of text by heading, then a column for each of the quantities that some row has.
+
+    A unit stands in the heading if the rows share it, and otherwise in each cell.
+    """
+    header, columns = list(texts), list(texts.values())
+    for name in names:
+        used = {terms for terms, values in rows if name in values}
+        if not used:
+            continue
+        is_alike, some = len({terms.unit(name) for terms in used}) == 1, used.pop()
+        header.append(some.heading(name) if is_alike else capitalised(some.label(name)))
+        cells = []
+        for terms, values in rows:
+            cell = _figure(terms, values, name, finer)
+            if cell and not is_alike:
+                cell = f"{cell} {terms.unit_after(cell, name)}".rstrip()
+            cells.append(cell + terms.aside(name, values.get(name)))
+        columns.append(cells)
+    return Grid(title, header, list(zip(*columns, strict=True)), range(len(texts), len(header)))
+
+
+def order_size(result: Result) -> str:
+    """Such as "56 packs (672 units)", or over a horizon "296 to 563 units"."""
+    terms, cycles = Terms.of(result), result.schedule or [result.values]
+
+    def span(name: str, noun: str) -> str:
+        ordered = sorted(cycles, key=lambda cycle: cycle[name])
+        ends = dict.fromkeys(_figure(terms, ordered[end], name) for end in (0, -1))
+        return counted(" to ".join(ends), noun)
+
+    units = span("order_quantity", "unit")
+    return f"{span('packs', 'pack')} ({units})" if "packs" in cycles[0] else units
+
+
+def _every(terms: Terms, cycle_length: float) -> str:
+    return f"every {terms.amount('cycle_length', cycle_length).removeprefix('1 ')}"
+
+
+def _when(terms: Terms, reorder_point: float) -> str:
+    level = terms.figure("reorder_point", abs(reorder_point))
+    if reorder_point < 0:
+        return f"when the backlog, less what is on order, reaches {level}"
+    return f"when stock on hand and on order falls to {level}"
 
 
 def recommendation(result: Result) -> str:
     """The policy in plain words."""
     if result.status != "optimal":
         return result.message
-    values = {name: number(value, 4) for name, value in result.values.items()}
-    verb = "Make" if "production_end" in values else "Order"
+    terms, values = Terms.of(result), result.values
     if result.schedule:
-        sizes = sorted(
-            {number(cycle["order_quantity"], 4) for cycle in result.schedule}, key=_value
-        )
-        amount = sizes[0] if len(sizes) == 1 else f"{sizes[0]} to {sizes[-1]}"
-        text = f"Place {values['cycles']} order{'s' * (len(result.schedule) > 1)} of {amount} units"
+        text = f"Place {counted(f'{len(result.schedule):,}', 'order')} of {order_size(result)}"
     else:
-        text = f"{verb} {values['order_quantity']} units every {values['cycle_length']} time units"
-    text += f", and sell at {number(result.values['price'], 5)}." if "price" in values else "."
-    if result.values["fill_rate"] < 0.9995:
-        text += f" Stock serves {number(100 * result.values['fill_rate'], 3)} % of demand at once."
-    return f"{text} The {objective_name(result)} is {number(result.objective)}."
+        verb = "Make" if "production_end" in values else "Order"
+        text = f"{verb} {order_size(result)} {_every(terms, values['cycle_length'])}"
+        if "reorder_point" in values:
+            text += f", {_when(terms, values['reorder_point'])}"
+    text += f", and sell at {terms.amount('price', values['price'])}." if "price" in values else "."
+    if values["fill_rate"] < 0.9995:
+        text += f" Stock serves {percent(values['fill_rate'])} of demand at once."
+    text += f" The {terms.goal} is {terms.amount('objective', values['objective'])}."
+    return f"{text} {_against_today(result)}" if result.current else text
 
 
-def _value(text: str) -> float:
-    return float(text.replace(",", ""))
+def _saving(result: Result) -> float:
+    saving = result.current["saving"]
+    return saving if abs(saving) > NOISE * abs(result.current["objective"]) else 0.0
 
 
-def portfolio_summary(result: PortfolioResult) -> str:
-    if result.status != "optimal":
-        return result.message
-    return (
-        f"The {len(result.items):,} items together have a {objective_name(result)} of "
-        f"{number(result.objective, 7)}. The bound on any plan is {number(result.bound, 7)}."
-    )
+def _against_today(result: Result) -> str:
+    terms, current, saving = Terms.of(result), result.current, _saving(result)
+    size = terms.amount("order_quantity", current["order_quantity"])
+    today = f"{size} {_every(terms, current['cycle_length'])}"
+    if not saving:
+        return f"Today's {today} is as good."
+    gain = terms.amount("saving", abs(saving))
+    if saving < 0:
+        return f"Today's {today} is better by {gain}, but breaks a limit."
+    if current["objective"]:
+        gain += f" ({percent(saving / abs(current['objective']))})"
+    return f"Against today's {today}, that {'gains' if terms.goal == 'profit' else 'saves'} {gain}."
 
 
 def status_count(statuses: Iterable[str]) -> str:
@@ -93,16 +152,13 @@ def status_count(statuses: Iterable[str]) -> str:
     return f"{counts.total():,} item{'s' * (counts.total() != 1)}: {parts}."
 
 
-def _meaning(name: str) -> str:
-    return (QUANTITIES | HORIZON_TOTALS).get(name) or CATALOGUE[name].meaning.removeprefix("the ")
-
-
 def _described(title: str, result: Result, names: Iterable[str]) -> Grid:
-    rows = [
-        (name, quantity(name, result.values[name]), _meaning(name) + " (largest)" * is_largest)
-        for name in names
-        for is_largest in [bool(result.schedule) and name in PER_CYCLE]
-    ]
+    terms, rows = Terms.of(result), []
+    for name in names:
+        is_largest = terms.has_horizon and name in (*PER_CYCLE, "packs", "reorder_point")
+        figure = _figure(terms, result.values, name)
+        unit = terms.unit_after(figure, name) + terms.aside(name, result.values[name])
+        rows.append((capitalised(terms.label(name)) + " (largest)" * is_largest, figure, unit))
     return Grid(title, (), rows, [1])
 
 
@@ -121,30 +177,34 @@ def outcomes(result: Result) -> Grid:
 
 
 def costs(result: Result) -> Grid:
-    rows = [(name.replace("_", " "), number(cost)) for name, cost in result.costs.items()]
-    rows.append(("total", number(sum(result.costs.values()))))
-    return Grid(
-        "Costs over the horizon" if result.schedule else "Costs per time unit", (), rows, [1]
-    )
+    terms = Terms.of(result)
+    lines = [*cost_lines(result).labelled(terms), ("Total", sum(result.costs.values()))]
+    rows = [(label, terms.figure("cost", cost)) for label, cost in lines]
+    return Grid(f"Costs ({terms.unit('cost')})", (), rows, [1])
 
 
 def constraints(result: Result | PortfolioResult) -> Grid:
+    terms = Terms.of(result)
     rows = [
         (
             name,
             "binds" if entry["slack"] == 0 else "",
-            number(entry["slack"]),
-            number(entry["shadow_price"]),
+            rounded(entry["slack"], 3),
+            terms.figure("objective", entry["shadow_price"]),
         )
         for name, entry in result.constraints.items()
     ]
-    return Grid("Constraints", ("constraint", "", "slack", "gain per unit relaxed"), rows, [2, 3])
+    header = ("Constraint", "", "Room left", f"Gain per unit relaxed ({terms.unit('objective')})")
+    return Grid("Constraints", header, rows, [2, 3])
 
 
 def schedule(result: Result) -> Grid:
-    names = ("cycle", "start", "cycle_length", "stockout_time", "order_quantity", "peak_backlog")
-    rows = [[number(cycle[name]) for name in names] for cycle in result.schedule]
-    return Grid("Schedule", names, rows, range(len(names)))
+    has_backlog = any(cycle["peak_backlog"] for cycle in result.schedule)
+    runs_out = any(cycle["stockout_time"] != cycle["cycle_length"] for cycle in result.schedule)
+    says_something = {"peak_backlog": has_backlog, "stockout_time": runs_out}
+    names = [name for name in _SCHEDULE_COLUMNS if says_something.get(name, True)]
+    terms = Terms.of(result)
+    return tabulated("Schedule", {}, [(terms, cycle) for cycle in result.schedule], names)
 
 
 def candidates(result: Result) -> Grid:
@@ -152,10 +212,11 @@ def candidates(result: Result) -> Grid:
         extras = [f"{key} {number(entry[key])}" for key in ("price", "packs") if key in entry]
         return "; ".join([entry["case"], *extras])
 
-    rows = [
+    rows = [  # Unrounded, because candidates can differ by less than a cent.
         (label(each), each["status"], number(each["objective"], 8)) for each in result.candidates
     ]
-    return Grid("Candidates", ("choice", "how it ended", "objective"), rows, [2])
+    header = ("Choice", "How it ended", Terms.of(result).heading("objective"))
+    return Grid("Candidates", header, rows, [2])
 
 
 def check(result: Result) -> str:
@@ -163,18 +224,59 @@ def check(result: Result) -> str:
     return f"Checked by {result.check['method']}, to within {deviation:.0e}."
 
 
+def full_name(result: Result) -> str:
+    """The name and the SKU, where they differ."""
+    return ", ".join(dict.fromkeys(filter(None, (result.name, result.sku))))
+
+
+def naming(places_and_items: Sequence[tuple[int, Result]]) -> dict[str, list[str]]:
+    """The columns that say which item a row is. One without a name goes by its place."""
+    columns = {"Item": [item.name or item.sku or str(place) for place, item in places_and_items]}
+    skus = [item.sku for _, item in places_and_items]
+    if any(sku and sku != name for sku, name in zip(skus, columns["Item"], strict=True)):
+        columns["SKU"] = skus
+    return columns
+
+
+def _item_row(item: Result) -> Row:
+    terms = Terms.of(item)
+    values: dict[str, Any] = {k: v for k, v in item.values.items() if k != "cost"}
+    if item.status == "optimal":
+        values[terms.goal] = item.objective
+        if item.waste:
+            values |= {"waste_units": item.waste["units"], "waste_cost": item.waste["cost"]}
+        if item.current:
+            values["saving"] = _saving(item)
+    return terms, values
+
+
 def items(results: Sequence[Result]) -> Grid:
-    names = [name for name in ITEM_COLUMNS if any(name in each.values for each in results)]
-    rows = [
-        (
-            each.name or str(place),
-            each.status,
-            number(each.objective),
-            *(quantity(name, each.values.get(name)) for name in names),
-        )
-        for place, each in enumerate(results, 1)
-    ]
-    return Grid("Items", ("item", "status", "objective", *names), rows, range(2, 3 + len(names)))
+    texts = naming(list(enumerate(results, 1)))
+    if any(each.status != "optimal" for each in results):
+        texts["Status"] = [each.status for each in results]
+    says_something = {
+        "fill_rate": any(each.values.get("fill_rate", 1) < 1 - NOISE for each in results),
+        "spoiled_fraction": any(each.values.get("spoiled_fraction") for each in results),
+    }
+    names = [name for name in _ITEM_COLUMNS if says_something.get(name, True)]
+    return tabulated("Items", texts, [_item_row(each) for each in results], names)
+
+
+def sensitivity(base: Mapping[str, Any], records: Sequence[Mapping[str, Any]]) -> Grid:
+    terms, noise = Terms.of_document(base), NOISE * abs(base["objective"])
+    texts = {"If": [f"{spaced(each['parameter'])} {each['step']:+g} %" for each in records]}
+    if any(each["case"] != base["case"] for each in records):
+        texts["Case"] = [each["case"] for each in records]
+    rows = []
+    for record in records:
+        values = dict(record)
+        for name, least in (("regret", noise), ("change_percent", 100 * NOISE)):
+            if values[name] is not None and abs(values[name]) < least:
+                values[name] = 0.0
+        rows.append((terms, values))
+    hidden = ("parameter", "step", "case", "message", "status", "value")
+    names = [name for name in records[0] if name not in hidden] if records else []
+    return tabulated("Sensitivity", texts, rows, names, finer=1)
 
 
 def of_records(title: str, records: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Grid:

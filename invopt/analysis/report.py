@@ -12,12 +12,16 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader
 
-from invopt.analysis import presentation
+from invopt.analysis import overview, presentation
 from invopt.analysis.presentation import Grid, number
+from invopt.analysis.totals import alike
+from invopt.analysis.wording import Terms, counted
 from invopt.result import PortfolioResult, Result
 from invopt.version import VERSION
 
 _NOTEBOOK_ROWS = 60
+_MOST_COST_PLOTS = 4
+"""Each mix of time unit and currency has its own plot, and plots are slow."""
 
 
 @cache
@@ -36,10 +40,10 @@ def _page(**parts: Any) -> str:
 
 
 def _what_binds(result: Result | PortfolioResult) -> list[str]:
-    change = "raise" if result.sense == "maximize" else "lower"
+    terms, change = Terms.of(result), "raise" if result.sense == "maximize" else "lower"
     return [
-        f"{name} binds. Relaxing it would {change} the {presentation.objective_name(result)} by "
-        f"{number(entry['shadow_price'], 4)} per unit, at the margin."
+        f"{name} binds. Relaxing it by one unit would {change} the {terms.goal} by "
+        f"{terms.amount('objective', entry['shadow_price'])}, at the margin."
         for name, entry in result.constraints.items()
         if entry["shadow_price"] > 0
     ]
@@ -54,18 +58,19 @@ def _stated(constraints: Mapping[str, Any]) -> Grid:
 
 
 def item_page(title: str, result: Result) -> str:
-    from invopt.analysis.figures import KINDS, data_url, figure_of
+    from invopt.analysis.figures import KINDS, figure_of, picture
     from invopt.analysis.landscape import free_decisions
 
     instance = result.instance
     assert instance is not None
-    summary, plots, details, check = [], {}, [], ""
+    summary, plots, details, check = [], [], [], ""
     if result.status == "optimal":
-        summary = [part(result) for part in (presentation.policy, presentation.costs)]
+        parts = (presentation.policy, presentation.costs, presentation.schedule)
+        summary = [part(result) for part in parts]
         kinds = ["stock", "costs"] + ["contours"] * bool(free_decisions(result))
         kinds += ["cycles"] * bool(result.schedule)
-        plots = {kind: data_url(figure_of(KINDS[kind], result)) for kind in kinds}
-        details = [presentation.outcomes(result), presentation.schedule(result)]
+        plots = [picture(figure_of(KINDS[kind], result)) for kind in kinds]
+        details = [presentation.outcomes(result)]
         check = f"The case is: {result.case}. {presentation.check(result)}"
     given = {"formulation": instance.formulation, **instance.parameters, **instance.data}
     inputs = Grid(
@@ -73,8 +78,9 @@ def item_page(title: str, result: Result) -> str:
     )
     return _page(
         title=title,
+        sku=result.sku if result.sku != title else "",
         status=result.status,
-        recommendation=presentation.recommendation(result),
+        lead=[presentation.recommendation(result)],
         warnings=result.warnings,
         summary=summary,
         plots=plots,
@@ -96,37 +102,37 @@ def items_page(
     account: Sequence[str] = (),
 ) -> str:
     from invopt import plots
-    from invopt.analysis.figures import data_url, figure_of
+    from invopt.analysis.figures import figure_of, picture
 
     solved = [item for item in items if item.status == "optimal"]
-    words = presentation.status_count(item.status for item in items)
-    if portfolio is not None:
-        words = presentation.portfolio_summary(portfolio)
-    elif solved:
-        profit = sum(item.values["profit_rate"] for item in solved)
-        kind = "profit" if any("price" in item.values for item in solved) else "cost"
-        total = number(profit if kind == "profit" else -profit, 7)
-        words += f" The optimal ones together have a {kind} per time unit of {total}."
+    groups = alike(items)
+    if portfolio is None:
+        lead = [presentation.status_count(item.status for item in items)]
+        lead += overview.table_totals(items)
+    else:
+        lead = [overview.portfolio_summary(portfolio)]
     methods = Counter(item.check["method"] for item in solved)
     worst = max((item.check["deviation"] for item in solved), default=0)
     check = " ".join(
-        f"{count:,} items were checked by {method}." for method, count in methods.items()
+        f"Checked by {method}: {counted(f'{count:,}', 'item')}."
+        for method, count in methods.items()
     )
-    grid = presentation.items(items)
     return _page(
         title=title,
         status=portfolio.status if portfolio else "",
-        recommendation=f"{words} Order each item as listed below." if solved else words,
+        lead=lead,
         warnings=portfolio.warnings if portfolio else [],
-        plots={"costs": data_url(figure_of(plots.costs, solved))} if solved else {},
+        plots=[picture(figure_of(plots.costs, group.items)) for group in groups[:_MOST_COST_PLOTS]],
+        wasters=[overview.wasters(group) for group in groups],
+        limit_users=[overview.limit_users(portfolio, name) for name in portfolio.constraints]
+        if portfolio
+        else [],
         binding=_what_binds(portfolio) if portfolio else [],
         constraints=presentation.constraints(portfolio) if portfolio else None,
         account=account,
-        items=grid,
-        item_data=[
-            [row, _notes(item, given)]
-            for row, item, given in zip(grid.rows, items, inputs, strict=True)
-        ],
+        items=presentation.items(items),
+        faults=[item.message if item.status != "optimal" else "" for item in items],
+        notes=["\n".join(_notes(item, given)) for item, given in zip(items, inputs, strict=True)],
         check=f"{check} The largest deviation is {max(worst, 1e-15):.0e}." if solved else "",
         inputs=[_stated(constraints)],
     )
@@ -140,7 +146,7 @@ def _notes(item: Result, given: Mapping[str, Any]) -> list[str]:
     )
     stated = ", ".join(f"{name} = {number(value, 10)}" for name, value in given.items())
     return [
-        presentation.recommendation(item),
+        *([presentation.recommendation(item)] if item.status == "optimal" else []),
         *item.warnings,
         *_what_binds(item),
         *([f"Candidates: {tried}."] if tried else []),
@@ -151,7 +157,7 @@ def _notes(item: Result, given: Mapping[str, Any]) -> list[str]:
 def notebook_html(result: Result | PortfolioResult) -> str:
     if isinstance(result, PortfolioResult):
         words, grids = (
-            presentation.portfolio_summary(result),
+            overview.portfolio_summary(result),
             [presentation.items(result.items[:_NOTEBOOK_ROWS])],
         )
     elif result.status == "optimal":

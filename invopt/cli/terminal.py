@@ -12,8 +12,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from invopt.analysis import presentation
+from invopt.analysis import overview, presentation
 from invopt.analysis.presentation import Grid
+from invopt.analysis.wording import Terms
+from invopt.cli.layout import fitted
 from invopt.result import PortfolioResult, Result
 
 MOST_ROWS = 300
@@ -40,6 +42,16 @@ def tell(message: str) -> None:
 def show(grid: Grid) -> None:
     if not grid.rows:
         return
+    console = _console()
+    for part in fitted(grid._replace(rows=grid.rows[:MOST_ROWS]), console.width):
+        with console.capture() as capture:
+            console.print(_plain(f"\n{part.title}", "bold"), _table(part), sep="\n")
+        print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+    if len(grid.rows) > MOST_ROWS:
+        say(f" And {len(grid.rows) - MOST_ROWS:,} more. Write them all to a file with -o.")
+
+
+def _table(grid: Grid) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_header=bool(grid.header), show_edge=False)
     for place in range(len(grid.rows[0])):
         is_number = place in grid.numeric
@@ -49,14 +61,9 @@ def show(grid: Grid) -> None:
             no_wrap=place == 0 and len(grid.rows[0]) > 1,
             overflow="fold",
         )
-    for row in grid.rows[:MOST_ROWS]:
+    for row in grid.rows:
         table.add_row(*map(_plain, row))
-    console = _console()
-    with console.capture() as capture:
-        console.print(_plain(f"\n{grid.title}", "bold"), table, sep="\n")
-    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
-    if len(grid.rows) > MOST_ROWS:
-        say(f" And {len(grid.rows) - MOST_ROWS:,} more. Write them all to a file with -o.")
+    return table
 
 
 def _warn(warnings: Sequence[str]) -> None:
@@ -65,7 +72,8 @@ def _warn(warnings: Sequence[str]) -> None:
 
 
 def show_result(result: Result) -> None:
-    title = f"{result.name} ({result.formulation})" if result.name else result.formulation
+    name = presentation.full_name(result)
+    title = f"{name} ({result.formulation})" if name else result.formulation
     say(f"{title}: {result.status}", "bold")
     say(presentation.recommendation(result))
     if result.status != "optimal":
@@ -79,9 +87,16 @@ def show_result(result: Result) -> None:
     _warn(result.warnings)
 
 
+def show_items(results: Sequence[Result]) -> None:
+    """A table's rows, and their totals."""
+    show(presentation.items(results))
+    for sentences in overview.table_totals(results):
+        say(f"\n{sentences}")
+
+
 def show_portfolio(result: PortfolioResult, *, with_items: bool) -> None:
     say(f"{result.name or 'Portfolio'}: {result.status}", "bold")
-    say(presentation.portfolio_summary(result))
+    say(overview.portfolio_summary(result))
     show(presentation.constraints(result))
     if with_items and any(item.values for item in result.items):
         show(presentation.items(result.items))
@@ -89,12 +104,10 @@ def show_portfolio(result: PortfolioResult, *, with_items: bool) -> None:
 
 
 def show_sensitivity(base: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> None:
-    say(f"Base case: objective {presentation.number(base['objective'])}; {base['case']}.")
-    hidden = {"message", "status", "value"}
-    if all(row["case"] == base["case"] for row in rows):
-        hidden.add("case")
-    names = [name for name in rows[0] if name not in hidden] if rows else []
-    show(presentation.of_records("Sensitivity (step and change in percent)", rows, names))
+    terms = Terms.of_document(base)
+    objective = terms.amount("objective", base["objective"])
+    say(f"In the base case ({base['case']}), the {terms.goal} is {objective}.")
+    show(presentation.sensitivity(base, rows))
     for row in rows:
         if row["message"]:
             status = "" if row["status"] == "optimal" else f"{row['status']}. "
