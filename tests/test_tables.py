@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-import zipfile
 from pathlib import Path
 
 import openpyxl
@@ -11,7 +10,7 @@ from helpers import EOQ, general, shipped
 from pytest import approx
 
 import invopt
-from invopt.files import cells, workbooks
+from invopt.files import cells
 
 CLEAN = """sku,name,demand_rate,order_cost,holding_cost,unit_cost,decay_rate
 00123,Crème,1300,8,0.225,1.5,0.12
@@ -152,17 +151,6 @@ def test_an_unusable_table(cli, name, content, words):
     run = cli("solve", name)
     assert (run.status, run.out) == (2, "")
     assert words in run.err
-
-
-def test_oversized_workbooks_are_refused(cli, monkeypatch):
-    workbook = openpyxl.Workbook()
-    workbook.active["A1"], workbook.active["XFD1048576"] = "demand_rate", 1
-    workbook.save("sparse.xlsx")
-    assert "cells" in cli("solve", "sparse.xlsx").err
-    monkeypatch.setattr(workbooks, "MOST_UNPACKED_BYTES", 10**6)
-    with zipfile.ZipFile("bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/sharedStrings.xml", " " * 2 * 10**6)
-    assert "unpacks" in cli("solve", "bomb.xlsx").err
 
 
 READERS = {

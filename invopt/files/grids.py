@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from datetime import date
+from typing import Any, TypeVar
 
 from invopt.errors import InputError
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet", ".jsonl", ".ndjson")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES, ".parquet", ".jsonl", ".ndjson")
 MOST_CELLS = 50_000_000
 MOST_UNPACKED_BYTES = 1_000_000_000
 TITLE_ROWS = 50
@@ -16,6 +19,23 @@ TITLE_ROWS = 50
 
 Recogniser = Callable[[Sequence[Any]], int]
 """How many cells of a row are names that invopt knows."""
+_Read = TypeVar("_Read")
+
+
+class ShownDate(date):
+    """A workbook's date. It may be a code that the spreadsheet took for one, such as Mar-24."""
+
+    shown: str = ""
+    """The text that the sheet shows."""
+
+    @classmethod
+    def of(cls, day: date, shown: str) -> ShownDate:
+        dated = cls(day.year, day.month, day.day)
+        dated.shown = shown
+        return dated
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ShownDate, (self.year, self.month, self.day), {"shown": self.shown}
 
 
 @dataclass
@@ -35,6 +55,18 @@ def check_size(rows: int, columns: int) -> None:
         raise InputError(
             f"it spans more than {MOST_CELLS:,} cells. Split it, or clear stray cells."
         )
+
+
+def check_unpacked_size(size: int) -> None:
+    if size > MOST_UNPACKED_BYTES:
+        raise InputError(f"it unpacks to more than {MOST_UNPACKED_BYTES // 10**6} MB. Split it.")
+
+
+def within_memory(read: Callable[[], _Read]) -> _Read:
+    """What `read` returns. A file within the limits can still be too much for a small machine."""
+    with suppress(MemoryError):  # Leaving the block frees what was read so far.
+        return read()
+    raise InputError("there is not enough memory to read it. Split it into smaller files.")
 
 
 def grid_of_frame(frame: Any) -> Grid:

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-import csv
 import io
 import json
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from invopt.errors import InputError
+from invopt.files.delimited import SEPARATORS, read_csv
 from invopt.files.documents import parse_json
-from invopt.files.grids import MOST_UNPACKED_BYTES, TITLE_ROWS, Grid, Recogniser, check_size
-from invopt.files.text import STANDARD_INPUT, beginning, decode, read_bytes
+from invopt.files.grids import (
+    WORKBOOK_SUFFIXES,
+    Grid,
+    Recogniser,
+    check_size,
+    check_unpacked_size,
+    within_memory,
+)
+from invopt.files.text import STANDARD_INPUT, beginning, count_lines, decode, lines_of, read_bytes
 
 # An instance has one of these keys at its top level, wherever its other lines stand.
 _KEY = r"""["']?(formulation|parameters|items)["']?"""
@@ -24,25 +30,47 @@ _YAML = re.compile(rf"^{_KEY} *:(\s|$)", re.MULTILINE)
 def read_grid(
     path: Path, recognise: Recogniser, encoding: str | None, sheet: str | None, notes: list[str]
 ) -> Grid:
-    suffix, content = suffix_of(path), read_bytes(path)
-    if suffix in (".xlsx", ".xlsm"):
-        from invopt.files.workbooks import read_workbook
-
-        return read_workbook(content, recognise, sheet)
-    if sheet is not None:
-        raise InputError("it is not a workbook, so it has no sheets. Leave --sheet out.")
-    if suffix == ".parquet":
-        return _read_parquet(content)
-    text = decode(content, encoding, notes)
-    return _read_json_lines(text) if suffix in (".jsonl", ".ndjson") else _read_csv(text, recognise)
+    """The content decides the format where it can, because endings lie."""
+    return within_memory(lambda: _read_grid(path, recognise, encoding, sheet, notes))
 
 
 def suffix_of(path: Path) -> str:
     """The ending in lower case; for standard input, the ending that its content shows."""
     if path != STANDARD_INPUT:
         return path.suffix.lower()
-    content = read_bytes(path)
+    content = within_memory(lambda: read_bytes(path))
     return _binary_suffix(content) or _text_suffix(beginning(content))
+
+
+def _read_grid(
+    path: Path, recognise: Recogniser, encoding: str | None, sheet: str | None, notes: list[str]
+) -> Grid:
+    content = read_bytes(path)
+    suffix = _binary_suffix(content) or suffix_of(path)
+    if suffix in WORKBOOK_SUFFIXES and _is_delimited_text(content):
+        notes.append(f"it is text, although its name ends in {suffix}, and was read as CSV.")
+    elif suffix in (*WORKBOOK_SUFFIXES, ".xlsb"):
+        from invopt.files.workbooks import read_workbook
+
+        return read_workbook(content, suffix, recognise, sheet)
+    if sheet is not None:
+        raise InputError("it is not a workbook, so it has no sheets. Leave --sheet out.")
+    if suffix == ".parquet":
+        return _read_parquet(content)
+    text = decode(content, encoding, notes)
+    del content
+    return _read_json_lines(text) if suffix in (".jsonl", ".ndjson") else read_csv(text, recognise)
+
+
+def _is_delimited_text(content: bytes) -> bool:
+    """Many programs export text or a web page under the ending .xls."""
+    text = beginning(content).rstrip("\0")
+    if text.lstrip().startswith(("<", "MIME-Version:")):
+        raise InputError(
+            "it is a web page or XML, whatever its ending says. "
+            "Open it in a spreadsheet, and save it as xlsx."
+        )
+    return "\0" not in text and any(separator in text for separator in SEPARATORS)
 
 
 def _binary_suffix(content: bytes) -> str | None:
@@ -51,7 +79,9 @@ def _binary_suffix(content: bytes) -> str | None:
         members = content[-1_000_000:]
         if b"xl/workbook.bin" in members:
             return ".xlsb"
-        return ".ods" if b"META-INF/manifest.xml" in members else ".xlsx"
+        if b"xl/workbook.xml" in members:
+            return ".xlsx"
+        return ".ods" if b"META-INF/manifest.xml" in members else None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         return ".xls"
     return ".parquet" if content.startswith(b"PAR1") and b"\0" in content[-8:] else None
@@ -75,31 +105,11 @@ def _text_suffix(text: str) -> str:
     return ".csv"
 
 
-def _read_csv(text: str, recognise: Recogniser) -> Grid:
-    def reader(source: str, separator: str, strict: bool = False) -> Any:
-        lines = io.StringIO(source, newline="")
-        return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-
-    def known_names(separator: str) -> int:
-        top = zip(range(TITLE_ROWS), reader(text[:100_000], separator), strict=False)
-        return max(recognise(row) for _, row in top)
-
-    separator = max(",;\t|", key=known_names)
-    # A space after a closing quote is harmless; a quote that never closes would swallow rows.
-    source = re.sub(f'" +(?={re.escape(separator)}|\r|\n|$)', '"', text)
-    rows: list[Sequence[Any]] = []
-    try:
-        rows.extend(reader(source, separator, strict=True))
-    except csv.Error as error:
-        raise InputError(
-            f"row {len(rows) + 1} cannot be read ({error}). Check that its quotes close."
-        ) from None
-    return Grid(rows, separator=separator)
-
-
 def _read_json_lines(text: str) -> Grid:
     records: list[dict[str, Any]] = []
-    for number, line in enumerate(re.split("\r\n?|\n", text), 1):
+    names: dict[str, Any] = {}
+    line_count = count_lines(text)
+    for number, line in enumerate(lines_of(text), 1):
         try:
             record = parse_json(line) if line.strip() else {}
             if not isinstance(record, dict):
@@ -110,9 +120,9 @@ def _read_json_lines(text: str) -> Grid:
                 f"line {number}: {cause}. Give one JSON object on each line."
             ) from None
         records.append(record)
-    names = list({name: None for record in records for name in record})
-    check_size(len(records), len(names))
-    return Grid([names, *([record.get(name) for name in names] for record in records)], 0)
+        names |= record
+        check_size(line_count, len(names) or 1)
+    return Grid([list(names), *([record.get(name) for name in names] for record in records)], 0)
 
 
 def _read_parquet(content: bytes) -> Grid:
@@ -123,12 +133,11 @@ def _read_parquet(content: bytes) -> Grid:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
         check_size(file.metadata.num_rows, file.metadata.num_columns)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
-        if sum(group.total_byte_size for group in groups) > MOST_UNPACKED_BYTES:
-            raise InputError(
-                f"it unpacks to more than {MOST_UNPACKED_BYTES // 10**6} MB. Split it."
-            )
-        table = file.read()
+        check_unpacked_size(sum(group.total_byte_size for group in groups))
+        table = file.read(use_threads=False)
         columns = [column.to_pylist() for column in table.columns]
+    except MemoryError:  # Arrow's own is an ArrowException too.
+        raise
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"it is not a readable Parquet file ({error}). Write it again.") from None
     # pandas writes an empty cell as NaN.

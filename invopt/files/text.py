@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import io
 import sys
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
@@ -87,9 +88,20 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("it is not a text file. Check that its ending matches its format.")
-    if not text.strip():
+    if not text or text.isspace():
         raise InputError("it is empty. Run invopt example for a file to start from.")
     return text
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """The lines with their endings. StringIO would take four bytes for each letter."""
+    content = io.BytesIO(text.encode(errors="surrogatepass"))
+    return io.TextIOWrapper(content, "utf-8", errors="surrogatepass", newline="")
+
+
+def count_lines(text: str) -> int:
+    breaks = max(text.count("\n"), text.count("\r") if "\r" in text else 0)
+    return breaks + (not text.endswith(("\n", "\r")))
 
 
 def _marked_encoding(content: bytes) -> str | None:

@@ -1,0 +1,130 @@
+"""What a spreadsheet's number format, such as 0.0% or 000000, says about a cell's value."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any
+
+from invopt.files.cells import Percent
+from invopt.files.grids import ShownDate
+
+EXACT_BELOW = 1e15
+"""A spreadsheet keeps 15 digits."""
+_LONGEST_CODE = 1e30
+
+_TOKEN = re.compile(
+    r"""(?: "(?P<quoted>[^"]*)"? | \\(?P<escaped>.) | \[\$(?P<currency>[^]-]*)[^]]*]
+    | \[(?P<comparison>[<>]=?|=|<>)(?P<threshold>-?[0-9]+\.?[0-9]*)]
+    | \[[^]]*] | [_*].  # Colours and padding.
+    | (?P<symbol>general|e[-+]|y+|m+|d+|[hs0\#?.,%/@;])
+    | (?P<bare>.) )""",
+    re.VERBOSE | re.IGNORECASE | re.DOTALL,
+)
+_COMPARISONS = {
+    "<": operator.lt, "<=": operator.le, "=": operator.eq,
+    ">": operator.gt, ">=": operator.ge, "<>": operator.ne,
+}  # fmt: skip
+# Each section of a format has an outline, with ' for a literal: 000-000 has 000'000.
+_CODE_OUTLINE = re.compile(r"[0#']*0'?0|'?[0#]+('+[0#]+)+")
+
+
+def without_point(number: float) -> int | float:
+    """A whole number as an int, so that a code gains neither ".0" nor an exponent."""
+    is_whole = number.is_integer() and abs(number) < _LONGEST_CODE
+    return int(Decimal(repr(number))) if is_whole else number
+
+
+@lru_cache(maxsize=1024)
+def reader_of(number_format: str) -> Callable[[Any], Any] | None:
+    """Gives a value the meaning that it has in this format. None if the format adds none."""
+    sections = _sections(number_format)
+    readers = [(section.applies, section.reader()) for section in sections]
+    is_date = any(symbol[:1] in ("y", "m", "d") for symbol in sections[0].symbols)
+    if not is_date and not any(reader for _, reader in readers):
+        return None
+
+    def read(value: Any) -> Any:
+        if type(value) is date:
+            return ShownDate.of(value, sections[0].date_text(value))
+        if type(value) in (int, float):
+            for applies, reader in readers:
+                if applies is None or applies(value):
+                    return reader(value) if reader else value
+        return value
+
+    return lru_cache(maxsize=1024, typed=True)(read) if is_date else read
+
+
+@dataclass
+class _Section:
+    """One of the parts between semicolons: for positive numbers, negative ones, zero, and text."""
+
+    symbols: list[str]
+    """In lower case, and empty where a literal stands."""
+    texts: list[str]
+    applies: Callable[[float], bool] | None = None
+
+    def reader(self) -> Callable[[Any], Any] | None:
+        if "%" in self.symbols:
+            return Percent
+        if any("%" in text for text in self.texts):
+            return self._with_percent_sign
+        outline = "".join(symbol or "'" for symbol in self.symbols)
+        # Spaces alone, as in # ##0, only group thousands.
+        is_code = "00" in outline or "-" in self.texts
+        return self._code if is_code and _CODE_OUTLINE.fullmatch(outline) else None
+
+    def _with_percent_sign(self, number: float) -> str:
+        # A fourth decimal keeps 1.234 from being taken for a thousand.
+        digits = re.sub(r"(\.[0-9]{3})$", r"\g<1>0", repr(number))
+        last_digit = max((p for p, s in enumerate(self.symbols) if s in ("0", "#", "?")), default=0)
+        unit = "".join(self.texts[last_digit + 1 :]).rstrip(") ")
+        return digits + (unit if "%" in unit else "%")
+
+    def _code(self, number: float) -> str | float:
+        if type(number) is not int or number < 0:
+            return number
+        digits, texts = list(str(number)), list(self.texts)
+        places = [place for place, symbol in enumerate(self.symbols) if symbol]
+        for place in reversed(places):
+            texts[place] = digits.pop() if digits else texts[place].strip("#")
+        texts[places[0]] = "".join(digits) + texts[places[0]]
+        return "".join(texts)
+
+    def date_text(self, day: date) -> str:
+        if "h" in self.symbols or "s" in self.symbols:
+            return day.isoformat()
+        fields = {
+            "d": day.day, "dd": f"{day:%d}", "ddd": f"{day:%a}", "dddd": f"{day:%A}",
+            "m": day.month, "mm": f"{day:%m}", "mmm": f"{day:%b}", "mmmm": f"{day:%B}",
+            "mmmmm": f"{day:%b}"[0], "y": f"{day:%y}", "yy": f"{day:%y}",
+            "yyy": day.year, "yyyy": day.year,
+        }  # fmt: skip
+        return "".join(map(str, map(fields.get, self.symbols, self.texts)))
+
+
+def _sections(number_format: str) -> list[_Section]:
+    sections = [_Section([], [])]
+    for token in _TOKEN.finditer(number_format):
+        section, symbol = sections[-1], (token["symbol"] or "").lower()
+        if symbol == ";":
+            sections.append(_Section([], []))
+        elif token["comparison"]:
+            section.applies = _condition(token["comparison"], float(token["threshold"]))
+        elif token.lastgroup and token[token.lastgroup]:
+            section.symbols.append(symbol)
+            section.texts.append(token[token.lastgroup])
+    sections = [section for section in sections if "@" not in section.symbols][:3] or sections[:1]
+    if not any(section.applies for section in sections) and len(sections) > 1:
+        sections[0].applies = _condition(">=", 0)
+    return sections
+
+
+def _condition(comparison: str, threshold: float) -> Callable[[float], bool]:
+    return lambda number: bool(_COMPARISONS[comparison](number, threshold))
