@@ -200,7 +200,7 @@ def _restore_long_numbers(rows: list[list[Any]], xml: bytes) -> None:
 
 
 def _hidden_rows(xml: bytes) -> list[range]:
-    if b"hidden=" not in xml and b'ht="0' not in xml and b"ht='0" not in xml:
+    if b"hidden=" not in xml and b' ht="0' not in xml and b" ht='0" not in xml:
         return []
     rows = re.finditer(rb'<row r="([0-9]+)"([^>]*)', xml)
     numbers = (int(row[1]) for row in rows if _is_hidden(_attributes(row[2]), "ht"))
