@@ -89,12 +89,15 @@ def test_an_unfit_target_is_refused_early_and_late(make, words):
     assert (path.lstat().st_ino, list(Path().iterdir())) == (before, [path])
 
 
-def test_a_full_disk_is_named():
+def test_a_full_disk_is_named_even_under_a_librarys_own_error():
     with (
         pytest.raises(InputError, match=r"^a.csv: .*\(the disk is full\). Free some space"),
         atomically(Path("a.csv")),
     ):
-        raise OSError(errno.ENOSPC, "No space left on device")
+        try:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        finally:
+            raise AttributeError("while tidying up")
 
 
 WRITES_UNDER_LIMITS = """

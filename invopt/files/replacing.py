@@ -78,11 +78,20 @@ def atomically(path: Path) -> Iterator[Path]:
         if target.exists():
             _copy_access(target, scratch)
         scratch.replace(target)
-    except OSError as error:
-        raise write_fault(path, error) from None
+    except Exception as error:
+        if isinstance(error, InputError) or not (cause := _disk_error(error)):
+            raise
+        raise write_fault(path, cause) from None
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def _disk_error(error: BaseException | None) -> OSError | None:
+    """XlsxWriter wraps the disk's error in its own, and Matplotlib fails again on top of it."""
+    while error is not None and not isinstance(error, OSError):
+        error = error.__context__
+    return error
 
 
 def _copy_access(old: Path, new: Path) -> None:

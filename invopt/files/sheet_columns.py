@@ -50,8 +50,7 @@ def sheet_columns(frame: pd.DataFrame) -> Iterator[SheetColumn]:
     headings = [cell_text(name) for name in frame.columns]
     results = {*QUANTITIES, *headings[headings.index("status") :]} if "status" in headings else {}
     for heading, (_, series) in zip(headings, frame.items(), strict=True):
-        pairs = zip(series.tolist(), series.isna().tolist(), strict=True)
-        cells: list[Any] = [None if is_empty else _held(cell) for cell, is_empty in pairs]
+        cells = _cells(series)
         formats = _formats(heading, cells, is_result=heading in results)
         yield from _continued(SheetColumn(heading, cells, formats), headings)
 
@@ -70,7 +69,16 @@ def pieces(text: str) -> list[str]:
     return parts
 
 
+def _cells(series: pd.Series) -> list[Any]:
+    if series.dtype == float and (series.abs() < 10**CELL_DIGITS).all():  # Most columns.
+        return list(series.tolist())
+    pairs = zip(series.tolist(), series.isna().tolist(), strict=True)
+    return [None if is_empty else _held(cell) for cell, is_empty in pairs]
+
+
 def _held(cell: Any) -> Any:
+    if isinstance(cell, str):
+        return cell_text(cell) or None
     if isinstance(cell, np.number | np.bool_):
         cell = cell.item()
     if isinstance(cell, int | float):

@@ -11,7 +11,6 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from xlsxwriter import Workbook
-from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.worksheet import Worksheet
 
 from invopt.errors import InputError
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
-_WIDEST, _MARGIN, _FILTER_BUTTON = 50, 2, 2
+_WIDEST, _MARGIN, _FILTER_BUTTON = 50, 2, 3
 """In characters."""
 _HEADER_STYLE = {"bold": True, "bottom": 1, "bg_color": "#EEEEEE"}
 
@@ -29,7 +28,9 @@ _HEADER_STYLE = {"bold": True, "bottom": 1, "bg_color": "#EEEEEE"}
 class _ExactWorksheet(Worksheet):
     def _xml_number_element(self, number: float, attributes: Iterable[Any] = ()) -> None:
         # XlsxWriter writes 16 digits, but a float may need 17.
-        tag = "".join([f' {key}="{value}"' for key, value in attributes])
+        tag = ""
+        for key, value in attributes:
+            tag += f' {key}="{value}"'
         self.fh.write(f"<c{tag}><v>{number}</v></c>")
 
 
@@ -39,7 +40,7 @@ class _Archive(io.BytesIO):
 
 
 def write_workbook(path: Path, frame: pd.DataFrame, shown_as: Path) -> None:
-    """Messages call the file `shown_as`. A failure of the disk is a plain OSError."""
+    """Messages call the file `shown_as`."""
     columns = _fitting_columns(frame, shown_as)
     archive = _Archive()
     # Beside the output, so that a full disk is the one that the message names.
@@ -48,11 +49,9 @@ def write_workbook(path: Path, frame: pd.DataFrame, shown_as: Path) -> None:
         workbook = Workbook(archive, {**options, "tmpdir": folder})
         sheet = workbook.add_worksheet("results", _ExactWorksheet)
         try:
-            _write_header(sheet, columns, len(frame), workbook.add_format(_HEADER_STYLE))
+            _write_header(sheet, columns, len(frame), workbook)
             _write_rows(sheet, columns, workbook)
             workbook.close()
-        except FileCreateError as error:
-            raise error.args[0] from None
         finally:
             for file in filter(None, (sheet.fh, sheet.row_data_fh)):
                 with suppress(OSError):
@@ -76,10 +75,15 @@ def _fitting_columns(frame: pd.DataFrame, path: Path) -> list[SheetColumn]:
     return columns
 
 
-def _write_header(sheet: Any, columns: Sequence[SheetColumn], rows: int, style: Any) -> None:
+def _write_header(sheet: Any, columns: Sequence[SheetColumn], rows: int, workbook: Any) -> None:
+    over_text = workbook.add_format(_HEADER_STYLE)
+    # The indent keeps the heading clear of its filter button.
+    over_numbers = workbook.add_format({**_HEADER_STYLE, "align": "right", "indent": 2})
     for place, column in enumerate(columns):
         sheet.set_column(place, place, _width(column))
-        sheet.write_string(0, place, column.heading, style)
+        sheet.write_string(
+            0, place, column.heading, over_numbers if any(column.formats) else over_text
+        )
     sheet.freeze_panes(1, 1)
     sheet.autofilter(0, 0, rows, max(len(columns) - 1, 0))
     sheet.set_landscape()
@@ -88,8 +92,8 @@ def _write_header(sheet: Any, columns: Sequence[SheetColumn], rows: int, style: 
 
 
 def _width(column: SheetColumn) -> int:
-    texts = (len(cell) for cell in column.cells if type(cell) is str)
-    numbers = (each.width for each in column.formats if each)
+    texts = {len(cell) for cell in column.cells if type(cell) is str}
+    numbers = {each.width for each in column.formats if each}
     widest = max(len(column.heading) + _FILTER_BUTTON, len("FALSE"), *texts, *numbers)
     return min(widest + _MARGIN, _WIDEST)
 
