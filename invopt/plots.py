@@ -80,7 +80,7 @@ def contours(
         ax.plot(view.mesh[0], view.objective, color=BLUE)
         mesh = [view.mesh[0], np.array(ax.get_ylim())]
     else:
-        _draw_levels(ax, view, result)
+        _draw_levels(ax, view, result, [result.values[name] for name in names])
         mesh = view.mesh
     legend(ax, _draw_limits(ax, view, mesh) + _mark_optimum(ax, result, *shown))
     return ax
@@ -113,7 +113,9 @@ def _draw_limits(ax: Axes, view: landscape.Landscape, mesh: Sequence[Any]) -> li
     return handles
 
 
-def _draw_levels(ax: Axes, view: landscape.Landscape, result: Result) -> None:
+def _draw_levels(
+    ax: Axes, view: landscape.Landscape, result: Result, optimum: Sequence[float]
+) -> None:
     sign = 1 if result.sense == "maximize" else -1
     top = np.nanmax(sign * view.objective)
     loss = top - sign * view.objective
@@ -124,7 +126,17 @@ def _draw_levels(ax: Axes, view: landscape.Landscape, result: Result) -> None:
     lines = ax.contour(*view.mesh, loss, losses, colors=BLUE, linewidths=0.6)
     digits = int(np.clip(np.log10(abs(top) / losses[-1] + 1) + 3.5, 3, 8))
     labels = {each: number(float(sign * (top - each)), digits) for each in losses}
-    ax.clabel(lines, fmt=labels, fontsize=7, colors="#112233")
+    low, size = np.min(view.mesh, axis=(1, 2)), np.ptp(view.mesh, axis=(1, 2))
+    taken = [(np.array(optimum) - low) / size]
+    for text in ax.clabel(lines, fmt=labels, fontsize=7, colors="#112233", inline=False, zorder=4):
+        place = (np.array(text.get_position()) - low) / size
+        # A label at the edge would be clipped, and one beside another or the star unreadable.
+        is_clear = abs(place - 0.5).max() < 0.46 and abs(place - taken).max(axis=1).min() > 0.08
+        text.set(
+            visible=is_clear, bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5}
+        )
+        if is_clear:
+            taken.append(place)
 
 
 def _mark_optimum(ax: Axes, result: Result, x: str, y: str) -> list[Line2D]:
