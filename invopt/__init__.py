@@ -1,19 +1,22 @@
 """How much to order or make, how often, and at what price, for stock that spoils."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-import invopt.embedding.plugin  # noqa: F401 (it registers SolverFactory("invopt"))
-from invopt.analysis.sensitivity import sensitivity
-from invopt.api import load, solve, solve_table
-from invopt.embedding.blocks import block
-from invopt.embedding.results import result_of
+from pyomo.opt import SolverFactory
+
 from invopt.errors import InputError, SolveError
-from invopt.files.results import load_result
-from invopt.instance import Instance
-from invopt.portfolio import Portfolio
-from invopt.result import PortfolioResult, Result
 from invopt.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from invopt.analysis.sensitivity import sensitivity
+    from invopt.api import load, solve, solve_table
+    from invopt.embedding.blocks import block
+    from invopt.embedding.results import result_of
+    from invopt.files.results import load_result
+    from invopt.instance import Instance
+    from invopt.portfolio import Portfolio
+    from invopt.result import PortfolioResult, Result
 
 __all__ = [
     "InputError",
@@ -32,8 +35,35 @@ __all__ = [
     "solve_table",
 ]
 
+# The numerical libraries take seconds to import, so each name is loaded when it is first used.
+_HOMES = {
+    "Instance": "instance",
+    "Portfolio": "portfolio",
+    "PortfolioResult": "result",
+    "Result": "result",
+    "block": "embedding.blocks",
+    "load": "api",
+    "load_result": "files.results",
+    "result_of": "embedding.results",
+    "sensitivity": "analysis.sensitivity",
+    "solve": "api",
+    "solve_table": "api",
+}
 
-def __getattr__(name: str) -> ModuleType:
-    if name == "plots":  # It imports matplotlib, which most programs never need.
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
         return import_module("invopt.plots")
-    raise AttributeError(f"module 'invopt' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'invopt' has no attribute {name!r}")
+    found = globals()[name] = getattr(import_module(f"invopt.{_HOMES[name]}"), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]
+
+
+@SolverFactory.register("invopt", doc="Enumerates invopt blocks' cases around Ipopt and Bonmin")
+def _solver(**keywords: Any) -> Any:
+    return import_module("invopt.embedding.plugin").InvoptSolver(**keywords)

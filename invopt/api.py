@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, overload
 
 from invopt.catalogue import solve_rows, without_garbage_collection
 from invopt.errors import InputError, SolveError
-from invopt.files.grids import grid_of_frame
 from invopt.files.instances import read_problem
+from invopt.files.reading import Reading, column_mapping
 from invopt.files.records import Settings, check_settings, names_used
 from invopt.files.results import joined
-from invopt.files.tables import Reading, table_of
+from invopt.files.tabulation import Context, table_of_frame
 from invopt.instance import Constraints, Instance, named_constraints
 from invopt.portfolio import Portfolio
 from invopt.result import PortfolioResult, Result
@@ -29,15 +29,18 @@ def load(
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    columns: Mapping[str, str | int] | None = None,
 ) -> Instance | Portfolio:
     """Read a TOML, JSON or YAML file. A file with `items`, or a table, gives a Portfolio.
 
-    The keywords settle what a file leaves open, like the flags of the same names.
+    The keywords settle what a file leaves open, like the flags of the same names. `columns`
+    gives a parameter's column by its heading or its number.
 
     Raises:
         InputError: With the place, the cause and the mend of every fault.
     """
-    return read_problem(Path(path), Settings(), Reading(encoding, sheet, decimal)).problem
+    reading = Reading(encoding, sheet, decimal, columns=column_mapping(columns))
+    return read_problem(Path(path), Settings(), reading).problem
 
 
 @overload
@@ -83,6 +86,7 @@ def solve_table(
     constraints: Constraints | None = None,
     verify: bool = False,
     decimal: str | None = None,
+    columns: Mapping[str, str | int] | None = None,
 ) -> pd.DataFrame:
     """Solve one item for each row. A bad row gets the status "invalid"; the rest are solved.
 
@@ -95,9 +99,11 @@ def solve_table(
         constraints: Hold for every row.
         verify: Run the simulator on every row.
         decimal: "." or ",", for numbers that are text.
+        columns: For a parameter, its column's heading, or its number from 1.
 
     Returns:
         The frame's rows and index, with `status`, `objective` and the quantities as columns.
+        `attrs["account"]` says what was read.
     """
     import pandas as pd
 
@@ -111,10 +117,11 @@ def solve_table(
     if any(map(callable, settings.constraints.values())):  # A function may name any column.
         wanted |= {str(name) for name in frame.select_dtypes("number")}
     with without_garbage_collection():
-        grid, reading = grid_of_frame(frame), Reading(decimal=decimal)
-        table = table_of(grid, reading, wanted, [], keep_empty_rows=True)
-        del grid
+        reading = Reading(decimal=decimal, columns=column_mapping(columns))
+        table = table_of_frame(frame, reading, Context(settings, wanted))
     chunks = solve_rows(
         table, range(len(table)), settings, verify=verify, workers=workers, client=client
     )
-    return joined(table, [chunk.frame for chunk in chunks]).set_axis(frame.index)
+    plan = joined(table, [chunk.frame for chunk in chunks]).set_axis(frame.index)
+    plan.attrs["account"] = table.account
+    return plan

@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError
-from invopt.files.records import Settings, instance_of, names_used
+from invopt.files.records import Settings, instance_of, invalid_result, names_used
 from invopt.files.results import result_frame
 from invopt.files.tables import Table
 from invopt.files.writing import to_json
@@ -49,7 +49,7 @@ def solve_rows(
     client: Any = None,
 ) -> Iterator[Chunk]:
     """The chunks, as they finish. They are cut the same way wherever they run."""
-    has_horizon = "horizon" in settings.values or any(c.key == "horizon" for c in table.columns)
+    has_horizon = "horizon" in settings.values or "horizon" in table.parameters
     largest = _SIMULATED if verify else _WITH_HORIZON if has_horizon else _LARGEST_CHUNK
     parts = _cut(rows, min(max(-(-len(rows) // 2), 100), largest))
     jobs = ((part, table.part(part)) for part in parts)
@@ -76,7 +76,7 @@ def _solve_chunk(
         results = _solve_table(table, settings, verify)
         for place, result in enumerate(results):
             result.warnings += [note[0].upper() + note[1:] for note in table.warnings]
-            result.data = table.own_cells(place) if detailed else {}
+            table.annotate(result, place, with_data=detailed)
         pairs = zip(rows, results if detailed else (), strict=False)
         documents = {row: to_json(document_of(result), None) for row, result in pairs}
         return Chunk(result_frame(results, rows), documents)
@@ -91,9 +91,7 @@ def _solve_table(table: Table, settings: Settings, verify: bool) -> list[Result]
         try:
             instances[place] = instance_of(record, settings, wanted)
         except InputError as error:
-            formulation = str(record.formulation or settings.formulation or "general")
-            message = f"{record.place}, {' '.join(error.faults)}"
-            results[place] = Result(record.name, formulation, "invalid", message)
+            results[place] = invalid_result(record, settings, " ".join(error.faults))
     results.update(zip(instances, _solve_or_split(list(instances.values()), verify), strict=True))
     return [results[place] for place in range(len(table))]
 

@@ -56,3 +56,9 @@ def shown(value: object) -> str:
         return "this huge number"
     text = f'"{value}"' if isinstance(value, str) else str(value)
     return text if len(text) <= 80 else text[:76] + "..." + text[-1]
+
+
+def first_few(names: Sequence[object], most: int = 10) -> str:
+    """The first of many names, and a count of the rest."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + rest

@@ -1,25 +1,25 @@
-"""The flags that several commands share, and what they mean."""
+"""The flags and exit statuses that several commands share."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from invopt.errors import InputError, shown
-from invopt.files import cells
-from invopt.files.headers import all_parameters
-from invopt.files.records import Settings
+NO_OPTIMUM, UNUSABLE = 1, 2
+"""Exit statuses."""
 
 _FILES = "Reading files"
 
-File = Annotated[Path, Argument(metavar="FILE", help="An instance, a portfolio or a table.")]
+File = Annotated[
+    Path, Argument(metavar="FILE", help="An instance, a portfolio or a table; - is standard input.")
+]
 Sets = Annotated[
     list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="Set a parameter or limit; NAME= leaves it out."),
+    Option(
+        "--set", metavar="NAME=VALUE", help="Such as 840/week or 0.25/365; NAME= leaves it out."
+    ),
 ]
 Constraints = Annotated[
     list[str] | None,
@@ -39,31 +39,20 @@ Decimal = Annotated[
 Repeated = Annotated[
     str | None, Option(metavar="first|last", help="Which of two to use.", rich_help_panel=_FILES)
 ]
-
-
-def settings_of(
-    formulation: str | None, sets: Sequence[str] | None, constraints: Sequence[str] | None
-) -> Settings:
-    values, named = {}, dict[str, str]()
-    for each in sets or ():
-        name, equals, text = (part.strip() for part in each.partition("="))
-        if not equals or not name:
-            raise InputError(f"--set {shown(each)} is not NAME=VALUE. Write it like price=600.")
-        values[name] = _value(name, text) if text else None
-    for each in constraints or ():
-        labelled = re.fullmatch(r"\s*(\w+)\s*:(.*)", each, re.DOTALL)
-        name, text = (labelled[1], labelled[2].strip()) if labelled else (each, each)
-        if named.setdefault(name, text) != text:
-            raise InputError(f'--constraint: two are called "{name}". Rename one.')
-    return Settings(formulation, values, named)
-
-
-def _value(name: str, text: str) -> Any:
-    kind = all_parameters()[name].kind if name in all_parameters() else "number"
-    if kind == "flag":
-        return cells.to_flag(text)
-    if kind in ("choice", "breaks"):
-        return text
-    if kind == "numbers" or (kind == "times" and text.startswith("[")):
-        return cells.to_list(f"[{text.strip('[]')}]", ".")
-    return text if "," in text else cells.to_number(text, ".", insist=True)
+Columns = Annotated[
+    list[str] | None,
+    Option(
+        "--column",
+        metavar="NAME=HEADER",
+        help="Take a parameter from the column with this heading or number.",
+        rich_help_panel=_FILES,
+    ),
+]
+Joins = Annotated[
+    list[Path] | None,
+    Option("--join", metavar="FILE", help="Add this table's columns.", rich_help_panel=_FILES),
+]
+Keys = Annotated[
+    list[str] | None,
+    Option("--on", metavar="HEADER", help="The key of --join.", rich_help_panel=_FILES),
+]

@@ -7,7 +7,7 @@ import signal
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,11 @@ from invopt.catalogue import Chunk, solve_rows, without_garbage_collection
 from invopt.cli import terminal
 from invopt.errors import InputError
 from invopt.files.journal import Journal
+from invopt.files.reading import Reading
 from invopt.files.records import Settings, check_settings, names_used
 from invopt.files.results import joined, result_frame, result_from_dict
-from invopt.files.tables import Reading, Table, read_table
+from invopt.files.tables import Table
+from invopt.files.tabulation import Context, read_table
 from invopt.files.writing import csv_text, write_frame, write_text
 from invopt.result import FORMAT, Result
 
@@ -34,18 +36,17 @@ class TableRun:
     workers: int = 1
     scheduler: str | None = None
     verify: bool = False
+    notes: list[str] = field(default_factory=list)
 
     def read(self) -> Table:
         check_settings(self.settings)
-        notes: list[str] = []
-        wanted = names_used(self.settings.constraints)
+        context = Context(self.settings, names_used(self.settings.constraints))
         try:
             with without_garbage_collection():
-                table = read_table(self.path, self.reading, wanted, notes)
+                table = read_table(self.path, self.reading, context, self.notes)
         except InputError as error:
             raise error.within(self.path) from None
-        for note in notes:
-            terminal.tell(f"{self.path}: {note}")
+        tell_what_was_read(self.path, table, self.notes)
         return table
 
     def _chunks(self, table: Table, rows: Sequence[int], *, detailed: bool) -> Iterator[Chunk]:
@@ -85,7 +86,7 @@ class TableRun:
         writes_json = output is not None and output.suffix.lower() == ".json"
         is_shown = not output and not as_json and len(table) <= terminal.MOST_ROWS
         flags = (self.settings, self.reading, self.verify)
-        journal = Journal(output, self.path, flags) if output else None
+        journal = Journal(output, self.reading.files(self.path), flags) if output else None
         frame, documents = self._collect(table, journal, resume, as_json or writes_json or is_shown)
         if output and writes_json:
             write_text(output, _json_pieces(documents))
@@ -133,6 +134,14 @@ class TableRun:
                 journal.discard()
             raise
         return joined(table, frames), documents
+
+
+def tell_what_was_read(path: Path, table: Table | None, notes: Sequence[str]) -> None:
+    if table is not None:
+        rows = f"{len(table):,} row{'s' * (len(table) != 1)}"
+        terminal.tell("\n  ".join([f"{path}: read {rows}.", *table.account]))
+    for note in notes:
+        terminal.tell(f"{path}: {note}")
 
 
 def _parsed(documents: Mapping[int, str]) -> list[Result]:

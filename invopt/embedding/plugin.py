@@ -10,7 +10,7 @@ from typing import Any, Self
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch, ComponentMap
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import Solution, SolutionStatus, SolverFactory, SolverResults, SolverStatus
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
 from invopt.embedding.blocks import build_choices, counts_around
@@ -40,7 +40,6 @@ _STATUSES = {
 }
 
 
-@SolverFactory.register("invopt", doc="Enumerates invopt blocks' cases around Ipopt and Bonmin")
 class InvoptSolver:
     """Options go to Ipopt, except `enumeration_limit`, `time_limit` and those named `bonmin.*`."""
 

@@ -6,16 +6,18 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
-_CURRENCY = (
-    r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪฿₫₦₱]|USD|EUR|GBP|CHF|JPY|CNY|INR|[SND][EOK]K|PLN|zł|kr\.?|Kč|Rs\.?)"
-)
-CURRENCY = re.compile(_CURRENCY)
+from invopt.modelling.units import CURRENCY, Measure, parse_unit
+
 _NUMBER = re.compile(
-    rf"(?P<sign>[-+]?) ?{_CURRENCY}? ?(?P<late_sign>-?)(?P<digits>[0-9.,][0-9.,' ]*?)"
-    rf"(?P<exponent>[eE][-+]?[0-9]+)? ?(?:(?P<percent>%)|{_CURRENCY})?"
+    rf"(?P<sign>[-+]?) ?{CURRENCY}? ?(?P<late_sign>-?)(?P<digits>[0-9.,][0-9.,' ]*?)"
+    rf"(?P<exponent>[eE][-+]?[0-9]+)? ?(?:(?P<percent>%)|{CURRENCY})?"
+)
+_WITH_UNIT = re.compile(
+    rf"([-+−]? ?{CURRENCY}? ?[0-9.,][0-9.,'’\s]*(?:[eE][-+]?[0-9]+)?)\s*([^-+*0-9.,\s][^-+*]*)"
 )
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _WITHOUT_PLAIN = str.maketrans("", "", "0123456789.eE+-")
@@ -67,7 +69,7 @@ def decimal_evidence(cells: Iterable[Any]) -> tuple[Counter[str], dict[str, str]
     for cell in (cell for cell in cells if type(cell) is str and ("." in cell or "," in cell)):
         if shown.total() > _ENOUGH_EVIDENCE and len(shown) == 1:
             break
-        if parts := _parts(cell):
+        if parts := _parts(cell) or _parts(_without_unit(cell)[0]):
             if mark := _own_mark(parts["digits"] + "0" * bool(parts["exponent"])):
                 shown[mark] += 1
             elif _EITHER_WAY.fullmatch(parts["digits"]):
@@ -98,6 +100,40 @@ def to_number(cell: Any, decimal: str, *, insist: bool = False) -> Any:
         return cell
     power = int(exponent[1:8] or 0) - 2 * bool(parts["percent"])
     return float(f"{parts['sign'] or parts['late_sign']}0{whole}.{fraction}0e{power}")
+
+
+def _without_unit(text: str) -> tuple[str, str]:
+    found = _WITH_UNIT.fullmatch(text) if len(text) < 100 else None
+    return (found[1], found[2]) if found else (text, "")
+
+
+def to_measure(cell: Any, decimal: str, *, insist: bool = False) -> Any:
+    """Like `to_number`, but "840/week" and "2 %/day" are read too."""
+    value = to_number(cell, decimal, insist=insist)
+    if isinstance(value, str):
+        number, text = _without_unit(value)
+        amount, unit = to_number(number.strip(), decimal, insist=insist), parse_unit(text)
+        if (
+            text
+            and isinstance(amount, float)
+            and not unit.unknown
+            and not re.search(r"/ ?[0-9.]+$", text)
+        ):
+            return Measure(amount / (100 if unit.is_percent else 1), unit)
+    return value
+
+
+def holds_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return any(not isinstance(to_measure(cell, mark), str) for mark in ".,")
+    return isinstance(cell, int | float | Decimal) and not isinstance(cell, bool)
+
+
+def to_code(cell: Any) -> str:
+    """A name or a code as its sheet shows it."""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return "" if cell is None else str(getattr(cell, "shown", cell))
 
 
 def to_choice(cell: Any) -> Any:

@@ -3,54 +3,63 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from decimal import Decimal
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from invopt.errors import InputError
 from invopt.files import cells
-from invopt.files.headers import Column
+from invopt.files.headers import Column, merged
+from invopt.modelling.parameters import Kind
+from invopt.modelling.units import Measure, Unit
 
 
-def read_columns(
-    columns: Mapping[Column, list[Any]], decimal: str | None, separator: str
-) -> dict[Column, list[Any]]:
-    """A cell that cannot be read stays as it is, for validation to report with its row."""
-    evidence = {column: cells.decimal_evidence(typed) for column, typed in columns.items()}
-    overall = sum((shown for shown, _ in evidence.values()), Counter[str]())
-    values = {}
-    for column, typed in columns.items():
-        mark = decimal or _decimal_mark(column, *evidence[column], overall, separator)
-        is_plain = mark == "." and not column.is_percent and column.kind in ("number", "times")
-        read = _reader(column, mark, insist=decimal is not None)
-        quick = cells.plain_numbers(typed) if is_plain else None
-        values[column] = quick or [None if cell is None else read(cell) for cell in typed]
-    return values
+class NumberReader:
+    """`columns` hold numbers, and are the evidence for what "1,234" means in any of them."""
+
+    def __init__(self, columns: Iterable[Column], decimal: str | None) -> None:
+        self._decimal = decimal
+        self._evidence = {column: cells.decimal_evidence(column.cells) for column in columns}
+
+    @cached_property
+    def _overall(self) -> Counter[str]:
+        return sum((shown for shown, _ in self._evidence.values()), Counter[str]())
+
+    def mark(self, column: Column) -> str:
+        """The column's decimal mark."""
+        if self._decimal:
+            return self._decimal
+        own, unclear = self._evidence.get(column) or cells.decimal_evidence(column.cells)
+        for shown in (own, self._overall):
+            for mark, other in (".,", ",."):
+                if shown[mark] > 9 * shown[other]:
+                    return mark
+        is_continental = column.separator == ";" or self._overall[","]
+        if cell := unclear.get(",") or (unclear.get(".") if is_continental else None):
+            raise InputError(
+                f'column "{column.heading}": "{cell}" could be a decimal or have a thousands '
+                'separator, and the other numbers do not say which. Give --decimal "," or '
+                '--decimal ".".'
+            )
+        return "."
+
+    def read(self, column: Column, kind: Kind, unit: Unit) -> list[Any]:
+        """The values, with percentages divided out. One with a unit of its own is a Measure.
+
+        A cell that cannot be read stays as it is, for validation to report with its row.
+        """
+        if kind == "label":
+            return column.cells
+        mark = self.mark(column)
+        is_plain = mark == "." and kind in ("number", "times")
+        if is_plain and (quick := cells.plain_numbers(column.cells)):
+            return [v and v / 100 for v in quick] if unit.is_percent else quick
+        read = _reader(kind, unit, mark, insist=self._decimal is not None)
+        return [None if cell is None else read(cell) for cell in column.cells]
 
 
-def _decimal_mark(
-    column: Column,
-    own: Counter[str],
-    unclear: Mapping[str, str],
-    overall: Counter[str],
-    separator: str,
-) -> str:
-    for shown in (own, overall):
-        for mark, other in (".,", ",."):
-            if shown[mark] > 9 * shown[other]:
-                return mark
-    is_continental = separator == ";" or overall[","]
-    if cell := unclear.get(",") or (unclear.get(".") if is_continental else None):
-        raise InputError(
-            f'column "{column.title}": "{cell}" could be a decimal or have a thousands separator, '
-            'and the other numbers do not say which. Give --decimal "," or --decimal ".".'
-        )
-    return "."
-
-
-def _reader(column: Column, mark: str, *, insist: bool) -> Callable[[Any], Any]:
-    kind = column.kind
+def _reader(kind: Kind, unit: Unit, mark: str, *, insist: bool) -> Callable[[Any], Any]:
     others: dict[str, Callable[[Any], Any]] = {
         "choice": cells.to_choice,
         "flag": cells.to_flag,
@@ -59,15 +68,19 @@ def _reader(column: Column, mark: str, *, insist: bool) -> Callable[[Any], Any]:
     }
 
     def number(cell: Any) -> Any:
-        if type(cell) is float and not column.is_percent:
+        if type(cell) is float and not unit.is_percent:
             return cell
-        value = (
-            float(cell) if isinstance(cell, Decimal) else cells.to_number(cell, mark, insist=insist)
-        )
+        if isinstance(cell, Decimal | cells.Percent):
+            value: Any = float(cell)
+        else:
+            value = cells.to_measure(cell, mark, insist=insist)
         if kind == "times" and hasattr(value, "__len__"):
             listed = cells.to_list(value, mark)
             return listed if isinstance(listed, list) else value
-        is_bare = column.is_percent and type(value) in (int, float) and "%" not in str(cell)
-        return value / 100 if is_bare else value
+        is_bare = unit.is_percent and "%" not in str(cell) and type(cell) is not cells.Percent
+        if isinstance(value, Measure):
+            is_bare &= not value.unit.is_percent
+            return Measure(value.value / (100 if is_bare else 1), merged(unit, value.unit))
+        return value / 100 if is_bare and type(value) in (int, float) else value
 
     return others.get(kind, number)

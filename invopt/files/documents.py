@@ -16,9 +16,11 @@ MOST_NESTING = 50
 MOST_ALIASED_VALUES = 5_000_000
 
 
-def read_document(path: Path, encoding: str | None, notes: list[str]) -> dict[str, Any]:
+def read_document(
+    path: Path, encoding: str | None, notes: list[str], suffix: str = ""
+) -> dict[str, Any]:
     text = re.sub("\r\n?", "\n", decode(read_bytes(path), encoding, notes))
-    suffix = path.suffix.lower()
+    suffix = suffix or path.suffix.lower()
     try:
         if suffix == ".toml":
             document = tomllib.loads(text)

@@ -1,22 +1,23 @@
-"""What the columns of a table stand for."""
+"""What a column's heading says: a name, and perhaps a unit."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
-from difflib import get_close_matches
-from functools import cache
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, reduce
 from typing import Any
 
-from invopt.errors import InputError
-from invopt.files.cells import CURRENCY
 from invopt.modelling.formulation import find_formulation, formulation_names
-from invopt.modelling.parameters import Parameter
+from invopt.modelling.parameters import YIELDING, Parameter
+from invopt.modelling.units import CURRENCY, Unit, parse_unit
 from invopt.modelling.validation import accepted
 
-LABELS = ("name", "formulation")
+LABELS = ("name", "sku", "formulation")
+_BRACKET = re.compile(r"\s*[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]]$")
+_RATES = {"demand": "demand_rate", "decay": "decay_rate", "deterioration_rate": "decay_rate"}
+"""Headings that mean a parameter once a unit of time shows them to be rates."""
 
 
 @cache
@@ -26,84 +27,128 @@ def all_parameters() -> dict[str, Parameter]:
     return {name: parameter for names in every for name, parameter in names.items()}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
-    place: int
     title: str
     """As the user typed it."""
-    key: str
-    """As parameters and constraints spell it."""
-    is_percent: bool
+    cells: list[Any]
+    """An empty cell is None."""
+    number: int = 0
+    """Its place in its file, from 1."""
+    unit_text: str = ""
+    """What stands with it in a row of units."""
+    separator: str = ""
 
     @property
-    def parameter(self) -> Parameter | None:
-        return all_parameters().get(self.key)
-
-    @property
-    def kind(self) -> str:
-        return self.parameter.kind if self.parameter else "number"
+    def key(self) -> str:
+        """As constraints spell it."""
+        return key_of(self.title)
 
     @property
     def heading(self) -> str:
-        """Its name in the output."""
-        return self.key if self.is_known else self.title or f"column {self.place + 1}"
+        return self.title or f"column {self.number}"
 
     @property
     def is_known(self) -> bool:
-        return self.key in LABELS or self.key in all_parameters()
+        """Whether its heading is a parameter's whatever it holds. Others may be the user's own."""
+        key = self.key
+        return key in ("name", "formulation") or (key in all_parameters() and key not in YIELDING)
 
 
-def _column(place: int, cell: Any) -> Column:
-    title = "" if cell is None else str(cell).strip()
-    text, is_percent = unicodedata.normalize("NFKC", title), False
-    unit = re.search(r"[(\[]([^()\[\]]*)[)\]]$|(%)$", text)
-    if unit and (CURRENCY.fullmatch(inside := (unit[1] or unit[2] or "").strip()) or inside == "%"):
-        text, is_percent = text[: unit.start()], inside == "%"
-    words = re.sub("(?<=[a-z])(?=[A-Z])", " ", text).lower()
-    return Column(place, title, re.sub(r"[\W_]+", "_", words).strip("_"), is_percent)
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+|[%/]", re.sub("(?<=[a-z])(?=[A-Z])", " ", text))
 
 
-def known_names(row: Sequence[Any]) -> int:
-    cells = (cell for cell in row[:2000] if isinstance(cell, str) and 0 < len(cell) < 100)
-    return len({column.key for cell in cells if (column := _column(0, cell)).is_known})
+def _joined(words: list[str]) -> str:
+    return "_".join(word.lower() for word in words if word not in "%/")
 
 
-def columns_of(header: Sequence[Any]) -> list[Column]:
-    columns = [_column(place, cell) for place, cell in enumerate(header)]
-    first: dict[str, Column] = {}
-    for column in filter(lambda column: column.title, columns):
-        other = first.setdefault(column.key if column.is_known else column.title, column)
-        if other is not column:
-            raise InputError(
-                f'columns {other.place + 1} and {column.place + 1} are both "{column.key}". Rename '
-                "one, or choose with --repeated-columns first or --repeated-columns last."
-            )
-    return columns
+@lru_cache(maxsize=4096)
+def key_of(title: str) -> str:
+    """ "Holding Cost (€)" is holding_cost."""
+    text = unicodedata.normalize("NFKC", title)
+    return _joined(_words(re.sub(rf"[(\[]\s*{CURRENCY}\s*[)\]]$", "", text)))
 
 
-def with_repeats_renamed(header: Sequence[Any], keep: str) -> list[Any]:
-    """The header with every repeat but the first, or but the last, marked as unused."""
-    renamed, seen = list(header), set()
-    for place in range(len(header))[:: 1 if keep == "first" else -1]:
-        column = _column(place, header[place])
-        if column.title and column.key in seen:
-            renamed[place] = f"unused column {place + 1}: {column.title}"
-        seen.add(column.key)
-    return renamed
+def split_brackets(title: str) -> tuple[str, list[str]]:
+    """The heading without the brackets at its end, and what they hold."""
+    brackets: list[str] = []
+    while len(title) < 300 and (found := _BRACKET.search(title)):
+        title, brackets = title[: found.start()], [found[1], *brackets]
+    return title, brackets
 
 
-def near_miss(column: Column) -> str | None:
-    """A note, if one of the user's own columns is nearly a parameter's name."""
-    if column.is_known or column.key.startswith("unused_column"):
-        return None
-    names = [*all_parameters(), "formulation"]
-    nearest = get_close_matches(column.key, names, n=1, cutoff=0.8)
-    nearest = nearest or [
-        name for name in names if "_" in name and column.key.startswith(f"{name}_")
-    ]
-    if not nearest:
-        return None
-    return (
-        f'the column "{column.title}" is no parameter, and only passes through. '
-        f'Did you mean "{max(nearest, key=len)}"?'
+def merged(first: Unit, second: Unit) -> Unit:
+    """One unit from two statements of it. A percentage counts once, and the second's time holds."""
+    if not first.text or not second.text:
+        return second if second.text else first
+    is_percent = first.is_percent or second.is_percent
+    timed = second if second.periods or not first.periods else first
+    return Unit(
+        "% " * (is_percent and not timed.is_percent) + timed.text,
+        is_percent,
+        timed.periods,
+        second.currency or first.currency,
+        second.goods or first.goods,
+        first.is_scaled or second.is_scaled,
+        first.unknown + second.unknown,
     )
+
+
+def _readings(title: str) -> Iterator[tuple[str, Unit]]:
+    """Each way to read a heading as a name and a unit: "Weekly demand", "shelf_life_days"."""
+    stem, brackets = split_brackets(unicodedata.normalize("NFKC", title))
+    inside = reduce(merged, map(parse_unit, brackets), Unit())
+    signs = " ".join(re.findall(rf"(?<![A-Za-z])(?=\W){CURRENCY}", stem))
+    words = _words(stem)
+    for cut in range(len(words), 0, -1):
+        rest = parse_unit(" ".join([signs, *words[cut:]]).strip())
+        if cut == len(words) or rest.periods or rest.is_percent or rest.currency:
+            yield _joined(words[:cut]), merged(rest, inside)
+    if words and (first := parse_unit(words[0])).time_power < 0:
+        yield _joined(words[1:]), merged(first, inside)
+
+
+@lru_cache(maxsize=4096)
+def parameter_in(title: str) -> str | None:
+    """The parameter that a heading names, where the rest of it is a unit and nothing else."""
+    if key_of(title) in all_parameters():
+        return key_of(title)
+    for key, unit in _readings(title):
+        name = _RATES.get(key, key) if unit.time_power < 0 else key
+        if name in all_parameters() and not unit.unknown:
+            return name
+    return None
+
+
+def unit_of(column: Column, parameter: Parameter | None) -> Unit:
+    """The unit that a column's heading and its row of units give to a parameter's values."""
+    stem, brackets = split_brackets(unicodedata.normalize("NFKC", column.title))
+    texts = [*brackets, column.unit_text]
+    if parameter is None or column.is_known:
+        texts.insert(0, "%" if stem.endswith("%") else "")
+    elif key_of(stem) not in all_parameters():
+        texts.insert(0, _unit_words(stem, parameter))
+    unit = reduce(merged, map(parse_unit, texts))
+    if parameter and parameter.time_power < 0 and unit.time_power == -parameter.time_power:
+        # "Sales (4 weeks)" are sales per 4 weeks.
+        unit = replace(unit, periods=tuple(p._replace(power=-p.power) for p in unit.periods))
+    return unit
+
+
+def _unit_words(stem: str, parameter: Parameter) -> str:
+    """The words of a heading like "Sales per week" or "Use-by days" that belong to a unit."""
+    words = _words(stem)
+    cut = next((p for p, word in enumerate(words) if word.lower() in ("/", "per")), len(words))
+    kept = []
+    for place, word in enumerate(words[:cut]):
+        # Short words such as "d" or "tag" mean a time only within brackets.
+        unit = parse_unit(word if len(word) > 3 or word.lower() in ("day", "%") else "")
+        if unit.periods and parameter.time_power:
+            kept += (
+                [words[place - 1]] if place and re.fullmatch(r"\d{1,3}", words[place - 1]) else []
+            )
+            kept.append(word)
+        elif unit.is_percent or (unit.is_scaled and word.isalpha()):
+            kept.append(word)
+    return " ".join(kept + words[cut:])

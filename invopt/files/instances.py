@@ -2,29 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from invopt.errors import InputError, did_you_mean, shown, some_of
+from invopt.errors import InputError, did_you_mean, first_few, shown, some_of
 from invopt.files.documents import DOCUMENT_SUFFIXES, read_document
 from invopt.files.grids import TABLE_SUFFIXES
 from invopt.files.headers import all_parameters
-from invopt.files.records import Record, Settings, instance_of, names_used
-from invopt.files.tables import Reading, Table, read_table
+from invopt.files.reading import Reading, column_mapping
+from invopt.files.records import (
+    Record,
+    Settings,
+    instance_of,
+    invalid_result,
+    names_used,
+    parameter_names,
+)
+from invopt.files.sources import suffix_of
+from invopt.files.tables import Table
+from invopt.files.tabulation import Context, read_table
 from invopt.files.text import read_bytes
 from invopt.instance import Instance, is_number, named_constraints
-from invopt.modelling.formulation import find_formulation
-from invopt.modelling.validation import accepted
+from invopt.modelling.parameters import YIELDING
 from invopt.portfolio import Portfolio
-from invopt.result import FORMAT
+from invopt.result import FORMAT, Result
 
 _ITEM_KEYS = ("formulation", "name", "parameters", "data", "constraints", "format")
 
 
 def is_table(path: Path) -> bool:
-    return path.suffix.lower() in TABLE_SUFFIXES
+    try:
+        return suffix_of(path) in TABLE_SUFFIXES
+    except InputError as error:
+        raise error.within(path) from None
 
 
 @dataclass
@@ -36,13 +48,28 @@ class Loaded:
     table: Table | None = None
     table_path: Path | None = None
 
+    def by_row(self, results: Sequence[Result]) -> list[Result]:
+        """The items' results, with a table's own cells, and its totals back in their rows."""
+        if (table := self.table) is None:
+            return list(results)
+        solved = iter(results)
+        rows = [
+            invalid_result(record, Settings(), record.fault)
+            if row in table.totals
+            else next(solved)
+            for row, record in enumerate(table.records(range(len(table))))
+        ]
+        for row, result in enumerate(rows):
+            table.annotate(result, row)
+        return rows
+
 
 def read_problem(path: Path, settings: Settings, reading: Reading) -> Loaded:
     """A table on its own is a portfolio too."""
     try:
         if is_table(path):
             return _portfolio(path.name, Record(""), path, settings, reading)
-        if path.suffix.lower() not in DOCUMENT_SUFFIXES:
+        if suffix_of(path) not in DOCUMENT_SUFFIXES:
             if not path.is_file():
                 read_bytes(path)  # It says what is wrong with the path.
             endings = ", ".join(DOCUMENT_SUFFIXES + TABLE_SUFFIXES)
@@ -55,14 +82,22 @@ def read_problem(path: Path, settings: Settings, reading: Reading) -> Loaded:
 
 def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
     notes: list[str] = []
-    document = read_document(path, reading.encoding, notes)
+    document = read_document(path, reading.encoding, notes, suffix_of(path))
     if "status" in document:
         raise InputError("it holds a result, not an instance. Open it with invopt.load_result.")
-    record, faults = _record(document, "", extra_keys=("items",))
+    record, faults = _record(document, "", extra_keys=("items", "columns"))
     if faults and not document.keys() & {"parameters", "items"}:
         raise InputError(*faults)
     record.formulation = settings.formulation or record.formulation
     try:
+        reading = replace(
+            reading, columns=column_mapping(document.get("columns")) | dict(reading.columns)
+        )
+        if (reading.columns or reading.joins) and not isinstance(document.get("items"), str):
+            raise InputError(
+                "[columns], --column and --join are for a table. Give its path as items, or "
+                "leave them out."
+            )
         if "items" in document:
             loaded = _portfolio(document["items"], record, path, settings, reading)
         else:
@@ -120,22 +155,33 @@ def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading:
     wanted, faults = names_used(constraints), list[str]()
     table, source, notes = None, None, list[str]()
     if isinstance(items, str):
-        source = path.parent / items
+        source = path if items == path.name else path.parent / items
         try:
             if not is_table(source):
                 raise InputError(f"it is not a table. Use one of {', '.join(TABLE_SUFFIXES)}.")
-            table = read_table(source, reading, wanted, notes)
+            for_rows = replace(settings, formulation=top.formulation or settings.formulation)
+            context = Context(for_rows, wanted, top.parameters, top.data)
+            table = read_table(source, reading, context, notes)
         except InputError as error:
             raise (error if source == path else error.within(f"items: {source}")) from None
-    records = table.records(range(len(table))) if table else _listed(items, faults)
+    records = _listed(items, faults)
+    if table:
+        records = table.records(row for row in range(len(table)) if row not in table.totals)
+        if table.totals:
+            numbers = [table.row_numbers[row] for row in sorted(table.totals)]
+            notes.append(f"totals of other rows are left out: row {first_few(numbers)}.")
 
-    shared_data = top.data | {k: v for k, v in settings.values.items() if k not in all_parameters()}
+    shared_data = top.data | {
+        key: value
+        for key, value in settings.values.items()
+        if key not in all_parameters() or (key in YIELDING and key in top.data)
+    }
     for_items = Settings(top.formulation or settings.formulation, settings.values)
     instances, unused = [], set(top.parameters)
     for record in records:
         try:
             formulation = record.formulation or for_items.formulation or "general"
-            known = accepted(find_formulation(formulation))
+            known = parameter_names(formulation, top.data)
             defaults = {key: value for key, value in top.parameters.items() if key in known}
             unused -= defaults.keys()
             data = {key: value for key, value in shared_data.items() if key not in known}
@@ -159,7 +205,7 @@ def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading:
         if all(key in each.parameters for each in instances)
     }
     portfolio = Portfolio(instances, constraints, outside_sums | shared_data, top.name)
-    portfolio.notes = notes
+    portfolio.notes[:0] = notes
     return Loaded(portfolio, list(notes), table, source)
 
 

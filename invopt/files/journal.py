@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from invopt.errors import InputError
+from invopt.files.text import read_bytes
 from invopt.version import VERSION
 
 
 class Journal:
     """A digest of everything that the results depend on; then a row and its JSON on each line."""
 
-    def __init__(self, output: Path, source: Path, settings: object) -> None:
+    def __init__(self, output: Path, sources: Iterable[Path], settings: object) -> None:
         self.path = output.with_name(f"{output.name}.partial")
-        with source.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256")
+        digest = hashlib.sha256()
+        for source in sources:
+            digest.update(read_bytes(source))
         digest.update(ascii((VERSION, settings)).encode())
         self._digest = digest.hexdigest()
 

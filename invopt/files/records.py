@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +11,11 @@ from invopt.files.headers import all_parameters
 from invopt.instance import Instance
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import find_formulation
+from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint
+from invopt.modelling.terms import in_plain_terms
 from invopt.modelling.validation import accepted, unknown_name, validated
+from invopt.result import Result
 
 
 @dataclass(slots=True)
@@ -45,7 +48,10 @@ def check_settings(settings: Settings) -> None:
         if name not in all_parameters() and name not in wanted:
             faults.append(f"--set: {unknown_name(formulation, name)}")
         elif name in accepted(formulation) and value is not None:
-            _, found = validated(formulation, {name: value})
+            plain, refused = in_plain_terms(
+                accepted(formulation), {"time_unit": "day", name: value}
+            )
+            found = [*refused.values(), *validated(formulation, plain)[1]]
             faults += (f"--set {fault}" for fault in found if fault.startswith(f"{name}:"))
     for name, statement in settings.constraints.items():
         try:
@@ -75,6 +81,12 @@ def is_shared(statement: Constraint) -> bool:
         return False
 
 
+def parameter_names(formulation: Any, data: Collection[str]) -> Collection[str]:
+    """The names that mean a parameter for an item with these data."""
+    known = accepted(find_formulation(formulation))
+    return known if YIELDING.isdisjoint(data) else known.keys() - YIELDING.intersection(data)
+
+
 def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instance:
     """`wanted` are the names that constraints use: those that are no parameters are data."""
     if record.fault:
@@ -83,7 +95,7 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
     formulation = "general" if formulation is None else formulation
     parameters, data = record.parameters, record.data
     if settings.values or wanted:
-        known = accepted(find_formulation(formulation))
+        known = parameter_names(formulation, data)
         merged = {**parameters, **settings.values}
         own = {
             k
@@ -95,3 +107,8 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
         data = data | {key: merged[key] for key in own}
     constraints = {**record.constraints, **settings.constraints}
     return Instance(formulation, parameters, constraints, data, record.name)
+
+
+def invalid_result(record: Record, settings: Settings, fault: str) -> Result:
+    formulation = str(record.formulation or settings.formulation or "general")
+    return Result(record.name, formulation, "invalid", f"{record.place}, {fault}")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from invopt.errors import InputError
 from invopt.files.documents import read_document
 from invopt.files.instances import check_format
+from invopt.files.plans import FIGURES, FIXED, decisions
 from invopt.modelling.vocabulary import QUANTITIES
 from invopt.result import PortfolioResult, Result
 
@@ -50,6 +51,11 @@ def result_row(result: Result) -> dict[str, Any]:
     row: dict[str, Any] = {"status": result.status, "objective": result.objective, **result.values}
     for name, entry in result.constraints.items():
         row[f"slack[{name}]"], row[f"shadow_price[{name}]"] = entry["slack"], entry["shadow_price"]
+    if result.status == "optimal":
+        row["waste_units"] = result.waste.get("units", 0.0)
+        row["waste_cost"] = result.waste.get("cost", 0.0)
+    if result.current:
+        row["saving"] = result.current["saving"]
     row["case"], row["message"] = result.case or "", result.message
     row["warnings"] = " ".join(result.warnings)
     return row
@@ -65,6 +71,7 @@ def arranged(frame: pd.DataFrame) -> pd.DataFrame:
     """The result columns in their usual order. Only the price is left out where nothing has one."""
     leading = list(dict.fromkeys(name for name in _LEADING if name != "price" or name in frame))
     middle = [name for name in frame if name not in leading + _TRAILING]
+    middle.sort(key=lambda name: FIGURES.index(name) if name in FIGURES else -1)
     return frame.reindex(columns=leading + middle + _TRAILING).astype({"objective": float})
 
 
@@ -82,12 +89,25 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     filled = [part for part in parts if len(part)] or [pd.DataFrame()]
     results = arranged(pd.concat(filled).sort_index().reset_index(drop=True))
     own: dict[str, Any] = {}
-    for column, cells in zip(table.columns, table.typed, strict=True):
-        title = column.heading
-        if column.parameter and title in results:
-            continue
-        while title in results or title in own:
+    fixed = {name: cells for name, cells in table.parameters.items() if name in decisions()}
+    for title, cells, typed in table.columns:
+        if typed is None and title in decisions():
+            fixed[title] = cells
+            # A list of times, or a cell that is no number, has no place among the results.
+            if all(cell is None or type(cell) in (int, float) for cell in cells):
+                given = pd.Series(cells, dtype=float)
+                results[title] = results[title].fillna(given) if title in results else given
+                continue
+        if title in FIGURES:
+            results = results.rename(columns={title: f"planned_{title}"})
+        while title in results or title in own or title == FIXED:
             title = f"input_{title}"
         is_plain = {type(cell) for cell in cells} - {type(None)} != {int} or None not in cells
         own[title] = pd.Series(cells, dtype=None if is_plain else "Int64")
+    marks = zip(
+        *([name * (c is not None) for c in cells] for name, cells in fixed.items()), strict=True
+    )
+    results[FIXED] = ["; ".join(filter(None, names)) for names in marks] if fixed else ""
+    last = [FIXED, *_TRAILING]
+    results = results[[*(name for name in results if name not in last), *last]]
     return pd.concat([pd.DataFrame(own, index=results.index), results], axis=1)

@@ -104,6 +104,16 @@ def parse(text: str) -> Statement:
     )
 
 
+def arithmetic(text: str) -> float | None:
+    """The value of "0.25 / 365"; None if the text is anything but arithmetic on numbers."""
+    try:
+        source, tree = _syntax_tree(text)
+        _check_allowed(tree, source, 0)
+    except InputError:
+        return None
+    return constant_value(tree, {})
+
+
 def _syntax_tree(text: str) -> tuple[str, ast.expr]:
     if len(text) > MAX_LENGTH:
         raise InputError(f"it has {len(text)} characters. Keep it to {MAX_LENGTH}.")

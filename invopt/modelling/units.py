@@ -24,7 +24,7 @@ def _spellings(**words: str) -> dict[str, str]:
 
 
 _TIMES = _spellings(
-    minute="minutes min mins",
+    minute="minutes mins",
     hour="hours h hr hrs stunde stunden std heure heures hora horas uur",
     day="days d tag tage tagen jour jours día días dia dias giorno giorni dag dagen",
     week="weeks w wk wks woche wochen semaine semaines semana semanas settimana settimane weken",

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping
 from functools import cache
+from types import GenericAlias
 from typing import Annotated, Any, Literal, NotRequired
 
 import numpy as np
@@ -108,6 +109,16 @@ def _validator(formulation: Formulation) -> TypeAdapter[dict[str, Any]]:
     }
     schema = TypedDict("schema", fields)  # type: ignore[misc]
     return TypeAdapter(with_config(ConfigDict(extra="forbid"))(schema))  # type: ignore[arg-type]
+
+
+def first_misfit(parameter: Parameter, values: list[Any]) -> int | None:
+    """The place of the first value that the parameter cannot have."""
+    try:
+        listed: Any = GenericAlias(list, (_type_of(parameter),))
+        TypeAdapter(listed).validate_python(values)
+    except ValidationError as failure:
+        return int(failure.errors(include_url=False)[0]["loc"][0])
+    return None
 
 
 def validated(

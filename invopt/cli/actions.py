@@ -1,0 +1,224 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Collection
+from pathlib import Path
+
+import typer
+
+from invopt.analysis import description, presentation
+from invopt.analysis.sensitivity import sensitivity as sensitivity_frame
+from invopt.api import attempt
+from invopt.api import solve as solve_problem
+from invopt.cli import terminal
+from invopt.cli.options import NO_OPTIMUM
+from invopt.cli.table_run import TableRun, tell_what_was_read
+from invopt.errors import InputError
+from invopt.files.examples import example_path, examples, summary_of
+from invopt.files.instances import Loaded, is_table, read_problem
+from invopt.files.reading import Reading
+from invopt.files.records import Settings, is_shared
+from invopt.files.results import joined, named_frame, result_frame
+from invopt.files.writing import (
+    FRAME_SUFFIXES,
+    check_target,
+    frame_records,
+    to_json,
+    write_frame,
+    write_text,
+)
+from invopt.instance import Instance
+from invopt.modelling.formulation import find_formulation, formulation_names
+from invopt.result import FORMAT, PortfolioResult, Result
+
+gc.freeze()  # The libraries' own objects never need scanning, now or at exit.
+
+_RESULT_SUFFIXES = (".json", *FRAME_SUFFIXES)
+_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def _check_output(output: Path | None, suffixes: Collection[str], *inputs: Path | None) -> None:
+    if output is not None:
+        check_target(output, suffixes, filter(None, inputs))
+
+
+def _read(file: Path, settings: Settings, reading: Reading) -> Loaded:
+    loaded = read_problem(file, settings, reading)
+    tell_what_was_read(loaded.table_path or file, loaded.table, loaded.notes)
+    return loaded
+
+
+def _read_one(file: Path, settings: Settings, encoding: str | None) -> Instance:
+    problem = _read(file, settings, Reading(encoding)).problem
+    if not isinstance(problem, Instance):
+        raise InputError(
+            f"{file}: this command takes one item, not several. Give an instance file."
+        )
+    return problem
+
+
+def _are_rows_independent(file: Path, settings: Settings) -> bool:
+    return is_table(file) and not any(map(is_shared, settings.constraints.values()))
+
+
+def _finish(result: Result | PortfolioResult) -> None:
+    if result.status != "optimal":
+        raise typer.Exit(NO_OPTIMUM)
+
+
+def solve(
+    file: Path,
+    settings: Settings,
+    reading: Reading,
+    output: Path | None,
+    *,
+    as_json: bool,
+    workers: int,
+    scheduler: str | None,
+    verify: bool,
+    resume: bool,
+) -> None:
+    _check_output(output, _RESULT_SUFFIXES, *reading.files(file))
+    if resume and output is None:
+        raise InputError("--resume goes on from the rows kept beside the output. Give the same -o.")
+    if _are_rows_independent(file, settings):
+        run = TableRun(file, settings, reading, workers, scheduler, verify)
+        raise typer.Exit(0 if run.solve(output, as_json=as_json, resume=resume) else NO_OPTIMUM)
+
+    loaded = _read(file, settings, reading)
+    _check_output(output, _RESULT_SUFFIXES, loaded.table_path)
+    if workers > 1 or scheduler or resume:
+        terminal.tell(
+            "--workers, --scheduler and --resume serve unlinked tables; this is solved here."
+        )
+    result = attempt(loaded.problem, verify=verify)
+    items = loaded.by_row(result.items) if isinstance(result, PortfolioResult) else [result]
+    if output and output.suffix.lower() == ".json":
+        write_text(output, [to_json(result.to_dict()), "\n"])
+    elif output:
+        table = loaded.table
+        write_frame(output, joined(table, [result_frame(items)]) if table else named_frame(items))
+    if as_json:
+        print(to_json(result.to_dict()))
+    elif isinstance(result, PortfolioResult):
+        terminal.show_portfolio(result, with_items=output is None)
+    else:
+        terminal.show_result(result)
+    _finish(result)
+
+
+def sensitivity(
+    file: Path,
+    settings: Settings,
+    encoding: str | None,
+    parameters: str | None,
+    steps: str,
+    output: Path | None,
+    plot: Path | None,
+    *,
+    together: bool,
+    as_json: bool,
+) -> None:
+    _check_output(output, _RESULT_SUFFIXES, file)
+    _check_output(plot, _PICTURE_SUFFIXES, file)
+    try:
+        percentages = [float(step.strip().rstrip("%")) for step in steps.split(",")]
+    except ValueError:
+        raise InputError(
+            f'--steps: "{steps}" cannot be read. Write it like -50,-25,25,50.'
+        ) from None
+    instance = _read_one(file, settings, encoding)
+    names = None if parameters is None else [name.strip() for name in parameters.split(",")]
+    frame = sensitivity_frame(instance, names, percentages, together)
+    records = list(frame_records(frame))
+    document = to_json({"format": FORMAT, "base": frame.attrs["base"], "rows": records})
+    if output and output.suffix.lower() == ".json":
+        write_text(output, [document, "\n"])
+    elif output:
+        write_frame(output, frame)
+    if plot:
+        from invopt.analysis.figures import save, sensitivity_figure
+
+        save(sensitivity_figure(frame), plot)
+    if as_json:
+        print(document)
+    else:
+        terminal.show_sensitivity(frame.attrs["base"], records)
+    if (frame["status"] != "optimal").any():
+        raise typer.Exit(NO_OPTIMUM)
+
+
+def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output: Path) -> None:
+    from invopt.analysis.figures import KINDS, figure_of, save
+
+    _check_output(output, _PICTURE_SUFFIXES, file)
+    if kind not in KINDS:
+        raise InputError(f'--kind: "{kind}" is no plot. Choose from {", ".join(KINDS)}.')
+    instance = _read_one(file, settings, encoding)
+    save(figure_of(KINDS[kind], solve_problem(instance)), output)
+
+
+def report(
+    file: Path, settings: Settings, reading: Reading, output: Path, workers: int, *, verify: bool
+) -> None:
+    from invopt.analysis.report import item_page, items_page
+
+    _check_output(output, (".html", ".htm"), file)
+    if _are_rows_independent(file, settings):
+        run = TableRun(file, settings, reading, workers, verify=verify)
+        table = run.read()
+        items, account = run.results(table), [*table.account, *run.notes]
+        inputs = [
+            record.parameters | dict(settings.values) for record in table.records(range(len(table)))
+        ]
+        page = items_page(file.name, items, inputs, settings.constraints, account=account)
+    else:
+        loaded = _read(file, settings, reading)
+        problem, account = loaded.problem, loaded.table.account if loaded.table else []
+        result = attempt(problem, verify=verify)
+        if isinstance(result, Result):
+            items, page = [result], item_page(result.name or file.name, result)
+        else:
+            items, inputs = (
+                result.items,
+                [{**i.instance.parameters, **i.instance.data} for i in result.items if i.instance],
+            )
+            loaded.by_row(items)
+            title = result.name or file.name
+            page = items_page(title, items, inputs, problem.constraints, result, account=account)
+    write_text(output, [page])
+    terminal.tell(f"Wrote {output}. {presentation.status_count(item.status for item in items)}")
+    for item in items:
+        _finish(item)
+
+
+def reproduce(formulation: str | None, *, as_json: bool) -> None:
+    from invopt.analysis.audit import TOLERANCES, audit
+
+    papers = audit(formulation)
+    if as_json:
+        print(to_json({"format": FORMAT, "tolerances": TOLERANCES, "papers": papers}))
+    else:
+        terminal.show_audit(papers)
+
+
+def describe(formulation: str | None) -> None:
+    if formulation is None:
+        rows = [(name, find_formulation(name).summary) for name in formulation_names()]
+        terminal.show(presentation.Grid("Formulations", (), rows))
+        return
+    found = find_formulation(formulation)
+    terminal.say(f"{found.name}: {found.summary}", "bold")
+    terminal.say(f"Source: {found.source}.")
+    for part in (description.parameters, description.quantities, description.cases):
+        terminal.show(part(found))
+
+
+def example(name: str | None) -> None:
+    if name is None:
+        rows = [(key, summary_of(path)) for key, path in examples().items()]
+        terminal.show(presentation.Grid("Examples", (), rows))
+    else:
+        print(example_path(name).read_text(encoding="utf-8"), end="")

@@ -1,0 +1,88 @@
+"""What the flags' texts mean."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from invopt.errors import InputError, shown
+from invopt.files import cells
+from invopt.files.headers import all_parameters
+from invopt.files.reading import Reading
+from invopt.files.records import Settings
+from invopt.modelling.expressions import arithmetic
+from invopt.modelling.terms import measure_in
+
+
+def _pair(flag: str, text: str, form: str, example: str) -> tuple[str, str]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not name:
+        raise InputError(f"{flag} {shown(text)} is not {form}. Write it like {example}.")
+    return name, value
+
+
+def reading_of(
+    columns: Sequence[str] | None,
+    joins: Sequence[Path] | None,
+    keys: Sequence[str] | None,
+    encoding: str | None,
+    sheet: str | None,
+    decimal: str | None,
+    repeated_columns: str | None,
+) -> Reading:
+    mapping: dict[str, str] = {}
+    for each in columns or ():
+        name, heading = _pair("--column", each, "NAME=HEADER", 'unit_cost="Price per Unit"')
+        if not heading or mapping.setdefault(name, heading) != heading:
+            raise InputError(f"--column {name}: give it one column, by its heading or its number.")
+    joins, given = joins or [], [*(keys or ())] or [""]
+    if (keys and not joins) or len(given) not in (1, len(joins)):
+        raise InputError("--on names the key of a --join. Give one for all, or one for each.")
+    pairs = tuple(zip(joins, given * len(joins), strict=False))
+    return Reading(encoding, sheet, decimal, repeated_columns, mapping, pairs)
+
+
+def settings_of(
+    formulation: str | None, sets: Sequence[str] | None, constraints: Sequence[str] | None
+) -> Settings:
+    values, named = {}, dict[str, str]()
+    for each in sets or ():
+        name, text = _pair("--set", each, "NAME=VALUE", "price=600")
+        values[name] = _value(name, text) if text else None
+    for each in constraints or ():
+        labelled = re.fullmatch(r"\s*(\w+)\s*:(.*)", each, re.DOTALL)
+        name, text = (labelled[1], labelled[2].strip()) if labelled else (each, each)
+        if named.setdefault(name, text) != text:
+            raise InputError(f'--constraint: two are called "{name}". Rename one.')
+    return Settings(formulation, values, named)
+
+
+def _value(name: str, text: str) -> Any:
+    kind = all_parameters()[name].kind if name in all_parameters() else "number"
+    if kind == "flag":
+        return cells.to_flag(text)
+    if kind in ("choice", "breaks", "label"):
+        return text
+    if kind == "numbers" or (kind == "times" and text.startswith("[")):
+        return cells.to_list(f"[{text.strip('[]')}]", ".")
+    value = text if "," in text else cells.to_number(text, ".", insist=True)
+    try:
+        return _calculated(value) if isinstance(value, str) else value
+    except InputError as error:
+        raise error.within(f"--set {name}") from None
+
+
+def _calculated(text: str) -> Any:
+    """The number of "25%/365", or "1.1*840/week" as "924/week". Other text stays as it is."""
+    measure = measure_in(text)
+    if "," in text or (measure and not measure.unit.unknown):
+        return text
+    plain = re.sub(r"([0-9.]+) ?%", r"(\1/100)", text)
+    for end in reversed([found.end() for found in re.finditer(r"[0-9.]+|\)", plain)]):
+        unit = plain[end:].strip()
+        is_unit = not unit or ((found := measure_in(f"1 {unit}")) and not found.unit.unknown)
+        if is_unit and (number := arithmetic(plain[:end])) is not None:
+            return f"{number!r} {unit}".replace(" /", "/") if unit else number
+    return text

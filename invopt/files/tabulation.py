@@ -1,0 +1,191 @@
+"""From a file or a frame to a table of items: its layout, its joins, and what each column means."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from invopt.errors import InputError
+from invopt.files import cells
+from invopt.files.account import account_of, currency_warnings, doubts, lacking
+from invopt.files.columns import NumberReader
+from invopt.files.grids import grid_of_frame
+from invopt.files.headers import LABELS, Column, all_parameters, unit_of
+from invopt.files.joining import join
+from invopt.files.layout import Headings, Sheet, sheet_of
+from invopt.files.meanings import hint
+from invopt.files.plans import drop_results, output_columns
+from invopt.files.reading import Reading, split_sheet
+from invopt.files.records import Settings
+from invopt.files.sources import read_grid
+from invopt.files.tables import Table
+from invopt.files.totals import total_rows
+from invopt.files.uses import Use, convert, find_uses, read_values, settle_time_unit
+from invopt.modelling.formulation import find_formulation, formulation_names
+from invopt.modelling.parameters import YIELDING
+from invopt.modelling.units import Measure, time_unit_named
+from invopt.modelling.validation import accepted
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known about a table's items from outside it."""
+
+    settings: Settings
+    wanted: Collection[str]
+    """The names that constraints use."""
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    own_names: Collection[str] = ()
+    """Those under [data]."""
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        values = self.settings.values.items()
+        return {k: v for k, v in values if k in all_parameters() and k not in self.own_names}
+
+    def constants(self, beside: Collection[str]) -> dict[str, Any]:
+        """The parameters that hold for every row, beside those of the table's columns."""
+        merged = {k: v for k, v in self.defaults.items() if k not in beside} | self.overrides
+        return {name: value for name, value in merged.items() if value is not None}
+
+
+def read_table(path: Path, reading: Reading, context: Context, notes: list[str]) -> Table:
+    """Raises InputError also where no row could be solved for want of a column."""
+    sheet = _read_sheet(path, reading, notes)
+    drop_results(sheet, {*context.overrides, *reading.columns}, context.defaults, notes)
+    for other, key in reading.joins:
+        file, name = split_sheet(other)
+        own_notes: list[str] = []
+        try:
+            joined = _read_sheet(file, replace(reading, sheet=name), own_notes)
+            notes += (f"{other}: {note}" for note in own_notes)
+            join(sheet, joined, str(other), key, reading.repeated_columns, notes)
+        except InputError as error:
+            raise error.within(f"--join {other}") from None
+    table = _table_of(sheet, reading, context, notes, f"{path}, ")
+    if table.lacks:
+        raise InputError(table.lacks)
+    return table
+
+
+def table_of_frame(frame: Any, reading: Reading, context: Context) -> Table:
+    notes: list[str] = []
+    sheet = sheet_of(grid_of_frame(frame), reading, notes, is_frame=True)
+    drop_results(sheet, {*context.overrides, *reading.columns}, (), notes)
+    table = _table_of(sheet, reading, context, notes, "")
+    if table.lacks and not table.labels and not table.parameters and len(table):
+        raise InputError(table.lacks)
+    table.account += [note for note in notes if note not in table.warnings]
+    return table
+
+
+def _read_sheet(path: Path, reading: Reading, notes: list[str]) -> Sheet:
+    grid = read_grid(path, Headings(reading), reading.encoding, reading.sheet, notes)
+    return sheet_of(grid, reading, notes)
+
+
+def _table_of(
+    sheet: Sheet, reading: Reading, context: Context, notes: list[str], source: str
+) -> Table:
+    uses = find_uses(sheet.columns, reading.columns, context.wanted, context.own_names)
+    named = {c: name for c in sheet.columns for name in (c.key, c.title) if name in context.wanted}
+    numeric = (
+        u.column for u in uses.values() if u.parameter and not (u.is_guess and u.name in YIELDING)
+    )
+    reader = NumberReader({*numeric, *named}, reading.decimal)
+    refusals = read_values(uses, reader)
+    constants = context.constants(beside=uses)
+    inferred = None
+    if "time_unit" not in constants and "time_unit" not in uses:
+        inferred = settle_time_unit(uses, constants, refusals)
+    if inferred:
+        constants["time_unit"] = inferred
+        notes.append(
+            f"time_unit is taken to be {inferred}, also for the numbers without a unit. If that "
+            "is wrong, give --set time_unit."
+        )
+
+    table = Table(source, sheet.row_numbers, _labels(uses), {}, {}, [], sheet.faults, sheet.remarks)
+    data = _data_uses(named, uses, reader)
+    active = {name: use for name, use in uses.items() if name not in context.overrides}
+    used = {use.column for use in (*active.values(), *data.values())}
+    unused = [column for column in sheet.columns if column not in used]
+    table.account = list(account_of(active, data, unused, constants))
+    given = {*uses, *constants, *context.own_names}
+    hints = (refusals.get(column) or hint(column, given) for column in unused)
+    table.warnings = [*filter(None, hints), *currency_warnings(active)]
+    notes += [*table.warnings, *doubts(active, constants)]
+    _mark_totals(table, sheet, uses)
+
+    time_units = [time_unit_named(context.constants(beside=()).get("time_unit", inferred))] * len(
+        table
+    )
+    if "time_unit" in active:
+        time_units = [a or b for a, b in zip(active["time_unit"].values, time_units, strict=True)]
+    formulations = table.labels.get("formulation") or [None] * len(table)
+    formulations = [str(each or context.settings.formulation or "general") for each in formulations]
+    for name, use in uses.items():
+        if use.parameter:
+            convert(use, time_units)
+            table.parameters[name] = _where_accepted(use, formulations)
+    table.lacks = lacking(set(formulations), uses, constants, unused, refusals)
+    table.data = {name: use.values for name, use in data.items()}
+    if inferred:
+        table.parameters["time_unit"] = time_units
+    settings = context.overrides | ({"time_unit": inferred} if inferred else {})
+    table.columns = output_columns(sheet, uses, reader, settings)
+    return table
+
+
+def _data_uses(
+    named: Mapping[Column, str], uses: Mapping[str, Use], reader: NumberReader
+) -> dict[str, Use]:
+    """The user's own numbers, under the names by which constraints know them."""
+    data = {name: use for name, use in uses.items() if not use.parameter and name not in LABELS}
+    for column, name in named.items():
+        if name not in uses and name not in data and not column.is_known:
+            data[name] = Use(name, column, unit=unit_of(column, None))
+    for use in data.values():
+        values = reader.read(use.column, "number", use.unit)
+        use.values = [str(value) if type(value) is Measure else value for value in values]
+    return data
+
+
+def _labels(uses: Mapping[str, Use]) -> dict[str, list[Any]]:
+    """An item without a name is called by its code."""
+    labels: dict[str, list[Any]] = {
+        label: list(map(read, uses[label].column.cells))
+        for label, read in zip(LABELS, (cells.to_code, cells.to_code, cells.to_choice), strict=True)
+        if label in uses
+    }
+    if codes := labels.get("sku"):
+        labels["name"] = [a or b for a, b in zip(labels.get("name", codes), codes, strict=True)]
+    return labels
+
+
+def _mark_totals(table: Table, sheet: Sheet, uses: Mapping[str, Use]) -> None:
+    naming = [uses[label].column for label in ("name", "sku") if label in uses]
+    labels = [column.cells for column in naming]
+    for column in sheet.columns[:3]:  # A label may stand in a category's column, or among numbers.
+        read = next((use.values for use in uses.values() if use.column is column), column.cells)
+        if str in set(map(type, read)):
+            labels.append(read)
+    numbers = {n: u.values for n, u in uses.items() if u.parameter and u.parameter.kind == "number"}
+    totals, products = total_rows(labels, numbers, sheet.faults, sheet.hidden)
+    table.totals = set(totals)
+    for row, label in totals.items():
+        called = f'"{label}"' if label else "it"
+        table.faults[row] = f"{called} is a total, the sum of other rows, so it is not ordered."
+    for row, label in products.items():
+        table.remarks[row] = f'"{label}" is no sum of other rows, so it is planned as a product.'
+
+
+def _where_accepted(use: Use, formulations: Sequence[str]) -> list[Any]:
+    """A column that may be the user's own is so in the rows that have no such parameter."""
+    known = set(formulations).intersection(formulation_names())
+    without = {name for name in known if use.name not in accepted(find_formulation(name))}
+    if not use.is_guess or not without:
+        return use.values
+    return [None if f in without else v for f, v in zip(formulations, use.values, strict=True)]
