@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,9 +24,12 @@ def account_of(
     constants: Mapping[str, Any],
 ) -> Iterator[str]:
     """`data` are the columns that constraints name, and `constants` hold for every row."""
-    plain = []
+    plain, labels = [], dict(constants)
+    for name in {"time_unit", "currency"} & uses.keys():
+        if len(values := set(map(str, uses[name].values))) == 1:
+            labels[name] = values.pop()
     for use in sorted(uses.values(), key=lambda use: use.column.number):
-        unit = _unit(use, constants)
+        unit = _unit(use, labels)
         if use.column.title == use.name:
             plain.append(f"{use.name} ({unit})" if unit else use.name)
         else:
@@ -52,12 +56,10 @@ def _unit(use: Use, constants: Mapping[str, Any]) -> str:
     usual = usual.replace("money", str(constants.get("currency", "money")))
     texts = set()
     for unit in use.units() or {use.unit}:
-        if unit.periods or (unit.is_understood and unit.text and not use.parameter.time_power):
-            texts.add(
-                f"units{unit.text}"
-                if unit.text.startswith("/") and usual.startswith("units")
-                else unit.text
-            )
+        if unit.periods and re.match("/|per ", unit.text, re.IGNORECASE):
+            texts.add(f"{usual.partition('/')[0]}{' ' * (unit.text[0] != '/')}{unit.text}")
+        elif unit.periods or (unit.currency and not use.parameter.time_power):
+            texts.add(unit.text)
         else:
             texts.add(
                 f"%{usual.removeprefix('1')}" if unit.is_percent and usual[:1] in "1" else usual

@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from invopt.errors import InputError
+from invopt.files.replacing import write_fault
 from invopt.files.text import read_bytes
 from invopt.version import VERSION
 
@@ -45,9 +45,7 @@ class Journal:
             with self.path.open(mode, encoding="utf-8") as file:
                 file.write(text)
         except OSError as error:
-            raise InputError(
-                f"{self.path}: it cannot be written ({error.strerror}). Give another -o."
-            ) from None
+            raise write_fault(self.path, error) from None
 
     def discard(self) -> None:
         self.path.unlink(missing_ok=True)

@@ -102,8 +102,7 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
             results = results.rename(columns={title: f"planned_{title}"})
         while title in results or title in own or title == FIXED:
             title = f"input_{title}"
-        is_plain = {type(cell) for cell in cells} - {type(None)} != {int} or None not in cells
-        own[title] = pd.Series(cells, dtype=None if is_plain else "Int64")
+        own[title] = pd.Series(cells, dtype=_exact_type(cells))
     marks = zip(
         *([name * (c is not None) for c in cells] for name, cells in fixed.items()), strict=True
     )
@@ -111,3 +110,13 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     last = [FIXED, *_TRAILING]
     results = results[[*(name for name in results if name not in last), *last]]
     return pd.concat([pd.DataFrame(own, index=results.index), results], axis=1)
+
+
+def _exact_type(cells: Sequence[Any]) -> str | None:
+    """Left to itself, pandas rounds long codes to floats."""
+    kinds = set(map(type, cells))
+    if int not in kinds:
+        return None
+    if max(abs(cell) for cell in cells if type(cell) is int) >= 2**53:
+        return "object"
+    return "Int64" if kinds == {int, type(None)} else None

@@ -11,7 +11,7 @@ from invopt.errors import InputError
 from invopt.files import cells
 from invopt.files.account import account_of, currency_warnings, doubts, lacking
 from invopt.files.columns import NumberReader
-from invopt.files.grids import grid_of_frame
+from invopt.files.grids import grid_of_frame, within_memory
 from invopt.files.headers import LABELS, Column, all_parameters, unit_of
 from invopt.files.joining import join
 from invopt.files.layout import Headings, Sheet, sheet_of
@@ -53,6 +53,10 @@ class Context:
 
 def read_table(path: Path, reading: Reading, context: Context, notes: list[str]) -> Table:
     """Raises InputError also where no row could be solved for want of a column."""
+    return within_memory(lambda: _read_table(path, reading, context, notes))
+
+
+def _read_table(path: Path, reading: Reading, context: Context, notes: list[str]) -> Table:
     sheet = _read_sheet(path, reading, notes)
     drop_results(sheet, {*context.overrides, *reading.columns}, context.defaults, notes)
     for other, key in reading.joins:

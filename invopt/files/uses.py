@@ -136,17 +136,16 @@ def settle_time_unit(
     except InputError:
         # A shelf life in weeks does not stop a table that is whole without it.
         timed = [use for use in uses.values() if any(unit.periods for unit in use.units())]
-        if not all(use.is_guess and use.name in YIELDING for use in timed):
+        is_optional = all(use.is_guess and use.name in YIELDING for use in timed)
+        if not is_optional or any(unit.periods for _, unit in _stated_units({}, constants)[0]):
             raise
-        rest = {name: use for name, use in uses.items() if use not in timed}
-        found = time_unit_of(*_stated_units(rest, constants))
         for use in timed:
             refusals[use.column] = (
                 f'the column "{use.column.title}" is not used as {use.name}, because time_unit is '
                 "missing. Say what the other numbers are in, as with --set time_unit=day."
             )
             del uses[use.name]
-        return found
+        return None
 
 
 def _stated_units(
