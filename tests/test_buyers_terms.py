@@ -137,7 +137,9 @@ def test_the_reorder_point_with_a_backlog_and_over_a_horizon():
     assert invopt.solve_table(season)["reorder_point"][0] == approx(390)
 
 
-@pytest.mark.parametrize("name", [name for name in SINGLE_EXAMPLES if "cycle" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in SINGLE_EXAMPLES if "horizon" not in shipped(name).parameters]
+)
 def test_the_simulator_confirms_the_reorder_point(name):
     length = invopt.solve(shipped(name)).values["cycle_length"]
     result = invopt.solve(shipped(name, lead_time=1.9 * length))

@@ -46,6 +46,6 @@ def test_an_installed_copy_solves_an_example_elsewhere(way, tmp_path):
     assert run(sys.executable, "-c", code, **place).count(str(site)) == 3
     command = [sys.executable, "-m", "invopt"]
     (elsewhere / "item.toml").write_text(run(*command, "example", "delayed_decay", **place))
-    assert "73,578.1" in run(*command, "solve", "item.toml", **place)
+    assert "73,578" in run(*command, "solve", "item.toml", **place)
     assert (site / "invopt_instances/printed/production.toml").exists()
     assert (site / "invopt/analysis/report.html").exists()

@@ -98,7 +98,7 @@ class TableRun:
         if as_json:
             sys.stdout.writelines(_json_pieces(documents))
         elif is_shown:
-            terminal.show(presentation.items(_parsed(documents)))
+            terminal.show_items(_parsed(documents))
         elif not output:
             sys.stdout.write(csv_text(frame))
         _tell_of_faults(frame, table)

@@ -149,14 +149,16 @@ def _stacked(upper: Sequence[str], lower: Sequence[str], known: Headings) -> lis
     repeats = Counter(lower)
     for first, second in zip([*upper, *[""] * width], [*lower, *[""] * width], strict=False):
         group = first or group
+        both = f"{group} {second}".strip()
+        meant = filter(known.meaning, (both, f"{second} {group.removesuffix('s')}", second))
         if first == second or not second:
             titles.append(first)
-        elif _is_unit(second) and not known.meaning(f"{group} {second}"):
-            titles.append(f"{first} ({second.strip('()[]')})" if first else second)
+        elif found := next(meant, None):
+            titles.append(found)
+        elif first and _is_unit(second):
+            titles.append(f"{first} ({second.strip('()[]')})")
         else:
-            plain = second if repeats[second] == 1 else f"{group} {second}".strip()
-            options = (f"{group} {second}".strip(), f"{second} {group.removesuffix('s')}", second)
-            titles.append(next(filter(known.meaning, options), plain))
+            titles.append(second if repeats[second] == 1 else both)
     return titles[:width]
 
 
