@@ -306,3 +306,67 @@ def test_the_report_has_the_account(cli):
     Path("a.csv").write_text("Product,Weekly demand,Colour\nMilk,840,white\n")
     cli("report", "a.csv", *COSTS, "-o", "a.html")
     assert "Not used: &#34;Colour&#34;" in Path("a.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("heading", "wish"),
+    [
+        ("demand_rate", "demand_rate (per week)"),
+        ("Wochenabsatz", "1"),
+        ("Ventes hebdo", "1"),
+        ("Sold", "Sold (/wk)"),
+    ],
+)
+def test_a_unit_is_converted_once_also_when_the_output_is_solved_again(cli, plan, heading, wish):
+    flags = [
+        "--column",
+        f"demand_rate={wish}",
+        "--column",
+        "unit_cost=Price",
+        "--set",
+        "time_unit=day",
+    ]
+    Path("a.csv").write_text(
+        f"{heading},Price,decay_rate,order_cost,holding_cost\n840,0.9,0.02,40,0.004\n"
+    )
+    cli("solve", "a.csv", *flags, "--set", "price=2", "-o", "b.csv")
+    assert orders(plan(None, "b.csv", *flags)) == [approx(MILK)]
+
+
+def test_headings_averages_and_stale_totals_are_no_products(cli):
+    book = openpyxl.Workbook()
+    rows = [
+        line.split(",")
+        for line in (
+            HEADER + "Dairy\n" + ROWS + "Average,78,32,2,1,1\nTotal,237,95,6,1,1"
+        ).splitlines()
+    ]
+    for row in rows:
+        book.active.append(row)
+    book.active.merge_cells("A2:F2")
+    book.save("a.xlsx")
+    Path("a.toml").write_text('items = "a.xlsx"')
+    assert orders(json.loads(cli("solve", "a.toml", "--json").out)["items"]) == approx(
+        [MILK, BRIE, RYE], abs=0.05
+    )
+
+
+def test_a_row_with_a_code_is_a_product(plan):
+    text = "sku,name,demand_rate\n1,a,10\n2,b,20\n3,Total Greek,30\n"
+    assert len(plan(text, *COSTS)) == 3
+
+
+def test_a_column_with_a_new_name_can_be_kept_ones_own(plan):
+    text, flags = (
+        "demand_rate,shelf_life\n120,1\n",
+        [*COSTS, "--constraint", "cycle_length <= 7 * shelf_life"],
+    )
+    assert orders(plan(text, *flags)) == [approx(120)]
+    assert "--set shelf_life= " in plan.err
+    assert orders(plan(text, *flags, "--set", "shelf_life=")) == [approx(840)]
+
+
+def test_a_heading_may_stand_over_two_units(plan):
+    text = "name,Sales,Sales,decay_rate\n,per week,per year,\nMilk,840,1,0.02\n"
+    flags = ["--column", "demand_rate=Sales per week", "--set", "time_unit=day", *COSTS]
+    assert orders(plan(text, *flags)) == [approx(MILK)]

@@ -84,5 +84,5 @@ def _calculated(text: str) -> Any:
         unit = plain[end:].strip()
         is_unit = not unit or ((found := measure_in(f"1 {unit}")) and not found.unit.unknown)
         if is_unit and (number := arithmetic(plain[:end])) is not None:
-            return f"{number!r} {unit}".replace(" /", "/") if unit else number
+            return f"{number:.15g} {unit}".replace(" /", "/") if unit else number
     return text

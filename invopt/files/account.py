@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from invopt.errors import first_few
-from invopt.files.headers import Column
+from invopt.files.headers import Column, all_parameters
 from invopt.files.meanings import flag_for, likely_parameter
 from invopt.files.reading import listed
 from invopt.files.uses import Use
 from invopt.modelling.formulation import find_formulation, formulation_names
+from invopt.modelling.units import time_unit_named
 
 _CODES = {"€": "EUR", "£": "GBP", "$": "USD", "₹": "INR", "¥": "JPY"}
 
@@ -56,14 +56,18 @@ def _unit(use: Use, constants: Mapping[str, Any]) -> str:
     usual = usual.replace("money", str(constants.get("currency", "money")))
     texts = set()
     for unit in use.units() or {use.unit}:
-        if unit.periods and re.match("/|per ", unit.text, re.IGNORECASE):
-            texts.add(f"{usual.partition('/')[0]}{' ' * (unit.text[0] != '/')}{unit.text}")
-        elif unit.periods or (unit.currency and not use.parameter.time_power):
-            texts.add(unit.text)
+        times = [
+            f"{'per ' * (power < 0)}{f'{multiple:g} ' * (multiple != 1)}{name}"
+            + "s" * (power > 0 or multiple != 1)
+            for name, multiple, power in unit.periods
+            for _ in range(int(abs(power)))
+        ]
+        top = usual.split("/" + time)[0].removeprefix("1") if use.parameter.time_power <= 0 else ""
+        top = "%" if unit.is_percent else top.replace("money", unit.currency or "money")
+        if times:
+            texts.add(" ".join([top or "shares" * (use.parameter.time_power < 0), *times]).strip())
         else:
-            texts.add(
-                f"%{usual.removeprefix('1')}" if unit.is_percent and usual[:1] in "1" else usual
-            )
+            texts.add(top + f"/{time}" * -use.parameter.time_power if top else usual)
     return first_few(sorted(texts), 4)
 
 
@@ -73,7 +77,9 @@ def currency_warnings(uses: Mapping[str, Use]) -> Iterator[str]:
         yield f"the columns are in {' and '.join(named)}, and no currency is converted."
 
 
-def doubts(uses: Mapping[str, Use], constants: Mapping[str, Any]) -> Iterator[str]:
+def doubts(
+    uses: Mapping[str, Use], constants: Mapping[str, Any], wanted: Collection[str]
+) -> Iterator[str]:
     """Notes on what is read as the manual says, but is often meant otherwise."""
     given = {*uses, *constants}
     if {"price", "price_elasticity"} <= given and "reference_price" not in given:
@@ -81,6 +87,23 @@ def doubts(uses: Mapping[str, Use], constants: Mapping[str, Any]) -> Iterator[st
             "without reference_price, demand_rate is the demand at a price of 1. If it is the "
             "demand at today's price, give that as reference_price."
         )
+    for name, each in uses.items():
+        if (
+            each.is_guess
+            and name in ("shelf_life", "reference_price")
+            and (name in wanted or name != "shelf_life")
+        ):
+            yield (
+                f'the column "{each.column.title}" is taken as {all_parameters()[name].meaning}. '
+                f"If it means something else of your own, give --set {name}= to leave it out."
+            )
+        if (
+            each.parameter
+            and each.parameter.time_power
+            and each.unit.unknown
+            and not each.unit.periods
+        ):
+            yield f'"{each.unit.text}" is no known unit of time, so {name} is not converted.'
     use, time_unit = uses.get("holding_rate"), constants.get("time_unit")
     if use and time_unit != "year" and not any(unit.periods for unit in use.units()):
         is_percent = use.unit.is_percent or any("%" in str(c) for c in use.column.cells[:20])
@@ -92,6 +115,16 @@ def doubts(uses: Mapping[str, Use], constants: Mapping[str, Any]) -> Iterator[st
             yield (
                 f"holding_rate is taken per {time_unit or 'time unit'}. If it is per year, give "
                 f"{flag_for('holding_rate', yearly)}."
+            )
+
+
+def relabelled(uses: Mapping[str, Use], overrides: Mapping[str, Any]) -> Iterator[str]:
+    """A note, if --set gives the table another time unit than it has itself."""
+    if "time_unit" in uses and (stated := time_unit_named(overrides.get("time_unit"))):
+        for other in sorted(map(str, set(uses["time_unit"].values) - {None, stated}))[:1]:
+            yield (
+                f"its column time_unit says {other}, but --set makes its numbers without a unit "
+                f"count by the {stated}. They are not converted."
             )
 
 

@@ -138,7 +138,8 @@ def unit_of(column: Column, parameter: Parameter | None) -> Unit:
 
 def _unit_words(stem: str, parameter: Parameter) -> str:
     """The words of a heading like "Sales per week" or "Use-by days" that belong to a unit."""
-    words = _words(stem)
+    stem = re.sub(r"(?i)\bp\.\s?a\b", "annually", stem)
+    words = _words(re.sub(r"(?i)\b(tages|wochen|monats|jahres)(?=\w)", r"\1 ", stem))
     cut = next((p for p, word in enumerate(words) if word.lower() in ("/", "per")), len(words))
     kept = []
     for place, word in enumerate(words[:cut]):

@@ -169,7 +169,7 @@ def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading:
         records = table.records(row for row in range(len(table)) if row not in table.totals)
         if table.totals:
             numbers = [table.row_numbers[row] for row in sorted(table.totals)]
-            notes.append(f"totals of other rows are left out: row {first_few(numbers)}.")
+            notes.append(f"totals and headings are left out: row {first_few(numbers)}.")
 
     shared_data = top.data | {
         key: value

@@ -31,8 +31,9 @@ def join(
     ]
     if not places.keys() & set(keys):
         raise InputError(
-            f'none of its keys under "{other_key.heading}" is under "{key.heading}", which has '
-            f"{first_few(shown_keys, 3)}. Give the heading of the key with --on."
+            f'its keys under "{other_key.heading}" ({first_few(list(places), 3)}) match none under '
+            f'"{key.heading}" ({first_few(shown_keys, 3)}). Check that no leading zeros were '
+            "lost, or give the heading of the key with --on."
         )
 
     missing = []

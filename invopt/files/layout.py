@@ -75,6 +75,10 @@ def sheet_of(grid: Grid, reading: Reading, notes: list[str], *, is_frame: bool =
     numbers = [grid.first_number + place for place in filled]
     faults = _ragged_rows(dict(zip(numbers, filled.values(), strict=True)), named, grid, notes)
     rows = [row + [None] * (width - len(row)) for row in filled.values()]
+    for row in rows if width > 2 else ():  # A heading that is merged across the sheet counts once.
+        is_repeated = type(row[1]) is str and row[0] == row[1] and not holds_number(row[0])
+        if is_repeated and all(cell is None or cell == row[0] for cell in row):
+            row[1:] = [None] * (width - 1)
     cells = [list(each) for each in zip(*rows, strict=True)] or [[] for _ in titles]
     columns = [
         _counted_once(Column(title, cells[place], place + 1, unit, grid.separator))
@@ -87,7 +91,7 @@ def sheet_of(grid: Grid, reading: Reading, notes: list[str], *, is_frame: bool =
         notes.append(f"hidden rows are read like the others: row {which}. Delete any not to order.")
     if unseen := [c.heading for c in columns if c.number - 1 in grid.hidden_columns]:
         notes.append(f"hidden columns are read like the others: {first_few(unseen)}.")
-    return Sheet(_without_repeats(columns, reading), numbers, faults, hidden=hidden)
+    return Sheet(columns, numbers, faults, hidden=hidden)
 
 
 def _header(
@@ -236,10 +240,16 @@ def _counted_once(column: Column) -> Column:
     return replace(column, cells=cells)
 
 
-def _without_repeats(columns: list[Column], reading: Reading) -> list[Column]:
+def settle_repeats(sheet: Sheet, reading: Reading) -> None:
     """Of two columns with one name, the flags choose one, and the other is marked as unused."""
     numbered = {split_brackets(wish)[0] for wish in reading.columns.values()}
-    kept: dict[str, Column] = {}
+    columns, kept = sheet.columns, dict[str, Column]()
+    titles = Counter(column.title for column in columns)
+    for place, column in enumerate(columns):  # "Sales" may stand over "per week" and "per year".
+        if titles[column.title] > 1 and column.unit_text and not column.is_known:
+            columns[place] = replace(
+                column, title=f"{column.title} ({column.unit_text})", unit_text=""
+            )
     for place in range(len(columns))[:: -1 if reading.repeated_columns == "last" else 1]:
         column = columns[place]
         name = column.key if column.is_known else column.title
@@ -252,4 +262,3 @@ def _without_repeats(columns: list[Column], reading: Reading) -> list[Column]:
                 "one, or choose with --repeated-columns first or --repeated-columns last."
             )
         columns[place] = replace(column, title=f"unused column {column.number}: {column.title}")
-    return columns

@@ -8,9 +8,9 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from invopt.files.cells import to_measure, to_number
+from invopt.files.cells import Percent, to_measure, to_number
 from invopt.files.columns import NumberReader
-from invopt.files.headers import Column, all_parameters, parameter_in
+from invopt.files.headers import Column, all_parameters, parameter_in, unit_of
 from invopt.files.layout import Sheet
 from invopt.files.tables import Passed
 from invopt.files.uses import Use
@@ -57,14 +57,21 @@ def _passed(column: Column, uses: Mapping[str, Use], reader: NumberReader) -> Pa
     own, typed = [use for use in uses.values() if use.column is column], column.cells
     if any(use.name in ("name", "sku") for use in own):
         typed = [getattr(cell, "shown", cell) for cell in typed]
-    if column.is_known and any(use.name == column.key for use in own):
+    # A unit that only a flag gave must stay with a heading that would be read without the flag.
+    stated = [
+        u.unit for u in own if u.name == column.key and u.unit != unit_of(column, u.parameter)
+    ]
+    unit_text = stated[0].text if stated else column.unit_text
+    if column.is_known and not stated and any(use.name == column.key for use in own):
         return Passed(column.key, _written(uses[column.key].values or typed))
     if not any(use.parameter and use.parameter.kind in ("number", "times") for use in own):
         return Passed(column.heading, typed, typed)
     # The output has decimal points and no row of units, and must read the same as the input.
     mark = reader.mark(column)
     numbers = [c if str(c).endswith("%") else to_measure(c, mark) for c in typed]
-    heading = column.heading + f" ({column.unit_text})" * bool(column.unit_text)
+    if "%" in unit_text and "%" not in column.title + column.unit_text:
+        numbers = [100 * c if type(c) is Percent else c for c in numbers]
+    heading = column.heading + f" ({unit_text})" * bool(unit_text)
     return Passed(heading, _written(numbers), typed)
 
 
@@ -100,6 +107,8 @@ def drop_results(
     ]
     chosen, others = [], {*given, *(parameter_in(column.title) for column in inputs)}
     for name in decisions():
+        if name in results and name in others - set(given):
+            notes.append(f"{name} comes from your own column for it, not from the earlier result.")
         if name not in results or name in others:
             continue
         cells = results[name].cells

@@ -79,7 +79,7 @@ def find_column(columns: Sequence[Column], wish: str) -> tuple[Column, str]:
 
 
 def _loosely(heading: str) -> str:
-    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", heading).casefold())
+    return re.sub(r"[\s_()-]", "", unicodedata.normalize("NFKC", heading).casefold())
 
 
 def listed(columns: Sequence[Column]) -> str:

@@ -104,7 +104,7 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
         }
         dropped = {key for key, value in settings.values.items() if value is None and key in known}
         parameters = {key: value for key, value in merged.items() if key not in own | dropped}
-        data = data | {key: merged[key] for key in own}
+        data = data | {key: merged[key] for key in own if merged[key] is not None}
     constraints = {**record.constraints, **settings.constraints}
     return Instance(formulation, parameters, constraints, data, record.name)
 

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from invopt.files.cells import Percent
 from invopt.files.grids import ShownDate
+from invopt.modelling.units import parse_unit
 
 EXACT_BELOW = 1e15
 """A spreadsheet keeps 15 digits."""
@@ -74,18 +75,24 @@ class _Section:
         if "%" in self.symbols:
             return Percent
         if any("%" in text for text in self.texts):
-            return self._with_percent_sign
+            return partial(self._with_unit, self._suffix if "%" in self._suffix else "%")
+        if (unit := parse_unit(self._suffix)).periods and unit.is_understood:
+            return partial(self._with_unit, f" {unit.text}")
         outline = "".join(symbol or "'" for symbol in self.symbols)
         # Spaces alone, as in # ##0, only group thousands.
         is_code = "00" in outline or "-" in self.texts
         return self._code if is_code and _CODE_OUTLINE.fullmatch(outline) else None
 
-    def _with_percent_sign(self, number: float) -> str:
+    @property
+    def _suffix(self) -> str:
+        digits = [
+            p for p, symbol in enumerate(self.symbols) if symbol in ("0", "#", "?", "general")
+        ]
+        return "".join(self.texts[digits[-1] + 1 :]).rstrip(") ") if digits else ""
+
+    def _with_unit(self, unit: str, number: float) -> str:
         # A fourth decimal keeps 1.234 from being taken for a thousand.
-        digits = re.sub(r"(\.[0-9]{3})$", r"\g<1>0", repr(number))
-        last_digit = max((p for p, s in enumerate(self.symbols) if s in ("0", "#", "?")), default=0)
-        unit = "".join(self.texts[last_digit + 1 :]).rstrip(") ")
-        return digits + (unit if "%" in unit else "%")
+        return re.sub(r"(\.[0-9]{3})$", r"\g<1>0", repr(number)) + unit
 
     def _code(self, number: float) -> str | float:
         if type(number) is not int or number < 0:

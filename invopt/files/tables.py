@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -34,8 +34,8 @@ class Table:
     faults: dict[int, str] = field(default_factory=dict)
     remarks: dict[int, str] = field(default_factory=dict)
     """Warnings about single rows."""
-    totals: Collection[int] = ()
-    """The rows that add up others. Each has a fault that says so."""
+    totals: set[int] = field(default_factory=set)
+    """The rows that add up others, or only head them. Each has a fault that says so."""
     warnings: list[str] = field(default_factory=list)
     """About the whole table. Every row's result repeats them."""
     account: list[str] = field(default_factory=list)

@@ -9,12 +9,12 @@ from typing import Any
 
 from invopt.errors import InputError
 from invopt.files import cells
-from invopt.files.account import account_of, currency_warnings, doubts, lacking
+from invopt.files.account import account_of, currency_warnings, doubts, lacking, relabelled
 from invopt.files.columns import NumberReader
 from invopt.files.grids import grid_of_frame, within_memory
 from invopt.files.headers import LABELS, Column, all_parameters, unit_of
 from invopt.files.joining import join
-from invopt.files.layout import Headings, Sheet, sheet_of
+from invopt.files.layout import Headings, Sheet, settle_repeats, sheet_of
 from invopt.files.meanings import hint
 from invopt.files.plans import drop_results, output_columns
 from invopt.files.reading import Reading, split_sheet
@@ -59,11 +59,13 @@ def read_table(path: Path, reading: Reading, context: Context, notes: list[str])
 def _read_table(path: Path, reading: Reading, context: Context, notes: list[str]) -> Table:
     sheet = _read_sheet(path, reading, notes)
     drop_results(sheet, {*context.overrides, *reading.columns}, context.defaults, notes)
+    settle_repeats(sheet, reading)
     for other, key in reading.joins:
         file, name = split_sheet(other)
         own_notes: list[str] = []
         try:
             joined = _read_sheet(file, replace(reading, sheet=name), own_notes)
+            settle_repeats(joined, reading)
             notes += (f"{other}: {note}" for note in own_notes)
             join(sheet, joined, str(other), key, reading.repeated_columns, notes)
         except InputError as error:
@@ -78,6 +80,7 @@ def table_of_frame(frame: Any, reading: Reading, context: Context) -> Table:
     notes: list[str] = []
     sheet = sheet_of(grid_of_frame(frame), reading, notes, is_frame=True)
     drop_results(sheet, {*context.overrides, *reading.columns}, (), notes)
+    settle_repeats(sheet, reading)
     table = _table_of(sheet, reading, context, notes, "")
     if table.lacks and not table.labels and not table.parameters and len(table):
         raise InputError(table.lacks)
@@ -93,7 +96,10 @@ def _read_sheet(path: Path, reading: Reading, notes: list[str]) -> Sheet:
 def _table_of(
     sheet: Sheet, reading: Reading, context: Context, notes: list[str], source: str
 ) -> Table:
-    uses = find_uses(sheet.columns, reading.columns, context.wanted, context.own_names)
+    left_out = {name for name, value in context.overrides.items() if value is None}
+    uses = find_uses(
+        sheet.columns, reading.columns, context.wanted, {*context.own_names, *left_out}
+    )
     named = {c: name for c in sheet.columns for name in (c.key, c.title) if name in context.wanted}
     numeric = (
         u.column for u in uses.values() if u.parameter and not (u.is_guess and u.name in YIELDING)
@@ -117,11 +123,14 @@ def _table_of(
     used = {use.column for use in (*active.values(), *data.values())}
     unused = [column for column in sheet.columns if column not in used]
     table.account = list(account_of(active, data, unused, constants))
-    given = {*uses, *constants, *context.own_names}
+    given = {*uses, *constants, *context.own_names, *left_out}
     hints = (refusals.get(column) or hint(column, given) for column in unused)
     table.warnings = [*filter(None, hints), *currency_warnings(active)]
-    notes += [*table.warnings, *doubts(active, constants)]
-    _mark_totals(table, sheet, uses)
+    notes += [*table.warnings, *doubts(active, constants, context.wanted)]
+    notes += relabelled(uses, context.overrides)
+    notes += _mark_totals(
+        table, sheet, uses, needs_demand="demand_rate" not in context.constants(())
+    )
 
     time_units = [time_unit_named(context.constants(beside=()).get("time_unit", inferred))] * len(
         table
@@ -153,7 +162,10 @@ def _data_uses(
             data[name] = Use(name, column, unit=unit_of(column, None))
     for use in data.values():
         values = reader.read(use.column, "number", use.unit)
-        use.values = [str(value) if type(value) is Measure else value for value in values]
+        is_alike = len({value.unit.periods for value in values if type(value) is Measure}) == 1
+        use.values = [
+            (v.value if is_alike else str(v)) if type(v) is Measure else v for v in values
+        ]
     return data
 
 
@@ -169,7 +181,10 @@ def _labels(uses: Mapping[str, Use]) -> dict[str, list[Any]]:
     return labels
 
 
-def _mark_totals(table: Table, sheet: Sheet, uses: Mapping[str, Use]) -> None:
+def _mark_totals(
+    table: Table, sheet: Sheet, uses: Mapping[str, Use], *, needs_demand: bool
+) -> list[str]:
+    """Mark the rows that are no products, and return notes on those that only look so."""
     naming = [uses[label].column for label in ("name", "sku") if label in uses]
     labels = [column.cells for column in naming]
     for column in sheet.columns[:3]:  # A label may stand in a category's column, or among numbers.
@@ -177,13 +192,22 @@ def _mark_totals(table: Table, sheet: Sheet, uses: Mapping[str, Use]) -> None:
         if str in set(map(type, read)):
             labels.append(read)
     numbers = {n: u.values for n, u in uses.items() if u.parameter and u.parameter.kind == "number"}
-    totals, products = total_rows(labels, numbers, sheet.faults, sheet.hidden)
+    totals, products = total_rows(labels, numbers, table.labels.get("sku", ()), sheet)
     table.totals = set(totals)
+    demands = numbers.get("demand_rate", ()) if needs_demand and len(sheet.columns) > 2 else ()
+    for row in (row for row, demand in enumerate(demands) if type(demand) not in (float, int)):
+        filled = [column.cells[row] for column in sheet.columns if column.cells[row] is not None]
+        if len(filled) == 1 and not cells.holds_number(filled[0]) and row not in totals:
+            table.faults[row] = f'"{filled[0]}" has no figures, so it is taken for a heading.'
+            table.totals.add(row)
     for row, label in totals.items():
         called = f'"{label}"' if label else "it"
-        table.faults[row] = f"{called} is a total, the sum of other rows, so it is not ordered."
+        table.faults[row] = (
+            f"{called} is a total of other rows, and not ordered. A product has a code."
+        )
     for row, label in products.items():
         table.remarks[row] = f'"{label}" is no sum of other rows, so it is planned as a product.'
+    return [f"row {table.row_numbers[row]}: {table.remarks[row]}" for row in products][:10]
 
 
 def _where_accepted(use: Use, formulations: Sequence[str]) -> list[Any]:

@@ -3,29 +3,35 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from invopt.files.layout import Sheet
 from invopt.modelling.scales import Array
 
+_MEAN = re.compile(
+    "average|mean|durchschnitt|mittelwert|moyenne|promedio|gemiddelde", re.IGNORECASE
+)
 _TOTAL = re.compile(
     r"\b((sub|sous|grand|del|zwischen|gesamt|teil|end)?(tota[ae]?l(s|e|es|i|t)?|totaux|sum(me|ma|a)?"
     r"|ergebnis)|gesamt|insgesamt|somme|soma|razem|celkem|spolu|toplam|yhteensä|összesen|i alt"
+    rf"|{_MEAN.pattern}"
     r"|ukupno|σύνολο|итого?|всего|разом|overall|all (items|products))\b"
     r"|[合总總小][计計]|汇总|합계|소계|총계|المجموع|∑",
     re.IGNORECASE,
 )
 _ROUNDING = 1e-3
 """A sum of rounded figures may differ from the rounded sum by this share."""
+_STALE = 2e-2
 
 
 def total_rows(
     labels: Sequence[Sequence[Any]],
     numbers: Mapping[str, Sequence[Any]],
-    unreadable: Collection[int],
-    hidden: Collection[int],
+    codes: Sequence[str],
+    sheet: Sheet,
 ) -> tuple[dict[int, str], dict[int, str]]:
     """The totals, each with its label; and the products that only have the label of one.
 
@@ -35,6 +41,7 @@ def total_rows(
     if not labels:
         return {}, {}
     called = {row: cell for column in reversed(labels) for row, cell in _labelled(column)}
+    unreadable, hidden = sheet.faults, sheet.hidden
     called = {row: called[row] for row in sorted(called) if row not in unreadable}
     count = len(labels[0])
     columns = [numbers.get("demand_rate"), *(v for k, v in numbers.items() if k != "demand_rate")]
@@ -43,7 +50,9 @@ def total_rows(
     is_item[[*called, *unreadable]] = is_seen[list(hidden)] = False
     totals, products = {}, {}
     for row, label in called.items():
-        if _is_sum(table, is_item, row) or (hidden and _is_sum(table, is_item & is_seen, row)):
+        has_code = codes and codes[row] != label and re.search("[0-9]", codes[row])
+        subsets = [is_item, is_item & is_seen] if hidden else [is_item]
+        if not has_code and any(_is_summary(table, each, row, label) for each in subsets):
             totals[row] = label
         else:
             products[row], is_item[row] = label, True
@@ -63,6 +72,16 @@ def _is_text(cell: Any) -> bool:
 def _floats(column: Sequence[Any]) -> list[float]:
     values = (cell if type(cell) is float else getattr(cell, "value", cell) for cell in column)
     return [v if type(v) is float or (type(v) is int and abs(v) < 1e30) else np.nan for v in values]
+
+
+def _is_summary(table: Array, is_item: Array, row: int, label: str) -> bool:
+    """With the bare word as its label, a row need only come near the sum or mean of all above."""
+    above, own = table[:row, 0][is_item[:row] & (table[:row, 0] > 0)], table[row, 0]
+    if len(above) > 1 and _TOTAL.fullmatch(label.strip(" :")):
+        expected = above.mean() if _MEAN.search(label) else above.sum()
+        if abs(own - expected) < _STALE * expected:
+            return True
+    return _is_sum(table, is_item, row)
 
 
 def _is_sum(table: Array, is_item: Array, row: int) -> bool:

@@ -27,14 +27,19 @@ _TIMES = _spellings(
     minute="minutes mins",
     hour="hours h hr hrs stunde stunden std heure heures hora horas uur",
     day="days d tag tage tagen jour jours día días dia dias giorno giorni dag dagen",
-    week="weeks w wk wks woche wochen semaine semaines semana semanas settimana settimane weken",
+    week="weeks w wo wk wks woche wochen semaine semaines semana semanas settimana settimane weken",
     fortnight="fortnights",
     month="months mo mth mths monat monate mois mes meses mese mesi maand maanden",
     quarter="quarters qtr",
     year="years y yr yrs annum jahr jahre an ans année années año años ano anno anni jaar",
 )
 _EVERY = _spellings(
-    hour="hourly", day="daily", week="weekly", month="monthly", year="yearly annual annually pa"
+    hour="hourly",
+    day="daily täglich tages journalier journalière journalières quotidien quotidiennes diario "
+    "diaria diarias",
+    week="weekly wöchentlich hebdo hebdomadaire hebdomadaires semanal semanales settimanale",
+    month="monthly monatlich monats mensuel mensuelle mensuelles mensual mensuales mensile",
+    year="yearly annual annually pa jährlich jahres annuel annuelle annuelles anual anuales annuo",
 )
 _GOODS = _spellings(
     kg="kgs kilo kilos kilogram kilograms",
@@ -43,18 +48,19 @@ _GOODS = _spellings(
     lb="lbs",
     l="litre litres liter liters ltr",
     ml="",
-    case="cases",
+    piece="pieces pc pcs stk stück pièce pièces",
+    case="cases colis caisse caisses caja cajas gebinde",
     pack="packs",
     box="boxes",
-    crate="crates",
-    carton="cartons",
+    crate="crates kiste kisten",
+    carton="cartons karton kartons",
     tray="trays",
-    pallet="pallets",
+    pallet="pallets palette paletten palettes",
 )
 CONTAINERS = ("case", "pack", "box", "crate", "carton", "tray", "pallet")
 _PER = {"/", "per", "pro", "par", "por", "je", "every"}
 _NEUTRAL = re.compile(
-    r"units?|pcs?|pieces?|items?|each|ea|stk|stück|pots?|bottles?|bags?|loaves|loaf|qty|orders?"
+    r"units?|unités?|items?|each|ea|pots?|bottles?|bags?|loaves|loaf|qty|orders?"
     r"|delivery|runs?|money|in|of|and|a"
 )
 _SCALES = re.compile(r"k|m|mio|thousands?|millions?|dozens?|cents?|ct|pence|p|¢|‰|bps?|0+s?|10+")
