@@ -160,18 +160,23 @@ def test_every_order_of_a_horizon_is_in_packs():
 
 
 @pytest.mark.parametrize(
-    ("constraints", "cycles"),
+    ("constraints", "cycles", "holds"),
     [
-        ({"shelf": "peak_stock <= 9"}, None),
-        ({"fresh": "2 * cycle_length <= 0.6"}, 40),
-        ({"truck": "order_quantity >= 70"}, 2),
+        ({"shelf": "peak_stock <= 9"}, 14, lambda cycle: cycle["peak_stock"] <= 9 + 1e-7),
+        (
+            {"fresh": "2 * cycle_length <= 0.6"},
+            40,
+            lambda cycle: cycle["cycle_length"] <= 0.3 + 1e-9,
+        ),
+        ({"truck": "order_quantity >= 70"}, 2, lambda cycle: cycle["order_quantity"] >= 70 - 1e-6),
     ],
 )
-def test_a_constraint_holds_in_every_cycle_and_moves_the_count(constraints, cycles):
+def test_a_constraint_holds_in_every_cycle_and_moves_the_count(constraints, cycles, holds):
     result = invopt.solve(shipped("variable_cycle", constraints))
     best = result.values["cycles"]
-    assert best == (cycles or best)
-    assert all(cycle["peak_stock"] <= 9 + 1e-7 for cycle in result.schedule) or cycles
+    assert best == cycles
+    assert list(map(holds, result.schedule)) == [True] * cycles
+    assert not all(map(holds, invopt.solve(shipped("variable_cycle")).schedule))
     for other in (
         outcome(shipped("variable_cycle", constraints, cycles=best + s)) for s in (-1, 1)
     ):

@@ -74,6 +74,12 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
             (difference / (max(abs(value), floor) + 1e-300) if difference == difference else 1),
             name,
         )
+    # A formulation that names lines of its own is checked by their sum alone.
+    for line, cost in (
+        simulation.costs.items() if result.costs.keys() <= simulation.costs.keys() else ()
+    ):
+        difference = abs(result.costs.get(line, 0) - cost)
+        yield difference / (max(abs(cost), 1e-2 * gross) + 1e-300), f"the cost line {line}"
     for planned, followed in zip(result.schedule, simulation.schedule, strict=False):
         yield (
             abs(planned["order_quantity"] - followed["order_quantity"]) / (units + 1e-300),

@@ -49,14 +49,14 @@ def table_totals(items: Sequence[Result]) -> list[str]:
 
 
 def portfolio_summary(result: PortfolioResult) -> str:
-    if result.objective is None or result.bound is None:
+    if result.objective is None:
         return result.message
     terms = Terms.of(result)
-    total, bound = (terms.amount("objective", each) for each in (result.objective, result.bound))
-    return (
-        f"The {terms.goal} of {_items(len(result.items))} is {total}. The bound on any plan is "
-        f"{bound}.{''.join(map(_waste_and_saving, alike(result.items)))}"
-    )
+    total = terms.amount("objective", result.objective)
+    text = f"The {terms.goal} of {_items(len(result.items))} is {total}."
+    if result.bound is not None:
+        text += f" The bound on any plan is {terms.amount('objective', result.bound)}."
+    return text + "".join(map(_waste_and_saving, alike(result.items)))
 
 
 def wasters(group: Group) -> Grid:

@@ -100,6 +100,8 @@ def _changed(instance: Instance, names: Sequence[str], step: float) -> Instance 
 
     try:
         parameters, data = scaled(instance.parameters), scaled(instance.data)
+        if parameters.get("price_elasticity", 0) < 0:  # Or its sign would be taken for a custom.
+            raise InputError("price_elasticity: this step takes it below 0. Give a smaller one.")
         return Instance(instance.formulation, parameters, instance.constraints, data, instance.name)
     except InputError as error:
         return error
@@ -129,8 +131,14 @@ def _with_policy(changed: Instance | InputError, base: Result) -> Instance | Inp
             "stockout_time" if "backorder_cost" in changed.parameters else "cycle_length", None
         )
     try:
-        # The same times no longer order the same packs, and the times are what a planner keeps.
-        return changed.changed(**policy, order_multiple=None, price_points=None)
+        if "packs" in base.values and not base.schedule:
+            # The same times no longer give whole packs, and the packs are what a buyer keeps.
+            policy.pop("stockout_time" if "stockout_time" in policy else "cycle_length", None)
+            order = f"order_quantity == {base.values['order_quantity']!r}"
+            held = changed.changed(**policy, order_multiple=None)
+            constraints = {**held.constraints, "the base order": order}
+            return Instance(held.formulation, held.parameters, constraints, held.data, held.name)
+        return changed.changed(**policy)
     except InputError as error:
         return error
 
@@ -154,8 +162,12 @@ def _outcome(base: Result, result: Result, held: Result) -> dict[str, Any]:
         if held.objective is None:
             message = "The base policy is not possible here, so it has no regret."
         else:
-            loss = objective - held.objective
-            regret = max(loss if base.sense == "maximize" else -loss, 0)
+            regret = (objective - held.objective) * (1 if base.sense == "maximize" else -1)
+            gross = abs(objective) + sum(map(abs, result.costs.values()))
+            if abs(regret) < 1e-9 * gross:
+                regret = 0
+            elif regret < -1e-7 * gross:
+                message = "The base policy beats the optimum that was found here, which is a fault."
     shown = dict.fromkeys([*model_of(base.instance)[0].decisions, "order_quantity"])
     return {
         "status": result.status,

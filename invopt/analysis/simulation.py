@@ -38,7 +38,7 @@ def simulate(
     p: dict[str, Any] = {
         **{name: parameter.default or 0 for name, parameter in CATALOGUE.items()},
         "ramp_end": math.inf,
-        "charge_all_units": True,
+        "charge_all_units": None,
         **structure.formulation.defaults,
         **structure.formulation.conventions,
         **instance.parameters,
@@ -161,13 +161,15 @@ def _bill(
 
     has_own_rent = any(name.startswith("rented_holding") for name in cycle.given)
     earning = stock["earning_pv"] + p["credit_period"] * late_pv
+    spoiled_apart = 0 if p["charge_all_units"] is None else unit_cost * stock["spoiled_pv"]
     return {
         "ordering": p["order_cost"] * cycle.discount(0),
-        "purchasing": unit_cost * (bought_pv if p["charge_all_units"] else stock["spoiled_pv"]),
+        "purchasing": (unit_cost * bought_pv - spoiled_apart)
+        * (p["charge_all_units"] is not False),
         "production": p["production_cost"] * (stock["making_pv"] + late["making_pv"]),
         "holding": holding("", "production", "own"),
         "rented_holding": holding("rented_" if has_own_rent else "", "rented"),
-        "spoilage": p["spoilage_cost"] * stock["spoiled_pv"],
+        "spoilage": p["spoilage_cost"] * stock["spoiled_pv"] + spoiled_apart,
         "backorders": p["backorder_cost"] * late["held_pv"],
         "lost_sales": p["lost_sale_cost"] * late["lost_pv"],
         "interest_charged": p["interest_charged"] * value * stock["unpaid_pv"],
@@ -197,3 +199,5 @@ def _summarise(
     if p["horizon"]:
         simulation.values |= {"revenue": revenue, "cost": cost, "objective": objective}
         simulation.imbalance = max(simulation.imbalance, abs(elapsed / p["horizon"] - 1))
+    else:
+        simulation.costs = Counter({line: c / duration for line, c in simulation.costs.items()})

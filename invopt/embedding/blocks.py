@@ -112,6 +112,9 @@ def block(
     result.linked = pyo.Expression(list(linked), initialize=linked)
     for name in structure.quantities:
         result.add_component(name, pyo.Var())
+    if structure.has("order_multiple"):
+        size = linked.get("order_multiple", numbers["order_multiple"])
+        result.packs = pyo.Expression(expr=result.order_quantity / size)
     if structure.has("price_points") and not structure.has("price"):
         prices = sorted(set(instance.parameters["price_points"]))
         result.price_point = Disjunction(expr=[[result.price == price] for price in prices])

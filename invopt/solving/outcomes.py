@@ -48,7 +48,8 @@ def result_of_trial(item: Item, trial: Trial) -> Result:
     report, place = trial.points[2], trial.place
     values = result.values = trial.quantities()
     for share in SHARES:
-        values[share] = min(max(values[share], 0.0), 1.0)
+        if not 0 <= values[share] <= 1 and abs(values[share] - 0.5) < 0.5 + 1e-7:  # By rounding.
+            values[share] = float(round(values[share]))
     result.objective, result.case = values["objective"], compiled.case.name
     result.costs = dict(zip(compiled.cost_names, report.costs[place].tolist(), strict=True))
     result.check = {

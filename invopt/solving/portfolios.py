@@ -60,8 +60,21 @@ def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
         sign = 1 if is_priced else -1
         profit = sum(item.values["profit_rate"] for item in result.items)
         result.objective = sign * profit
-        result.bound = sign * (profit if net_bound is None else max(profit, -net_bound))
+        _add_bound(result, sign, profit, profit if net_bound is None else -net_bound)
     return result
+
+
+def _add_bound(result: PortfolioResult, sign: int, profit: float, most: float) -> None:
+    """`most` is the profit that no plan should beat. Within rounding, the two are the same."""
+    gross = sum(abs(i.values["cost_rate"]) + i.values["revenue_rate"] for i in result.items)
+    if most >= profit - 1e-7 * gross:
+        result.bound = sign * (profit if most < profit else most)
+    else:
+        result.warnings.append(
+            f"This plan beats its own bound of {sign * most:.10g}, which is therefore withheld. "
+            "The search missed some item's best policy, so a better plan may exist. Please report "
+            "this as a fault of invopt."
+        )
 
 
 def _about(place: int, item: Result) -> str:

@@ -1,0 +1,91 @@
+"""Each check is shown a fault, and must catch it."""
+
+from dataclasses import replace
+
+import casadi
+import numpy as np
+import pytest
+from helpers import EOQ, general, shipped
+from pytest import approx
+
+import invopt
+import invopt.analysis.sensitivity as steps
+from invopt.analysis import check
+from invopt.solving import pricing
+from invopt.solving.finishing import solve_alone
+from invopt.solving.optimality import conditions
+from invopt.solving.program import Lanes, Program
+
+
+def swap_two_cost_lines(result):
+    costs = result.costs
+    costs["holding"], costs["ordering"] = costs["ordering"], costs["holding"]
+
+
+def scaled(name):
+    return lambda result: result.values.update({name: result.values[name] * (1 + 1e-4)})
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "words"),
+    [
+        ("yoghurt", swap_two_cost_lines, "the cost line"),
+        ("variable_cycle", swap_two_cost_lines, "the cost line"),
+        ("yoghurt", scaled("order_quantity"), "order_quantity"),
+        ("yoghurt", scaled("spoiled_fraction"), "spoiled_fraction"),
+        ("delayed_decay", scaled("objective"), "objective"),
+        ("season", lambda result: result.schedule[0].update(order_quantity=1), "schedule"),
+        ("two_warehouse", scaled("rented_empty_time"), "differs"),
+    ],
+)
+def test_the_simulator_catches_a_wrong_figure(name, damage, words):
+    result = invopt.solve(shipped(name))
+    damage(result)
+    assert not check.confirm(result)
+    assert (result.status, result.values) == ("failed", {})
+    assert words in result.message
+
+
+def test_a_bound_that_its_plan_beats_is_reported(monkeypatch):
+    portfolio = invopt.Portfolio([general(**EOQ)] * 2, ["sum(peak_stock) <= 400"])
+    sound = invopt.solve(portfolio)
+    assert (sound.bound, sound.warnings) == (approx(sound.objective), [])
+    honest = pricing.Round
+    monkeypatch.setattr(
+        pricing, "Round", lambda charges, bound, *rest: honest(charges, bound + 1, *rest)
+    )
+    corrupted = invopt.solve(portfolio)
+    assert corrupted.bound is None
+    assert "beats its own bound" in corrupted.warnings[0]
+
+
+def test_a_base_policy_that_beats_the_optimum_is_reported(monkeypatch):
+    solve_all, calls = steps.solve_all, []
+
+    def with_a_poor_optimum(instances, simulate):
+        calls.append(results := solve_all(instances, simulate=simulate))
+        return (
+            [replace(r, objective=r.objective + 9) for r in results] if len(calls) == 2 else results
+        )
+
+    monkeypatch.setattr(steps, "solve_all", with_a_poor_optimum)
+    (row,) = invopt.sensitivity(general(**EOQ), ["order_cost"], [10]).itertuples()
+    assert row.regret < -8
+    assert "fault" in row.message
+
+
+def test_regret_keeps_the_packs():
+    frame = invopt.sensitivity(general(**EOQ, order_multiple=100), ["demand_rate"], [2, 100])
+    assert list(frame["regret"]) == approx([0, (2600 * 8 / 300 + 33.75) - (2600 * 8 / 400 + 45)])
+
+
+def test_a_saddle_point_is_caught_and_left():
+    x = casadi.SX.sym("x", 2)
+    goal = x[0] ** 2 - x[1] ** 2 + x[1] ** 4
+    program = Program(x, casadi.SX.sym("inputs", 0), goal, casadi.SX(0, 1), np.zeros(0, bool))
+    none, ones = np.zeros((1, 0)), np.ones((1, 2))
+    lanes = Lanes(program, none, 0 * ones, -5 * ones, 5 * ones, ones, np.ones(1), none, none > 0)
+    found = conditions(lanes)
+    assert (found.stationary[0], found.optimal[0]) == (True, False)
+    solve_alone(lanes, 0)
+    assert np.abs(lanes.x[0]) == approx([0, 0.5**0.5], abs=1e-6)
