@@ -25,7 +25,7 @@ from invopt.modelling.phases import (
     remaining,
     shortage,
 )
-from invopt.modelling.quadrature import Grid
+from invopt.modelling.quadrature import Quadrature
 from invopt.modelling.structure import Structure
 from invopt.modelling.timeline import Timeline
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
@@ -161,7 +161,7 @@ def build(model: Model) -> None:
     annuity = None
     if model.has("discount_rate") and p.discounting == "annuity":
         # ∫e^(−rt) is (1 − e^(−rT))/r without its hole at r = 0.
-        grids = [Grid(time.until("cycle_length")) for time in times]
+        grids = [Quadrature(time.until("cycle_length")) for time in times]
         annuity = total(grid.integral([discount(at) for at in grid.instants]) for grid in grids)
     if model.has("horizon"):
         model.spans_horizon(cycles, costs, revenue, over=annuity)

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 from pyomo.opt import SolverFactory
 
 from invopt.errors import InputError, SolveError
+from invopt.problems.result import PortfolioResult, Result, show_in_notebooks_with
 from invopt.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from invopt.analysis.sensitivity import sensitivity
     from invopt.api import load, solve, solve_table
     from invopt.embedding.blocks import block
     from invopt.embedding.results import result_of
     from invopt.files.results import load_result
-    from invopt.instance import Instance
-    from invopt.portfolio import Portfolio
-    from invopt.result import PortfolioResult, Result
+    from invopt.problems.instance import Instance
+    from invopt.problems.portfolio import Portfolio
+    from invopt.studies.sensitivity import sensitivity
 
 __all__ = [
     "InputError",
@@ -37,15 +37,13 @@ __all__ = [
 
 # The numerical libraries take seconds to import, so each name is loaded when it is first used.
 _HOMES = {
-    "Instance": "instance",
-    "Portfolio": "portfolio",
-    "PortfolioResult": "result",
-    "Result": "result",
+    "Instance": "problems.instance",
+    "Portfolio": "problems.portfolio",
     "block": "embedding.blocks",
     "load": "api",
     "load_result": "files.results",
     "result_of": "embedding.results",
-    "sensitivity": "analysis.sensitivity",
+    "sensitivity": "studies.sensitivity",
     "solve": "api",
     "solve_table": "api",
 }
@@ -67,3 +65,6 @@ def __dir__() -> list[str]:
 @SolverFactory.register("invopt", doc="Enumerates invopt blocks' cases around Ipopt and Bonmin")
 def _solver(**keywords: Any) -> Any:
     return import_module("invopt.embedding.plugin").InvoptSolver(**keywords)
+
+
+show_in_notebooks_with(lambda result: import_module("invopt.reports.pages").notebook_html(result))

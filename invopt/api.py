@@ -6,18 +6,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from invopt.catalogue import solve_rows, without_garbage_collection
+from invopt.bulk.rows import solve_rows, without_garbage_collection
 from invopt.errors import InputError, SolveError
 from invopt.files.instances import read_problem
 from invopt.files.reading import Reading, column_mapping
 from invopt.files.records import Settings, check_settings, names_used
 from invopt.files.results import joined
 from invopt.files.tabulation import Context, table_of_frame
-from invopt.instance import Constraints, Instance, named_constraints
-from invopt.portfolio import Portfolio
-from invopt.result import PortfolioResult, Result
-from invopt.solving.batch import solve_all
-from invopt.solving.portfolios import solve_portfolio
+from invopt.portfolios.search import solve_portfolio
+from invopt.problems.instance import Constraints, Instance, named_constraints
+from invopt.problems.portfolio import Portfolio
+from invopt.problems.result import PortfolioResult, Result
+from invopt.solving.solve import solve_all
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from invopt.result import PortfolioResult, Result
+from typing import Any
 
 
 class InputError(ValueError):
@@ -28,7 +25,7 @@ class InputError(ValueError):
 class SolveError(RuntimeError):
     """There is no checked optimum. `result` holds the status, the reason and the candidates."""
 
-    def __init__(self, result: Result | PortfolioResult) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(f"{result.status}: {result.message}")
         self.result = result
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
-from invopt.analysis.audit import audit
+from invopt.audit.verdicts import audit
 
 PAPERS = ["variable_cycle", "delayed_decay", "two_warehouse", "production", "trade_credit"]
 PAGE = Path(__file__).parent.parent / "docs" / "audit.md"

@@ -9,12 +9,12 @@ from helpers import EOQ, general, shipped
 from pytest import approx
 
 import invopt
-import invopt.analysis.sensitivity as steps
-from invopt.analysis import check
-from invopt.solving import pricing
-from invopt.solving.finishing import solve_alone
-from invopt.solving.optimality import conditions
-from invopt.solving.program import Lanes, Program
+import invopt.studies.sensitivity as steps
+from invopt.engines.ipopt_runs import solve_alone
+from invopt.engines.kkt import conditions
+from invopt.engines.program import Lanes, Program
+from invopt.portfolios import lagrangian
+from invopt.simulation import check
 
 
 def swap_two_cost_lines(result):
@@ -50,9 +50,9 @@ def test_a_bound_that_its_plan_beats_is_reported(monkeypatch):
     portfolio = invopt.Portfolio([general(**EOQ)] * 2, ["sum(peak_stock) <= 400"])
     sound = invopt.solve(portfolio)
     assert (sound.bound, sound.warnings) == (approx(sound.objective), [])
-    honest = pricing.Round
+    honest = lagrangian.Round
     monkeypatch.setattr(
-        pricing, "Round", lambda charges, bound, *rest: honest(charges, bound + 1, *rest)
+        lagrangian, "Round", lambda charges, bound, *rest: honest(charges, bound + 1, *rest)
     )
     corrupted = invopt.solve(portfolio)
     assert corrupted.bound is None

@@ -15,8 +15,8 @@ from pathlib import Path
 import pytest
 
 import invopt
-from invopt.analysis import description
 from invopt.modelling.formulation import find_formulation
+from invopt.reports import description
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -30,9 +30,7 @@ def test_one_block_gives_the_same_optimum(name, capfd):
     result = invopt.result_of(model.item)
     assert model.goal() == approx(alone.objective, rel=1e-8)
     assert result.values == approx(alone.values, rel=1e-4, abs=1e-6)
-    assert {name: model.item.component(name)() for name in result.values} == approx(
-        result.values
-    )
+    assert {name: model.item.component(name)() for name in result.values} == approx(result.values)
     for key, entry in alone.constraints.items():
         assert result.constraints[key] == approx(entry, rel=1e-4, abs=1e-6)
     assert capfd.readouterr() == ("", "")

@@ -10,7 +10,7 @@ from random_items import random_item, wide
 from stockpyl import eoq
 
 import invopt
-from invopt.instance import model_of
+from invopt.problems.instance import model_of
 from invopt.solving.compilation import compiled
 
 draws = st.integers(0, 10**6).map(random.Random)

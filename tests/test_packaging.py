@@ -48,4 +48,4 @@ def test_an_installed_copy_solves_an_example_elsewhere(way, tmp_path):
     (elsewhere / "item.toml").write_text(run(*command, "example", "delayed_decay", **place))
     assert "73,578" in run(*command, "solve", "item.toml", **place)
     assert (site / "invopt_instances/printed/production.toml").exists()
-    assert (site / "invopt/analysis/report.html").exists()
+    assert (site / "invopt/reports/report.html").exists()

@@ -5,8 +5,8 @@ from helpers import outcome, shipped
 from pytest import approx
 
 import invopt
-from invopt.analysis import check
-from invopt.solving import search
+from invopt.simulation import check
+from invopt.solving import cycle_search
 
 NO_RATES = {"demand_growth": 0, "decay_rate": 0, "impatience": 0}
 # fmt: off
@@ -150,7 +150,7 @@ def test_a_long_horizon_needs_few_counts():
 
 
 def test_the_quadrature_rises_when_the_simulator_disagrees(monkeypatch):
-    monkeypatch.setattr(search, "RESOLVED", 1)
+    monkeypatch.setattr(cycle_search, "RESOLVED", 1)
     result = invopt.solve(shipped("production", order_cost=3000))
     assert result.check["nodes"] > 8
     assert result.check["deviation"] <= 1e-6

@@ -16,8 +16,8 @@ from pytest import approx
 
 import invopt
 from invopt import plots
-from invopt.analysis.report import items_page
 from invopt.files.examples import example_path
+from invopt.reports.pages import items_page
 
 HOSTILE = '</script><img src=x onerror="document.title=1">$\\frac$ _{{7*7}}'
 IN_DAYS = {"time_unit": "day", "currency": "EUR"}

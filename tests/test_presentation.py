@@ -4,11 +4,11 @@ import pytest
 from helpers import EOQ, general, shipped
 
 import invopt
-from invopt.analysis import overview, presentation, totals
-from invopt.analysis.wording import Terms
 from invopt.cli import terminal
 from invopt.cli.layout import fitted
 from invopt.files.examples import example_path
+from invopt.reports import overview, text, totals
+from invopt.reports.wording import Terms
 
 IN_DAYS = {"time_unit": "day", "currency": "EUR"}
 
@@ -47,11 +47,11 @@ def test_rounding(time_unit, name, value, text):
 
 
 def test_the_recommendation_reads_like_an_order():
-    assert presentation.recommendation(yoghurt(order_multiple=12, lead_time=2)) == (
+    assert text.recommendation(yoghurt(order_multiple=12, lead_time=2)) == (
         "Order 56 packs (672 units) every 5.3 days, when stock on hand and on order falls to 245. "
         "The cost is 122.80 EUR a day."
     )
-    assert presentation.recommendation(invopt.solve(general(**EOQ))) == (
+    assert text.recommendation(invopt.solve(general(**EOQ))) == (
         "Order 304 units every 0.234 time units. The cost is 68.41 per time unit."
     )
 
@@ -59,7 +59,7 @@ def test_the_recommendation_reads_like_an_order():
 def test_packs_are_not_rounded_and_a_negative_reorder_point_is_a_backlog():
     result = yoghurt()
     result.values |= {"packs": 45, "order_quantity": 112.5, "reorder_point": -12, "cycle_length": 1}
-    assert presentation.recommendation(result).startswith(
+    assert text.recommendation(result).startswith(
         "Order 45 packs (112.5 units) every day, when the backlog, less what is on order, reaches 12."
     )
 
@@ -74,24 +74,24 @@ def test_packs_are_not_rounded_and_a_negative_reorder_point_is_a_backlog():
 )
 def test_the_saving(saving, words):
     current = {"cycle_length": 7, "order_quantity": 840, "objective": 125, "saving": saving}
-    assert presentation.recommendation(replace(yoghurt(), current=current)).endswith(words)
+    assert text.recommendation(replace(yoghurt(), current=current)).endswith(words)
 
 
 def test_waste_is_taken_out_of_the_other_costs():
     result = yoghurt()
-    assert presentation.costs(result).rows == [
+    assert text.costs(result).rows == [
         ("Ordering", "7.53"),
         ("Purchasing", "108.00"),
         ("Holding", "1.32"),
         ("Waste (6.6 units a day)", "5.95"),
         ("Total", "122.80"),
     ]
-    assert ("Purchasing", "113.95") in presentation.costs(replace(result, waste={})).rows
+    assert ("Purchasing", "113.95") in text.costs(replace(result, waste={})).rows
     assert "spoilage" not in totals.cost_lines(yoghurt(spoilage_cost=1)).others
 
 
 def test_a_schedule_has_words_as_headings():
-    grid = presentation.schedule(invopt.solve(shipped("season", **IN_DAYS)))
+    grid = text.schedule(invopt.solve(shipped("season", **IN_DAYS)))
     assert grid.header == [
         "Order", "Arrives at (days)", "Order quantity (units)", "Cycle length (days)"
     ]  # fmt: skip
@@ -101,7 +101,7 @@ def test_a_schedule_has_words_as_headings():
 def test_items_in_different_units_are_kept_apart():
     one = replace(yoghurt(), sku="007")
     results = [one, one, yoghurt(time_unit="week", currency="$")]
-    table = columns(presentation.items(results))
+    table = columns(text.items(results))
     assert table["SKU"] == ("007", "007", "")
     assert table["Order quantity (units)"] == ("673",) * 3
     assert table["Cost"] == ("122.80 EUR a day", "122.80 EUR a day", "122.80 $ a week")
@@ -141,7 +141,7 @@ def test_sensitivity_in_words(cli):
 
 
 def test_a_narrow_terminal_gets_several_tables():
-    grid = presentation.items([yoghurt(order_multiple=12, lead_time=2)])
+    grid = text.items([yoghurt(order_multiple=12, lead_time=2)])
     parts = fitted(grid, 60)
     assert [part.title for part in parts] == ["Items", "Items, continued"]
     assert {part.rows[0][0] for part in parts} == {"yoghurt"}

@@ -10,13 +10,13 @@ from pytest import approx
 from random_items import FORMULATIONS, random_item
 
 import invopt
-from invopt.analysis.check import simulate_result
-from invopt.analysis.sensitivity import base_policy
-from invopt.instance import model_of
-from invopt.modelling.count_bound import CountBound
 from invopt.modelling.parameters import CATALOGUE
-from invopt.solving.batch import solve_all
+from invopt.problems.instance import model_of
+from invopt.simulation.check import simulate_result
+from invopt.solving.horizon_bound import HorizonBound
+from invopt.solving.solve import solve_all
 from invopt.solving.trials import prepare
+from invopt.studies.sensitivity import base_policy
 
 draws = st.integers(0, 10**6).map(random.Random)
 every_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
@@ -137,7 +137,7 @@ def test_the_bound_on_the_number_of_cycles_is_valid(formulation, draw):
     if formulation == "general":
         refused = [name for name in instance.parameters if name.startswith(("own", "rent", "prod"))]
         instance = instance.changed(**dict.fromkeys(refused), horizon=1.5)
-    bound = CountBound(model_of(instance)[0], prepare([instance])[0].numbers)
+    bound = HorizonBound(model_of(instance)[0], prepare([instance])[0].numbers)
     for result in solve_all([instance.changed(cycles=m) for m in (1, 2, 4)], simulate=False):
         net_cost, cycles = result.values["cost"] - result.values["revenue"], result.values["cycles"]
         assert bound.beyond(cycles) <= bound.at(cycles) <= net_cost + 1e-9 * result.values["cost"]

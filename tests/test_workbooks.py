@@ -19,9 +19,9 @@ import xlwt
 from invopt import InputError
 from invopt.files import delimited, grids, sources
 from invopt.files.cells import Percent
-from invopt.files.shown_values import reader_of
 from invopt.files.sources import read_grid, suffix_of
 from invopt.files.text import read_bytes
+from invopt.files.workbooks.shown_values import reader_of
 from invopt.files.writing import write_frame
 
 
@@ -360,8 +360,8 @@ def test_the_sheet_is_chosen_without_known_names():
     assert read("one.xlsx", "Alt").rows == [["Posten"]]
     with pytest.raises(InputError, match=r"Ware, Alt .* --sheet"):
         read("two.xlsx")
-    with pytest.raises(InputError, match="nothing in Sheet"):
-        read("two.xlsx", "Sheet")
+    with pytest.raises(InputError, match="nothing in Worksheet"):
+        read("two.xlsx", "Worksheet")
 
 
 @pytest.mark.parametrize("name", ["b.xls", "b.xlsx", "b.ods", "b.csv"])

@@ -15,8 +15,8 @@ import random_items
 from distributed import Client, LocalCluster
 
 import invopt
-from invopt import catalogue
-from invopt.workers import in_processes
+from invopt.bulk import rows
+from invopt.bulk.workers import in_processes
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,7 @@ PRELUDE = """
 import ctypes, os, signal, sys, threading, time
 from multiprocessing.connection import Connection
 from pathlib import Path
-from invopt.workers import in_processes
+from invopt.bulk.workers import in_processes
 PARENT = os.getpid()
 def in_worker():
     return os.getpid() != PARENT
@@ -188,7 +188,7 @@ def test_a_cluster_gives_the_same_table(items, client, cli):
 
 
 def test_a_worker_killed_in_mid_run_loses_no_row(items, client, monkeypatch, tmp_path):
-    monkeypatch.setattr(catalogue, "_LARGEST_CHUNK", 50)
+    monkeypatch.setattr(rows, "_LARGEST_CHUNK", 50)
     parent, marker = os.getpid(), tmp_path / "killed"
 
     def kills_one_worker(block):

@@ -8,8 +8,6 @@ from pathlib import Path
 
 import typer
 
-from invopt.analysis import description, presentation
-from invopt.analysis.sensitivity import sensitivity as sensitivity_frame
 from invopt.api import attempt
 from invopt.api import solve as solve_problem
 from invopt.cli import terminal
@@ -29,9 +27,11 @@ from invopt.files.writing import (
     write_frame,
     write_text,
 )
-from invopt.instance import Instance
 from invopt.modelling.formulation import find_formulation, formulation_names
-from invopt.result import FORMAT, PortfolioResult, Result
+from invopt.problems.instance import Instance
+from invopt.problems.result import FORMAT, PortfolioResult, Result
+from invopt.reports import description, text
+from invopt.studies.sensitivity import sensitivity as sensitivity_frame
 
 gc.freeze()  # The libraries' own objects never need scanning, now or at exit.
 
@@ -139,7 +139,7 @@ def sensitivity(
     elif output:
         write_frame(output, frame)
     if plot:
-        from invopt.analysis.figures import save, sensitivity_figure
+        from invopt.reports.figures import save, sensitivity_figure
 
         save(sensitivity_figure(frame), plot)
     if as_json:
@@ -151,7 +151,7 @@ def sensitivity(
 
 
 def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output: Path) -> None:
-    from invopt.analysis.figures import KINDS, figure_of, save
+    from invopt.reports.figures import KINDS, figure_of, save
 
     _check_output(output, _PICTURE_SUFFIXES, file)
     if kind not in KINDS:
@@ -163,7 +163,7 @@ def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output
 def report(
     file: Path, settings: Settings, reading: Reading, output: Path, workers: int, *, verify: bool
 ) -> None:
-    from invopt.analysis.report import item_page, items_page
+    from invopt.reports.pages import item_page, items_page
 
     _check_output(output, (".html", ".htm"), file)
     if _are_rows_independent(file, settings):
@@ -189,13 +189,13 @@ def report(
             title = result.name or file.name
             page = items_page(title, items, inputs, problem.constraints, result, account=account)
     write_text(output, [page])
-    terminal.tell(f"Wrote {output}. {presentation.status_count(item.status for item in items)}")
+    terminal.tell(f"Wrote {output}. {text.status_count(item.status for item in items)}")
     for item in items:
         _finish(item)
 
 
 def reproduce(formulation: str | None, *, as_json: bool) -> None:
-    from invopt.analysis.audit import TOLERANCES, audit
+    from invopt.audit.verdicts import TOLERANCES, audit
 
     papers = audit(formulation)
     if as_json:
@@ -207,7 +207,7 @@ def reproduce(formulation: str | None, *, as_json: bool) -> None:
 def describe(formulation: str | None) -> None:
     if formulation is None:
         rows = [(name, find_formulation(name).summary) for name in formulation_names()]
-        terminal.show(presentation.Grid("Formulations", (), rows))
+        terminal.show(text.TextTable("Formulations", (), rows))
         return
     found = find_formulation(formulation)
     terminal.say(f"{found.name}: {found.summary}", "bold")
@@ -219,6 +219,6 @@ def describe(formulation: str | None) -> None:
 def example(name: str | None) -> None:
     if name is None:
         rows = [(key, summary_of(path)) for key, path in examples().items()]
-        terminal.show(presentation.Grid("Examples", (), rows))
+        terminal.show(text.TextTable("Examples", (), rows))
     else:
         print(example_path(name).read_text(encoding="utf-8"), end="")

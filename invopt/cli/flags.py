@@ -13,7 +13,7 @@ from invopt.files.headers import all_parameters
 from invopt.files.reading import Reading
 from invopt.files.records import Settings
 from invopt.modelling.expressions import arithmetic
-from invopt.modelling.terms import measure_in
+from invopt.problems.terms import measure_in
 
 
 def _pair(flag: str, text: str, form: str, example: str) -> tuple[str, str]:

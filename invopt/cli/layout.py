@@ -7,14 +7,14 @@ import textwrap
 
 from rich.cells import cell_len
 
-from invopt.analysis.presentation import Grid
+from invopt.reports.text import TextTable
 
 _GAP = 3
 _EASY_WIDTH = 100
 """A wider table is hard to follow, even where it fits."""
 
 
-def fitted(grid: Grid, width: int) -> list[Grid]:
+def fitted(grid: TextTable, width: int) -> list[TextTable]:
     """Headings take several lines if they must. Then columns move on to further tables."""
     ends_in_numbers = grid.header and len(grid.header) - 1 in grid.numeric
     if not ends_in_numbers or sum(_widths(grid)) <= min(width, _EASY_WIDTH):
@@ -27,7 +27,7 @@ def fitted(grid: Grid, width: int) -> list[Grid]:
             parts.append([0])
         parts[-1].append(place)
     return [
-        Grid(
+        TextTable(
             grid.title if part is parts[0] else f"{grid.title}, continued",
             [grid.header[place] for place in part],
             [[row[place] for place in part] for row in grid.rows],
@@ -37,14 +37,14 @@ def fitted(grid: Grid, width: int) -> list[Grid]:
     ]
 
 
-def _widths(grid: Grid) -> list[int]:
+def _widths(grid: TextTable) -> list[int]:
     return [
         _GAP + max(map(cell_len, [*heading.splitlines(), *cells]))
         for heading, *cells in zip(grid.header, *grid.rows, strict=True)
     ]
 
 
-def _stacked(grid: Grid) -> Grid:
+def _stacked(grid: TextTable) -> TextTable:
     header = []
     for heading, *cells in zip(grid.header, *grid.rows, strict=True):
         width = max(11, *map(cell_len, cells))

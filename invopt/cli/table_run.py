@@ -14,8 +14,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from invopt.analysis import presentation
-from invopt.catalogue import Chunk, solve_rows, without_garbage_collection
+from invopt.bulk.rows import Chunk, solve_rows, without_garbage_collection
 from invopt.cli import terminal
 from invopt.errors import InputError
 from invopt.files.journal import Journal
@@ -25,7 +24,8 @@ from invopt.files.results import joined, result_frame, result_from_dict
 from invopt.files.tables import Table
 from invopt.files.tabulation import Context, read_table
 from invopt.files.writing import csv_text, write_frame, write_text
-from invopt.result import FORMAT, Result
+from invopt.problems.result import FORMAT, Result
+from invopt.reports import text
 
 
 @dataclass
@@ -102,7 +102,7 @@ class TableRun:
         elif not output:
             sys.stdout.write(csv_text(frame))
         _tell_of_faults(frame, table)
-        terminal.tell(presentation.status_count(frame["status"]))
+        terminal.tell(text.status_count(frame["status"]))
         return bool((frame["status"] == "optimal").all())
 
     def _collect(

@@ -12,11 +12,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from invopt.analysis import overview, presentation
-from invopt.analysis.presentation import Grid
-from invopt.analysis.wording import Terms
 from invopt.cli.layout import fitted
-from invopt.result import PortfolioResult, Result
+from invopt.problems.result import PortfolioResult, Result
+from invopt.reports import overview, text
+from invopt.reports.text import TextTable
+from invopt.reports.wording import Terms
 
 MOST_ROWS = 300
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -39,7 +39,7 @@ def tell(message: str) -> None:
     print(_CONTROL.sub("?", message), file=sys.stderr, flush=True)
 
 
-def show(grid: Grid) -> None:
+def show(grid: TextTable) -> None:
     if not grid.rows:
         return
     console = _console()
@@ -51,7 +51,7 @@ def show(grid: Grid) -> None:
         say(f" And {len(grid.rows) - MOST_ROWS:,} more. Write them all to a file with -o.")
 
 
-def _table(grid: Grid) -> Table:
+def _table(grid: TextTable) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_header=bool(grid.header), show_edge=False)
     for place in range(len(grid.rows[0])):
         is_number = place in grid.numeric
@@ -72,24 +72,24 @@ def _warn(warnings: Sequence[str]) -> None:
 
 
 def show_result(result: Result) -> None:
-    name = presentation.full_name(result)
+    name = text.full_name(result)
     title = f"{name} ({result.formulation})" if name else result.formulation
     say(f"{title}: {result.status}", "bold")
-    say(presentation.recommendation(result))
+    say(text.recommendation(result))
     if result.status != "optimal":
-        show(presentation.candidates(result))
+        show(text.candidates(result))
         return
-    for part in (presentation.policy, presentation.costs, presentation.outcomes):
+    for part in (text.policy, text.costs, text.outcomes):
         show(part(result))
-    show(presentation.constraints(result))
-    say(f"\nCase: {result.case}. {presentation.check(result)}")
-    show(presentation.schedule(result))
+    show(text.constraints(result))
+    say(f"\nCase: {result.case}. {text.check(result)}")
+    show(text.schedule(result))
     _warn(result.warnings)
 
 
 def show_items(results: Sequence[Result]) -> None:
     """A table's rows, and their totals."""
-    show(presentation.items(results))
+    show(text.items(results))
     for sentences in overview.table_totals(results):
         say(f"\n{sentences}")
 
@@ -97,9 +97,9 @@ def show_items(results: Sequence[Result]) -> None:
 def show_portfolio(result: PortfolioResult, *, with_items: bool) -> None:
     say(f"{result.name or 'Portfolio'}: {result.status}", "bold")
     say(overview.portfolio_summary(result))
-    show(presentation.constraints(result))
+    show(text.constraints(result))
     if with_items and any(item.values for item in result.items):
-        show(presentation.items(result.items))
+        show(text.items(result.items))
     _warn(result.warnings)
 
 
@@ -107,7 +107,7 @@ def show_sensitivity(base: Mapping[str, Any], rows: Sequence[Mapping[str, Any]])
     terms = Terms.of_document(base)
     objective = terms.amount("objective", base["objective"])
     say(f"In the base case ({base['case']}), the {terms.goal} is {objective}.")
-    show(presentation.sensitivity(base, rows))
+    show(text.sensitivity(base, rows))
     for row in rows:
         if row["message"]:
             status = "" if row["status"] == "optimal" else f"{row['status']}. "
@@ -119,9 +119,9 @@ def show_audit(papers: Sequence[Mapping[str, Any]]) -> None:
         say(f"{paper['formulation']}: {paper['citation']}.", "bold")
         names = ("row", "printed", "yields", "optimum", "verdict", "reason")
         rows = [
-            {**row, **{name: presentation.number(row[name], 7) for name in ("yields", "optimum")}}
+            {**row, **{name: text.number(row[name], 7) for name in ("yields", "optimum")}}
             for row in paper["rows"]
         ]
-        show(presentation.of_records("Rows", rows, names)._replace(numeric=(1, 2, 3)))
+        show(text.of_records("Rows", rows, names)._replace(numeric=(1, 2, 3)))
         counts = ", ".join(f"{count} {verdict}" for verdict, count in paper["verdicts"].items())
         say(f"\n{counts}.\n")

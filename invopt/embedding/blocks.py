@@ -13,17 +13,17 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.gdp import Disjunct, Disjunction
 
+from invopt.engines.from_pyomo import Translator
 from invopt.errors import InputError, did_you_mean
-from invopt.instance import Instance, is_number, model_of
 from invopt.modelling.algebra import Expr
 from invopt.modelling.assembly import assemble
 from invopt.modelling.cases import Case
 from invopt.modelling.quadrature import LEVELS
-from invopt.modelling.scales import USUAL_STARTS, guesses
-from invopt.modelling.validation import accepted, unknown_name
-from invopt.solving.batch import SOLVER_LOCK, search_all
-from invopt.solving.search import Search
-from invopt.solving.translation import Translator
+from invopt.problems.instance import Instance, is_number, model_of
+from invopt.problems.validation import accepted, unknown_name
+from invopt.solving.cycle_search import Search
+from invopt.solving.scales import USUAL_STARTS, guesses
+from invopt.solving.solve import SOLVER_LOCK, search_all
 from invopt.solving.trials import State, prepare, with_cycles
 
 _COUNTS_EITHER_SIDE = 3

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from invopt.embedding.blocks import Choice
-from invopt.embedding.bonmin import choose_integers
 from invopt.embedding.host import Host, Member
-from invopt.instance import model_of
-from invopt.modelling.runaways import runaways
-from invopt.modelling.scales import Array
-from invopt.solving import ipopt
-from invopt.solving.finishing import solve_alone
-from invopt.solving.program import Lanes
-from invopt.solving.scout import Ending
+from invopt.engines import ipopt
+from invopt.engines.bonmin import choose_integers
+from invopt.engines.ipopt_runs import solve_alone
+from invopt.engines.newton import Ending
+from invopt.engines.program import Lanes
+from invopt.numerics import Array
+from invopt.problems.instance import model_of
+from invopt.solving.runaways import runaways
 
 Selection = tuple[int, ...]
 """The option taken at each fork."""

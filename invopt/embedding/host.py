@@ -14,10 +14,10 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.gdp import Disjunct, Disjunction
 
 from invopt.embedding.blocks import Embedded, embedded
+from invopt.engines.evaluation import Kernel
+from invopt.engines.from_pyomo import Translator
+from invopt.engines.program import Program
 from invopt.errors import InputError
-from invopt.solving.kernel import Kernel
-from invopt.solving.program import Program
-from invopt.solving.translation import Translator
 
 
 class HostRow(NamedTuple):

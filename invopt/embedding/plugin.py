@@ -18,12 +18,12 @@ from invopt.embedding.combinations import Attempt, Combinations, Outcome, OutOfT
 from invopt.embedding.enumeration import ENUMERATION_LIMIT, Enumeration
 from invopt.embedding.host import Host
 from invopt.embedding.results import measured
+from invopt.engines.from_pyomo import Translator
 from invopt.errors import InputError
-from invopt.instance import model_of
 from invopt.modelling.quadrature import LEVELS
-from invopt.modelling.runaways import explanation
-from invopt.solving.batch import SOLVER_LOCK
-from invopt.solving.translation import Translator
+from invopt.problems.instance import model_of
+from invopt.solving.runaways import explanation
+from invopt.solving.solve import SOLVER_LOCK
 from invopt.version import VERSION
 
 _MOST_REBUILDS = 12

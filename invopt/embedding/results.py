@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from invopt.analysis.check import confirm
 from invopt.embedding.blocks import Choice, Embedded, current_instance, embedded
 from invopt.errors import InputError, SolveError
-from invopt.modelling.runaways import explanation
-from invopt.modelling.scales import USUAL_STARTS
-from invopt.result import Result
-from invopt.solving.batch import SOLVER_LOCK
-from invopt.solving.exploration import explore
-from invopt.solving.outcomes import blank_result, result_of_trial
+from invopt.problems.result import Result
+from invopt.simulation.check import confirm
+from invopt.solving.local_solves import explore
+from invopt.solving.results import blank_result, result_of_trial
+from invopt.solving.runaways import explanation
+from invopt.solving.scales import USUAL_STARTS
+from invopt.solving.solve import SOLVER_LOCK
 from invopt.solving.trials import Task, prepare
 
 

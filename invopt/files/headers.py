@@ -12,7 +12,7 @@ from typing import Any
 from invopt.modelling.formulation import find_formulation, formulation_names
 from invopt.modelling.parameters import YIELDING, Parameter
 from invopt.modelling.units import CURRENCY, Unit, parse_unit
-from invopt.modelling.validation import accepted
+from invopt.problems.validation import accepted
 
 LABELS = ("name", "sku", "formulation")
 _BRACKET = re.compile(r"\s*[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]]$")

@@ -24,10 +24,10 @@ from invopt.files.sources import suffix_of
 from invopt.files.tables import Table
 from invopt.files.tabulation import Context, read_table
 from invopt.files.text import read_bytes
-from invopt.instance import Instance, is_number, named_constraints
 from invopt.modelling.parameters import YIELDING
-from invopt.portfolio import Portfolio
-from invopt.result import FORMAT, Result
+from invopt.problems.instance import Instance, is_number, named_constraints
+from invopt.problems.portfolio import Portfolio
+from invopt.problems.result import FORMAT, Result
 
 _ITEM_KEYS = ("formulation", "name", "parameters", "data", "constraints", "format")
 

@@ -8,14 +8,14 @@ from typing import Any
 
 from invopt.errors import InputError, shown
 from invopt.files.headers import all_parameters
-from invopt.instance import Instance
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import find_formulation
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint
-from invopt.modelling.terms import in_plain_terms
-from invopt.modelling.validation import accepted, unknown_name, validated
-from invopt.result import Result
+from invopt.problems.instance import Instance
+from invopt.problems.result import Result
+from invopt.problems.terms import in_plain_terms
+from invopt.problems.validation import accepted, unknown_name, validated
 
 
 @dataclass(slots=True)

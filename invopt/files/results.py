@@ -11,7 +11,7 @@ from invopt.files.documents import read_document
 from invopt.files.instances import check_format
 from invopt.files.plans import FIGURES, FIXED, decisions
 from invopt.modelling.vocabulary import QUANTITIES
-from invopt.result import PortfolioResult, Result
+from invopt.problems.result import PortfolioResult, Result
 
 if TYPE_CHECKING:
     import pandas as pd

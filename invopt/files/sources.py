@@ -50,7 +50,7 @@ def _read_grid(
     if suffix in WORKBOOK_SUFFIXES and _is_delimited_text(content):
         notes.append(f"it is text, although its name ends in {suffix}, and was read as CSV.")
     elif suffix in (*WORKBOOK_SUFFIXES, ".xlsb"):
-        from invopt.files.workbooks import read_workbook
+        from invopt.files.workbooks.reading import read_workbook
 
         return read_workbook(content, suffix, recognise, sheet)
     if sheet is not None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from invopt.files.records import Record
-from invopt.result import Result
+from invopt.problems.result import Result
 
 
 class Passed(NamedTuple):

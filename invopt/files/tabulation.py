@@ -26,7 +26,7 @@ from invopt.files.uses import Use, convert, find_uses, read_values, settle_time_
 from invopt.modelling.formulation import find_formulation, formulation_names
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.units import Measure, time_unit_named
-from invopt.modelling.validation import accepted
+from invopt.problems.validation import accepted
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from invopt.files.layout import Sheet
-from invopt.modelling.scales import Array
+from invopt.numerics import Array
 
 _MEAN = re.compile(
     "average|mean|durchschnitt|mittelwert|moyenne|promedio|gemiddelde", re.IGNORECASE

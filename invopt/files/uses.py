@@ -13,9 +13,9 @@ from invopt.files.headers import LABELS, Column, all_parameters, merged, paramet
 from invopt.files.meanings import flag_for, label_column
 from invopt.files.reading import find_column
 from invopt.modelling.parameters import YIELDING, Parameter
-from invopt.modelling.terms import goods_faults, measure_in, time_unit_of, unit_fault
 from invopt.modelling.units import TIME_UNITS, Measure, Unit, parse_unit, time_unit_named
-from invopt.modelling.validation import first_misfit
+from invopt.problems.terms import goods_faults, measure_in, time_unit_of, unit_fault
+from invopt.problems.validation import first_misfit
 
 
 @dataclass(eq=False)

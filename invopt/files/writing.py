@@ -55,7 +55,7 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
     suffix = path.suffix.lower()
     with atomically(path) as scratch:
         if suffix == ".xlsx":
-            from invopt.files.workbook_writing import write_workbook
+            from invopt.files.workbooks.writing import write_workbook
 
             write_workbook(scratch, frame, shown_as=path)
         elif suffix == ".parquet":
@@ -73,7 +73,7 @@ def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
     """Several times as fast as pandas' writer, which would take a tenth of a long run."""
     import pyarrow
 
-    from invopt.files.sheet_columns import EXACT_FLOATS
+    from invopt.files.workbooks.sheet_columns import EXACT_FLOATS
 
     needs_quotes = re.compile(f'["\r\n{separator}]')
 

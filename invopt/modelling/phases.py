@@ -29,14 +29,14 @@ from invopt.modelling.laws import (
     Law,
     Patience,
 )
-from invopt.modelling.quadrature import Crowding, Grid, Instant, Span
+from invopt.modelling.quadrature import Crowding, Instant, Quadrature, Span
 
 
 @dataclass(frozen=True)
 class Phase:
     """Rates and levels at the nodes of `grid`. The level is the stock, or the backlog."""
 
-    grid: Grid
+    grid: Quadrature
     level: list[Expr]
     demand: list[Expr]
     supply: list[Expr]
@@ -136,8 +136,8 @@ class Supply:
         return total([self.rate, product(self.ratio, demand)])
 
 
-def _stock_grid(span: Span, decay: Decay, *, edges: bool = False) -> Grid:
-    return Grid(span, "start" if decay.is_weibull else "even", edges=edges)
+def _stock_grid(span: Span, decay: Decay, *, edges: bool = False) -> Quadrature:
+    return Quadrature(span, "start" if decay.is_weibull else "even", edges=edges)
 
 
 def _factor(decay: Decay, extra_rate: Expr) -> Law:
@@ -202,7 +202,7 @@ def idle(span: Span, opening: Expr, decay: Decay) -> Stock:
 def shortage(span: Span, demand: Law, patience: Patience = EVERYONE_WAITS) -> Backlog:
     """Nothing is in stock, and some customers wait for the end of the span."""
     crowding: Crowding = "even" if is_zero(patience.impatience) else "end"
-    grid = Grid(span, crowding)
+    grid = Quadrature(span, crowding)
 
     def accepts(at: Instant) -> Expr:
         return patience(span.end.time - at.time)
@@ -219,7 +219,7 @@ def shortage(span: Span, demand: Law, patience: Patience = EVERYONE_WAITS) -> Ba
 
 def catch_up(span: Span, demand: Law, supply: Supply) -> Backlog:
     """Production clears the backlog by the end of the span, while demand goes on."""
-    grid = Grid(span)
+    grid = Quadrature(span)
     asked = [demand(at) for at in grid.instants]
     made = [supply(d) for d in asked]
     spare = [m - d for m, d in zip(made, asked, strict=True)]
@@ -231,7 +231,7 @@ def catch_up(span: Span, demand: Law, supply: Supply) -> Backlog:
 
 def _integral_of(rate: Law, crowding: Crowding) -> Callable[[Span, Span], Expr]:
     def integral(so_far: Span, _: Span) -> Expr:
-        grid = Grid(so_far, crowding)
+        grid = Quadrature(so_far, crowding)
         return grid.integral([rate(at) for at in grid.instants])
 
     return integral

@@ -106,7 +106,7 @@ def _dot(weights: Sequence[float], values: Sequence[Expr]) -> Expr:
     return total(product(weight, value) for weight, value in zip(weights, values, strict=True))
 
 
-class Grid:
+class Quadrature:
     """The nodes of a span. Functions of time are lists of their values at `instants`."""
 
     def __init__(self, span: Span, crowding: Crowding = "even", *, edges: bool = False) -> None:

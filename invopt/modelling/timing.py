@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from invopt.modelling.algebra import Expr, is_zero, positive_part, smaller
 from invopt.modelling.laws import Demand
 from invopt.modelling.model import Model
-from invopt.modelling.scales import SHORTEST_STOCK
 from invopt.modelling.timeline import Timeline, clamped, ordered
 from invopt.modelling.vocabulary import BREAKPOINTS
+from invopt.numerics import SHORTEST_STOCK
 
 
 def repeating(model: Model) -> Timeline:

@@ -10,14 +10,14 @@ import casadi
 import numpy as np
 import pyomo.environ as pyo
 
+from invopt.engines.evaluation import Kernel
+from invopt.engines.from_pyomo import Translator
+from invopt.engines.program import Program
 from invopt.errors import InputError
 from invopt.modelling.assembly import assemble, goal
 from invopt.modelling.cases import Case
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import PER_CYCLE
-from invopt.solving.kernel import Kernel
-from invopt.solving.program import Program
-from invopt.solving.translation import Translator
 
 
 class CompiledCase:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from invopt.instance import Instance, model_of
 from invopt.modelling.vocabulary import EVENTS
-from invopt.result import Result
+from invopt.problems.instance import Instance, model_of
+from invopt.problems.result import Result
 
 _CURRENT = {"current_cycle_length": "cycle_length", "current_order_quantity": "order_quantity"}
 

@@ -11,11 +11,12 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from invopt.instance import Instance, model_of
 from invopt.modelling.cases import Case
-from invopt.modelling.scales import Array, Start, scales
 from invopt.modelling.structure import Structure
+from invopt.numerics import Array
+from invopt.problems.instance import Instance, model_of
 from invopt.solving.compilation import CompiledCase
+from invopt.solving.scales import Start, scales
 
 Pins: TypeAlias = tuple[tuple[str, float, float], ...]
 """Extra bounds on variables, by name, which make a discrete choice."""

@@ -1,1 +1,0 @@
-"""Checking and explaining answers: simulation, sensitivity, plots, reports and the audit."""

@@ -1,0 +1,1 @@
+"""Sets the papers' printed figures beside the right ones."""

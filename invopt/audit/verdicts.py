@@ -1,0 +1,209 @@
+"""Sets the papers' printed results beside what their own equations give."""
+
+from __future__ import annotations
+
+import tomllib
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from invopt.api import attempt, load
+from invopt.audit.production_formula import printed_cost, stationary_point
+from invopt.errors import InputError, did_you_mean
+from invopt.files.examples import example_path, folder
+from invopt.modelling.vocabulary import EVENTS
+from invopt.problems.instance import Instance, model_of
+from invopt.problems.result import Result
+from invopt.reports.text import number
+from invopt.simulation.accounts import simulate
+from invopt.solving.solve import solve_all
+
+TOLERANCES = {"figure": 1e-4, "policy": 1e-3, "unrelated": 5e-2, "last_digits": 1}
+"""Relative: between a printed figure and its policy's; between that and the optimum; and beyond
+which a figure has no relation to its policy. Last, in units of the last digit printed."""
+
+
+@dataclass
+class Row:
+    row: str
+    printed: str | None = None
+    printed_policy: dict[str, float] = field(default_factory=dict)
+    yields: float | None = None
+    optimum: float | None = None
+    optimal_policy: dict[str, float] = field(default_factory=dict)
+    verdict: str = ""
+    reason: str = ""
+    figures: dict[str, Any] = field(default_factory=dict)
+    """The further figures that the reason quotes."""
+
+    def remark(self, sentence: str, **figures: Any) -> None:
+        self.reason = f"{self.reason} {sentence}".strip()
+        self.figures |= figures
+
+
+def audit(formulation: str | None = None) -> list[dict[str, Any]]:
+    """For each paper: its citation, its rows, and a count of their verdicts."""
+    paths = {path.stem: path for path in sorted((folder() / "printed").glob("*.toml"))}
+    if formulation is not None and formulation not in paths:
+        advice = did_you_mean(formulation, paths, f"Choose from {', '.join(paths)}.")
+        raise InputError(f'there is no paper "{formulation}". {advice}')
+    papers = []
+    for name in [formulation] if formulation else paths:
+        document = tomllib.loads(paths[name].read_text(encoding="utf-8"))
+        rows = [row for table in document["table"] for row in _audit_table(table)]
+        papers.append(
+            {
+                "formulation": name,
+                "citation": document["citation"],
+                "verdicts": dict(Counter(row.verdict for row in rows).most_common()),
+                "rows": [asdict(row) for row in rows],
+            }
+        )
+    return papers
+
+
+def _audit_table(table: Mapping[str, Any]) -> list[Row]:
+    base = load(example_path(table["instance"]))
+    assert isinstance(base, Instance)
+    base = base.changed(**table.get("set", {}))
+    rows, readable = [], []
+    for place, line in enumerate(table["rows"], 1):
+        text, _, gap = (part.strip() for part in line.partition("!"))
+        cells = dict(zip(table["columns"], text.split(), strict=False))
+        label = f"{cells['parameter']} {cells['change']} %" if "change" in cells else f"row {place}"
+        is_alone = len(table["rows"]) == 1
+        row = Row(
+            table["title"] if is_alone else f"{table['title']}, {label}", cells.get("objective")
+        )
+        row.printed_policy = {name: float(cells[name]) for name in table["policy"] if name in cells}
+        rows.append(row)
+        if cause := gap or table.get("lacks"):
+            row.verdict = "unreadable" if cause.startswith("Garbled") else "not reproducible"
+            row.remark(cause)
+            _remark_on_case(row, base, table)
+        else:
+            readable.append((row, _instance_of(base, cells, table["policy"]), cells))
+
+    seen: dict[str, Row] = {}
+    optima = solve_all([instance for _, instance, _ in readable], simulate=False)
+    for (row, instance, cells), best in zip(readable, optima, strict=True):
+        row.optimum = best.objective
+        row.optimal_policy = {
+            n: v for n, v in best.values.items() if n in model_of(instance)[0].decisions
+        }
+        (_judge_formula if base.formulation == "production" else _judge)(row, instance, cells)
+        _remark_on_table(row, instance, cells, table)
+        twin = seen.setdefault(repr((instance, cells.get("cycles"))), row)
+        if twin.printed != row.printed:
+            row.remark(f"{twin.row} has the same inputs and prints {twin.printed}.")
+    return rows
+
+
+def _instance_of(base: Instance, cells: Mapping[str, str], policy: list[str]) -> Instance:
+    if name := cells.get("parameter"):
+        return base.changed(**{name: base.parameters[name] * (1 + float(cells["change"]) / 100)})
+    declared = model_of(base)[0].formulation.declared
+    return base.changed(
+        **{k: float(v) for k, v in cells.items() if k in declared and k not in policy}
+    )
+
+
+def _follow(instance: Instance, policy: Mapping[str, float]) -> tuple[float | None, str]:
+    """What a printed policy yields, and why it is not possible, if it is not."""
+    if "own_capacity" not in instance.parameters:
+        (priced,) = solve_all([instance.changed(**policy)], simulate=True)
+        return priced.objective, priced.message
+    # All three times are printed, so the own store's opening stock follows from them.
+    given = {**instance.parameters, **policy}
+    times = [{name: given[name] for name in EVENTS if name in given}]
+    _, waiting, drawn, *_ = simulate(instance, times).stretches
+    capacity = given["own_capacity"]
+    needed = capacity * drawn.levels[0] / waiting.levels[-1]
+    cost = simulate(instance.changed(own_capacity=needed), times).values["objective"]
+    if _is_near(needed, capacity, "policy"):
+        return cost, ""
+    return (
+        cost,
+        f"Its times need {needed:.1f} units in an own store that is filled with {capacity:g}.",
+    )
+
+
+def _is_near(first: float, second: float, tolerance: str) -> bool:
+    return abs(first - second) <= TOLERANCES[tolerance] * abs(second)
+
+
+def _judge(row: Row, instance: Instance, cells: Mapping[str, str]) -> None:
+    printed = float(cells["objective"])
+    row.yields, obstacle = _follow(instance, row.printed_policy)
+    assert row.optimum is not None
+    if obstacle or row.yields is None:
+        row.verdict = "infeasible"
+        row.remark(obstacle)
+    elif not _is_near(printed, row.yields, "unrelated"):
+        row.verdict = "not reproducible"
+    elif not _is_near(row.yields, row.optimum, "policy"):
+        row.verdict = "suboptimal"
+        row.remark(
+            f"The policy is {number(100 * abs(row.yields / row.optimum - 1), 2)} % off the optimum."
+        )
+    else:
+        row.verdict = "reproduced" if _is_near(printed, row.yields, "figure") else "misprinted"
+    if row.yields is not None and not _is_near(printed, row.yields, "figure"):
+        off = number(100 * abs(printed / row.yields - 1), 3)
+        row.remark(f"The figure is {off} % off what the policy yields.")
+    ours = ", ".join(f"{name} {number(row.optimal_policy[name], 7)}" for name in row.printed_policy)
+    row.remark(f"Best: {ours}.")
+
+
+def _judge_formula(row: Row, instance: Instance, cells: Mapping[str, str]) -> None:
+    times = list(row.printed_policy.values())
+    row.yields = printed_cost(times, instance.parameters)
+    point = stationary_point(times, instance.parameters)
+    if point is None:
+        row.verdict = "not reproducible"
+        row.remark("The paper's formula has no stationary point nearby.")
+        return
+    found = dict(zip([*row.printed_policy, "objective"], [*point.times, point.cost], strict=True))
+    wrong = [
+        f"{name} is {number(value, 6)}, not {cells[name]}"
+        for name, value in found.items()
+        if abs(value - float(cells[name]))
+        > TOLERANCES["last_digits"] * 10.0 ** -min(len(cells[name].partition(".")[2]), 5)
+    ]
+    is_saddle = len(set(point.signs)) > 1
+    row.verdict = "misprinted" if wrong else "saddle point" if is_saddle else "reproduced"
+    agreement = (
+        f"At the formula's stationary point {' and '.join(wrong)}."
+        if wrong
+        else "Every digit reproduces."
+    )
+    row.remark(
+        f"{agreement} Hessian: {point.signs}.", stationary_point=found, hessian_signs=point.signs
+    )
+
+
+def _remark_on_case(row: Row, base: Instance, table: Mapping[str, Any]) -> None:
+    if claim := table.get("claims"):
+        length, period = row.printed_policy["cycle_length"], base.parameters["credit_period"]
+        if (length > period) != (claim == "cycle_length > credit_period"):
+            row.remark(f"It is given for {claim}, but has {length:g} and {period:g}.")
+
+
+def _remark_on_table(
+    row: Row, instance: Instance, cells: Mapping[str, str], table: Mapping[str, Any]
+) -> None:
+    """Further comparisons that the table's data make possible, or that it asks for."""
+    if "cost" in cells:
+        given = {**instance.parameters, **row.printed_policy}
+        demand = given["demand_rate"] - given["price_slope"] * given["price"]
+        own = given["price"] * demand * given["horizon"] - float(cells["cost"])
+        if abs(own / float(cells["objective"]) - 1) > TOLERANCES["figure"]:
+            row.remark(f"Its own revenue less its own cost is {own:.2f}.", revenue_less_cost=own)
+    for probe in table.get("probe", ()):
+        changes = {name: value if value != "free" else None for name, value in probe["set"].items()}
+        result = attempt(instance.changed(**changes))
+        assert isinstance(result, Result)
+        limits = [each["objective"] for each in result.candidates if each["status"] == "unbounded"]
+        value = result.values[probe["read"]] if result.values else min(limits)
+        row.remark(probe["says"].format(number(value, probe["digits"])), **{probe["name"]: value})

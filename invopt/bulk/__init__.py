@@ -1,0 +1,1 @@
+"""Solves the rows of long tables, here, in other processes or on a cluster."""

@@ -1,0 +1,121 @@
+"""Solves the rows of a table, chunk by chunk."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+from invopt.bulk.workers import in_processes, on_cluster
+from invopt.errors import InputError
+from invopt.files.records import Settings, instance_of, invalid_result, names_used
+from invopt.files.results import result_frame
+from invopt.files.tables import Table
+from invopt.files.writing import to_json
+from invopt.problems.instance import Instance
+from invopt.problems.result import Result, document_of
+from invopt.solving.solve import solve_all
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LARGEST_CHUNK = 5000
+_WITH_HORIZON, _SIMULATED = 500, 50
+"""Smaller chunks for slower rows, so that progress shows and Ctrl-C is heard."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Results are flattened where they are made, which keeps a long table within memory."""
+
+    frame: pd.DataFrame
+    """Indexed by the rows' places in the table."""
+    documents: dict[int, str]
+    """Each row's whole result as JSON, if that was asked for."""
+
+
+def solve_rows(
+    table: Table,
+    rows: Sequence[int],
+    settings: Settings,
+    *,
+    verify: bool = False,
+    detailed: bool = False,
+    workers: int = 1,
+    client: Any = None,
+) -> Iterator[Chunk]:
+    """The chunks, as they finish. They are cut the same way wherever they run."""
+    has_horizon = "horizon" in settings.values or "horizon" in table.parameters
+    largest = _SIMULATED if verify else _WITH_HORIZON if has_horizon else _LARGEST_CHUNK
+    parts = _cut(rows, min(max(-(-len(rows) // 2), 100), largest))
+    jobs = ((part, table.part(part)) for part in parts)
+    work = partial(_solve_chunk, settings=settings, verify=verify, detailed=detailed)
+    if client is not None:
+        return on_cluster(client, work, jobs)
+    if workers > 1 and len(parts) > 1:
+        return in_processes(workers, work, jobs)
+    return map(work, jobs)
+
+
+def _cut(rows: Sequence[int], size: int) -> list[Sequence[int]]:
+    """A long run ends in smaller chunks, so that its workers finish together."""
+    tail = len(rows) - 2 * size if len(rows) > 8 * size else len(rows)
+    starts = [*range(0, tail, size), *range(tail, len(rows), size // 4 + 1), len(rows)]
+    return [rows[first:last] for first, last in pairwise(starts)]
+
+
+def _solve_chunk(
+    job: tuple[Sequence[int], Table], settings: Settings, verify: bool, detailed: bool
+) -> Chunk:
+    rows, table = job
+    with without_garbage_collection():
+        results = _solve_table(table, settings, verify)
+        for place, result in enumerate(results):
+            result.warnings += [note[0].upper() + note[1:] for note in table.warnings]
+            table.annotate(result, place, with_data=detailed)
+        pairs = zip(rows, results if detailed else (), strict=False)
+        documents = {row: to_json(document_of(result), None) for row, result in pairs}
+        return Chunk(result_frame(results, rows), documents)
+
+
+def _solve_table(table: Table, settings: Settings, verify: bool) -> list[Result]:
+    """A result for each row, whatever is wrong with it or with its neighbours."""
+    wanted = names_used(settings.constraints)
+    results: dict[int, Result] = {}
+    instances: dict[int, Instance] = {}
+    for place, record in enumerate(table.records(range(len(table)))):
+        try:
+            instances[place] = instance_of(record, settings, wanted)
+        except InputError as error:
+            results[place] = invalid_result(record, settings, " ".join(error.faults))
+    results.update(zip(instances, _solve_or_split(list(instances.values()), verify), strict=True))
+    return [results[place] for place in range(len(table))]
+
+
+@contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Tables make many small objects and few cycles, so scanning them is wasted time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _solve_or_split(instances: list[Instance], verify: bool) -> list[Result]:
+    try:
+        return solve_all(instances, simulate=verify)
+    except Exception as error:  # One row's surprise must not cost the others their results.
+        if len(instances) > 1:
+            halves = instances[: len(instances) // 2], instances[len(instances) // 2 :]
+            return [result for half in halves for result in _solve_or_split(half, verify)]
+        name, formulation = instances[0].name, instances[0].formulation
+        if isinstance(error, InputError):
+            return [Result(name, formulation, "invalid", str(error))]
+        return [Result(name, formulation, "failed", f"{type(error).__name__}: {error}")]

@@ -1,0 +1,1 @@
+"""Numerical solvers and derivatives. They know nothing of inventory."""

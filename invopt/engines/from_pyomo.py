@@ -1,0 +1,122 @@
+"""Pyomo expressions to CasADi's, which have exact sparse derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import casadi
+from pyomo.core import expr as nodes
+from pyomo.core.expr import numeric_expr
+
+from invopt.errors import InputError
+
+_FOLDED = {
+    nodes.SumExpression: casadi.OP_ADD,
+    nodes.ProductExpression: casadi.OP_MUL,
+    nodes.DivisionExpression: casadi.OP_DIV,
+    nodes.PowExpression: casadi.OP_POW,
+    numeric_expr.MaxExpression: casadi.OP_FMAX,
+    numeric_expr.MinExpression: casadi.OP_FMIN,
+    nodes.EqualityExpression: casadi.OP_EQ,
+}
+_SMOOTH = [
+    "exp",
+    "log",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+]
+_FUNCTIONS = {name: getattr(casadi, f"OP_{name.upper()}") for name in _SMOOTH}
+_FUNCTIONS |= {"abs": casadi.OP_FABS, "asinh": casadi.OP_ASINH, "acosh": casadi.OP_ACOSH}
+_FUNCTIONS |= {"atanh": casadi.OP_ATANH, "whole_part": casadi.OP_FLOOR}
+
+
+class Translator:
+    """Translates each shared or repeated subexpression once.
+
+    `leaf` turns a variable or parameter into a CasADi symbol, a number or another expression.
+    """
+
+    def __init__(self, leaf: Callable[[Any], Any]) -> None:
+        self._leaf = leaf
+        self._seen: dict[int, tuple[Any, Any]] = {}
+        self._numbers: dict[float, Any] = {}
+        self._results: dict[tuple[int, ...], Any] = {}
+        self._operation_of: dict[type, int | None] = {}
+
+    def define(self, node: Any, value: float) -> None:
+        """Let a number stand for a node."""
+        self._seen[id(node)] = (node, self(value))
+
+    def vector(self, expressions: Iterable[Any]) -> Any:
+        return casadi.vertcat(casadi.SX(0, 1), *map(self, expressions))
+
+    def __call__(self, node: Any) -> Any:
+        if isinstance(node, float | int):
+            if node not in self._numbers:
+                self._numbers[node] = casadi.SX(float(node))
+            return self._numbers[node]
+        if (known := self._seen.get(id(node))) is None:
+            # Holding the node keeps its id from being used again.
+            known = self._seen[id(node)] = (node, self._translate(node))
+        return known[1]
+
+    def _translate(self, node: Any) -> Any:
+        kind = type(node)
+        if kind not in self._operation_of:
+            matches = (op for base, op in _FOLDED.items() if issubclass(kind, base))
+            self._operation_of[kind] = next(matches, None)
+        if (operation := self._operation_of[kind]) is not None:
+            first, *others = node.args or [0]
+            result = self(first)
+            for other in others:
+                result = self._binary(operation, result, self(other))
+            return result
+        if not hasattr(node, "is_expression_type"):
+            return self(float(node))
+        if node.is_named_expression_type():
+            return self(node.expr)
+        if not node.is_expression_type():
+            value = node() if node.is_constant() else self._leaf(node)
+            return value if isinstance(value, casadi.SX) else self(value)
+        return self._translate_rare(node)
+
+    def _translate_rare(self, node: Any) -> Any:
+        if isinstance(node, nodes.NegationExpression):
+            return self._unary(casadi.OP_NEG, self(node.arg(0)))
+        if isinstance(node, nodes.UnaryFunctionExpression):
+            if node.getname() in _FUNCTIONS:
+                return self._unary(_FUNCTIONS[node.getname()], self(node.arg(0)))
+            if node.getname() == "log10":
+                return casadi.log10(self(node.arg(0)))
+        if isinstance(node, nodes.Expr_ifExpression):
+            return casadi.if_else(*map(self, node.args))
+        if isinstance(node, nodes.InequalityExpression):
+            return self._binary(
+                casadi.OP_LT if node.strict else casadi.OP_LE, *map(self, node.args)
+            )
+        raise InputError(
+            f"{node.getname()}, in {str(node)[:120]}, cannot be translated. "
+            "Write it with arithmetic, abs, Expr_if and smooth functions such as exp and log."
+        )
+
+    def _unary(self, operation: int, operand: Any) -> Any:
+        key = (operation, id(operand))
+        if key not in self._results:
+            self._results[key] = casadi.SX.unary(operation, operand)
+        return self._results[key]
+
+    def _binary(self, operation: int, left: Any, right: Any) -> Any:
+        key = (operation, id(left), id(right))
+        if (result := self._results.get(key)) is None:
+            # SX.binary is seven times as fast as the overloaded operators.
+            result = self._results[key] = casadi.SX.binary(operation, left, right)
+        return result

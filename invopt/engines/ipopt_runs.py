@@ -1,0 +1,88 @@
+"""Ipopt's turn: stacks of lanes that are nearly solved, and single lanes from anywhere."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from invopt.engines.ipopt import INFEASIBLE, STOPPED, Verdict, run_ipopt
+from invopt.engines.kkt import conditions
+from invopt.engines.newton import Ending
+from invopt.engines.program import Lanes
+from invopt.numerics import Array
+
+_STACK = 5000
+"""Lanes per Ipopt solve."""
+
+
+def finish(lanes: Lanes) -> Array:
+    """Solve the lanes in stacks from where they are, and then alone any that need it."""
+    optimal = np.zeros(len(lanes), dtype=bool)
+    _rest_on_bounds(lanes)
+    for first in range(0, len(lanes), _STACK):
+        places = np.arange(first, min(first + _STACK, len(lanes)))
+        stack = lanes[places]
+        run_ipopt([stack], warm=True, options={"max_iter": 15})
+        _rest_on_bounds(stack)
+        # Ipopt keeps a hair inside each constraint, so a start that was exact can be the better.
+        after, before = (_goals(each) for each in (stack, lanes[places]))
+        good = conditions(stack).optimal
+        worse = np.flatnonzero(good & (after > before + 1e-13 * (stack.size + abs(before))))
+        if worse.size:
+            good[worse] = ~conditions(lanes[places[worse]]).optimal
+        lanes.adopt(places[good], stack[good])
+        optimal[places[good]] = True
+    if not optimal.all():  # One awkward lane can spoil a stack for lanes that were already right.
+        optimal[~optimal] = conditions(lanes[~optimal]).optimal
+    endings = np.full(len(lanes), Ending.CONVERGED.value)
+    for lane in np.flatnonzero(~optimal):
+        endings[lane], _ = solve_alone(lanes, int(lane))
+    return endings
+
+
+def _goals(lanes: Lanes) -> Array:
+    return lanes.program.values(lanes.x, lanes.inputs)[0][:, 0]
+
+
+def _rest_on_bounds(lanes: Lanes) -> None:
+    """Where a bound binds only faintly, Ipopt stops just short of it. Zero should read as zero."""
+    snapped = lanes[np.arange(len(lanes))]
+    snapped.snap_to_bounds(1e-2 * lanes.scales)
+    if len(moved := np.flatnonzero((snapped.x != lanes.x).any(1))):
+        snapped = snapped[moved]
+        before = _goals(lanes[moved])
+        is_as_good = _goals(snapped) <= before + 1e-14 * np.abs(before)
+        if is_as_good.any():
+            is_as_good[is_as_good] = conditions(snapped[is_as_good]).optimal
+        lanes.adopt(moved[is_as_good], snapped[is_as_good])
+
+
+def solve_alone(
+    lanes: Lanes, lane: int, options: Mapping[str, Any] | None = None
+) -> tuple[Ending, Verdict]:
+    """Solve one lane afresh, and step off any saddle point that Ipopt stops on."""
+    alone, ending = lanes[[lane]], Ending.STALLED
+    alone.multipliers[:] = 0
+    for attempt in range(3):
+        # Constraints that only just admit a point leave an interior-point method no interior.
+        verdict = run_ipopt([alone], warm=False, leeway=2e-9 * bool(attempt), options=options)
+        if verdict.code in INFEASIBLE:
+            ending = Ending.INFEASIBLE
+        if verdict.code in INFEASIBLE + STOPPED or not np.isfinite(alone.x).all():
+            break
+        _rest_on_bounds(alone)
+        found = conditions(alone)
+        if not found.stationary[0]:
+            # The scales of a far-off start can be too coarse for the point that was reached.
+            verdict = run_ipopt([alone], warm=True, options={"max_iter": 50, **(options or {})})
+            found = conditions(alone)
+        if found.optimal[0]:
+            ending = Ending.CONVERGED
+        if found.optimal[0] or (attempt and not found.escape.any()):
+            break
+        alone.x[:] = np.clip(alone.x + 0.2 * found.escape, alone.lower, alone.upper)
+    if np.isfinite(alone.x).all():
+        lanes.adopt([lane], alone)
+    return ending, verdict

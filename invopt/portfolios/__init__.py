@@ -1,0 +1,1 @@
+"""Solves items that share limits."""

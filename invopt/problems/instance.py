@@ -1,0 +1,255 @@
+"""One item: a formulation, its parameters, and the user's constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+from invopt.errors import InputError, did_you_mean, shown
+from invopt.modelling.expressions import constant_value, parse
+from invopt.modelling.formulation import Formulation, find_formulation
+from invopt.modelling.parameters import YIELDING
+from invopt.modelling.structure import Constraint, Rule, Structure
+from invopt.modelling.vocabulary import QUANTITIES
+from invopt.problems.terms import in_plain_terms
+from invopt.problems.validation import accepted, combination_faults, parse_breaks, validated
+
+Constraints = Mapping[str, Constraint] | Sequence[Constraint]
+
+
+class Instance:
+    """One item to plan for. It is checked when made, and does not change afterwards.
+
+    >>> eoq = Instance(parameters={"demand_rate": 1300, "order_cost": 8, "holding_cost": 0.225})
+    >>> eoq.changed(max_order_quantity=250).parameters["max_order_quantity"]
+    250.0
+
+    Args:
+        formulation: A name that `invopt describe` lists.
+        parameters: The formulation's parameters, any decisions to fix, and `min_`/`max_` limits.
+            A number may be text with its unit, like "840/week".
+        constraints: By name, each as text or as a function of the item's Pyomo block.
+        data: The user's own constants, for the constraints.
+        name: A label for results.
+
+    Raises:
+        InputError: With every fault that was found.
+    """
+
+    def __init__(
+        self,
+        formulation: str = "general",
+        parameters: Mapping[str, Any] | None = None,
+        constraints: Constraints | None = None,
+        data: Mapping[str, Any] | None = None,
+        name: str = "",
+    ) -> None:
+        found = find_formulation(formulation)
+        self.formulation, self.name = formulation, name
+        given = _table(parameters, "parameters")
+        plain, refused = in_plain_terms(accepted(found), given)
+        self._parameters, faults = validated(found, plain)
+        if refused:
+            faults = [*refused.values(), *(f for f in faults if f.split()[0] not in refused)]
+        # A copy converts its units afresh, since its time unit may be another.
+        self._as_typed = self._parameters if plain is given else given
+        self._constraints = named_constraints(constraints)
+        self._data = _table(data, "data")
+
+        # In `general`, a demand that a zero slope ties to the price does not depend on it.
+        effective = self._parameters.copy()
+        for key in ("price_slope", "price_elasticity"):
+            if effective.get(key) == 0 and key in found.defaults:
+                del effective[key]
+        is_whole = not faults
+        for fault in combination_faults(found, effective):
+            if is_whole or not any(key in fault for key in given if key not in self._parameters):
+                faults.append(fault)
+        self._numbers, options = _flattened(effective)
+        rules = _rules(effective, self._constraints, faults)
+        if self._data:
+            faults += self._read_data(found, rules)
+        falling = effective.get("demand_slope", 0) < 0 or effective.get("demand_curvature", 0) < 0
+        self._structure = _structure(
+            found, tuple(effective), tuple(self._numbers), options, falling, rules
+        )
+        if rules:
+            faults += self._rule_faults(rules, given)
+        if faults:
+            raise InputError(*faults)
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._parameters)
+
+    @property
+    def constraints(self) -> Mapping[str, Constraint]:
+        return MappingProxyType(self._constraints)
+
+    @property
+    def data(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._data)
+
+    def changed(self, **parameters: Any) -> Instance:
+        """A copy with other parameters. None leaves one out."""
+        merged = {k: v for k, v in (self._as_typed | parameters).items() if v is not None}
+        return Instance(self.formulation, merged, self._constraints, self._data, self.name)
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return self.formulation, self._parameters, self._constraints, self._data, self.name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Instance, self._arguments()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Instance) and self._arguments() == other._arguments()
+
+    def __repr__(self) -> str:
+        return f"Instance({', '.join(map(repr, self._arguments()))})"
+
+    def _read_data(self, formulation: Formulation, rules: Sequence[Rule]) -> Iterator[str]:
+        """Add the numbers among the data to the model's own."""
+        texts = [rule.statement for rule in rules if isinstance(rule.statement, str)]
+        used = {name for text in texts for name in parse(text).names}
+        for name, value in self._data.items():
+            is_taken = name in (self._parameters if name in YIELDING else accepted(formulation))
+            if is_taken or name in QUANTITIES:
+                yield f'data "{name}" has the name of a parameter or quantity. Rename it.'
+            elif is_number(value) and isinstance(name, str) and name.isidentifier():
+                self._numbers[name] = float(value)
+            elif name in used:
+                yield f'data "{name}": {shown(value)} is not a finite number. Give one.'
+
+    def _rule_faults(self, rules: Sequence[Rule], given: Mapping[str, Any]) -> Iterator[str]:
+        quantities, defaults = self._structure.quantities, self._structure.formulation.defaults
+        for rule in rules:
+            if callable(rule.statement):
+                continue
+            statement = parse(rule.statement)
+            place = rule.name if rule.name in given else f'constraint "{rule.name}"'
+            for name in statement.names:
+                is_usable = name in quantities or name in self._numbers or name in self._data
+                is_bad_already = name in given and name not in self._parameters
+                if not (is_usable or is_bad_already or is_number(defaults.get(name))):
+                    yield f"{place}: {unknown_in_constraint(name, self)}"
+            if not any(name in quantities for name in statement.names):
+                if all(name in self._numbers or name in defaults for name in statement.names):
+                    yield f"{place}: it limits nothing that is decided. Name a quantity in it."
+            elif statement.can_be_undefined:
+                try:
+                    for side in (statement.tree.left, *statement.tree.comparators):
+                        constant_value(side, defaults | self._numbers)
+                except InputError as error:
+                    yield f"{place}: {error}"
+
+
+def model_of(instance: Instance) -> tuple[Structure, dict[str, float]]:
+    """An instance as the solver sees it."""
+    return instance._structure, instance._numbers
+
+
+def labels_of(instance: Instance) -> tuple[str, str]:
+    """Its time unit and its currency; each is empty if it is not known."""
+    return instance._parameters.get("time_unit", ""), instance._parameters.get("currency", "")
+
+
+def is_number(value: Any) -> bool:
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and bool(abs(value) < 1e300)
+
+
+def unknown_in_constraint(name: str, instance: Instance) -> str:
+    structure, numbers = model_of(instance)
+    if name in accepted(structure.formulation) or name in QUANTITIES:
+        return f'this item has no number called "{name}". Give it one, or leave the limit out.'
+    known = [*structure.quantities, *numbers, *instance.data]
+    return f'"{name}" is unknown. {did_you_mean(name, known, "Give it a value under [data].")}'
+
+
+def _table(value: Any, what: str) -> dict[str, Any]:
+    if value is None or type(value) is dict:
+        return dict(value or {})
+    if not hasattr(value, "items"):
+        raise InputError(f"{what}: {shown(value)} is not a table. Give names with values.")
+    return dict(value.items())
+
+
+def named_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
+    """Constraints by name. In a plain list, each text is its own name."""
+    if isinstance(constraints, str):
+        constraints = [constraints]
+    if isinstance(constraints, list | tuple):
+        return {
+            each if isinstance(each, str) else f"constraint {place}": each
+            for place, each in enumerate(constraints, 1)
+        }
+    return {str(name): each for name, each in _table(constraints, "constraints").items()}
+
+
+def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[Any, ...]]:
+    """The numbers, with lists spelled out entry by entry, and the options."""
+    if set(map(type, parameters.values())) == {float}:
+        return dict(parameters), ()
+    numbers, options = {}, []
+    for name, value in parameters.items():
+        if type(value) in (float, int):
+            numbers[name] = value
+        elif name == "unit_cost_breaks":
+            for step, (quantity, cost) in enumerate(parse_breaks(value), 1):
+                numbers |= {f"break_quantity[{step}]": quantity, f"break_cost[{step}]": cost}
+        elif name in ("time_unit", "currency"):  # Items that differ only in these share a model.
+            continue
+        elif not isinstance(value, list):
+            options.append((name, value))
+        elif name != "price_points":
+            numbers |= {f"{name}[{cycle}]": time for cycle, time in enumerate(value, 1)}
+            numbers["cycles"] = len(value)
+    return numbers, tuple(options)
+
+
+def _rules(
+    parameters: Mapping[str, Any], constraints: Mapping[str, Any], faults: list[str]
+) -> tuple[Rule, ...]:
+    rules = [
+        Rule(name, f"{name[4:]} {'>=' if name[1] == 'i' else '<='} {name}")
+        for name in parameters
+        if name.startswith(("min_", "max_"))
+    ]
+    for name, statement in constraints.items():
+        try:
+            if name in parameters and name not in YIELDING:
+                raise InputError("a parameter has the same name. Rename the constraint.")
+            if not isinstance(statement, str) and not callable(statement):
+                raise InputError(f'{shown(statement)} is not text. Write it like "price <= 9".')
+            if isinstance(statement, str) and parse(statement).is_shared:
+                raise InputError("sum(...) adds up several items. Use it in a file with items.")
+            rules.append(Rule(name, statement))
+        except InputError as error:
+            faults.append(f"constraint {shown(name)}: {error}")
+    # Stated twice, a limit would have no shadow price.
+    if "shelf_life" in parameters and not any(map(_keeps_shelf_life, rules)):
+        rules.insert(0, Rule("shelf_life", "stockout_time <= shelf_life"))
+    return tuple(rules)
+
+
+def _keeps_shelf_life(rule: Rule) -> bool:
+    return isinstance(rule.statement, str) and any(
+        getattr(part.left, "id", "") in ("stockout_time", "cycle_length")
+        and getattr(part.right, "id", "") == "shelf_life"
+        for part in parse(rule.statement).comparisons
+    )
+
+
+@lru_cache(maxsize=4096)
+def _structure(
+    formulation: Formulation,
+    given: tuple[str, ...],
+    numbers: tuple[str, ...],
+    options: tuple[Any, ...],
+    falling: bool,
+    rules: tuple[Rule, ...],
+) -> Structure:
+    return Structure(formulation, frozenset(given), tuple(sorted(numbers)), options, falling, rules)

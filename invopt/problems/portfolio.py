@@ -1,0 +1,129 @@
+"""Items that are planned together, because they share limits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from invopt.errors import InputError, shown, some_of
+from invopt.modelling.expressions import constant_value, names_in, parse
+from invopt.modelling.parameters import YIELDING
+from invopt.modelling.structure import Constraint
+from invopt.problems.instance import (
+    Constraints,
+    Instance,
+    is_number,
+    labels_of,
+    model_of,
+    named_constraints,
+    unknown_in_constraint,
+)
+from invopt.problems.shared_limits import SharedLimit, shared_limits
+from invopt.problems.validation import accepted
+
+
+class Portfolio:
+    """Items of any formulations, with the summed `profit_rate` or `cost_rate` as objective.
+
+    Args:
+        items: The instances, each with its own constraints and discrete choices.
+        constraints: One with `sum(...)` is shared. One without holds for each item.
+        data: Constants for the constraints. An item's own value comes first.
+        name: A label for results.
+
+    Raises:
+        InputError: With every fault that was found.
+    """
+
+    def __init__(
+        self,
+        items: Iterable[Instance],
+        constraints: Constraints | None = None,
+        data: Mapping[str, Any] | None = None,
+        name: str = "",
+    ) -> None:
+        self.name, self.data = name, dict(data or {})
+        self.notes: list[str] = []
+        """What was noticed in reading its file. The result's warnings repeat them."""
+        self.constraints = named_constraints(constraints)
+        members = list(items)
+        if not members or not all(isinstance(item, Instance) for item in members):
+            raise InputError("items: a portfolio needs a list of one or more instances.")
+        known = {key: float(value) for key, value in self.data.items() if is_number(value)}
+        limits: list[SharedLimit] = []
+        for_each, faults = {}, []
+        for key, statement in self.constraints.items():
+            try:
+                if isinstance(statement, str) and parse(statement).is_shared:
+                    limits += shared_limits(key, parse(statement), known)
+                else:
+                    for_each[key] = statement
+            except InputError as error:
+                faults.append(f"constraint {shown(key)}: {error}")
+        self._limits = tuple(limits)
+
+        for place, item in enumerate(members):
+            label = f"item {place + 1}" + (f" ({item.name})" if item.name else "")
+            try:
+                members[place] = self._joined(item, for_each)
+                faults += (f"{label}: {fault}" for fault in self._usage_faults(members[place]))
+            except InputError as error:
+                faults += error.within(label).faults
+        if faults:
+            raise InputError(*some_of(faults))
+        self.items = tuple(members)
+        time_units, currencies = (
+            sorted(set(labels) - {""}) for labels in zip(*map(labels_of, members), strict=True)
+        )
+        if len(time_units) > 1:
+            raise InputError(
+                f"time_unit: the items are planned by the {' and the '.join(time_units)}, so their "
+                "costs cannot be added. Give them one time_unit, and each number its own unit."
+            )
+        if len(currencies) > 1:
+            self.notes.append(f"{' and '.join(currencies)} are added as if they were one currency.")
+        self.time_unit, self.currency = (
+            "".join(time_units),
+            "".join(currencies * (len(currencies) == 1)),
+        )
+
+    def __repr__(self) -> str:
+        return f"<Portfolio {self.name!r}: {len(self.items)} items, {self.constraints}>"
+
+    def _joined(self, item: Instance, constraints: Mapping[str, Constraint]) -> Instance:
+        """The item with the constraints and data that are meant for every item."""
+        declared = accepted(model_of(item)[0].formulation)
+        data = {
+            key: value
+            for key, value in self.data.items()
+            if key not in (item.parameters if key in YIELDING else declared)
+        }
+        if not constraints and not data.keys() - item.data.keys():
+            return item
+        merged = dict(item.constraints)
+        for key, statement in constraints.items():
+            is_taken = merged.get(key, statement) != statement
+            merged[f"{key} (every item)" if is_taken else key] = statement
+        return Instance(
+            item.formulation, item.parameters, merged, data | dict(item.data), item.name
+        )
+
+    def _usage_faults(self, item: Instance) -> Iterator[str]:
+        structure, numbers = model_of(item)
+        known = structure.formulation.defaults | numbers
+        for limit in self._limits:
+            for _, tree in limit.usage:
+                unknown = [
+                    name
+                    for name in names_in(tree)
+                    if name not in structure.quantities and not is_number(known.get(name))
+                ]
+                for name in unknown:
+                    yield f'constraint "{limit.name}": {unknown_in_constraint(name, item)}'
+                if not unknown:
+                    constant_value(tree, known)
+
+
+def limits_of(portfolio: Portfolio) -> tuple[SharedLimit, ...]:
+    """A portfolio's shared constraints as the solver sees them."""
+    return portfolio._limits

@@ -1,0 +1,93 @@
+"""What a solve returns. docs/formats.md describes each field."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    from invopt.problems.instance import Instance
+
+FORMAT = 1
+
+Status = Literal["optimal", "infeasible", "unbounded", "invalid", "failed"]
+
+_ONLY_IF_FILLED = frozenset(
+    ["schedule", "conflict", "data", "sku", "time_unit", "currency", "waste", "current", "usage"]
+)
+
+
+class _Answer:
+    __slots__ = ()
+
+    def to_dict(self: Any) -> dict[str, Any]:
+        """Plain data, as in `invopt solve --json`."""
+        return deepcopy(document_of(self))
+
+
+def show_in_notebooks_with(html: Callable[[Any], str]) -> None:
+    """Reports lie in a higher layer, so the package hands theirs in."""
+    _Answer._repr_html_ = html  # type: ignore[attr-defined]
+
+
+@dataclass(slots=True)
+class Result(_Answer):
+    """One item's policy, or the reason why it has none."""
+
+    name: str
+    formulation: str
+    status: Status
+    message: str = ""
+    warnings: list[str] = field(default_factory=list)
+    sense: str | None = None
+    objective: float | None = None
+    case: str | None = None
+    values: dict[str, float] = field(default_factory=dict)
+    costs: dict[str, float] = field(default_factory=dict)
+    constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
+    candidates: list[dict[str, Any]] = field(default_factory=list)
+    schedule: list[dict[str, float]] = field(default_factory=list)
+    check: dict[str, Any] = field(default_factory=dict)
+    conflict: dict[str, float | None] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)
+    """For a row of a table, the user's own columns."""
+    instance: Instance | None = field(default=None, repr=False, compare=False)
+    """What was solved. Result files leave it out."""
+    sku: str = ""
+    time_unit: str = ""
+    currency: str = ""
+    waste: dict[str, Any] = field(default_factory=dict)
+    """Its `units` and `cost`, on the basis of `costs`; `within` has its part of each cost line."""
+    current: dict[str, float] = field(default_factory=dict)
+    """Today's `cycle_length`, `order_quantity` and `objective`, and the `saving` against them."""
+    usage: dict[str, float] = field(default_factory=dict)
+    """In a portfolio, what the item uses of each shared limit."""
+
+
+@dataclass(slots=True)
+class PortfolioResult(_Answer):
+    """The policies of items that share limits."""
+
+    name: str
+    status: Status
+    message: str = ""
+    warnings: list[str] = field(default_factory=list)
+    sense: str | None = None
+    objective: float | None = None
+    bound: float | None = None
+    constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
+    items: list[Result] = field(default_factory=list, repr=False)
+    time_unit: str = ""
+    currency: str = ""
+
+
+def document_of(result: Result | PortfolioResult) -> dict[str, Any]:
+    """The fields of a result file. It shares the result's lists and dictionaries."""
+    document: dict[str, Any] = {"format": FORMAT}
+    for name in result.__dataclass_fields__:
+        value = getattr(result, name)
+        if name != "instance" and (value or name not in _ONLY_IF_FILLED):
+            document[name] = [document_of(item) for item in value] if name == "items" else value
+    return document

@@ -1,0 +1,1 @@
+"""Results for people to read: words, tables, pages and charts. Nothing here decides."""

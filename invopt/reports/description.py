@@ -1,0 +1,53 @@
+"""A formulation's declarations as tables, for `invopt describe` and the docs."""
+
+from __future__ import annotations
+
+from invopt.modelling.formulation import Formulation
+from invopt.modelling.parameters import Parameter
+from invopt.modelling.structure import Structure
+from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
+from invopt.reports.text import TextTable
+
+
+def _range(parameter: Parameter) -> str:
+    if parameter.kind in ("flag", "breaks", "label"):
+        return "true, false" if parameter.kind == "flag" else "text"
+    return ", ".join(parameter.choices) or str(parameter.range)
+
+
+def _default(parameter: Parameter) -> str:
+    if parameter.role != "optional":
+        return "required" if parameter.role == "required" else "decided"
+    return "none" if parameter.default is None else str(parameter.default).lower()
+
+
+def parameters(formulation: Formulation) -> TextTable:
+    rows = [
+        (each.name, each.symbol, each.unit, _range(each), _default(each), each.meaning)
+        for each in formulation.declared.values()
+    ]
+    header = ("name", "symbol", "unit", "range", "if left out", "meaning")
+    if not any(row[1] for row in rows):
+        return TextTable("Parameters", header[:1] + header[2:], [row[:1] + row[2:] for row in rows])
+    return TextTable("Parameters", header, rows)
+
+
+def quantities(formulation: Formulation) -> TextTable:
+    names = QUANTITIES | (HORIZON_TOTALS if "horizon" in formulation.declared else {})
+    rows = [row for row in names.items() if row[0] != "price" or "price" in formulation.declared]
+    return TextTable("Quantities, each with a min_ and a max_ limit", ("name", "meaning"), rows)
+
+
+def cases(formulation: Formulation) -> TextTable:
+    required = [each.name for each in formulation.parameters if each.role == "required"]
+    if "horizon" in required:
+        names = ["1 cycle, 2 cycles and so on"]
+    elif formulation.name == "general":
+        names = ["one for each order of the breakpoints given, and for each cost tier"]
+    else:
+        structures = (
+            Structure(formulation, frozenset(given), (), (), False, ())
+            for given in (required, formulation.declared)
+        )
+        names = list({case.name: None for structure in structures for case in structure.cases})
+    return TextTable("Cases", (), [(name,) for name in names])

@@ -1,0 +1,171 @@
+"""Self-contained HTML pages, and tables for notebooks."""
+
+from __future__ import annotations
+
+import platform
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader
+
+from invopt.problems.result import PortfolioResult, Result
+from invopt.reports import overview, text
+from invopt.reports.text import TextTable, number
+from invopt.reports.totals import alike
+from invopt.reports.wording import Terms, counted
+from invopt.version import VERSION
+
+_NOTEBOOK_ROWS = 60
+_MOST_COST_PLOTS = 4
+"""Each mix of time unit and currency has its own plot, and plots are slow."""
+
+
+@cache
+def _templates() -> Environment:
+    loader = FileSystemLoader(Path(__file__).parent)
+    return Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+
+
+def _page(**parts: Any) -> str:
+    import cyipopt
+
+    versions = {"invopt": VERSION, "Ipopt": ".".join(map(str, cyipopt.IPOPT_VERSION))}
+    versions |= {name: version(name) for name in ("Pyomo", "CasADi", "SciPy", "NumPy")}
+    versions["Python"] = platform.python_version()
+    return _templates().get_template("report.html").render(versions=versions, **parts)
+
+
+def _what_binds(result: Result | PortfolioResult) -> list[str]:
+    terms, change = Terms.of(result), "raise" if result.sense == "maximize" else "lower"
+    return [
+        f"{name} binds. Relaxing it by one unit would {change} the {terms.goal} by "
+        f"{terms.amount('objective', entry['shadow_price'])}, at the margin."
+        for name, entry in result.constraints.items()
+        if entry["shadow_price"] > 0
+    ]
+
+
+def _stated(constraints: Mapping[str, Any]) -> TextTable:
+    rows = [
+        (name, each if isinstance(each, str) else "a function")
+        for name, each in constraints.items()
+    ]
+    return TextTable("Constraints as stated", (), rows)
+
+
+def item_page(title: str, result: Result) -> str:
+    from invopt.reports.figures import KINDS, figure_of, picture
+    from invopt.studies.landscape import free_decisions
+
+    instance = result.instance
+    assert instance is not None
+    summary, plots, details, check = [], [], [], ""
+    if result.status == "optimal":
+        parts = (text.policy, text.costs, text.schedule)
+        summary = [part(result) for part in parts]
+        kinds = ["stock", "costs"] + ["contours"] * bool(free_decisions(result))
+        kinds += ["cycles"] * bool(result.schedule)
+        plots = [picture(figure_of(KINDS[kind], result)) for kind in kinds]
+        details = [text.outcomes(result)]
+        check = f"The case is: {result.case}. {text.check(result)}"
+    given = {"formulation": instance.formulation, **instance.parameters, **instance.data}
+    inputs = TextTable(
+        "Parameters and data", (), [(str(k), number(v, 10)) for k, v in given.items()], [1]
+    )
+    return _page(
+        title=title,
+        sku=result.sku if result.sku != title else "",
+        status=result.status,
+        lead=[text.recommendation(result)],
+        warnings=result.warnings,
+        summary=summary,
+        plots=plots,
+        binding=_what_binds(result),
+        constraints=text.constraints(result),
+        details=[*details, text.candidates(result)],
+        check=check,
+        inputs=[inputs, _stated(instance.constraints)],
+    )
+
+
+def items_page(
+    title: str,
+    items: Sequence[Result],
+    inputs: Sequence[Mapping[str, Any]],
+    constraints: Mapping[str, Any],
+    portfolio: PortfolioResult | None = None,
+    *,
+    account: Sequence[str] = (),
+) -> str:
+    from invopt.reports import charts
+    from invopt.reports.figures import figure_of, picture
+
+    solved = [item for item in items if item.status == "optimal"]
+    groups = alike(items)
+    if portfolio is None:
+        lead = [text.status_count(item.status for item in items)]
+        lead += overview.table_totals(items)
+    else:
+        lead = [overview.portfolio_summary(portfolio)]
+    methods = Counter(item.check["method"] for item in solved)
+    worst = max((item.check["deviation"] for item in solved), default=0)
+    check = " ".join(
+        f"Checked by {method}: {counted(f'{count:,}', 'item')}."
+        for method, count in methods.items()
+    )
+    return _page(
+        title=title,
+        status=portfolio.status if portfolio else "",
+        lead=lead,
+        warnings=portfolio.warnings if portfolio else [],
+        plots=[
+            picture(figure_of(charts.costs, group.items)) for group in groups[:_MOST_COST_PLOTS]
+        ],
+        wasters=[overview.wasters(group) for group in groups],
+        limit_users=[overview.limit_users(portfolio, name) for name in portfolio.constraints]
+        if portfolio
+        else [],
+        binding=_what_binds(portfolio) if portfolio else [],
+        constraints=text.constraints(portfolio) if portfolio else None,
+        account=account,
+        items=text.items(items),
+        faults=[item.message if item.status != "optimal" else "" for item in items],
+        notes=["\n".join(_notes(item, given)) for item, given in zip(items, inputs, strict=True)],
+        check=f"{check} The largest deviation is {max(worst, 1e-15):.0e}." if solved else "",
+        inputs=[_stated(constraints)],
+    )
+
+
+def _notes(item: Result, given: Mapping[str, Any]) -> list[str]:
+    """What an item's row opens to."""
+    tried = "; ".join(
+        f"{choice}: {ending} {value}".strip()
+        for choice, ending, value in text.candidates(item).rows
+    )
+    stated = ", ".join(f"{name} = {number(value, 10)}" for name, value in given.items())
+    return [
+        *([text.recommendation(item)] if item.status == "optimal" else []),
+        *item.warnings,
+        *_what_binds(item),
+        *([f"Candidates: {tried}."] if tried else []),
+        f"Inputs ({item.formulation}): {stated}.",
+    ]
+
+
+def notebook_html(result: Result | PortfolioResult) -> str:
+    if isinstance(result, PortfolioResult):
+        words, grids = (
+            overview.portfolio_summary(result),
+            [text.items(result.items[:_NOTEBOOK_ROWS])],
+        )
+    elif result.status == "optimal":
+        words = text.recommendation(result)
+        grids = [part(result) for part in (text.policy, text.costs, text.schedule)]
+    else:
+        words, grids = result.message, [text.candidates(result)]
+    parts: Any = _templates().get_template("parts.html").module
+    return str(parts.notebook(result, words, [text.constraints(result), *grids]))

@@ -1,0 +1,82 @@
+"""Costs with waste as a line of its own, and sums over items that share their units."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from invopt.problems.result import Result
+from invopt.reports.wording import Terms, capitalised, spaced
+
+NOISE = 1e-8
+"""A difference below this share of what it comes from is the solver's, and no real amount."""
+
+
+class CostLines(NamedTuple):
+    """The costs without what is wasted, and the waste. Together they are the whole cost."""
+
+    others: dict[str, float]
+    waste_cost: float = 0
+    waste_units: float = 0
+
+    def labelled(self, terms: Terms) -> list[tuple[str, float]]:
+        """Waste comes last, if there is any."""
+        lines = [(capitalised(spaced(name)), cost) for name, cost in self.others.items()]
+        if self.waste_units:
+            units = terms.amount("waste_units", self.waste_units)
+            lines.append((f"Waste ({units})", self.waste_cost))
+        return lines
+
+
+def cost_lines(result: Result) -> CostLines:
+    if not result.waste:
+        return CostLines(result.costs)
+    within = result.waste["within"]
+    others = {
+        name: cost - within.get(name, 0)
+        for name, cost in result.costs.items()
+        if name not in within or abs(cost - within[name]) > NOISE * abs(cost)
+    }
+    return CostLines(others, result.waste["cost"], result.waste["units"])
+
+
+def to_rate(item: Result) -> float:
+    """The factor that turns the item's costs, waste and saving into amounts per time unit."""
+    return 1 / sum(cycle["cycle_length"] for cycle in item.schedule) if item.schedule else 1
+
+
+def added_cost_lines(items: Iterable[Result]) -> CostLines:
+    """Per time unit, for items that share their units."""
+    others: dict[str, float] = defaultdict(float)
+    waste_cost = waste_units = 0.0
+    for item in items:
+        lines, factor = cost_lines(item), to_rate(item)
+        for name, cost in lines.others.items():
+            others[name] += factor * cost
+        waste_cost += factor * lines.waste_cost
+        waste_units += factor * lines.waste_units
+    return CostLines(dict(others), waste_cost, waste_units)
+
+
+class Group(NamedTuple):
+    """Optimal items with one time unit and one currency, which can be added up."""
+
+    terms: Terms
+    items: list[Result]
+    places: list[int]
+    """Where each stands among all the items, from 1."""
+
+
+def alike(items: Sequence[Result]) -> list[Group]:
+    """The largest group comes first."""
+    places = defaultdict(list)
+    for place, item in enumerate(items, 1):
+        if item.status == "optimal":
+            places[item.time_unit, item.currency].append(place)
+    groups = []
+    for units, members in places.items():
+        group = [items[place - 1] for place in members]
+        sense = "maximize" if any(item.sense == "maximize" for item in group) else "minimize"
+        groups.append(Group(Terms(*units, sense), group, members))
+    return sorted(groups, key=lambda group: -len(group.items))

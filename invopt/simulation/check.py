@@ -1,0 +1,88 @@
+"""Confirms a result with the simulator."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from invopt.modelling.vocabulary import EVENTS, SHARES
+from invopt.problems.result import Result
+from invopt.simulation.accounts import Simulation, simulate
+
+TOLERANCE = 1e-6
+
+
+def simulate_result(result: Result) -> Simulation:
+    """Follow a result's decisions, and nothing else of it."""
+    assert result.instance is not None
+    cycles = [
+        {name: cycle[name] for name in EVENTS if name in cycle}
+        for cycle in result.schedule or [result.values]
+    ]
+    return simulate(result.instance, cycles, result.values.get("price", 0))
+
+
+def needs_simulator(result: Result) -> bool:
+    """A lead time can span many cycles of a horizon, so the simulator gives its reorder points."""
+    return bool(result.schedule and result.instance and "lead_time" in result.instance.parameters)
+
+
+def confirm(result: Result) -> bool:
+    """Record the check in the result. If the simulator disagrees, the result has failed."""
+    try:
+        simulation = simulate_result(result)
+        if needs_simulator(result):
+            own, followed = (
+                (result.values, *result.schedule),
+                (simulation.values, *simulation.schedule),
+            )
+            for order, simulated in zip(own, followed, strict=True):
+                order["reorder_point"] = simulated["reorder_point"]
+        deviation, name = max(_deviations(result, simulation))
+    except ArithmeticError:
+        deviation, name = 1.0, "the whole cycle, which it could not follow"
+    result.check |= {"method": "simulation", "deviation": deviation}
+    if deviation > TOLERANCE:
+        result.status, result.objective = "failed", None
+        result.values, result.costs, result.constraints, result.schedule = {}, {}, {}, []
+        result.waste = {}
+        result.message = (
+            f"The simulator differs from the model by {deviation:.1e} in {name}, so the policy is "
+            "withheld. Check that all rates and times are in one time unit."
+        )
+    return deviation <= TOLERANCE
+
+
+def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float, str]]:
+    simulated = simulation.values
+    rate, units = (
+        abs(simulated["cost_rate"]) + simulated["revenue_rate"],
+        simulated["order_quantity"],
+    )
+    gross = sum(map(abs, result.costs.values()))
+    # A value that nearly cancels, or nearly vanishes, is measured against what it comes from.
+    floors = dict.fromkeys(SHARES, 1e-2) | {
+        "objective": 1e-2 * gross,
+        "cost": 1e-2 * gross,
+        "reorder_point": units,
+        "cost_rate": 1e-2 * rate,
+        "profit_rate": 1e-2 * rate,
+    }
+    for name, value in simulated.items():
+        floor = floors.get(name, 1e-2 * units if name.endswith(("stock", "backlog")) else 0)
+        difference = abs(result.values[name] - value)
+        yield (
+            (difference / (max(abs(value), floor) + 1e-300) if difference == difference else 1),
+            name,
+        )
+    # A formulation that names lines of its own is checked by their sum alone.
+    for line, cost in (
+        simulation.costs.items() if result.costs.keys() <= simulation.costs.keys() else ()
+    ):
+        difference = abs(result.costs.get(line, 0) - cost)
+        yield difference / (max(abs(cost), 1e-2 * gross) + 1e-300), f"the cost line {line}"
+    for planned, followed in zip(result.schedule, simulation.schedule, strict=False):
+        yield (
+            abs(planned["order_quantity"] - followed["order_quantity"]) / (units + 1e-300),
+            "schedule",
+        )
+    yield simulation.imbalance, "the balance of stock"

@@ -1,0 +1,223 @@
+"""The search for one item's best true local optimum, over all its discrete choices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from operator import attrgetter
+from typing import TypeAlias, TypeVar
+
+from invopt.modelling.cases import Case
+from invopt.modelling.quadrature import LEVELS
+from invopt.solving.scales import THOROUGH_STARTS, TREND_STARTS, USUAL_STARTS, Start
+from invopt.solving.trials import Item, Method, Pins, State, Task, Trial
+
+T = TypeVar("T")
+Steps: TypeAlias = Generator[list[Task], list[list[Trial]], T]
+
+RESOLVED = 2e-8
+"""The most by which a finer quadrature may change an answer: well inside the check's 1e-6."""
+MOST_BRANCHINGS = 150
+"""After so many, the search for whole packs takes the first plan that it can complete."""
+
+_by_value = attrgetter("value")
+
+
+@dataclass
+class Search:
+    """Everything tried for one item."""
+
+    item: Item
+    least_level: int = 0
+    finish: bool = True
+    """Whether Ipopt finishes the winner. A portfolio finishes all its items together instead."""
+    thorough: bool = True
+    """Whether to look harder before saying that there is no optimum."""
+    trials: list[Trial] = field(default_factory=list)
+    winner: Trial | None = None
+    ruled_out: list[Case] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    runaway: int = 0
+    """Flags of a runaway that no single trial shows."""
+    gave_up: str = ""
+    branchings: int = 0
+
+    def possible_cases(self) -> list[Case]:
+        """The cases that the data leave open."""
+        item = self.item
+        if not item.structure.knows_times:
+            return list(item.structure.cases)
+        known_range = partial(item.structure.known_range, numbers=item.numbers)
+        possible: list[Case] = []
+        for case in item.structure.cases:
+            (possible if case.is_possible(known_range) else self.ruled_out).append(case)
+        return possible
+
+    def price_choices(self) -> list[Pins]:
+        given = self.item.instance.parameters
+        if "price_points" not in given or "price" in given:
+            return [()]
+        return [(("price", price, price),) for price in sorted(set(given["price_points"]))]
+
+    def run(self) -> Steps[Search]:
+        """Search a repeating cycle."""
+        cases, choices = self.possible_cases(), self.price_choices()
+        has_trend = self.item.structure.has("demand_slope", "demand_curvature")
+        yield from self.survey(cases, choices, TREND_STARTS if has_trend else USUAL_STARTS)
+        yield from self.settle()
+        if self.winner is None:
+            yield from self.look_harder(cases, choices)
+        return self
+
+    def survey(
+        self,
+        cases: Sequence[Case],
+        choices: Sequence[Pins],
+        starts: tuple[Start, ...],
+        level: int = 0,
+    ) -> Steps[None]:
+        # Nodes crowded towards the start of a Weibull law leave too few for the lowest level.
+        level = max(level, self.least_level, int(self.item.structure.has("weibull_scale")))
+        tasks = [Task(self.item, case, level, pins, starts) for case in cases for pins in choices]
+        for found in (yield tasks):
+            self.trials += found
+
+    def look_harder(self, cases: Sequence[Case], choices: Sequence[Pins]) -> Steps[None]:
+        """Before saying that there is no optimum, rule out bad starts and coarse quadrature."""
+        if not self.thorough:
+            return
+        yield from self.survey(cases, choices, THOROUGH_STARTS, level=1)
+        yield from self.settle()
+        for level in (3, 5):  # Under steep decay, a coarse quadrature leads every search astray.
+            if self.winner or not all(t.deviation > 1e-3 for t in self.trials):
+                break
+            self.trials.clear()
+            yield from self.survey(cases, choices, USUAL_STARTS[:2], level)
+            yield from self.settle()
+        while self.winner is None and not self.in_state(State.RUNAWAY) and self.trials:
+            nearest = min(self.trials, key=lambda trial: (trial.violation, -trial.compiled.level))
+            if nearest.deviation > RESOLVED and nearest.compiled.level < len(LEVELS) - 3:
+                yield from self._redo([nearest], finer=True)
+            elif not nearest.finished:
+                yield from self._redo([nearest], "ipopt")
+            else:
+                return
+            yield from self.settle()
+
+    def in_state(self, state: State) -> list[Trial]:
+        return [trial for trial in self.trials if trial.state is state]
+
+    def settle(self) -> Steps[None]:
+        """Question the best trial until it stands, or none is left. That is the winner."""
+        while True:
+            optima = self.in_state(State.OPTIMUM)
+            best = self.winner = self._next_to_question(optima)
+            bar = best.value if best else math.inf
+            if rough := [
+                t for t in optima if t.deviation > RESOLVED and t.value - 10 * t.error <= bar
+            ]:
+                yield from self._redo(rough, finer=True)
+            elif stalled := self._worth_another_try(bar):
+                yield from self._redo(stalled, "ipopt")
+            elif best is None:
+                return
+            elif self._is_only_idle(best):
+                best.state = State.PASSED
+            elif best.on_border:
+                yield from self._cross(best)
+            elif fractional := fractional_packs(best):
+                yield from self._branch(best, *fractional)
+            elif self.finish and not best.finished:
+                yield from self._redo([best], "ipopt", pins=pinned_packs(best))
+            else:
+                return
+
+    def _is_only_idle(self, best: Trial) -> bool:
+        """Selling nothing is a plateau, which is no optimum beside a runaway that does better."""
+        if len(self.trials) == 1 or not self.item.structure.is_priced:
+            return False
+        if not any(t.state is State.RUNAWAY and t.value < best.value for t in self.trials):
+            return False
+        return best.quantities()["order_quantity"] < 1e-9 * self.item.numbers["scale.quantity"]
+
+    def _next_to_question(self, optima: list[Trial]) -> Trial | None:
+        if self.branchings > MOST_BRANCHINGS and optima:
+            whole = [trial for trial in optima if not fractional_packs(trial)]
+            if whole or self.branchings > 4 * MOST_BRANCHINGS:
+                return min(whole, key=_by_value, default=None)
+            return max(optima, key=lambda trial: (len(trial.pins), -trial.value))
+        return min(optima, key=_by_value, default=None)
+
+    def _worth_another_try(self, bar: float) -> list[Trial]:
+        """The best stalled trial of each choice where it leads, or where nothing else ended."""
+        stalled = [t for t in self.trials if t.state is State.STALLED and t.value < math.inf]
+        if not stalled:
+            return []
+        tried = {(t.case, t.pins) for t in stalled if t.finished}
+        ended = {(t.case, t.pins) for t in self.trials if t.state is not State.STALLED}
+        chosen: dict[tuple[Case, Pins], Trial] = {}
+        for trial in sorted(stalled, key=lambda trial: (trial.violation > 1e-6, trial.value)):
+            key, leads = (trial.case, trial.pins), trial.violation <= 1e-6 and trial.value < bar
+            if key not in tried and (leads or key not in ended):
+                chosen.setdefault(key, trial)
+        return list(chosen.values())
+
+    def _redo(
+        self, trials: list[Trial], method: Method = "scout", *, finer: bool = False, pins: Pins = ()
+    ) -> Steps[None]:
+        tasks = []
+        for trial in trials:
+            if (level := trial.compiled.level + finer) == len(LEVELS):
+                trial.state, trial.finished = State.STALLED, True
+                continue
+            self.trials.remove(trial)
+            tasks.append(Task(self.item, trial.case, level, pins or trial.pins, trial, method))
+        was_crossed = method == "ipopt" and trials == [self.winner]
+        for found in (yield tasks):
+            for trial in found:
+                trial.on_border &= not was_crossed
+            self.trials += found
+
+    def _cross(self, best: Trial) -> Steps[None]:
+        """A point on the border of its case is a local optimum only if it is one next door too."""
+        best.on_border = False
+        if best.case.cycles:  # Over a horizon, one model covers every order of the breakpoints.
+            return
+        level = best.compiled.level
+        others = [c for c in self.item.structure.cases if c not in (best.case, *self.ruled_out)]
+        for found in (yield [Task(self.item, c, level, best.pins, best, "cross") for c in others]):
+            for trial in found:
+                is_better = trial.value < best.value - 1e-9 * (best.size + 1e-3 * abs(best.value))
+                if is_better and trial.state is not State.INFEASIBLE and trial.violation < 1e-6:
+                    best.state = State.PASSED
+                    self.trials.append(trial)
+
+    def _branch(self, best: Trial, name: str, packs: float) -> Steps[None]:
+        """Solve again with fewer packs, and with more."""
+        best.state = State.BRANCHED
+        self.branchings += 1
+        low, high = next(
+            ((a, b) for pin, a, b in reversed(best.pins) if pin == name), (1, math.inf)
+        )
+        ranges = [(low, math.floor(packs)), (math.ceil(packs), high)]
+        level = best.compiled.level
+        tasks = [Task(self.item, best.case, level, (*best.pins, (name, *r)), best) for r in ranges]
+        for found in (yield tasks):
+            self.trials += found
+
+
+def packs_of(trial: Trial) -> list[tuple[str, float]]:
+    if not trial.compiled.structure.has("order_multiple"):
+        return []
+    variables = zip(trial.compiled.variable_names, trial.x.tolist(), strict=True)
+    return [(name, value) for name, value in variables if name.startswith("packs[")]
+
+
+def fractional_packs(trial: Trial) -> tuple[str, float] | None:
+    return next(((name, x) for name, x in packs_of(trial) if abs(x - round(x)) > 1e-7), None)
+
+
+def pinned_packs(trial: Trial) -> Pins:
+    return (*trial.pins, *((name, round(x), round(x)) for name, x in packs_of(trial)))

@@ -1,0 +1,246 @@
+"""The search over the number of cycles in a horizon."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from itertools import count, product
+
+from invopt.modelling.cases import Case
+from invopt.modelling.cost_breaks import reach_variable
+from invopt.problems.validation import MOST_CYCLES
+from invopt.solving.cycle_search import Search, Steps
+from invopt.solving.horizon_bound import HorizonBound
+from invopt.solving.runaways import Runaway
+from invopt.solving.scales import USUAL_STARTS
+from invopt.solving.trials import Pins, State, Trial, with_cycles
+
+_SMALL = 12
+"""Counts up to this are cheap, so they are solved even beyond an infeasible one."""
+_FREE_ORDERS = 128
+"""If orders cost nothing and this many are still too few, their number runs away."""
+_MOST_PATTERNS = 81
+_STARTS = USUAL_STARTS[:2]
+
+
+@dataclass
+class HorizonSearch(Search):
+    """Finds a good count, then solves or bounds away every other one."""
+
+    cases: list[Case] = field(default_factory=list)
+    standings: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """For each count solved: its violation, and its best value before packs are made whole."""
+    spent: int = 0
+    """The cycles solved so far only to rule their counts out."""
+
+    def run(self) -> Steps[Search]:
+        structure, numbers = self.item.structure, self.item.numbers
+        self.cases = self.possible_cases()[:1]
+        self._bound = HorizonBound(structure, numbers)
+        self._is_bounded = not structure.usages and not structure.loosened
+        self._fewest, self._most = self._allowed_counts()
+        if self._fewest > self._most:
+            return self
+        if self._needs_too_many():
+            self.gave_up = _TOO_MANY
+            return self
+        first = yield from self._descend()
+        yield from self.settle()
+        if self.winner is None and not self.runaway:
+            cases = [with_cycles(case, first) for case in self.cases]
+            if first <= 3 * _SMALL and not self.branchings:
+                yield from self.look_harder(cases, self._choices(first))
+        while not self.runaway and not self.gave_up and (cycles := self._next_count(first)):
+            self.spent += cycles * len(self._choices(cycles))
+            yield from self._solve(cycles)
+            yield from self.settle()
+        return self
+
+    def _allowed_counts(self) -> tuple[int, float]:
+        numbers, horizon = self.item.numbers, self.item.numbers["horizon"]
+        ranges = [
+            self.item.structure.known_range(name, numbers)
+            for name in ("cycles", "orders_per_time", "cycle_length")
+        ]
+        (low, high), (seldom, often), (short, long) = ranges
+        low = max(1, low, seldom * horizon, horizon / long if long else 1)
+        high = min(high, often * horizon, horizon / short if short else math.inf)
+        return math.ceil(low - 1e-9), math.floor(high + 1e-9) if high < math.inf else high
+
+    def _needs_too_many(self) -> bool:
+        if self._fewest > MOST_CYCLES:
+            return True
+        structure, bound = self.item.structure, self._bound
+        is_unhindered = not structure.rules and not structure.has("order_multiple")
+        if is_unhindered and self._most == math.inf and bound.cheapest_order:
+            return bound.at(2 * MOST_CYCLES) < bound.at(MOST_CYCLES)
+        return False
+
+    def _descend(self) -> Steps[int]:
+        """Stride towards better counts, or while all are infeasible towards feasible ones."""
+        structure, numbers = self.item.structure, self.item.numbers
+        is_free = not self._bound.cheapest_order
+        ceiling = int(min(self._most, MOST_CYCLES))
+        if (is_free or structure.loosened) and self._most == math.inf:
+            ceiling = max(_FREE_ORDERS if structure.rules else _SMALL, 2 * self._fewest)
+        here = round(numbers["horizon"] / numbers["scale.time"])
+        here = min(max(here, self._fewest), ceiling)
+        if not is_free and self._bound.at(here) > self._bound.beyond(here):
+            here = self._most_promising(here, ceiling)
+        yield from self._solve(here)
+        stride, direction, has_turned = 1, 1, False
+        while stride:
+            for step in (direction * stride, -direction * stride):
+                there = min(max(here + step, self._fewest), ceiling)
+                violation, value = self.standings[here]
+                if there not in self.standings and (violation or self._floor(there) < value):
+                    yield from self._solve(there)
+                if there in self.standings and _beats(self.standings[there], self.standings[here]):
+                    here, direction = there, 1 if step > 0 else -1
+                    stride *= 1 if has_turned else 2
+                    break
+            else:
+                stride, has_turned = stride // 2, True
+        if here == ceiling < self._most and not self.standings[here][0] and not structure.loosened:
+            self.runaway, self.gave_up = (Runaway.MANY_CYCLES, "") if is_free else (0, _TOO_MANY)
+        return here
+
+    def _most_promising(self, here: int, ceiling: int) -> int:
+        """The count with the lowest bound, if that lies near the first guess."""
+        best = here
+        for step in (1, -1):
+            while self._fewest <= best + step <= ceiling and (
+                self._bound.at(best + step) < self._bound.at(best)
+            ):
+                best += step
+        return best if here / 2 <= best or not self.item.structure.has("demand_slope") else here
+
+    def _solve(self, cycles: int) -> Steps[None]:
+        known = len(self.trials)
+        cases = [with_cycles(case, cycles) for case in self.cases]
+        choices = self._choices(cycles)
+        yield from self.survey(
+            cases, choices, _STARTS if len(choices) * cycles < 60 else _STARTS[:1]
+        )
+        self.standings[cycles] = min(map(_standing, self.trials[known:]))
+
+    def _choices(self, cycles: int) -> list[Pins]:
+        """Each price point, with each way to put the orders into cost tiers."""
+        tiers = range(self.item.structure.break_count + 1)
+        if len(tiers) ** cycles <= _MOST_PATTERNS:
+            patterns = set(product(tiers, repeat=cycles))
+        else:
+            patterns = {
+                (first,) * switch + (second,) * (cycles - switch)
+                for first, second in product(tiers, repeat=2)
+                for switch in range(cycles)
+                if abs(first - second) == 1
+            }
+            if _TIER_WARNING not in self.warnings:
+                self.warnings.append(_TIER_WARNING)
+        tier_pins = [
+            tuple(
+                (reach_variable(cycle, step), float(step <= tier), float(step <= tier))
+                for cycle, tier in enumerate(pattern, 1)
+                for step in tiers[1:]
+            )
+            for pattern in sorted(patterns)
+        ]
+        return [price + pins for price in self.price_choices() for pins in tier_pins]
+
+    def _next_count(self, first: int) -> int | None:
+        """A count that could still hold a better plan."""
+        low, high = self._feasible_stretch()
+        if self.winner is None:
+            is_in_doubt = self.branchings or self.in_state(State.STALLED)
+            near = range(max(low, first - 3), int(min(high, first + 3)) + 1) if is_in_doubt else ()
+            small = (
+                range(low, int(min(high, _SMALL)) + 1) if not self.in_state(State.RUNAWAY) else ()
+            )
+            return next((m for m in (*near, *small) if m not in self.standings), None)
+
+        if not self._is_bounded:  # The bound knows only the item's own objective.
+            return None
+        best, bar = self.winner.case.cycles, self.winner.value - 1e-9 * self.winner.size
+        reach, still_open, is_proven = min(3 * best + _SMALL, MOST_CYCLES), [], True
+        for cycles in count(low):
+            if cycles > high or self._bound.beyond(cycles) >= bar:
+                break
+            if cycles > reach:
+                is_proven = self._bound.cheapest_order > 0 and self._is_bounded_from(cycles, bar)
+                break
+            if cycles not in self.standings and self._floor(cycles) < bar:
+                still_open.append(cycles)
+        if still_open and (not is_proven or self.spent > 1000 + 25 * best):
+            is_proven = False
+            still_open = [cycles for cycles in still_open if abs(cycles - best) <= 3]
+        if not still_open and not is_proven:
+            self.warnings.append(
+                "No bound rules out every other number of cycles, though those on both sides of "
+                f"{best} are worse. Give min_cycles and max_cycles to search a range in full."
+            )
+        if self._nests:
+            return max(still_open, default=None)
+        return min(still_open, key=lambda cycles: abs(cycles - best), default=None)
+
+    def _is_bounded_from(self, first: int, bar: float) -> bool:
+        for cycles in range(first, 20 * first):
+            if self._bound.beyond(cycles) >= bar:
+                return True
+            if self._bound.at(cycles) < bar:
+                break
+        return False
+
+    @property
+    def _nests(self) -> bool:
+        """Whether a plan with fewer orders is one with more, by adding empty cycles at the end."""
+        structure = self.item.structure
+        is_restricted = structure.rules or structure.usages or structure.break_count
+        has_fixed = structure.has("order_multiple", "cycle_length", "stockout_time")
+        return "cycle_length" in structure.decisions and not is_restricted and not has_fixed
+
+    def _floor(self, cycles: int) -> float:
+        """No plan with this many orders has a lower value."""
+        floors = [self._bound.at(cycles) if self._is_bounded else -math.inf]
+        if self._nests:
+            floors += [
+                value - (more - cycles) * self._bound.cheapest_order
+                for more, (violation, value) in self.standings.items()
+                if more > cycles and not violation
+            ]
+        return max(floors)
+
+    def _feasible_stretch(self) -> tuple[int, float]:
+        """Constraints rule out too few cycles or too many, so the feasible counts have no gap."""
+        feasible = [cycles for cycles, (violation, _) in self.standings.items() if not violation]
+        blocked = [
+            m for m, (_, value) in self.standings.items() if value == math.inf and m > _SMALL
+        ]
+        if not feasible:
+            return self._fewest, self._most
+        return (
+            max([self._fewest, *(cycles for cycles in blocked if cycles < min(feasible))]),
+            min([self._most, *(cycles for cycles in blocked if cycles > max(feasible))]),
+        )
+
+
+def _standing(trial: Trial) -> tuple[float, float]:
+    if trial.state is State.INFEASIBLE:
+        return max(trial.violation, 1e-9), math.inf
+    return trial.violation if trial.state is State.STALLED else 0, trial.value
+
+
+def _beats(standing: tuple[float, float], other: tuple[float, float]) -> bool:
+    if standing[0] or other[0]:
+        return standing[0] < 0.999 * other[0]
+    return standing[1] < other[1] - 1e-12 * abs(other[1])
+
+
+_TOO_MANY = (
+    f"The best plan needs more than {MOST_CYCLES} cycles. "
+    "Shorten the horizon, or leave it out and plan one repeating cycle."
+)
+_TIER_WARNING = (
+    "There are too many ways to put the orders into cost tiers to try them all. For the larger "
+    "numbers of cycles, only plans that change once between neighbouring tiers were tried."
+)

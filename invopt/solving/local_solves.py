@@ -1,0 +1,147 @@
+"""Carries out tasks in bulk: all those of one compiled case move together."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from invopt.engines.ipopt_runs import finish, solve_alone
+from invopt.engines.kkt import shadow_prices
+from invopt.engines.newton import MOST_VARIABLES, Ending, scout
+from invopt.modelling.quadrature import LEVELS
+from invopt.modelling.vocabulary import SHARES
+from invopt.numerics import Array
+from invopt.solving.compilation import CompiledCase, compiled
+from invopt.solving.runaways import Runaway, runaways
+from invopt.solving.starts import Layout, lay_out, relative_excess
+from invopt.solving.trials import Report, State, Task, Trial
+
+_WEIGHTS = {"objective": 0, "profit_rate": 0, "peak_stock": 0.04}
+"""Differences that can cancel are judged by their parts. A peak between two nodes converges
+slowly, so it is held only to half the check's own tolerance."""
+_STATES = (State.STALLED, State.OPTIMUM, State.INFEASIBLE, State.RUNAWAY)
+
+
+def explore(tasks: Sequence[Task]) -> list[list[Trial]]:
+    """For each task, the different places where its local searches ended."""
+    groups = defaultdict(list)
+    for place, task in enumerate(tasks):
+        starts = None if isinstance(task.origin, Trial) else id(task.origin)
+        groups[id(task.item.structure), id(task.case), task.level, task.method, starts].append(
+            place
+        )
+    found: list[list[Trial]] = [[] for _ in tasks]
+    for places in groups.values():
+        members = [tasks[place] for place in places]
+        for owner, trial in _explore_alike(members):
+            found[places[owner]].append(trial)
+    return found
+
+
+def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
+    first = tasks[0]
+    case = compiled(first.item.structure, first.case, first.level)
+    layout = lay_out(case, tasks)
+    endings = np.full(len(layout.lanes), Ending.INFEASIBLE.value)
+    hopeful = np.flatnonzero(~layout.hopeless)
+    lanes = layout.lanes[hopeful]
+    is_large = case.program.variable_count > MOST_VARIABLES
+    if first.method == "measure" or not lanes.x.size:
+        endings[hopeful] = Ending.CONVERGED
+    elif first.method == "ipopt":
+        endings[hopeful] = finish(lanes)
+    elif is_large:
+        endings[hopeful] = [solve_alone(lanes, lane)[0] for lane in range(len(lanes))]
+    else:
+        endings[hopeful] = scout(
+            lanes, layout.owners[hopeful], stay_close=isinstance(first.origin, Trial)
+        )
+    layout.lanes.adopt(hopeful, lanes)
+
+    kept = hopeful if first.method == "cross" else _distinct(layout, endings)
+    trials = _trials(case, layout, kept, endings[kept], tasks)
+    if case.structure.rules and first.method in ("ipopt", "measure"):
+        optimal = np.flatnonzero(endings[kept] == Ending.CONVERGED)
+        for place, prices in zip(optimal, _rule_prices(case, layout, kept[optimal]), strict=True):
+            trials[place].shadow_prices = prices
+    return list(zip(layout.owners[kept].tolist(), trials, strict=True))
+
+
+def _rule_prices(case: CompiledCase, layout: Layout, which: Array) -> list[dict[str, float]]:
+    is_rule, names = case.row_kinds == "rule", np.array(case.row_names)
+    rules = {rule.name: is_rule & (names == rule.name) for rule in case.structure.rules}
+    lower, upper = layout.own_lower[which], layout.own_upper[which]
+    return shadow_prices(layout.lanes[which], lower, upper, case.row_kinds != "usage", rules)
+
+
+def _distinct(layout: Layout, endings: Array) -> Array:
+    """The lanes to report: starts that end in the same place count once."""
+    order = np.lexsort((endings, layout.owners))
+    owners, endings = layout.owners[order], endings[order]
+    x, scales = layout.lanes.x[order], layout.lanes.scales[order]
+    repeated = np.zeros(len(order), dtype=bool)
+    for back in range(1, np.bincount(owners).max()):
+        alike = (owners[back:] == owners[:-back]) & (endings[back:] == endings[:-back])
+        repeated[back:] |= alike & (np.abs(x[back:] - x[:-back]) < 1e-4 * scales[back:]).all(1)
+    return np.asarray(order[~repeated])
+
+
+def _trials(
+    case: CompiledCase, layout: Layout, kept: Array, endings: Array, tasks: Sequence[Task]
+) -> list[Trial]:
+    lanes, structure = layout.lanes[kept], case.structure
+    if not len(lanes):
+        return []
+    columns = {name: column[kept] for name, column in layout.columns.items()}
+    report = Report(*case.report(lanes.x, lanes.inputs))
+    # The finest level can only be compared with the one before it.
+    other = case.level + 1 if case.level + 1 < len(LEVELS) else case.level - 1
+    finer = Report(*compiled(structure, case.case, other).report(lanes.x, lanes.inputs))
+    with np.errstate(all="ignore"):
+        quantities = dict(zip(structure.quantities, report.quantities.T, strict=True))
+        flags = np.broadcast_to(runaways(structure, quantities, columns), len(lanes))
+        excess = relative_excess(case, report)
+        violation = np.nan_to_num(excess, nan=1).max(1, initial=0)
+        value = np.nan_to_num(report.goal[:, 0], nan=np.inf, posinf=np.inf)
+        error = np.nan_to_num(np.abs(finer.goal[:, 0] - value), nan=np.inf, posinf=np.inf)
+        deviation = np.maximum(
+            _deviation(case, report, finer), error / (np.abs(value) + lanes.size)
+        )
+        deviation = np.nan_to_num(deviation, nan=1)
+        on_border = (excess[:, case.row_kinds == "case"] > -1e-7).any(1)
+        at_lower = lanes.x <= layout.own_lower[kept] + 1e-7 * lanes.typical
+        on_border |= at_lower[:, case.borders_case].any(1)
+
+    endings = np.where(np.isfinite(value) | (endings == Ending.INFEASIBLE), endings, Ending.STALLED)
+    # With a cost per order, only constraints that no real cycle meets can shrink it to nothing.
+    is_crushed = (flags & Runaway.SHORT_CYCLE.value > 0) & (columns.get("order_cost", 0) > 0)
+    endings = np.where(is_crushed, Ending.INFEASIBLE, endings)
+    is_away = (flags > 0) & ((endings == Ending.CONVERGED) | (violation < 1e-6))
+    states = np.where(is_away & (endings != Ending.INFEASIBLE), len(Ending), endings)
+    finished = tasks[0].method in ("ipopt", "measure")
+    points = (lanes.x, lanes.multipliers, report)
+    numbers = (value, lanes.size, error, deviation, violation, flags, on_border)
+    rows = zip(*(c.tolist() for c in (layout.owners[kept], states, *numbers)), strict=True)
+    return [
+        Trial(case, tasks[owner].pins, _STATES[state], *rest, finished, points, place)  # type: ignore[call-arg]
+        for place, (owner, state, *rest) in enumerate(rows)
+    ]
+
+
+def _deviation(case: CompiledCase, report: Report, finer: Report) -> Array:
+    names = case.structure.quantities
+    gross = np.abs(report.costs).sum(1, keepdims=True)
+    floors = np.zeros_like(report.quantities)
+    floors[:, [names.index(share) for share in SHARES]] = 1e-2
+    weights = np.array([_WEIGHTS.get(name, 1) for name in names])
+    sizes = np.abs(finer.quantities) + floors + 1e-300
+    changes = [
+        weights * np.abs(finer.quantities - report.quantities) / sizes,
+        np.abs(finer.reorder_point - report.reorder_point)
+        / sizes[:, [names.index("order_quantity")]],
+        np.abs(finer.costs - report.costs) / (gross + 1e-300),
+        np.abs(finer.left - report.left)[:, case.is_equality & (case.row_kinds == "physics")],
+    ]
+    return np.asarray(np.hstack(changes).max(1))

@@ -1,0 +1,196 @@
+"""From a finished search to a result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from invopt.modelling.quadrature import LEVELS
+from invopt.modelling.vocabulary import PER_CYCLE, SHARES
+from invopt.problems.instance import labels_of
+from invopt.problems.result import Result
+from invopt.solving.buyer_figures import count_packs, waste_of
+from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, packs_of
+from invopt.solving.runaways import explanation, movement
+from invopt.solving.trials import Item, State, Trial
+
+_RANK = (
+    State.OPTIMUM,
+    State.RUNAWAY,
+    State.PASSED,
+    State.BRANCHED,
+    State.INFEASIBLE,
+    State.STALLED,
+)
+
+
+def result_of_search(search: Search) -> Result:
+    if search.winner is None or search.runaway or search.gave_up:
+        result = _no_optimum(search)
+    else:
+        result = result_of_trial(search.item, search.winner)
+        result.warnings += [*search.warnings, *_doubts(search, search.winner)]
+    result.candidates = candidates(search)
+    return result
+
+
+def blank_result(item: Item, status: Any, message: str = "") -> Result:
+    instance = item.instance
+    sense = "maximize" if item.structure.is_priced else "minimize"
+    result = Result(instance.name, instance.formulation, status, message, sense=sense)
+    result.instance, (result.time_unit, result.currency) = instance, labels_of(instance)
+    return result
+
+
+def result_of_trial(item: Item, trial: Trial) -> Result:
+    result, compiled = blank_result(item, "optimal"), trial.compiled
+    report, place = trial.points[2], trial.place
+    values = result.values = trial.quantities()
+    for share in SHARES:
+        if not 0 <= values[share] <= 1 and abs(values[share] - 0.5) < 0.5 + 1e-7:  # By rounding.
+            values[share] = float(round(values[share]))
+    result.objective, result.case = values["objective"], compiled.case.name
+    result.costs = dict(zip(compiled.cost_names, report.costs[place].tolist(), strict=True))
+    result.check = {
+        "method": "optimality conditions and a finer quadrature",
+        "deviation": trial.deviation,
+        "nodes": math.prod(LEVELS[compiled.level]),
+    }
+    if compiled.case.cycles:
+        values["cycles"], start = compiled.case.cycles, 0.0
+        for number, row in enumerate(
+            report.schedule[place].reshape(-1, len(PER_CYCLE)).tolist(), 1
+        ):
+            result.schedule.append(
+                {"cycle": number, "start": start, **dict(zip(PER_CYCLE, row, strict=True))}
+            )
+            start += row[0]
+    if report.reorder_point.size:
+        values["reorder_point"] = float(report.reorder_point[place, 0])
+    if item.structure.has("order_multiple"):
+        count_packs(result, item.instance.parameters["order_multiple"])
+    result.waste = waste_of(result, item.structure)
+    if item.structure.rules:
+        result.constraints = _constraints(trial)
+    result.warnings += _remarks(item, result)
+    return result
+
+
+def _constraints(trial: Trial) -> dict[str, dict[str, Any]]:
+    compiled, report = trial.compiled, trial.points[2]
+    slacks: dict[str, float] = {}
+    sides = report.left[trial.place].tolist(), report.right[trial.place].tolist()
+    for kind, name, left, right in zip(compiled.row_kinds, compiled.row_names, *sides, strict=True):
+        if kind == "rule":
+            slack = right - left if right - left > 1e-8 * (abs(left) + abs(right)) else 0.0
+            slacks[name] = min(slack, slacks.get(name, math.inf))
+    return {
+        name: {"slack": slack, "shadow_price": trial.shadow_prices.get(name, 0.0)}
+        for name, slack in slacks.items()
+    }
+
+
+def _remarks(item: Item, result: Result) -> Iterator[str]:
+    """What is surprising about a policy that is optimal all the same."""
+    given, values = item.instance.parameters, result.values
+    if item.structure.is_priced and values["profit_rate"] < 0:
+        sells = values["revenue_rate"] > 1e-9 * values["cost_rate"]
+        yield "Even the best policy makes a loss." if sells else "The best policy sells nothing."
+    if item.structure.falling and "horizon" not in given:
+        tau = min(values["cycle_length"], given.get("ramp_end", math.inf))
+        trend = (given.get("demand_slope", 0) + given.get("demand_curvature", 0) * tau) * tau
+        markup = values.get("price", 0) - given.get("reference_price", 0)
+        left = given["demand_rate"] - given.get("price_slope", 0) * markup + trend
+        if left < 1e-6 * given["demand_rate"]:
+            yield "The cycle ends where demand falls to zero."
+    for name in result.constraints:
+        if name.startswith("max_") and name[4:] in SHARES and given.get(name, 0) > 1:
+            yield f"{name} is above 1 and so limits nothing. Write 5 % as 0.05."
+
+
+def _doubts(search: Search, winner: Trial) -> Iterator[str]:
+    bar = winner.value - 1e-7 * (winner.size + abs(winner.value))
+    better = [t for t in search.trials if t.value + t.error < bar and t.violation < 1e-6]
+    if away := [trial for trial in better if trial.state is State.RUNAWAY]:
+        best = min(away, key=lambda trial: trial.value)
+        yield (
+            "This is the best local optimum. The objective is better still at the search limit, "
+            f"where {movement(best.runaway)}; that is no usable policy."
+        )
+    if stalled := [trial for trial in search.in_state(State.STALLED) if trial.value < math.inf]:
+        ended = {trial.case for trial in search.trials if trial.state is not State.STALLED}
+        for name in {t.case.name: None for t in stalled if t in better or t.case not in ended}:
+            yield f'The case "{name}" did not converge, and may hide a better policy.'
+    if search.branchings > MOST_BRANCHINGS:
+        least = min(trial.value for trial in search.in_state(State.OPTIMUM))
+        if least < bar:
+            yield (
+                "There are too many ways to split the orders into whole packs to try them all. "
+                f"Another may be better by up to {winner.value - least:.3g}."
+            )
+
+
+def _no_optimum(search: Search) -> Result:
+    item = search.item
+    if search.gave_up:
+        return blank_result(item, "failed", search.gave_up)
+    away = min(search.in_state(State.RUNAWAY), key=lambda trial: trial.value, default=None)
+    if flags := search.runaway or (away and away.runaway):
+        return blank_result(item, "unbounded", explanation(flags, item.structure, item.numbers))
+    if search.in_state(State.OPTIMUM):
+        message = "No plan in whole packs was found in time. Try a smaller order_multiple."
+        return blank_result(item, "failed", message)
+    stalled, infeasible = search.in_state(State.STALLED), search.in_state(State.INFEASIBLE)
+    if any(trial.violation < 1e-6 for trial in stalled) or (stalled and not infeasible):
+        message = (
+            "The solver did not converge. Check that all rates and times are in one time unit, "
+            "and that every constraint is defined for all policies."
+        )
+        return blank_result(item, "failed", message)
+    return blank_result(item, "infeasible", _nearest_miss(infeasible))
+
+
+def _nearest_miss(infeasible: list[Trial]) -> str:
+    if not infeasible:
+        return ""
+    trial = min(infeasible, key=lambda trial: trial.violation)
+    compiled, report = trial.compiled, trial.points[2]
+    sides = report.left[trial.place], report.right[trial.place]
+    rows = zip(compiled.row_kinds, compiled.row_names, compiled.is_equality, *sides, strict=True)
+    broken = [
+        name
+        for kind, name, is_equality, left, right in rows
+        if kind == "physics"
+        and (abs(left - right) if is_equality else left - right) > 1e-7 * (abs(left) + abs(right))
+    ]
+    return (
+        f"The model itself requires that {' and that '.join(dict.fromkeys(broken))}."
+        if broken
+        else ""
+    )
+
+
+def candidates(search: Search) -> list[dict[str, Any]]:
+    """Each discrete choice, and how its best trial ended."""
+    winner, structure = search.winner, search.item.structure
+    trials = sorted(search.trials, key=lambda t: (t is not winner, _RANK.index(t.state), t.value))
+    listed: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for trial in trials:
+        case, state = trial.case, trial.state
+        entry: dict[str, Any] = {"case": case.name}
+        if case.cycles:
+            entry["cycles"] = case.cycles
+        if trial.pins and structure.has("price_points"):
+            entry["price"] = trial.quantities()["price"]
+        if trial.pins and state is State.OPTIMUM and len(packs := packs_of(trial)) == 1:
+            entry["packs"] = round(packs[0][1])
+        if listed.setdefault(tuple(entry.values()), entry) is entry:
+            is_worse = state is State.OPTIMUM and trial is not winner
+            has_value = state not in (State.INFEASIBLE, State.STALLED) and trial.deviation < 1e-2
+            entry["status"] = "worse" if is_worse else state.value
+            entry["objective"] = trial.objective if has_value else None
+    ruled_out = (
+        {"case": c.name, "status": "ruled out", "objective": None} for c in search.ruled_out
+    )
+    return [*sorted(listed.values(), key=lambda entry: entry.get("cycles", 0)), *ruled_out]

@@ -1,0 +1,74 @@
+"""Solves any number of independent items. A single solve is a batch of one."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+
+from invopt.errors import InputError
+from invopt.modelling.quadrature import LEVELS
+from invopt.problems.instance import Instance
+from invopt.problems.result import Result
+from invopt.simulation.check import confirm, needs_simulator
+from invopt.solving.batching import in_lockstep
+from invopt.solving.conflicts import Question, diagnose
+from invopt.solving.cycle_search import Search
+from invopt.solving.horizon_search import HorizonSearch
+from invopt.solving.local_solves import explore
+from invopt.solving.results import result_of_search
+from invopt.solving.savings import add_savings
+from invopt.solving.trials import Item, prepare
+
+SOLVER_LOCK = threading.RLock()
+"""Neither CasADi's graphs nor Ipopt's linear solver may be used by two threads at once."""
+
+
+def search_all(
+    items: Sequence[Item], *, least_level: int = 0, finish: bool = True, thorough: bool = True
+) -> list[Search]:
+    kinds = (HorizonSearch if item.structure.has("horizon") else Search for item in items)
+    searches = [
+        kind(item, least_level, finish, thorough) for kind, item in zip(kinds, items, strict=True)
+    ]
+    try:
+        return in_lockstep([search.run() for search in searches], explore)
+    except OverflowError:
+        names = {item.instance.name or "the instance" for item in items}
+        raise InputError(
+            f"{names.pop() if len(names) == 1 else 'one of the items'}: its numbers overflow. "
+            "Check that the horizon and all rates are in one time unit."
+        ) from None
+
+
+def solve_all(instances: Sequence[Instance], *, simulate: bool) -> list[Result]:
+    """A result for each instance, whatever its status."""
+    with SOLVER_LOCK:
+        results = [
+            _confirmed(search, result) if simulate or needs_simulator(result) else result
+            for search in search_all(prepare(instances))
+            for result in [result_of_search(search)]
+        ]
+        price_current_policies(results)
+        in_lockstep([diagnose(r) for r in results if r.status == "infeasible"], _answer)
+    return results
+
+
+def price_current_policies(results: Sequence[Result]) -> None:
+    add_savings(results, lambda today: list(map(result_of_search, search_all(prepare(today)))))
+
+
+def _confirmed(search: Search, result: Result) -> Result:
+    """Raise the order of the quadrature until the simulator agrees."""
+    for tries_left in (2, 1, 0):
+        if result.status != "optimal" or confirm(result) or not tries_left:
+            break
+        assert search.winner is not None
+        level = min(search.winner.compiled.level + 1, len(LEVELS) - 1)
+        (search,) = search_all([search.item], least_level=level)
+        result = result_of_search(search)
+    return result
+
+
+def _answer(questions: list[Question]) -> list[Search]:
+    items = prepare([q.instance for q in questions], [q.structure for q in questions])
+    return search_all(items, finish=False)

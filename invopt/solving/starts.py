@@ -1,0 +1,145 @@
+"""Turns tasks into lanes: inputs, starting points and bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from invopt.engines.program import Lanes
+from invopt.modelling.vocabulary import EVENTS
+from invopt.numerics import Array
+from invopt.solving.compilation import CompiledCase
+from invopt.solving.scales import USUAL_STARTS, Columns, guesses
+from invopt.solving.trials import Report, Task, Trial
+
+CONSTANT_TOLERANCE = 1e-6
+"""How far fixed decisions may miss a constraint, relative to its sides: users round."""
+
+
+@dataclass
+class Layout:
+    lanes: Lanes
+    owners: Array
+    """The task of each lane."""
+    columns: Columns
+    """The numbers and scales of each lane."""
+    own_lower: Array
+    own_upper: Array
+    """The bounds before any row was turned into one."""
+    hopeless: Array
+    """The lanes whose bounds cross, or whose fixed decisions break a row."""
+
+
+def lay_out(compiled: CompiledCase, tasks: Sequence[Task]) -> Layout:
+    """All the tasks have one method, and either the same starts or a trial each."""
+    table = np.array([task.item.row for task in tasks])
+    columns = dict(zip(tasks[0].item.names, table.T, strict=True))
+    origins = [task.origin for task in tasks if isinstance(task.origin, Trial)]
+    starts = USUAL_STARTS[:1] if isinstance(tasks[0].origin, Trial) else tasks[0].origin
+    hints = [guesses(compiled.structure, compiled.case, columns, start) for start in starts]
+    if tasks[0].method == "cross":
+        policies = [origin.quantities() for origin in origins]
+        for name in set(policies[0]).intersection(["price", *EVENTS]):
+            hints[0][f"guess.{name}"] = np.array([policy[name] for policy in policies])
+
+    inputs = np.zeros((len(starts), len(tasks), len(compiled.input_names)))
+    for place, name in enumerate(compiled.input_names):
+        inputs[:, :, place] = columns[name] if name in columns else [hint[name] for hint in hints]
+    # Starts coincide where the decisions that tell them apart are fixed or bounded.
+    is_new = np.ones(inputs.shape[:2], dtype=bool)
+    for later in range(1, len(starts)):
+        is_new[later] = (inputs[later] != inputs[:later]).any(2).all(0)
+    owners = np.nonzero(is_new)[1]
+
+    with np.errstate(all="ignore"):
+        layout = _start(compiled, inputs[is_new], owners, tasks)
+    layout.columns = {name: column[owners] for name, column in columns.items()}
+    if origins and tasks[0].method != "cross":
+        lanes = layout.lanes
+        lanes.x[:] = np.clip([origin.x for origin in origins], lanes.lower, lanes.upper)
+        lanes.multipliers[:] = [origin.multipliers for origin in origins]
+    if tasks[0].method == "cross":
+        layout.hopeless |= ~_is_same_policy(compiled, layout.lanes, hints[0])
+    return layout
+
+
+def _start(compiled: CompiledCase, inputs: Array, owners: Array, tasks: Sequence[Task]) -> Layout:
+    program = compiled.program
+    x, _, own_lower, own_upper, _ = compiled.setup(
+        np.ones((len(owners), program.variable_count)), inputs
+    )
+    if any(task.pins for task in tasks):
+        places = {name: place for place, name in enumerate(compiled.variable_names)}
+        for lane, owner in enumerate(owners.tolist()):
+            for name, low, high in tasks[owner].pins:
+                own_lower[lane, places[name]], own_upper[lane, places[name]] = low, high
+    # Some variables, such as a count of packs, start from the value of the others.
+    x, typical, _, _, size = compiled.setup(np.clip(np.nan_to_num(x), own_lower, own_upper), inputs)
+    x = np.clip(np.nan_to_num(x), own_lower, own_upper)
+
+    is_constant, bounding = compiled.row_shapes
+    live = ~is_constant & (compiled.row_kinds != "usage")
+    lower, upper = own_lower.copy(), own_upper.copy()
+    hopeless = np.zeros(len(x), dtype=bool)
+    if bounding:
+        _, offsets = program.values(np.zeros_like(x), inputs)
+        _, slopes = program.slopes(x, inputs)
+    for row, nonzero in bounding.items():
+        live[row], variable = False, program.jacobian_pattern[1][nonzero]
+        slope, is_equality = slopes[:, nonzero], program.is_equality[row]
+        limit = -offsets[:, row] / slope
+        hopeless |= (slope == 0) & ((offsets[:, row] > 0) | (is_equality & (offsets[:, row] < 0)))
+        caps, floors = (
+            (slope > 0) | (is_equality & (slope < 0)),
+            (slope < 0) | (is_equality & (slope > 0)),
+        )
+        upper[caps, variable] = np.minimum(upper[:, variable], limit)[caps]
+        lower[floors, variable] = np.maximum(lower[:, variable], limit)[floors]
+    hopeless |= (lower > upper + 1e-12 * (np.abs(upper) + typical)).any(1)
+    lower = np.minimum(lower, np.maximum(upper, own_lower))
+    upper = np.where(upper < lower + 1e-12 * typical, lower, upper)
+    x = _within_range(compiled, np.clip(x, lower, upper), lower, inputs)
+    if (is_constant := is_constant & (compiled.row_kinds != "usage")).any():
+        excess = relative_excess(compiled, Report(*compiled.report(x, inputs)))
+        hopeless |= (~(excess[:, is_constant] <= CONSTANT_TOLERANCE)).any(1)
+
+    multipliers = np.zeros((len(x), program.row_count))
+    live = np.broadcast_to(live, multipliers.shape)
+    lanes = Lanes(program, inputs, x, lower, upper, typical, size[:, 0], multipliers, live)
+    return Layout(lanes, owners, {}, own_lower, own_upper, hopeless)
+
+
+def _within_range(compiled: CompiledCase, x: Array, lower: Array, inputs: Array) -> Array:
+    """Shorten the durations of any start at which an exponential overflows."""
+    durations = np.flatnonzero(compiled.durations)
+    lost = np.arange(len(x))
+    for _ in range(8 * bool(len(durations))):
+        goal, rows = compiled.program.values(x[lost], inputs[lost])
+        if not len(lost := lost[~(np.abs(goal[:, 0]) + np.abs(rows).sum(1) < 1e100)]):
+            break
+        where = np.ix_(lost, durations)
+        x[where] = lower[where] + 0.4 * (x[where] - lower[where])
+    return x
+
+
+def relative_excess(compiled: CompiledCase, report: Report) -> Array:
+    """By how much each row is broken, as a share of its two sides. Negative where it is slack."""
+    with np.errstate(all="ignore"):
+        excess = (report.left - report.right) / (
+            np.abs(report.left) + np.abs(report.right) + 1e-300
+        )
+    excess = np.where(compiled.is_equality, np.abs(excess), excess)
+    return np.where(compiled.row_kinds == "usage", -1, excess)
+
+
+def _is_same_policy(compiled: CompiledCase, lanes: Lanes, wanted: Columns) -> Array:
+    report = Report(*compiled.report(lanes.x, lanes.inputs))
+    is_split = compiled.row_kinds == "case"
+    same = (relative_excess(compiled, report)[:, is_split] <= 1e-5).all(1)
+    for place, name in enumerate(compiled.structure.quantities):
+        if name in EVENTS:
+            apart = np.abs(report.quantities[:, place] - wanted[f"guess.{name}"])
+            same &= apart <= 1e-5 * wanted["guess.cycle_length"]
+    return np.asarray(same)

@@ -1,0 +1,154 @@
+"""The objective around an optimum, for plots."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from invopt.errors import InputError
+from invopt.modelling.expressions import evaluate, parse
+from invopt.modelling.structure import Rule
+from invopt.numerics import Array
+from invopt.problems.instance import Instance, model_of
+from invopt.problems.result import Result
+from invopt.solving.results import result_of_search
+from invopt.solving.solve import SOLVER_LOCK, search_all
+from invopt.solving.trials import prepare
+from invopt.studies.sensitivity import base_policy
+
+_PREFERRED = ("cycle_length", "stockout_time", "price", "cycle_step")
+
+
+@dataclass
+class Landscape:
+    """Each array has a row for each y and a column for each x. NaN is where no policy exists."""
+
+    mesh: list[Array]
+    """The value of each varied decision."""
+    objective: Array
+    borders: dict[str, Array]
+    """Zero where the case changes."""
+    breaches: dict[str, Array]
+    """Positive where a constraint is broken."""
+
+
+def instance_of(result: Result) -> Instance:
+    if result.status != "optimal" or result.instance is None:
+        raise InputError("there is no policy to draw. Give an optimal result of invopt.solve.")
+    return result.instance
+
+
+def free_decisions(result: Result) -> list[str]:
+    """The single numbers that the solver chose freely, the most telling first."""
+    policy, given = base_policy(result), instance_of(result).parameters
+    return [
+        name for name in _PREFERRED if isinstance(policy.get(name), float) and name not in given
+    ]
+
+
+def quick_results(instances: Sequence[Instance | None]) -> list[Result | None]:
+    """The optimal results, without the finishing and the diagnosis that a plot has no use for."""
+    with SOLVER_LOCK:
+        searches = search_all(
+            prepare([each for each in instances if each]), finish=False, thorough=False
+        )
+    results = (result_of_search(search) if search.winner else None for search in searches)
+    return [next(results) if each else None for each in instances]
+
+
+def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
+    """Vary one or two decisions. The others keep their values, or their share of the cycle."""
+    instance, policy = instance_of(result), base_policy(result)
+    structure, numbers = model_of(instance)
+    left_out = {*dict(structure.rules), "order_multiple", "price_points"}
+    given = {key: value for key, value in instance.parameters.items() if key not in left_out}
+    if result.schedule and "cycle_step" in policy:
+        policy.pop("stockout_time", None)
+    if given.keys() & {"rented_empty_time", "production_end", "production_restart"}:
+        given = {key: value for key, value in given.items() if key not in structure.decisions}
+
+    def at(point: Sequence[float]) -> Instance | None:
+        fixed = policy | dict(zip(names, map(float, point), strict=True))
+        if "stockout_time" in policy and "stockout_time" not in names and not result.schedule:
+            fixed["stockout_time"] *= fixed["cycle_length"] / policy["cycle_length"]
+        try:
+            return Instance(instance.formulation, given | fixed)
+        except InputError:
+            return None
+
+    mesh = list(np.meshgrid(*(_axis(result, name, points) for name in names)))
+    if set(names) == {"stockout_time", "cycle_length"}:  # Fold the impossible corner onto its edge.
+        stock, length = (mesh[names.index(name)] for name in ("stockout_time", "cycle_length"))
+        np.minimum(stock, length, out=stock)
+    results = quick_results([at(point) for point in zip(*(m.ravel() for m in mesh), strict=True)])
+
+    def surface(measure: Callable[[Result], float]) -> Array:
+        return np.array([measure(each) if each else np.nan for each in results]).reshape(
+            mesh[0].shape
+        )
+
+    known = structure.formulation.defaults | numbers
+    return Landscape(
+        mesh,
+        surface(lambda each: each.values["objective"]),
+        {
+            label: surface(lambda each: each.values[name] - level)  # noqa: B023
+            for label, name, level in (() if result.schedule else _borders(result, numbers))
+        },
+        {rule.name: surface(lambda each: _breach(rule, each, known)) for rule in structure.rules},  # noqa: B023
+    )
+
+
+def _axis(result: Result, name: str, points: int) -> Array:
+    best = result.values[name]
+    if name == "price":
+        return np.linspace(0.85 * best, 1.15 * best, points)
+    if name == "cycle_step":
+        count = len(result.schedule)
+        mean = sum(cycle["cycle_length"] for cycle in result.schedule) / count
+        return np.linspace(0, 1.9 * mean / max(count - 1, 1), points)
+    best = max(best, 0.2 * result.values["cycle_length"])
+    return np.linspace(0.4 * min(best, result.values[name]), 1.8 * best, points)
+
+
+def _borders(result: Result, numbers: Mapping[str, float]) -> Iterator[tuple[str, str, float]]:
+    """Each border's label, and the quantity and level at which it lies."""
+    if "decay_start" in numbers:
+        yield "stock ends as decay starts", "stockout_time", numbers["decay_start"]
+    if "credit_period" in numbers:
+        yield "stock ends as payment is due", "stockout_time", numbers["credit_period"]
+    if "own_capacity" in numbers:
+        yield "own store is just full", "peak_stock", numbers["own_capacity"]
+    ending = {
+        "rented_empty_time": "rented stock",
+        "stockout_time": "stock",
+        "cycle_length": "cycle",
+    }
+    for name, what in ending.items():
+        if "ramp_end" in numbers and name in result.values:
+            yield f"{what} ends as demand levels off", name, numbers["ramp_end"]
+    for name, value in numbers.items():
+        if name.startswith("break_quantity"):
+            yield f"cost break at {value:,g} units", "order_quantity", value
+
+
+def _breach(rule: Rule, result: Result, known: Mapping[str, Any]) -> float:
+    breaches = []
+    for cycle in result.schedule or [{}]:
+        values = {**known, **result.values, **cycle}
+        try:
+            if callable(rule.statement):
+                breaches.append(-1.0 if np.all(rule.statement(SimpleNamespace(**values))) else 1.0)
+                continue
+            for part in parse(rule.statement).comparisons:
+                left, right = (
+                    evaluate(side, values.__getitem__) for side in (part.left, part.right)
+                )
+                breaches.append(float(left - right))
+        except (ArithmeticError, ValueError, TypeError):
+            return np.nan
+    return max(breaches)
