@@ -14,17 +14,19 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.gdp import Disjunct, Disjunction
 
 from invopt.engines.from_pyomo import Translator
+from invopt.engines.status import State
 from invopt.errors import InputError, did_you_mean
 from invopt.modelling.algebra import Expr
 from invopt.modelling.assembly import assemble
 from invopt.modelling.cases import Case
 from invopt.modelling.quadrature import LEVELS
+from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.instance import Instance, is_number, model_of
 from invopt.problems.validation import accepted, unknown_name
 from invopt.solving.cycle_search import Search
 from invopt.solving.scales import USUAL_STARTS, guesses
 from invopt.solving.solve import SOLVER_LOCK, search_all
-from invopt.solving.trials import State, prepare, with_cycles
+from invopt.solving.trials import prepare, with_cycles
 
 _COUNTS_EITHER_SIDE = 3
 
@@ -140,7 +142,7 @@ def _typical(instance: Instance, name: str, expression: Any) -> float:
             f"{name}: its usual size is not known. Give the instance a typical {name}, "
             "or the host's variable a starting value."
         )
-    return float(next((value for value in candidates if is_number(value) and value), 1e-12))
+    return float(next((value for value in candidates if is_number(value) and value), ROUNDING))
 
 
 def _with_values(instance: Instance, values: Mapping[str, Any]) -> Instance:
@@ -159,7 +161,7 @@ def current_instance(block: Any) -> Instance:
     values = {name: pyo.value(expression) for name, expression in block.linked.items()}
     instance = block._invopt.instance
     for name, value in values.items():  # Solvers leave a zero a hair to either side.
-        if abs(value) < 1e-9 * abs(model_of(instance)[1][name]):
+        if abs(value) < NOISE * abs(model_of(instance)[1][name]):
             values[name] = 0.0
     return _with_values(instance, values)
 

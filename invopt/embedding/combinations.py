@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -15,22 +14,14 @@ from invopt.embedding.host import Host, Member
 from invopt.engines import ipopt
 from invopt.engines.bonmin import choose_integers
 from invopt.engines.ipopt_runs import solve_alone
-from invopt.engines.newton import Ending
 from invopt.engines.program import Lanes
-from invopt.numerics import Array
+from invopt.engines.status import State, is_feasible, is_on_border, judged, violation_of
+from invopt.numerics import CLEARLY, NOISE, ROUNDING, TIGHT, Array
 from invopt.problems.instance import model_of
 from invopt.solving.runaways import runaways
 
 Selection = tuple[int, ...]
 """The option taken at each fork."""
-
-
-class Outcome(IntEnum):
-    OPTIMUM = 0
-    RUNAWAY = 1
-    OUT_OF_ITERATIONS = 2
-    INFEASIBLE = 3
-    FAILED = 4
 
 
 class OutOfTimeError(Exception):
@@ -40,7 +31,7 @@ class OutOfTimeError(Exception):
 @dataclass
 class Attempt:
     selection: Selection
-    outcome: Outcome
+    outcome: State
     lanes: Lanes
     value: float = np.inf
     violation: float = 0
@@ -50,7 +41,7 @@ class Attempt:
 
     @property
     def rank(self) -> tuple[float, ...]:
-        has_value = self.outcome <= Outcome.RUNAWAY
+        has_value = self.outcome <= State.RUNAWAY
         return self.outcome, len(self.runaways), self.value if has_value else self.violation
 
 
@@ -84,7 +75,7 @@ class Combinations:
             for name, linked in member.block.linked.items():
                 if (place := host.column_of.get(id(linked.expr))) is not None:
                     usual = model_of(member.about.instance)[1][name]
-                    typical[place] = abs(usual) if abs(usual) > 1e-12 else typical[place]
+                    typical[place] = abs(usual) if abs(usual) > ROUNDING else typical[place]
                     start[place] = usual if np.isnan(start[place]) else start[place]
         with np.errstate(invalid="ignore"):
             inside = np.where(
@@ -118,7 +109,7 @@ class Combinations:
         """`near` is a solved neighbour to start from."""
         on, program = self.switches(selection), self.host.program
         x, lower, upper = self._start.copy(), self._lower.copy(), self._upper.copy()
-        if near is not None and near.outcome is Outcome.OPTIMUM:
+        if near is not None and near.outcome is State.OPTIMUM:
             was_free = near.lanes.lower[0] < near.lanes.upper[0]
             x[was_free] = near.lanes.x[0, was_free]
         for member in self.host.members:
@@ -133,7 +124,7 @@ class Combinations:
         lanes = Lanes(program, *(a[None].copy() for a in arrays), np.ones(1), rows, rows > 0)  # type: ignore[call-arg]
 
         attempt = self._solve_mixed(selection, lanes)
-        if attempt.outcome is Outcome.OPTIMUM and self._make_ceilings_exact(lanes):
+        if attempt.outcome is State.OPTIMUM and self._make_ceilings_exact(lanes):
             attempt = self._solve_smooth(selection, lanes)
         if attempt.runaways:
             attempt = self._held_back(attempt)
@@ -156,10 +147,10 @@ class Combinations:
         diagonal = first[first == second]
         stakes[diagonal] += np.abs(hessian[0, first == second]) * lanes.scales[0, diagonal] ** 2
         stakes = stakes[free & np.isfinite(stakes) & (stakes > 0)]
-        floor = 1e-7 * abs(np.nan_to_num(goal[0, 0], posinf=0, neginf=0))
+        floor = CLEARLY * abs(np.nan_to_num(goal[0, 0], posinf=0, neginf=0))
         lanes.size[:] = max(np.quantile(stakes, 0.25) if len(stakes) else 0, floor) or 1
         excess = np.where(program.is_equality, np.abs(values[0]), values[0])
-        return float(np.nan_to_num(excess[holds & ~movable], nan=1).max(initial=0))
+        return float(violation_of(excess[holds & ~movable]))
 
     def _time_left(self) -> float:
         if (left := self.deadline - time.monotonic()) <= 0:
@@ -168,16 +159,16 @@ class Combinations:
 
     def _solve_mixed(self, selection: Selection, lanes: Lanes) -> Attempt:
         open_integers = self.is_integer & (lanes.lower < lanes.upper)[0]
-        if open_integers.any() and self._prepare(lanes) <= 1e-6:
+        if open_integers.any() and is_feasible(self._prepare(lanes)):
             seconds = self._time_left()
             x, status = choose_integers(lanes, self.is_integer, self._bonmin, seconds, tee=self.tee)
             self._time_left()
             if x is None:
                 outcomes = {
-                    "INFEASIBLE": Outcome.INFEASIBLE,
-                    "CONTINUOUS_UNBOUNDED": Outcome.RUNAWAY,
+                    "INFEASIBLE": State.INFEASIBLE,
+                    "CONTINUOUS_UNBOUNDED": State.RUNAWAY,
                 }
-                outcome = outcomes.get(status, Outcome.FAILED)
+                outcome = outcomes.get(status, State.STALLED)
                 return Attempt(selection, outcome, lanes, violation=1, message=f"Bonmin: {status}.")
             lanes.x[0] = np.where(
                 self.is_integer, np.round(x), np.clip(x, lanes.lower, lanes.upper)
@@ -188,9 +179,9 @@ class Combinations:
         return self._solve_smooth(selection, lanes)
 
     def _solve_smooth(self, selection: Selection, lanes: Lanes) -> Attempt:
-        if (violation := self._prepare(lanes)) > 1e-6 or (lanes.lower > lanes.upper).any():
-            return Attempt(selection, Outcome.INFEASIBLE, lanes, violation=violation)
-        ending, verdict = Ending.CONVERGED, ipopt.Verdict(0, "")
+        if not is_feasible(violation := self._prepare(lanes)) or (lanes.lower > lanes.upper).any():
+            return Attempt(selection, State.INFEASIBLE, lanes, violation=violation)
+        ending, verdict = State.OPTIMUM, ipopt.Verdict(0, "")
         start = lanes.x.copy()
         # Constraints that leave no interior, like x <= M·0, need Ipopt's usual slack.
         for extra in ({}, {"bound_relax_factor": 1e-10, "mu_strategy": "adaptive"}):
@@ -201,33 +192,20 @@ class Combinations:
             ending, verdict = solve_alone(lanes, 0, options)
             if verdict.code in ipopt.OUT_OF_TIME:
                 raise OutOfTimeError
-            if (
-                ending is Ending.CONVERGED
-                or verdict.code in ipopt.DIVERGED
-                or self._runaways(lanes)
-            ):
+            if ending is State.OPTIMUM or verdict.code in ipopt.DIVERGED or self._runaways(lanes):
                 break
 
-        goal, rows = lanes.program.values(lanes.x, lanes.inputs)
-        row_scales = lanes.program.row_scales(
-            rows, lanes.program.slopes(lanes.x, lanes.inputs)[1], lanes.scales
-        )
-        excess = np.where(lanes.program.is_equality, np.abs(rows), rows) / row_scales
-        violation = float(np.nan_to_num(excess[lanes.live], nan=1).max(initial=0))
-        attempt = Attempt(selection, Outcome.FAILED, lanes, float(goal[0, 0]), violation)
-        attempt.message = f"Ipopt: {verdict.message}"
+        reached, excess = _measured(lanes)
+        worst, flags = violation_of(excess[lanes.live[0]]), self._runaways(lanes)
         diverges = verdict.code in ipopt.DIVERGED or (np.abs(lanes.x) > 1e13 * lanes.typical).any()
-        if ending is Ending.INFEASIBLE:
-            attempt.outcome = Outcome.INFEASIBLE
-        elif not np.isfinite(attempt.value):
-            attempt.value = np.inf
-        elif violation < 1e-6 and ((flags := self._runaways(lanes)) or diverges):
-            attempt.outcome, attempt.runaways = Outcome.RUNAWAY, flags
-        elif ending is Ending.CONVERGED:
-            attempt.outcome = Outcome.OPTIMUM
-        elif verdict.code in ipopt.OUT_OF_ITERATIONS:
-            attempt.outcome = Outcome.OUT_OF_ITERATIONS
-        return attempt
+        if ending is State.STALLED and verdict.code in ipopt.OUT_OF_ITERATIONS:
+            ending = State.OUT_OF_ITERATIONS
+        state = State(int(judged(ending, reached, worst, np.asarray(bool(flags) or diverges))))
+        value = float(np.nan_to_num(reached, nan=np.inf, posinf=np.inf, neginf=np.inf))
+        away = flags if state is State.RUNAWAY else {}
+        return Attempt(
+            selection, state, lanes, value, float(worst), away, f"Ipopt: {verdict.message}"
+        )
 
     def _runaways(self, lanes: Lanes) -> dict[int, int]:
         watched = self.host.watch(lanes.x, lanes.inputs)[0].reshape(-1, 2).tolist()
@@ -264,16 +242,16 @@ class Combinations:
                 lanes.upper[0, own] = np.minimum(lanes.upper[0, own], reach)
                 lanes.lower[0, own] = np.maximum(lanes.lower[0, own], self._start[own] / 30)
         held = self._solve_smooth(attempt.selection, lanes)
-        is_as_good = held.value <= attempt.value + 1e-9 * (
+        is_as_good = held.value <= attempt.value + NOISE * (
             abs(attempt.value) + attempt.lanes.size[0]
         )
-        return held if held.outcome is Outcome.OPTIMUM and is_as_good else attempt
+        return held if held.outcome is State.OPTIMUM and is_as_good else attempt
 
     def _make_ceilings_exact(self, lanes: Lanes) -> bool:
         """Where the host holds a ceiling above every cycle, switch to the true maximum."""
         exact = self.host.watch(lanes.x, lanes.inputs)[1][0]
         columns = [self.host.column_of[id(ceiling.variable)] for ceiling in self.host.ceilings]
-        loose = np.flatnonzero(lanes.x[0, columns] - exact > 1e-7 * lanes.scales[0, columns])
+        loose = np.flatnonzero(lanes.x[0, columns] - exact > TIGHT * lanes.scales[0, columns])
         for place in loose:
             ceiling, column = self.host.ceilings[place], columns[place]
             lanes.inputs[0, [ceiling.as_ceiling, ceiling.as_exact]] = 0, 1
@@ -283,19 +261,23 @@ class Combinations:
     def borders(self, attempt: Attempt) -> list[int]:
         """The forks of the members that rest on the border of their case."""
         lanes, found = attempt.lanes, []
-        _, rows = lanes.program.values(lanes.x, lanes.inputs)
-        scales = lanes.program.row_scales(
-            rows, lanes.program.slopes(lanes.x, lanes.inputs)[1], lanes.scales
-        )
-        tight = {
-            id(self.host.rows[r].constraint) for r in np.flatnonzero(rows[0] > -1e-6 * scales[0])
+        excess = {
+            id(row.constraint): e
+            for row, e in zip(self.host.rows, _measured(lanes)[1], strict=True)
         }
+        room = ((lanes.x - lanes.lower) / lanes.typical)[0]
         for member in self.host.members:
             if member.fork is not None and (choice := self.choice_of(member, lanes.inputs[0])):
                 stated = zip(choice.rows, choice.holder.constraints.values(), strict=True)
+                splits = np.array([excess[id(row)] for (kind, _), row in stated if kind == "case"])
                 edges = [c for name, c in self.columns(choice).items() if name in choice.bordering]
-                if any(kind == "case" and id(row) in tight for (kind, _), row in stated) or any(
-                    lanes.x[0, edges] <= lanes.lower[0, edges] + 1e-6 * lanes.typical[0, edges]
-                ):
-                    found.append(member.fork)
+                found += [member.fork] * bool(is_on_border(splits, room[edges]))
         return found
+
+
+def _measured(lanes: Lanes) -> tuple[Array, Array]:
+    """The one lane's goal, and by how much it breaks each row, on that row's scale."""
+    program = lanes.program
+    goal, rows = program.values(lanes.x, lanes.inputs)
+    scales = program.row_scales(rows, program.slopes(lanes.x, lanes.inputs)[1], lanes.scales)
+    return goal[0, 0], (np.where(program.is_equality, np.abs(rows), rows) / scales)[0]

@@ -6,7 +6,9 @@ import math
 from collections.abc import Iterator
 from itertools import product
 
-from invopt.embedding.combinations import Attempt, Combinations, Outcome, Selection
+from invopt.embedding.combinations import Attempt, Combinations, Selection
+from invopt.engines.status import State
+from invopt.numerics import CLEARLY, NOISE
 
 ENUMERATION_LIMIT = 64
 
@@ -27,9 +29,9 @@ class Enumeration:
             self._switch_until_none_improves()
         while True:
             best = min(self.attempts.values(), key=lambda attempt: attempt.rank)
-            if best.outcome is not Outcome.OPTIMUM or not (away := self._way_out(best)):
+            if best.outcome is not State.OPTIMUM or not (away := self._way_out(best)):
                 return best
-            best.outcome, best.runaways = Outcome.RUNAWAY, away.runaways
+            best.outcome, best.runaways = State.RUNAWAY, away.runaways
 
     def _attempt(self, selection: Selection, near: Attempt | None = None) -> Attempt:
         # Choices inside a disjunct that is off make no difference.
@@ -51,18 +53,18 @@ class Enumeration:
             for fork in range(len(self.forks)):
                 for other in self._neighbours(best, fork):
                     *kind, value = best.rank
-                    if other.rank < (*kind, value - 1e-10 * abs(value)):
+                    if other.rank < (*kind, value - NOISE * abs(value)):
                         best = other
 
     def _way_out(self, best: Attempt) -> Attempt | None:
         """A point on the border of a case is no optimum if the case beyond runs away from it."""
-        margin = 1e-7 * (abs(best.value) + best.lanes.size[0])
+        margin = CLEARLY * (abs(best.value) + best.lanes.size[0])
         for fork in self.combinations.borders(best):
             others = list(self._neighbours(best, fork))
             if not any(
-                o.outcome is Outcome.OPTIMUM and o.value <= best.value + margin for o in others
+                o.outcome is State.OPTIMUM and o.value <= best.value + margin for o in others
             ):
                 for other in others:
-                    if other.outcome is Outcome.RUNAWAY and other.value < best.value - margin:
+                    if other.outcome is State.RUNAWAY and other.value < best.value - margin:
                         return other
         return None

@@ -14,11 +14,12 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
 from invopt.embedding.blocks import build_choices, counts_around
-from invopt.embedding.combinations import Attempt, Combinations, Outcome, OutOfTimeError
+from invopt.embedding.combinations import Attempt, Combinations, OutOfTimeError
 from invopt.embedding.enumeration import ENUMERATION_LIMIT, Enumeration
 from invopt.embedding.host import Host
 from invopt.embedding.results import measured
 from invopt.engines.from_pyomo import Translator
+from invopt.engines.status import State
 from invopt.errors import InputError
 from invopt.modelling.quadrature import LEVELS
 from invopt.problems.instance import model_of
@@ -28,10 +29,10 @@ from invopt.version import VERSION
 
 _MOST_REBUILDS = 12
 _CONDITIONS = {
-    Outcome.RUNAWAY: Condition.unbounded,
-    Outcome.OUT_OF_ITERATIONS: Condition.maxIterations,
-    Outcome.INFEASIBLE: Condition.infeasible,
-    Outcome.FAILED: Condition.solverFailure,
+    State.RUNAWAY: Condition.unbounded,
+    State.OUT_OF_ITERATIONS: Condition.maxIterations,
+    State.INFEASIBLE: Condition.infeasible,
+    State.STALLED: Condition.solverFailure,
 }
 _STATUSES = {
     Condition.optimal: SolverStatus.ok,
@@ -130,7 +131,7 @@ class _Run:
             best = search.best()
             if self._widen_counts(best):
                 continue
-            if best.outcome is not Outcome.OPTIMUM:
+            if best.outcome is not State.OPTIMUM:
                 return _CONDITIONS[best.outcome], " ".join(
                     [self._reason(best), *self._method(search)]
                 )
@@ -157,11 +158,11 @@ class _Run:
 
     def _doubts(self, search: Enumeration, best: Attempt) -> list[str]:
         doubts, others = [], search.attempts.values()
-        if any(other.outcome is Outcome.RUNAWAY and other.value < best.value for other in others):
+        if any(other.outcome is State.RUNAWAY and other.value < best.value for other in others):
             doubts.append(
                 "The objective is better still at a search limit, which is no usable policy."
             )
-        if failed := sum(o.outcome in (Outcome.FAILED, Outcome.OUT_OF_ITERATIONS) for o in others):
+        if failed := sum(o.outcome in (State.STALLED, State.OUT_OF_ITERATIONS) for o in others):
             doubts.append(
                 f"{failed} combinations of choices did not converge, and may hide a better one."
             )
@@ -176,11 +177,11 @@ class _Run:
             member = self.host.members[place]
             structure = model_of(member.about.instance)[0]
             return f"{member.block.name}: {explanation(flags, structure, member.about.scales)}"
-        if best.outcome is Outcome.RUNAWAY:
+        if best.outcome is State.RUNAWAY:
             return "The objective improves without end. Give the host's variables bounds."
         return (
             "No point meets all the constraints."
-            if best.outcome is Outcome.INFEASIBLE
+            if best.outcome is State.INFEASIBLE
             else best.message
         )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from invopt.embedding.blocks import Choice, Embedded, current_instance, embedded
+from invopt.engines.status import is_feasible
 from invopt.errors import InputError, SolveError
 from invopt.problems.result import Result
 from invopt.simulation.check import confirm
@@ -61,7 +62,7 @@ def measured(block: Any, about: Embedded) -> Result:
             return blank_result(
                 item, "unbounded", explanation(trial.runaway, item.structure, item.numbers)
             )
-        if trial.violation > 1e-5:
+        if not is_feasible(trial.violation / 10):  # Its tolerances are wider than ours.
             return blank_result(
                 item, "failed", f"The values in {block.name} break its constraints."
             )

@@ -10,7 +10,7 @@ import numpy as np
 
 from invopt.engines.program import Lanes
 from invopt.errors import InputError
-from invopt.numerics import Array
+from invopt.numerics import BINDING, Array
 
 _OPTIONS = {
     "print_level": 0,
@@ -240,7 +240,7 @@ def run_ipopt(
         for part in parts:
             lanes = part.lanes
             lanes.x[:] = part.x(solution)
-            lanes.snap_to_bounds(1e-8 * part.scales)
+            lanes.snap_to_bounds(BINDING * part.scales)
             lanes.multipliers[:] = part.multipliers(info["mult_g"]) / part.weight * lanes.live
         shared.multipliers = info["mult_g"][linked] / shared.scales * (common or 1)
     return Verdict(info["status"], info["status_msg"].decode())

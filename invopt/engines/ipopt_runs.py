@@ -9,10 +9,11 @@ import numpy as np
 
 from invopt.engines.ipopt import INFEASIBLE, STOPPED, Verdict, run_ipopt
 from invopt.engines.kkt import conditions
-from invopt.engines.newton import Ending
 from invopt.engines.program import Lanes
-from invopt.numerics import Array
+from invopt.engines.status import State
+from invopt.numerics import MINOR, NOISE, Array
 
+_LAST_DIGITS = 1e-14
 _STACK = 5000
 """Lanes per Ipopt solve."""
 
@@ -29,14 +30,16 @@ def finish(lanes: Lanes) -> Array:
         # Ipopt keeps a hair inside each constraint, so a start that was exact can be the better.
         after, before = (_goals(each) for each in (stack, lanes[places]))
         good = conditions(stack).optimal
-        worse = np.flatnonzero(good & (after > before + 1e-13 * (stack.size + abs(before))))
+        worse = np.flatnonzero(
+            good & (after > before + 10 * _LAST_DIGITS * (stack.size + abs(before)))
+        )
         if worse.size:
             good[worse] = ~conditions(lanes[places[worse]]).optimal
         lanes.adopt(places[good], stack[good])
         optimal[places[good]] = True
     if not optimal.all():  # One awkward lane can spoil a stack for lanes that were already right.
         optimal[~optimal] = conditions(lanes[~optimal]).optimal
-    endings = np.full(len(lanes), Ending.CONVERGED.value)
+    endings = np.full(len(lanes), State.OPTIMUM.value)
     for lane in np.flatnonzero(~optimal):
         endings[lane], _ = solve_alone(lanes, int(lane))
     return endings
@@ -49,11 +52,11 @@ def _goals(lanes: Lanes) -> Array:
 def _rest_on_bounds(lanes: Lanes) -> None:
     """Where a bound binds only faintly, Ipopt stops just short of it. Zero should read as zero."""
     snapped = lanes[np.arange(len(lanes))]
-    snapped.snap_to_bounds(1e-2 * lanes.scales)
+    snapped.snap_to_bounds(MINOR * lanes.scales)
     if len(moved := np.flatnonzero((snapped.x != lanes.x).any(1))):
         snapped = snapped[moved]
         before = _goals(lanes[moved])
-        is_as_good = _goals(snapped) <= before + 1e-14 * np.abs(before)
+        is_as_good = _goals(snapped) <= before + _LAST_DIGITS * np.abs(before)
         if is_as_good.any():
             is_as_good[is_as_good] = conditions(snapped[is_as_good]).optimal
         lanes.adopt(moved[is_as_good], snapped[is_as_good])
@@ -61,15 +64,15 @@ def _rest_on_bounds(lanes: Lanes) -> None:
 
 def solve_alone(
     lanes: Lanes, lane: int, options: Mapping[str, Any] | None = None
-) -> tuple[Ending, Verdict]:
+) -> tuple[State, Verdict]:
     """Solve one lane afresh, and step off any saddle point that Ipopt stops on."""
-    alone, ending = lanes[[lane]], Ending.STALLED
+    alone, ending = lanes[[lane]], State.STALLED
     alone.multipliers[:] = 0
     for attempt in range(3):
         # Constraints that only just admit a point leave an interior-point method no interior.
-        verdict = run_ipopt([alone], warm=False, leeway=2e-9 * bool(attempt), options=options)
+        verdict = run_ipopt([alone], warm=False, leeway=2 * NOISE * bool(attempt), options=options)
         if verdict.code in INFEASIBLE:
-            ending = Ending.INFEASIBLE
+            ending = State.INFEASIBLE
         if verdict.code in INFEASIBLE + STOPPED or not np.isfinite(alone.x).all():
             break
         _rest_on_bounds(alone)
@@ -79,7 +82,7 @@ def solve_alone(
             verdict = run_ipopt([alone], warm=True, options={"max_iter": 50, **(options or {})})
             found = conditions(alone)
         if found.optimal[0]:
-            ending = Ending.CONVERGED
+            ending = State.OPTIMUM
         if found.optimal[0] or (attempt and not found.escape.any()):
             break
         alone.x[:] = np.clip(alone.x + 0.2 * found.escape, alone.lower, alone.upper)

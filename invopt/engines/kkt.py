@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.engines.program import Lanes
-from invopt.numerics import Array
+from invopt.numerics import BINDING, MINOR, NOISE, TINY, Array
 
-_FEASIBLE = 1e-8
 _STATIONARY = 1e-6
 _ACTIVE = 1e-6
+_BENDS_DOWN = -1e-5
 
 
 class Conditions(NamedTuple):
@@ -49,17 +49,17 @@ def conditions(lanes: Lanes) -> Conditions:
         balanced = (np.abs(pull) <= _STATIONARY * stiffness) | np.where(
             pull > 0, at_lower, at_upper
         )
-        feasible = np.where(program.is_equality, np.abs(rows), rows) <= _FEASIBLE
+        feasible = np.where(program.is_equality, np.abs(rows), rows) <= BINDING
         stationary = balanced.all(1) & feasible.all(1) & np.isfinite(hessian.sum((1, 2)))
 
         # The bend along the constraints: leaving them is made very costly.
         unit = np.where(at_lower | at_upper, 0, stiffness**-0.5)
         normals = jacobian * unit[:, None, :]
-        normals /= np.linalg.norm(normals, axis=2, keepdims=True) + 1e-300
+        normals /= np.linalg.norm(normals, axis=2, keepdims=True) + TINY
         bend = hessian * unit[:, :, None] * unit[:, None, :]
         bend += 1e8 * normals.transpose(0, 2, 1) @ normals
         bend[~stationary] = 0
-        saddle = np.linalg.eigvalsh(bend)[:, 0] < -1e-5
+        saddle = np.linalg.eigvalsh(bend)[:, 0] < _BENDS_DOWN
     escape = np.zeros_like(lanes.x)
     escape[saddle] = np.linalg.eigh(bend[saddle])[1][:, :, 0] * (unit * scales)[saddle]
     return Conditions(stationary, escape)
@@ -67,7 +67,7 @@ def conditions(lanes: Lanes) -> Conditions:
 
 def _is_held(distance: Array, force: Array) -> Array:
     """An interior-point method stops short of a limit that binds only faintly."""
-    return np.asarray((distance <= _ACTIVE) | ((distance <= 1e-2) & (distance * force <= 1e-9)))
+    return np.asarray((distance <= _ACTIVE) | ((distance <= MINOR) & (distance * force <= NOISE)))
 
 
 def shadow_prices(

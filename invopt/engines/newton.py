@@ -8,28 +8,25 @@ an active-set Newton iteration on an augmented Lagrangian.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from enum import IntEnum
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from invopt.engines.program import Lanes
-from invopt.numerics import Array
+from invopt.engines.status import State
+from invopt.numerics import TIGHT, TINY, Array
 
 MOST_VARIABLES = 16
 """Larger programs go straight to Ipopt, which exploits their sparsity."""
 
 _ITERATIONS, _PATIENCE = 160, 30
 _SAME_BASIN = 0.2
-_FEASIBLE = 1e-10
+_SETTLED = 1e-10
+"""The violation at which the multipliers need no further update."""
 _NOISE = 1e-14
-
-
-class Ending(IntEnum):
-    STALLED = 0
-    CONVERGED = 1
-    INFEASIBLE = 2
+_LAST_STEP = (3e-4, 1e-5)
+"""A step this short ends a search without constraints, and one with."""
 
 
 @dataclass
@@ -82,7 +79,7 @@ def scout(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
             # Rows scaled at a far-off start can look satisfied when they are not.
             rows = _begin(lanes, 1).rows
             rows = np.where(lanes.program.is_equality, np.abs(rows), rows)
-            again = (endings == Ending.CONVERGED) & (rows > 30 * _FEASIBLE).any(1)
+            again = (endings == State.OPTIMUM) & (rows > 30 * _SETTLED).any(1)
             if not again.any():
                 break
             doubtful = lanes[again]
@@ -92,7 +89,7 @@ def scout(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
 
 
 def _descend(lanes: Lanes, stiffness: float, elders: Array) -> Array:
-    endings = np.full(len(lanes), Ending.STALLED.value)
+    endings = np.full(len(lanes), State.STALLED.value)
     goals = np.full(len(lanes), np.inf)
     search = _begin(lanes, stiffness)
     search = search[np.isfinite(search.merit(search.goal, search.rows))]
@@ -104,13 +101,13 @@ def _descend(lanes: Lanes, stiffness: float, elders: Array) -> Array:
         # A lane that comes close to where its elder ended would end there too.
         elder = elders[search.place]
         apart = np.abs(search.lanes.x - lanes.x[elder]) / search.lanes.scales
-        joins = (endings[elder] != Ending.STALLED) & (_row_max(apart) < _SAME_BASIN)
+        joins = (endings[elder] != State.STALLED) & (_row_max(apart) < _SAME_BASIN)
         if iteration >= _PATIENCE:  # One that is still far behind its elder is only crawling back.
             joins |= search.goal > goals[elder] + 3
         if done.any() or joins.any():
             place, size = search.place[done], search.lanes.size[done, None]
             endings[place], lanes.x[place] = ending[done], search.lanes.x[done]
-            goals[place] = np.where(ending == Ending.CONVERGED, search.goal, np.inf)[done]
+            goals[place] = np.where(ending == State.OPTIMUM, search.goal, np.inf)[done]
             lanes.multipliers[place] = search.multipliers[done] * size / search.row_scales[done]
             place, elder = search.place[joins], elder[joins]
             endings[place], lanes.x[place] = endings[elder], lanes.x[elder]
@@ -173,15 +170,15 @@ def _iterate(search: _Search) -> tuple[Array, Array]:
     rows_before, x_before = search.rows.copy(), lanes.x.copy()
     moved = _line_search(search, step * scales, merit + noise, descent)
     # Convergence is quadratic, so the step just taken leaves an error of its square.
-    at_rest = (length < (1e-5 if is_constrained else 3e-4)) | (descent < noise / 10)
+    at_rest = (length < _LAST_STEP[bool(is_constrained)]) | (descent < noise / 10)
     if not is_constrained:
-        ending = np.where(at_rest & ~broken, Ending.CONVERGED.value, Ending.STALLED.value)
+        ending = np.where(at_rest & ~broken, State.OPTIMUM.value, State.STALLED.value)
         return ending, at_rest | ~moved
 
     slack = -search.multipliers / search.penalty[:, None]
     violation = np.abs(np.where(program.is_equality, search.rows, np.maximum(search.rows, slack)))
     violation = violation.max(1)
-    converged = at_rest & (violation < _FEASIBLE) & ~broken
+    converged = at_rest & (violation < _SETTLED) & ~broken
     # Multipliers are worth updating once the step is no longer than the distance to feasibility.
     update = at_rest | ~moved | (length < np.minimum(0.03, 3 * violation))
     # The rows' linear prediction is free of the second-order error that the penalty would amplify.
@@ -189,14 +186,14 @@ def _iterate(search: _Search) -> tuple[Array, Array]:
     search.estimate = search.pressure(np.where(holding, predicted, search.rows))
     search.multipliers[update] = search.estimate[update]
     progress = violation / search.last_violation
-    slow = update & (progress > 0.1) & (violation >= _FEASIBLE)
+    slow = update & (progress > 0.1) & (violation >= _SETTLED)
     search.penalty[slow] *= np.where(progress[slow] > 0.7, 100, 10)
-    search.last_violation[update] = np.maximum(violation[update], _FEASIBLE)
+    search.last_violation[update] = np.maximum(violation[update], _SETTLED)
     exhausted = search.penalty > 1e11 * search.first_penalty
     stuck = slow & (progress > 0.999) & (search.penalty > 1e7 * search.first_penalty)
-    infeasible = (stuck | exhausted) & (violation > 1e-7) & ~broken
-    ending = converged * Ending.CONVERGED.value + infeasible * Ending.INFEASIBLE.value
-    return ending, converged | infeasible | exhausted | broken | (~moved & (violation < _FEASIBLE))
+    infeasible = (stuck | exhausted) & (violation > TIGHT) & ~broken
+    ending = np.select([converged, infeasible], [State.OPTIMUM, State.INFEASIBLE], State.STALLED)
+    return ending, converged | infeasible | exhausted | broken | (~moved & (violation < _SETTLED))
 
 
 def _bounded_step(gradient: Array, hessian: Array, at_lower: Array, at_upper: Array) -> Array:
@@ -222,7 +219,7 @@ def _newton_step(gradient: Array, hessian: Array, held: Array) -> Array:
     table[:, :size] = hessian.transpose(1, 2, 0) * (free[:, None] & free)
     table[:, size] = -gradient.T * free
     for k in range(size):
-        pivot = np.maximum(np.abs(table[k, k]), np.abs(table[k, size])) + 1e-300
+        pivot = np.maximum(np.abs(table[k, k]), np.abs(table[k, size])) + TINY
         row = table[k, k + 1 :] / pivot
         table[:, k + 1 :] -= table[:, k, None] * row
         table[k, k + 1 :] = row

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression, UnaryFunctionExpression
 
+from invopt.numerics import TINY_IN_MODEL
+
 Expr: TypeAlias = Any
 """A number, or a Pyomo parameter, variable or expression."""
 
@@ -35,7 +37,7 @@ def exp(exponent: Expr) -> Expr:
 
 def ratio(part: Expr, whole: Expr) -> Expr:
     """part / whole, and 0 where both vanish, as for an item with no demand."""
-    return 0 if is_zero(part) else part / (whole + 1e-60)
+    return 0 if is_zero(part) else part / (whole + TINY_IN_MODEL)
 
 
 def positive_part(expr: Expr) -> Expr:

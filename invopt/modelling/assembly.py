@@ -14,6 +14,7 @@ from invopt.modelling.expressions import evaluate, parse
 from invopt.modelling.model import Model, Row
 from invopt.modelling.structure import Rule, Structure, Usage
 from invopt.modelling.vocabulary import PER_CYCLE
+from invopt.numerics import NOISE, TINY_IN_MODEL
 
 
 def assemble(
@@ -127,7 +128,7 @@ def _use(model: Model, usage: Usage, index: int) -> Expr:
         if len(by_cycle) > 1 and weight > 0:
             # Cycles tie for the largest at the optimum, where a maximum has no gradient.
             name = f"most[{index},{place}]"
-            most = model.variable(name, most, abs(most) + 1e-9, bounds=(None, None))
+            most = model.variable(name, most, abs(most) + NOISE, bounds=(None, None))
             for term in by_cycle:
                 model.require(term <= most, "no cycle uses more than the largest")
         terms.append(weight * most)
@@ -141,7 +142,7 @@ def _breach(model: Model, rule: Rule) -> tuple[Expr, Expr]:
     _impose(model, rule)
     rows, model.rows = model.rows[first:], model.rows[:first]
     rows += [row._replace(left=row.right, right=row.left) for row in rows if row.is_equality]
-    size = abs(rows[0].left) + abs(rows[0].right) + 1e-30
+    size = abs(rows[0].left) + abs(rows[0].right) + TINY_IN_MODEL
     start = largest([abs(row.left - row.right) for row in rows])
     breach = model.variable("breach", start, size)
     for row in rows:

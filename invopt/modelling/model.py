@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -82,7 +83,8 @@ class Model:
         self.fixed: set[str] = set()
         """The fixed decisions that were put in place of variables."""
         block.variables = pyo.Var(pyo.Any, dense=False)
-        block.constraints = pyo.ConstraintList()
+        block.constraints = pyo.Constraint(pyo.Any)
+        self._uses = Counter[str]()
 
     def variable(
         self,
@@ -140,7 +142,11 @@ class Model:
             if self.block.component("zero") is None:
                 self.block.zero = pyo.Param(initialize=0, mutable=True)
             excess = excess + self.block.zero
-        self.block.constraints.add((0 if row.is_equality else None, excess, 0))
+        self._uses[row.name] += 1
+        name = row.name + f" ({self._uses[row.name]})" * (self._uses[row.name] > 1)
+        while name in self.block.constraints:
+            name += "'"
+        self.block.constraints[name] = (0 if row.is_equality else None, excess, 0)
 
     def continuous(self, cycle: Cycle, before: Expr, after: Expr, name: str) -> None:
         """Tie the level at the end of one phase to the level at the start of the next."""

@@ -12,7 +12,7 @@ from invopt.modelling.laws import Demand
 from invopt.modelling.model import Model
 from invopt.modelling.timeline import Timeline, clamped, ordered
 from invopt.modelling.vocabulary import BREAKPOINTS
-from invopt.numerics import SHORTEST_STOCK
+from invopt.numerics import SHORTEST_STOCK, TINY_IN_MODEL
 
 
 def repeating(model: Model) -> Timeline:
@@ -140,7 +140,7 @@ def keep_demand_positive(model: Model, demand: Demand, timeline: Timeline | None
     moments = [last]
     if not is_zero(demand.curvature) and not is_zero(demand.slope):
         # A convex polynomial is lowest at its vertex, if the cycle gets that far.
-        vertex = positive_part(-demand.slope / (2 * abs(demand.curvature) + 1e-60))
-        moments.append(last * vertex / (last + positive_part(vertex - last) + 1e-60))
+        vertex = positive_part(-demand.slope / (2 * abs(demand.curvature) + TINY_IN_MODEL))
+        moments.append(last * vertex / (last + positive_part(vertex - last) + TINY_IN_MODEL))
     for tau in moments:
         model.require(demand.rate - demand.polynomial(tau) <= demand.rate, asks)

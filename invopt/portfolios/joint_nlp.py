@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from invopt.engines import ipopt
+from invopt.engines.status import State
 from invopt.modelling.quadrature import LEVELS
-from invopt.numerics import Array
+from invopt.numerics import BINDING, FEASIBLE, RESOLVED, Array
 from invopt.portfolios.lagrangian import Lagrangian
 from invopt.solving.compilation import compiled
-from invopt.solving.cycle_search import RESOLVED, pinned_packs
+from invopt.solving.cycle_search import pinned_packs
 from invopt.solving.local_solves import explore
 from invopt.solving.starts import lay_out
-from invopt.solving.trials import State, Task, Trial
+from invopt.solving.trials import Task, Trial
 
 
 @dataclass
@@ -45,7 +46,7 @@ def polish(lagrangian: Lagrangian, choices: Sequence[Trial], amounts: Array) -> 
             return None
         if all(trial.deviation <= RESOLVED for trial in trials):
             slack = amounts - np.sum([trial.usage() for trial in trials], axis=0)
-            noise = 1e-8 * lagrangian.magnitudes
+            noise = BINDING * lagrangian.magnitudes
             if (slack < -noise).any() or (slack > noise)[lagrangian.is_equality].any():
                 return None
             net_cost = -sum(trial.quantities()["profit_rate"] for trial in trials)
@@ -63,7 +64,7 @@ def marginal_prices(lagrangian: Lagrangian, plan: Plan) -> Array:
     """
     prices = plan.shadow_prices.copy()
     for k in np.flatnonzero((prices > 0) & ~lagrangian.is_equality):
-        hair = 1e-6 * lagrangian.magnitudes * (np.arange(len(prices)) == k)
+        hair = FEASIBLE * lagrangian.magnitudes * (np.arange(len(prices)) == k)
         looser = polish(lagrangian, plan.trials, lagrangian.amounts + hair)
         if looser and looser.shadow_prices[k] < 0.99 * prices[k]:
             prices[k] = looser.shadow_prices[k]

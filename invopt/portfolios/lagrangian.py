@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import linprog
 
+from invopt.engines.status import State
 from invopt.numerics import Array
 from invopt.problems.shared_limits import SharedLimit
 from invopt.solving.cycle_search import Search
 from invopt.solving.solve import search_all
-from invopt.solving.trials import Item, State, Trial
+from invopt.solving.trials import Item, Trial
 
 _MOST_ROUNDS = 150
 _HOPELESS = 1e6

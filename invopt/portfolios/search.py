@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from invopt.engines.status import State
 from invopt.errors import some_of
 from invopt.modelling.structure import Structure
+from invopt.numerics import CLEARLY, NOISE
 from invopt.portfolios.joint_nlp import Plan, marginal_prices, polish
 from invopt.portfolios.lagrangian import Lagrangian, Round
 from invopt.problems.instance import model_of
@@ -24,7 +26,7 @@ from invopt.solving.cycle_search import Search, fractional_packs, packs_of
 from invopt.solving.local_solves import explore
 from invopt.solving.results import blank_result, candidates, result_of_search, result_of_trial
 from invopt.solving.solve import SOLVER_LOCK, price_current_policies, solve_all
-from invopt.solving.trials import State, Task, Trial, prepare
+from invopt.solving.trials import Task, Trial, prepare
 
 FEW_ITEMS = 30
 """Up to this many items are always simulated, and searched until the gap is closed."""
@@ -67,7 +69,7 @@ def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
 def _add_bound(result: PortfolioResult, sign: int, profit: float, most: float) -> None:
     """`most` is the profit that no plan should beat. Within rounding, the two are the same."""
     gross = sum(abs(i.values["cost_rate"]) + i.values["revenue_rate"] for i in result.items)
-    if most >= profit - 1e-7 * gross:
+    if most >= profit - CLEARLY * gross:
         result.bound = sign * (profit if most < profit else most)
     else:
         result.warnings.append(
@@ -134,7 +136,7 @@ class _Linked:
                     "failed", "A shared constraint has no value for some item. Check its data."
                 )
             return None
-        for tolerance in (1e-3, 1e-7):
+        for tolerance in (1e-3, CLEARLY):  # Rough charges are often enough.
             lagrangian.ascend(tolerance)
             if lagrangian.is_hopeless:
                 self._fail("infeasible", self._conflict(lagrangian.best))
@@ -271,7 +273,7 @@ def _options(search: Search, chosen: Trial, *, more_packs: bool) -> list[Trial]:
         trials += [t for found in explore(tasks) for t in found if t.state is State.OPTIMUM]
     best = {_key(chosen): chosen}
     for trial in sorted(trials, key=lambda trial: trial.value):
-        if not fractional_packs(trial) and trial.value >= chosen.value - 1e-9 * chosen.size:
+        if not fractional_packs(trial) and trial.value >= chosen.value - NOISE * chosen.size:
             best.setdefault(_key(trial), trial)
     return list(best.values())
 

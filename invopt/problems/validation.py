@@ -27,6 +27,7 @@ from invopt.errors import did_you_mean, shown
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.parameters import ANY, CATALOGUE, Parameter, Range
 from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES, SIGNED, UNITS
+from invopt.numerics import ROUNDING
 
 LARGEST_NUMBER = 1e30
 LONGEST_LABEL = 20
@@ -237,7 +238,7 @@ def _demand_faults(given: Mapping[str, Any]) -> Iterator[str]:
     reference = get("reference_price", 0)
     first = rate - get("price_slope", 0) * (price - reference)
     place = "price" if "price" in given else "price_points"
-    if first < -1e-12 * rate:
+    if first < -ROUNDING * rate:
         yield (
             f"{place}: demand is negative ({first:g}) at a price of {price:g}. "
             f"Give a price below {reference + rate / given['price_slope']:g}."
@@ -247,7 +248,7 @@ def _demand_faults(given: Mapping[str, Any]) -> Iterator[str]:
     elif "horizon" in given and (slope < 0 or curvature < 0):
         end = min(given["horizon"], get("ramp_end", math.inf))
         for time in (end, min(max(-slope / (2 * curvature), 0), end) if curvature else 0):
-            if first + (slope + curvature * time) * time < -1e-12 * rate:
+            if first + (slope + curvature * time) * time < -ROUNDING * rate:
                 yield (
                     f"demand_slope: demand is negative at time {time:g}, inside the horizon. "
                     "Shorten the horizon, or stop the fall with ramp_end."

@@ -10,6 +10,7 @@ from itertools import accumulate
 from typing import Any
 
 from invopt.modelling.parameters import CATALOGUE
+from invopt.numerics import TIGHT
 from invopt.problems.instance import Instance, model_of
 from invopt.problems.validation import parse_breaks
 from invopt.simulation.equations import CycleEquations, Stretch
@@ -134,7 +135,7 @@ def _unit_cost(p: Mapping[str, Any], quantity: float) -> float:
         return cost
     paid = covered = 0.0
     for start, next_cost in parse_breaks(p["unit_cost_breaks"]):
-        if quantity >= start * (1 - 1e-7):
+        if quantity >= start * (1 - TIGHT):
             paid, covered, cost = paid + cost * (start - covered), start, next_cost
     if p["unit_cost_break_kind"] == "all_units":
         return cost

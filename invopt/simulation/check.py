@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from invopt.modelling.vocabulary import EVENTS, SHARES
+from invopt.numerics import CHECKED, MINOR, TINY
 from invopt.problems.result import Result
 from invopt.simulation.accounts import Simulation, simulate
-
-TOLERANCE = 1e-6
 
 
 def simulate_result(result: Result) -> Simulation:
@@ -41,7 +40,7 @@ def confirm(result: Result) -> bool:
     except ArithmeticError:
         deviation, name = 1.0, "the whole cycle, which it could not follow"
     result.check |= {"method": "simulation", "deviation": deviation}
-    if deviation > TOLERANCE:
+    if deviation > CHECKED:
         result.status, result.objective = "failed", None
         result.values, result.costs, result.constraints, result.schedule = {}, {}, {}, []
         result.waste = {}
@@ -49,7 +48,7 @@ def confirm(result: Result) -> bool:
             f"The simulator differs from the model by {deviation:.1e} in {name}, so the policy is "
             "withheld. Check that all rates and times are in one time unit."
         )
-    return deviation <= TOLERANCE
+    return deviation <= CHECKED
 
 
 def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float, str]]:
@@ -60,18 +59,18 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
     )
     gross = sum(map(abs, result.costs.values()))
     # A value that nearly cancels, or nearly vanishes, is measured against what it comes from.
-    floors = dict.fromkeys(SHARES, 1e-2) | {
-        "objective": 1e-2 * gross,
-        "cost": 1e-2 * gross,
+    floors = dict.fromkeys(SHARES, MINOR) | {
+        "objective": MINOR * gross,
+        "cost": MINOR * gross,
         "reorder_point": units,
-        "cost_rate": 1e-2 * rate,
-        "profit_rate": 1e-2 * rate,
+        "cost_rate": MINOR * rate,
+        "profit_rate": MINOR * rate,
     }
     for name, value in simulated.items():
-        floor = floors.get(name, 1e-2 * units if name.endswith(("stock", "backlog")) else 0)
+        floor = floors.get(name, MINOR * units if name.endswith(("stock", "backlog")) else 0)
         difference = abs(result.values[name] - value)
         yield (
-            (difference / (max(abs(value), floor) + 1e-300) if difference == difference else 1),
+            (difference / (max(abs(value), floor) + TINY) if difference == difference else 1),
             name,
         )
     # A formulation that names lines of its own is checked by their sum alone.
@@ -79,10 +78,10 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
         simulation.costs.items() if result.costs.keys() <= simulation.costs.keys() else ()
     ):
         difference = abs(result.costs.get(line, 0) - cost)
-        yield difference / (max(abs(cost), 1e-2 * gross) + 1e-300), f"the cost line {line}"
+        yield difference / (max(abs(cost), MINOR * gross) + TINY), f"the cost line {line}"
     for planned, followed in zip(result.schedule, simulation.schedule, strict=False):
         yield (
-            abs(planned["order_quantity"] - followed["order_quantity"]) / (units + 1e-300),
+            abs(planned["order_quantity"] - followed["order_quantity"]) / (units + TINY),
             "schedule",
         )
     yield simulation.imbalance, "the balance of stock"

@@ -17,6 +17,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
+from invopt.numerics import TINY
+
 Rate = Callable[[float, float], float]
 """A function of the time in the cycle and of the level of stock or backlog."""
 
@@ -73,7 +75,7 @@ class CycleEquations:
         hazard = p["decay_rate"] + p["decay_slope"] * age
         if p["weibull_scale"]:
             shape = p["weibull_shape"]
-            hazard += p["weibull_scale"] * shape * max(age, 1e-300) ** (shape - 1)
+            hazard += p["weibull_scale"] * shape * max(age, TINY) ** (shape - 1)
         return float(hazard)
 
     def supply(self, demand: float) -> float:

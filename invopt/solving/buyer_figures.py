@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from invopt.modelling.structure import Structure
+from invopt.numerics import ROUNDING, TIGHT
 from invopt.problems.result import Result
 
 _BOUGHT = ("purchasing", "production")
@@ -18,14 +19,14 @@ def count_packs(result: Result, size: float) -> None:
         order["packs"] = round(found / size)
         exact = float(round(found / size) * Decimal(repr(size)))
         for name in ("order_quantity", "peak_stock"):
-            if abs(order[name] - exact) <= 1e-7 * exact:
+            if abs(order[name] - exact) <= TIGHT * exact:
                 order[name] = exact
 
 
 def waste_of(result: Result, structure: Structure) -> dict[str, Any]:
     """A spoiled unit costs what the average unit cost to buy or make, plus its disposal."""
     values, costs, share = result.values, result.costs, result.values["spoiled_fraction"]
-    if share < 1e-12:
+    if share < ROUNDING:
         return {}
     if result.schedule:
         ordered = sum(cycle["order_quantity"] for cycle in result.schedule)

@@ -7,11 +7,11 @@ from dataclasses import replace
 from itertools import combinations, islice
 from typing import NamedTuple, TypeAlias
 
+from invopt.engines.status import State
 from invopt.modelling.structure import Structure
 from invopt.problems.instance import Instance, model_of
 from invopt.problems.result import Result
 from invopt.solving.cycle_search import Search
-from invopt.solving.trials import State
 
 _MOST_SUBSETS = 40
 

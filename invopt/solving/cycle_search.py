@@ -9,18 +9,21 @@ from functools import partial
 from operator import attrgetter
 from typing import TypeAlias, TypeVar
 
+from invopt.engines.status import State, is_feasible
 from invopt.modelling.cases import Case
 from invopt.modelling.quadrature import LEVELS
+from invopt.numerics import NOISE, RESOLVED, TIGHT
 from invopt.solving.scales import THOROUGH_STARTS, TREND_STARTS, USUAL_STARTS, Start
-from invopt.solving.trials import Item, Method, Pins, State, Task, Trial
+from invopt.solving.trials import Item, Method, Pins, Task, Trial
 
 T = TypeVar("T")
 Steps: TypeAlias = Generator[list[Task], list[list[Trial]], T]
 
-RESOLVED = 2e-8
-"""The most by which a finer quadrature may change an answer: well inside the check's 1e-6."""
 MOST_BRANCHINGS = 150
 """After so many, the search for whole packs takes the first plan that it can complete."""
+
+_ASTRAY = 1e-3
+"""A quadrature that is off by more than this misleads a search."""
 
 _by_value = attrgetter("value")
 
@@ -91,7 +94,7 @@ class Search:
         yield from self.survey(cases, choices, THOROUGH_STARTS, level=1)
         yield from self.settle()
         for level in (3, 5):  # Under steep decay, a coarse quadrature leads every search astray.
-            if self.winner or not all(t.deviation > 1e-3 for t in self.trials):
+            if self.winner or not all(t.deviation > _ASTRAY for t in self.trials):
                 break
             self.trials.clear()
             yield from self.survey(cases, choices, USUAL_STARTS[:2], level)
@@ -140,7 +143,7 @@ class Search:
             return False
         if not any(t.state is State.RUNAWAY and t.value < best.value for t in self.trials):
             return False
-        return best.quantities()["order_quantity"] < 1e-9 * self.item.numbers["scale.quantity"]
+        return best.quantities()["order_quantity"] < NOISE * self.item.numbers["scale.quantity"]
 
     def _next_to_question(self, optima: list[Trial]) -> Trial | None:
         if self.branchings > MOST_BRANCHINGS and optima:
@@ -158,8 +161,13 @@ class Search:
         tried = {(t.case, t.pins) for t in stalled if t.finished}
         ended = {(t.case, t.pins) for t in self.trials if t.state is not State.STALLED}
         chosen: dict[tuple[Case, Pins], Trial] = {}
-        for trial in sorted(stalled, key=lambda trial: (trial.violation > 1e-6, trial.value)):
-            key, leads = (trial.case, trial.pins), trial.violation <= 1e-6 and trial.value < bar
+        for trial in sorted(
+            stalled, key=lambda trial: (not is_feasible(trial.violation), trial.value)
+        ):
+            key, leads = (
+                (trial.case, trial.pins),
+                is_feasible(trial.violation) and trial.value < bar,
+            )
             if key not in tried and (leads or key not in ended):
                 chosen.setdefault(key, trial)
         return list(chosen.values())
@@ -189,8 +197,12 @@ class Search:
         others = [c for c in self.item.structure.cases if c not in (best.case, *self.ruled_out)]
         for found in (yield [Task(self.item, c, level, best.pins, best, "cross") for c in others]):
             for trial in found:
-                is_better = trial.value < best.value - 1e-9 * (best.size + 1e-3 * abs(best.value))
-                if is_better and trial.state is not State.INFEASIBLE and trial.violation < 1e-6:
+                is_better = trial.value < best.value - NOISE * (best.size + 1e-3 * abs(best.value))
+                if (
+                    is_better
+                    and trial.state is not State.INFEASIBLE
+                    and is_feasible(trial.violation)
+                ):
                     best.state = State.PASSED
                     self.trials.append(trial)
 
@@ -216,7 +228,7 @@ def packs_of(trial: Trial) -> list[tuple[str, float]]:
 
 
 def fractional_packs(trial: Trial) -> tuple[str, float] | None:
-    return next(((name, x) for name, x in packs_of(trial) if abs(x - round(x)) > 1e-7), None)
+    return next(((name, x) for name, x in packs_of(trial) if abs(x - round(x)) > TIGHT), None)
 
 
 def pinned_packs(trial: Trial) -> Pins:

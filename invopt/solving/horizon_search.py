@@ -6,14 +6,16 @@ import math
 from dataclasses import dataclass, field
 from itertools import count, product
 
+from invopt.engines.status import State
 from invopt.modelling.cases import Case
 from invopt.modelling.cost_breaks import reach_variable
+from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Search, Steps
 from invopt.solving.horizon_bound import HorizonBound
 from invopt.solving.runaways import Runaway
 from invopt.solving.scales import USUAL_STARTS
-from invopt.solving.trials import Pins, State, Trial, with_cycles
+from invopt.solving.trials import Pins, Trial, with_cycles
 
 _SMALL = 12
 """Counts up to this are cheap, so they are solved even beyond an infeasible one."""
@@ -65,7 +67,7 @@ class HorizonSearch(Search):
         (low, high), (seldom, often), (short, long) = ranges
         low = max(1, low, seldom * horizon, horizon / long if long else 1)
         high = min(high, often * horizon, horizon / short if short else math.inf)
-        return math.ceil(low - 1e-9), math.floor(high + 1e-9) if high < math.inf else high
+        return math.ceil(low - NOISE), math.floor(high + NOISE) if high < math.inf else high
 
     def _needs_too_many(self) -> bool:
         if self._fewest > MOST_CYCLES:
@@ -161,7 +163,7 @@ class HorizonSearch(Search):
 
         if not self._is_bounded:  # The bound knows only the item's own objective.
             return None
-        best, bar = self.winner.case.cycles, self.winner.value - 1e-9 * self.winner.size
+        best, bar = self.winner.case.cycles, self.winner.value - NOISE * self.winner.size
         reach, still_open, is_proven = min(3 * best + _SMALL, MOST_CYCLES), [], True
         for cycles in count(low):
             if cycles > high or self._bound.beyond(cycles) >= bar:
@@ -226,14 +228,14 @@ class HorizonSearch(Search):
 
 def _standing(trial: Trial) -> tuple[float, float]:
     if trial.state is State.INFEASIBLE:
-        return max(trial.violation, 1e-9), math.inf
+        return max(trial.violation, NOISE), math.inf
     return trial.violation if trial.state is State.STALLED else 0, trial.value
 
 
 def _beats(standing: tuple[float, float], other: tuple[float, float]) -> bool:
     if standing[0] or other[0]:
         return standing[0] < 0.999 * other[0]
-    return standing[1] < other[1] - 1e-12 * abs(other[1])
+    return standing[1] < other[1] - ROUNDING * abs(other[1])
 
 
 _TOO_MANY = (

@@ -9,19 +9,21 @@ import numpy as np
 
 from invopt.engines.ipopt_runs import finish, solve_alone
 from invopt.engines.kkt import shadow_prices
-from invopt.engines.newton import MOST_VARIABLES, Ending, scout
+from invopt.engines.newton import MOST_VARIABLES, scout
+from invopt.engines.status import State, is_on_border, judged, violation_of
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import SHARES
-from invopt.numerics import Array
+from invopt.numerics import MINOR, TINY, Array
 from invopt.solving.compilation import CompiledCase, compiled
 from invopt.solving.runaways import Runaway, runaways
 from invopt.solving.starts import Layout, lay_out, relative_excess
-from invopt.solving.trials import Report, State, Task, Trial
+from invopt.solving.trials import Report, Task, Trial
 
 _WEIGHTS = {"objective": 0, "profit_rate": 0, "peak_stock": 0.04}
 """Differences that can cancel are judged by their parts. A peak between two nodes converges
 slowly, so it is held only to half the check's own tolerance."""
-_STATES = (State.STALLED, State.OPTIMUM, State.INFEASIBLE, State.RUNAWAY)
+_STATES = list(State)
+_SAME_PLACE = 1e-4
 
 
 def explore(tasks: Sequence[Task]) -> list[list[Trial]]:
@@ -44,12 +46,12 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
     first = tasks[0]
     case = compiled(first.item.structure, first.case, first.level)
     layout = lay_out(case, tasks)
-    endings = np.full(len(layout.lanes), Ending.INFEASIBLE.value)
+    endings = np.full(len(layout.lanes), State.INFEASIBLE.value)
     hopeful = np.flatnonzero(~layout.hopeless)
     lanes = layout.lanes[hopeful]
     is_large = case.program.variable_count > MOST_VARIABLES
     if first.method == "measure" or not lanes.x.size:
-        endings[hopeful] = Ending.CONVERGED
+        endings[hopeful] = State.OPTIMUM
     elif first.method == "ipopt":
         endings[hopeful] = finish(lanes)
     elif is_large:
@@ -63,7 +65,7 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
     kept = hopeful if first.method == "cross" else _distinct(layout, endings)
     trials = _trials(case, layout, kept, endings[kept], tasks)
     if case.structure.rules and first.method in ("ipopt", "measure"):
-        optimal = np.flatnonzero(endings[kept] == Ending.CONVERGED)
+        optimal = np.flatnonzero(endings[kept] == State.OPTIMUM)
         for place, prices in zip(optimal, _rule_prices(case, layout, kept[optimal]), strict=True):
             trials[place].shadow_prices = prices
     return list(zip(layout.owners[kept].tolist(), trials, strict=True))
@@ -84,7 +86,9 @@ def _distinct(layout: Layout, endings: Array) -> Array:
     repeated = np.zeros(len(order), dtype=bool)
     for back in range(1, np.bincount(owners).max()):
         alike = (owners[back:] == owners[:-back]) & (endings[back:] == endings[:-back])
-        repeated[back:] |= alike & (np.abs(x[back:] - x[:-back]) < 1e-4 * scales[back:]).all(1)
+        repeated[back:] |= alike & (np.abs(x[back:] - x[:-back]) < _SAME_PLACE * scales[back:]).all(
+            1
+        )
     return np.asarray(order[~repeated])
 
 
@@ -103,23 +107,19 @@ def _trials(
         quantities = dict(zip(structure.quantities, report.quantities.T, strict=True))
         flags = np.broadcast_to(runaways(structure, quantities, columns), len(lanes))
         excess = relative_excess(case, report)
-        violation = np.nan_to_num(excess, nan=1).max(1, initial=0)
+        violation = violation_of(excess)
         value = np.nan_to_num(report.goal[:, 0], nan=np.inf, posinf=np.inf)
         error = np.nan_to_num(np.abs(finer.goal[:, 0] - value), nan=np.inf, posinf=np.inf)
         deviation = np.maximum(
             _deviation(case, report, finer), error / (np.abs(value) + lanes.size)
         )
         deviation = np.nan_to_num(deviation, nan=1)
-        on_border = (excess[:, case.row_kinds == "case"] > -1e-7).any(1)
-        at_lower = lanes.x <= layout.own_lower[kept] + 1e-7 * lanes.typical
-        on_border |= at_lower[:, case.borders_case].any(1)
+        room = (lanes.x - layout.own_lower[kept]) / lanes.typical
+        on_border = is_on_border(excess[:, case.row_kinds == "case"], room[:, case.borders_case])
 
-    endings = np.where(np.isfinite(value) | (endings == Ending.INFEASIBLE), endings, Ending.STALLED)
     # With a cost per order, only constraints that no real cycle meets can shrink it to nothing.
     is_crushed = (flags & Runaway.SHORT_CYCLE.value > 0) & (columns.get("order_cost", 0) > 0)
-    endings = np.where(is_crushed, Ending.INFEASIBLE, endings)
-    is_away = (flags > 0) & ((endings == Ending.CONVERGED) | (violation < 1e-6))
-    states = np.where(is_away & (endings != Ending.INFEASIBLE), len(Ending), endings)
+    states = judged(np.where(is_crushed, State.INFEASIBLE, endings), value, violation, flags > 0)
     finished = tasks[0].method in ("ipopt", "measure")
     points = (lanes.x, lanes.multipliers, report)
     numbers = (value, lanes.size, error, deviation, violation, flags, on_border)
@@ -134,14 +134,14 @@ def _deviation(case: CompiledCase, report: Report, finer: Report) -> Array:
     names = case.structure.quantities
     gross = np.abs(report.costs).sum(1, keepdims=True)
     floors = np.zeros_like(report.quantities)
-    floors[:, [names.index(share) for share in SHARES]] = 1e-2
+    floors[:, [names.index(share) for share in SHARES]] = MINOR
     weights = np.array([_WEIGHTS.get(name, 1) for name in names])
-    sizes = np.abs(finer.quantities) + floors + 1e-300
+    sizes = np.abs(finer.quantities) + floors + TINY
     changes = [
         weights * np.abs(finer.quantities - report.quantities) / sizes,
         np.abs(finer.reorder_point - report.reorder_point)
         / sizes[:, [names.index("order_quantity")]],
-        np.abs(finer.costs - report.costs) / (gross + 1e-300),
+        np.abs(finer.costs - report.costs) / (gross + TINY),
         np.abs(finer.left - report.left)[:, case.is_equality & (case.row_kinds == "physics")],
     ]
     return np.asarray(np.hstack(changes).max(1))

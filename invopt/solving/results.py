@@ -6,23 +6,25 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from invopt.engines.status import State, is_feasible
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import PER_CYCLE, SHARES
+from invopt.numerics import BINDING, CLEARLY, FEASIBLE, MINOR, NOISE, TIGHT
 from invopt.problems.instance import labels_of
 from invopt.problems.result import Result
 from invopt.solving.buyer_figures import count_packs, waste_of
 from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, packs_of
 from invopt.solving.runaways import explanation, movement
-from invopt.solving.trials import Item, State, Trial
+from invopt.solving.trials import Item, Trial
 
-_RANK = (
-    State.OPTIMUM,
-    State.RUNAWAY,
-    State.PASSED,
-    State.BRANCHED,
-    State.INFEASIBLE,
-    State.STALLED,
-)
+_ENDINGS = {
+    State.OPTIMUM: "optimal",
+    State.RUNAWAY: "unbounded",
+    State.PASSED: "improves in another case",
+    State.BRANCHED: "not in whole packs",
+    State.INFEASIBLE: "infeasible",
+    State.STALLED: "failed",
+}
 
 
 def result_of_search(search: Search) -> Result:
@@ -48,7 +50,7 @@ def result_of_trial(item: Item, trial: Trial) -> Result:
     report, place = trial.points[2], trial.place
     values = result.values = trial.quantities()
     for share in SHARES:
-        if not 0 <= values[share] <= 1 and abs(values[share] - 0.5) < 0.5 + 1e-7:  # By rounding.
+        if not 0 <= values[share] <= 1 and abs(values[share] - 0.5) < 0.5 + TIGHT:  # By rounding.
             values[share] = float(round(values[share]))
     result.objective, result.case = values["objective"], compiled.case.name
     result.costs = dict(zip(compiled.cost_names, report.costs[place].tolist(), strict=True))
@@ -83,7 +85,7 @@ def _constraints(trial: Trial) -> dict[str, dict[str, Any]]:
     sides = report.left[trial.place].tolist(), report.right[trial.place].tolist()
     for kind, name, left, right in zip(compiled.row_kinds, compiled.row_names, *sides, strict=True):
         if kind == "rule":
-            slack = right - left if right - left > 1e-8 * (abs(left) + abs(right)) else 0.0
+            slack = right - left if right - left > BINDING * (abs(left) + abs(right)) else 0.0
             slacks[name] = min(slack, slacks.get(name, math.inf))
     return {
         name: {"slack": slack, "shadow_price": trial.shadow_prices.get(name, 0.0)}
@@ -95,14 +97,14 @@ def _remarks(item: Item, result: Result) -> Iterator[str]:
     """What is surprising about a policy that is optimal all the same."""
     given, values = item.instance.parameters, result.values
     if item.structure.is_priced and values["profit_rate"] < 0:
-        sells = values["revenue_rate"] > 1e-9 * values["cost_rate"]
+        sells = values["revenue_rate"] > NOISE * values["cost_rate"]
         yield "Even the best policy makes a loss." if sells else "The best policy sells nothing."
     if item.structure.falling and "horizon" not in given:
         tau = min(values["cycle_length"], given.get("ramp_end", math.inf))
         trend = (given.get("demand_slope", 0) + given.get("demand_curvature", 0) * tau) * tau
         markup = values.get("price", 0) - given.get("reference_price", 0)
         left = given["demand_rate"] - given.get("price_slope", 0) * markup + trend
-        if left < 1e-6 * given["demand_rate"]:
+        if left < FEASIBLE * given["demand_rate"]:
             yield "The cycle ends where demand falls to zero."
     for name in result.constraints:
         if name.startswith("max_") and name[4:] in SHARES and given.get(name, 0) > 1:
@@ -110,8 +112,8 @@ def _remarks(item: Item, result: Result) -> Iterator[str]:
 
 
 def _doubts(search: Search, winner: Trial) -> Iterator[str]:
-    bar = winner.value - 1e-7 * (winner.size + abs(winner.value))
-    better = [t for t in search.trials if t.value + t.error < bar and t.violation < 1e-6]
+    bar = winner.value - CLEARLY * (winner.size + abs(winner.value))
+    better = [t for t in search.trials if t.value + t.error < bar and is_feasible(t.violation)]
     if away := [trial for trial in better if trial.state is State.RUNAWAY]:
         best = min(away, key=lambda trial: trial.value)
         yield (
@@ -142,7 +144,7 @@ def _no_optimum(search: Search) -> Result:
         message = "No plan in whole packs was found in time. Try a smaller order_multiple."
         return blank_result(item, "failed", message)
     stalled, infeasible = search.in_state(State.STALLED), search.in_state(State.INFEASIBLE)
-    if any(trial.violation < 1e-6 for trial in stalled) or (stalled and not infeasible):
+    if any(is_feasible(trial.violation) for trial in stalled) or (stalled and not infeasible):
         message = (
             "The solver did not converge. Check that all rates and times are in one time unit, "
             "and that every constraint is defined for all policies."
@@ -162,7 +164,7 @@ def _nearest_miss(infeasible: list[Trial]) -> str:
         name
         for kind, name, is_equality, left, right in rows
         if kind == "physics"
-        and (abs(left - right) if is_equality else left - right) > 1e-7 * (abs(left) + abs(right))
+        and (abs(left - right) if is_equality else left - right) > TIGHT * (abs(left) + abs(right))
     ]
     return (
         f"The model itself requires that {' and that '.join(dict.fromkeys(broken))}."
@@ -174,7 +176,7 @@ def _nearest_miss(infeasible: list[Trial]) -> str:
 def candidates(search: Search) -> list[dict[str, Any]]:
     """Each discrete choice, and how its best trial ended."""
     winner, structure = search.winner, search.item.structure
-    trials = sorted(search.trials, key=lambda t: (t is not winner, _RANK.index(t.state), t.value))
+    trials = sorted(search.trials, key=lambda t: (t is not winner, t.state, t.value))
     listed: dict[tuple[Any, ...], dict[str, Any]] = {}
     for trial in trials:
         case, state = trial.case, trial.state
@@ -187,8 +189,8 @@ def candidates(search: Search) -> list[dict[str, Any]]:
             entry["packs"] = round(packs[0][1])
         if listed.setdefault(tuple(entry.values()), entry) is entry:
             is_worse = state is State.OPTIMUM and trial is not winner
-            has_value = state not in (State.INFEASIBLE, State.STALLED) and trial.deviation < 1e-2
-            entry["status"] = "worse" if is_worse else state.value
+            has_value = state not in (State.INFEASIBLE, State.STALLED) and trial.deviation < MINOR
+            entry["status"] = "worse" if is_worse else _ENDINGS[state]
             entry["objective"] = trial.objective if has_value else None
     ruled_out = (
         {"case": c.name, "status": "ruled out", "objective": None} for c in search.ruled_out

@@ -1,4 +1,4 @@
-"""Turns tasks into lanes: inputs, starting points and bounds."""
+"""Gives each local search its inputs, its starting point and its bounds."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from invopt.engines.program import Lanes
+from invopt.engines.status import is_feasible, violation_of
 from invopt.modelling.vocabulary import EVENTS
-from invopt.numerics import Array
+from invopt.numerics import ROUNDING, TINY, Array
 from invopt.solving.compilation import CompiledCase
 from invopt.solving.scales import USUAL_STARTS, Columns, guesses
 from invopt.solving.trials import Report, Task, Trial
 
-CONSTANT_TOLERANCE = 1e-6
-"""How far fixed decisions may miss a constraint, relative to its sides: users round."""
+_SAME_POLICY = 1e-5
 
 
 @dataclass
@@ -97,13 +97,13 @@ def _start(compiled: CompiledCase, inputs: Array, owners: Array, tasks: Sequence
         )
         upper[caps, variable] = np.minimum(upper[:, variable], limit)[caps]
         lower[floors, variable] = np.maximum(lower[:, variable], limit)[floors]
-    hopeless |= (lower > upper + 1e-12 * (np.abs(upper) + typical)).any(1)
+    hopeless |= (lower > upper + ROUNDING * (np.abs(upper) + typical)).any(1)
     lower = np.minimum(lower, np.maximum(upper, own_lower))
-    upper = np.where(upper < lower + 1e-12 * typical, lower, upper)
+    upper = np.where(upper < lower + ROUNDING * typical, lower, upper)
     x = _within_range(compiled, np.clip(x, lower, upper), lower, inputs)
     if (is_constant := is_constant & (compiled.row_kinds != "usage")).any():
         excess = relative_excess(compiled, Report(*compiled.report(x, inputs)))
-        hopeless |= (~(excess[:, is_constant] <= CONSTANT_TOLERANCE)).any(1)
+        hopeless |= ~is_feasible(violation_of(excess[:, is_constant]))
 
     multipliers = np.zeros((len(x), program.row_count))
     live = np.broadcast_to(live, multipliers.shape)
@@ -127,9 +127,7 @@ def _within_range(compiled: CompiledCase, x: Array, lower: Array, inputs: Array)
 def relative_excess(compiled: CompiledCase, report: Report) -> Array:
     """By how much each row is broken, as a share of its two sides. Negative where it is slack."""
     with np.errstate(all="ignore"):
-        excess = (report.left - report.right) / (
-            np.abs(report.left) + np.abs(report.right) + 1e-300
-        )
+        excess = (report.left - report.right) / (np.abs(report.left) + np.abs(report.right) + TINY)
     excess = np.where(compiled.is_equality, np.abs(excess), excess)
     return np.where(compiled.row_kinds == "usage", -1, excess)
 
@@ -137,9 +135,9 @@ def relative_excess(compiled: CompiledCase, report: Report) -> Array:
 def _is_same_policy(compiled: CompiledCase, lanes: Lanes, wanted: Columns) -> Array:
     report = Report(*compiled.report(lanes.x, lanes.inputs))
     is_split = compiled.row_kinds == "case"
-    same = (relative_excess(compiled, report)[:, is_split] <= 1e-5).all(1)
+    same = (relative_excess(compiled, report)[:, is_split] <= _SAME_POLICY).all(1)
     for place, name in enumerate(compiled.structure.quantities):
         if name in EVENTS:
             apart = np.abs(report.quantities[:, place] - wanted[f"guess.{name}"])
-            same &= apart <= 1e-5 * wanted["guess.cycle_length"]
+            same &= apart <= _SAME_POLICY * wanted["guess.cycle_length"]
     return np.asarray(same)

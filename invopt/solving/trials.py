@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from invopt.engines.status import State
 from invopt.modelling.cases import Case
 from invopt.modelling.structure import Structure
 from invopt.numerics import Array
@@ -59,15 +59,6 @@ def prepare(instances: Sequence[Instance], structures: Sequence[Structure] = ())
 def _afresh(structure: Structure) -> Structure:
     """A structure that no earlier compilation matches: a function may see other values by now."""
     return replace(structure, options=(*structure.options, ("_occasion", object())))
-
-
-class State(Enum):
-    OPTIMUM = "optimal"
-    RUNAWAY = "unbounded"
-    INFEASIBLE = "infeasible"
-    STALLED = "failed"
-    PASSED = "improves in another case"
-    BRANCHED = "not in whole packs"
 
 
 class Report(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError, SolveError, did_you_mean
+from invopt.numerics import CLEARLY, NOISE, TINY
 from invopt.problems.instance import Instance, is_number, model_of
 from invopt.problems.result import Result
 from invopt.problems.validation import accepted
@@ -115,7 +116,7 @@ def base_policy(result: Result) -> dict[str, Any]:
     if not structure.has("backorder_cost") and "stockout_time" in names:
         names.remove("stockout_time")
     return {
-        name: [max(cycle[name], 1e-300) for cycle in result.schedule]
+        name: [max(cycle[name], TINY) for cycle in result.schedule]
         if result.schedule and accepted(structure.formulation)[name].kind == "times"
         else result.values[name]
         for name in names
@@ -164,9 +165,9 @@ def _outcome(base: Result, result: Result, held: Result) -> dict[str, Any]:
         else:
             regret = (objective - held.objective) * (1 if base.sense == "maximize" else -1)
             gross = abs(objective) + sum(map(abs, result.costs.values()))
-            if abs(regret) < 1e-9 * gross:
+            if abs(regret) < NOISE * gross:
                 regret = 0
-            elif regret < -1e-7 * gross:
+            elif regret < -CLEARLY * gross:
                 message = "The base policy beats the optimum that was found here, which is a fault."
     shown = dict.fromkeys([*model_of(base.instance)[0].decisions, "order_quantity"])
     return {
