@@ -8,10 +8,11 @@ until t₃, and production clears it by t₄.
 from invopt.modelling import timing
 from invopt.modelling.cases import Case
 from invopt.modelling.cycle import Cycle
+from invopt.modelling.declaration import AT_LEAST_ONE
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.laws import Decay, Demand
 from invopt.modelling.model import Model
-from invopt.modelling.parameters import AT_LEAST_ONE, decision, optional, required
+from invopt.modelling.parameters import decision, optional, required
 from invopt.modelling.phases import Supply, buildup, catch_up, drawdown, shortage
 from invopt.modelling.structure import Structure
 
@@ -63,7 +64,7 @@ def build(model: Model) -> None:
 
     costs = {
         "ordering": p.order_cost,
-        "production": p.production_cost * cycle.made(demand_exponent=-p.production_cost_exponent),
+        "production": p.production_cost * cycle.made(each=lambda d: d**-p.production_cost_exponent),
         "holding": p.holding_cost * cycle.held(),
         "spoilage": p.spoilage_cost * cycle.spoiled(),
     }

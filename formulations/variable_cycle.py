@@ -72,4 +72,5 @@ FORMULATION = Formulation(
     PARAMETERS,
     lambda _: [Case()],
     build,
+    conventions={"spoilage_cost": 0},
 )

@@ -11,9 +11,8 @@ from random_items import FORMULATIONS, random_item
 
 import invopt
 from invopt.modelling.parameters import CATALOGUE
-from invopt.problems.instance import model_of
 from invopt.simulation.check import simulate_result
-from invopt.solving.horizon_bound import HorizonBound
+from invopt.solving.horizon_bound import bounds_of
 from invopt.solving.solve import solve_all
 from invopt.solving.trials import prepare
 from invopt.studies.sensitivity import base_policy
@@ -137,7 +136,7 @@ def test_the_bound_on_the_number_of_cycles_is_valid(formulation, draw):
     if formulation == "general":
         refused = [name for name in instance.parameters if name.startswith(("own", "rent", "prod"))]
         instance = instance.changed(**dict.fromkeys(refused), horizon=1.5)
-    bound = HorizonBound(model_of(instance)[0], prepare([instance])[0].numbers)
+    (bound,) = bounds_of(prepare([instance]))
     for result in solve_all([instance.changed(cycles=m) for m in (1, 2, 4)], simulate=False):
         net_cost, cycles = result.values["cost"] - result.values["revenue"], result.values["cycles"]
         assert bound.beyond(cycles) <= bound.at(cycles) <= net_cost + 1e-9 * result.values["cost"]

@@ -250,10 +250,10 @@ def _build(block: Any, holder: Any, case: Case, alone: Search) -> Choice:
             block.numbers[name] = item.numbers[name]
         return block.numbers[name]
 
-    may_fall = item.structure.falling or bool(
-        {"demand_slope", "demand_curvature"} & {*block.linked}
-    )
-    model = assemble(holder, replace(item.structure, falling=may_fall), case, about.level, number)
+    # What the host decides may take any sign.
+    unsure = {**item.numbers, **dict.fromkeys(block.linked, math.nan)}
+    ending = frozenset(law.kind for law in item.structure.laws if law.may_end(unsure))
+    model = assemble(holder, replace(item.structure, ending=ending), case, about.level, number)
     holder.links = pyo.Constraint(pyo.Any)
     for name, expression in model.quantities.items():
         if isinstance(expression, MaxExpression):  # Smooth, at the price of being only a ceiling.

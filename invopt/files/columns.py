@@ -11,7 +11,7 @@ from typing import Any
 from invopt.errors import InputError
 from invopt.files import cells
 from invopt.files.headers import Column, merged
-from invopt.modelling.parameters import Kind
+from invopt.modelling.declaration import Kind
 from invopt.modelling.units import Measure, Unit
 
 

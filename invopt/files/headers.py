@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from functools import cache, lru_cache, reduce
 from typing import Any
 
+from invopt.modelling.declaration import Parameter
 from invopt.modelling.formulation import find_formulation, formulation_names
-from invopt.modelling.parameters import YIELDING, Parameter
+from invopt.modelling.parameters import YIELDING
 from invopt.modelling.units import CURRENCY, Unit, parse_unit
 from invopt.problems.validation import accepted
 

@@ -12,7 +12,8 @@ from invopt.files.columns import NumberReader
 from invopt.files.headers import LABELS, Column, all_parameters, merged, parameter_in, unit_of
 from invopt.files.meanings import flag_for, label_column
 from invopt.files.reading import find_column
-from invopt.modelling.parameters import YIELDING, Parameter
+from invopt.modelling.declaration import Parameter
+from invopt.modelling.parameters import YIELDING
 from invopt.modelling.units import TIME_UNITS, Measure, Unit, parse_unit, time_unit_named
 from invopt.problems.terms import goods_faults, measure_in, time_unit_of, unit_fault
 from invopt.problems.validation import first_misfit

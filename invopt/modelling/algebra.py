@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression, UnaryFunctionExpression
 
 from invopt.numerics import TINY_IN_MODEL
 
 Expr: TypeAlias = Any
-"""A number, or a Pyomo parameter, variable or expression."""
+"""A number, an array of them, or a Pyomo parameter, variable or expression."""
 
 
 def is_zero(expr: Expr) -> bool:
@@ -32,7 +34,14 @@ def product(*factors: Expr) -> Expr:
 
 
 def exp(exponent: Expr) -> Expr:
-    return 1 if is_zero(exponent) else pyo.exp(exponent)
+    return 1 if is_zero(exponent) else _apply("exp", exponent)
+
+
+def _apply(function: str, argument: Expr) -> Expr:
+    return getattr(np if isinstance(argument, np.ndarray | np.generic) else pyo, function)(argument)
+
+
+log, sqrt, sin, cos = (partial(_apply, name) for name in ("log", "sqrt", "sin", "cos"))
 
 
 def ratio(part: Expr, whole: Expr) -> Expr:
@@ -46,6 +55,8 @@ def positive_part(expr: Expr) -> Expr:
 
 
 def smaller(first: Expr, second: Expr) -> Expr:
+    if isinstance(first, np.ndarray):
+        return np.minimum(first, second)
     return first - positive_part(first - second)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -58,6 +58,15 @@ def orderings(events: Sequence[str], until: Mapping[str, str], label: str = "") 
     for breakpoint, last in until.items():
         cases = [placed for case in cases for placed in _placements(case, breakpoint, last)]
     return cases
+
+
+def in_tiers(cases: list[Case], breaks: int) -> list[Case]:
+    """Each case for each number of cost breaks that an order can reach."""
+    return [
+        replace(case, tier=tier, label=f"cost tier {tier + 1}; {case.label}".rstrip("; "))
+        for tier in range(breaks + 1 if breaks else 0)
+        for case in cases
+    ] or cases
 
 
 def _placements(case: Case, breakpoint: str, last: str) -> Iterator[Case]:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total, whole_part
-from invopt.modelling.laws import UNDISCOUNTED, Discount, Law
 from invopt.modelling.phases import Backlog, Phase, Stock
+from invopt.modelling.quadrature import Quadrature
 from invopt.modelling.timeline import Timeline
+from invopt.modelling.weights import UNDISCOUNTED, Discount, Weight
 
 
 class Cycle:
     """One order's life. Sums run over all its phases and stores."""
 
-    def __init__(self, timeline: Timeline, *phases: Phase) -> None:
-        self.timeline = timeline
+    def __init__(self, timeline: Timeline, *phases: Phase, rented: Stock | None = None) -> None:
+        self.timeline, self.rented = timeline, rented
         self.length = timeline.at("cycle_length").time
         self.phases = phases
         self.stock = [phase for phase in phases if isinstance(phase, Stock)]
@@ -37,32 +38,39 @@ class Cycle:
     def order_quantity(self) -> Expr:
         return total([self.stocked, self.made(), self.previous.owed if self.previous else 0])
 
-    def made(self, worth: Law = UNDISCOUNTED, *, demand_exponent: Expr = 0) -> Expr:
-        return total(phase.made(worth, demand_exponent=demand_exponent) for phase in self.phases)
+    def made(
+        self, worth: Weight = UNDISCOUNTED, each: Callable[[Expr], Expr] = lambda _: 1
+    ) -> Expr:
+        return total(phase.made(worth, each) for phase in self.phases)
 
-    def sold_from_stock(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def duration(self, worth: Weight) -> Expr:
+        """With a discount, (1 − e^(−rT))/r without its hole at r = 0."""
+        grid = Quadrature(self.timeline.until("cycle_length"))
+        return grid.integral([worth(at) for at in grid.instants])
+
+    def sold_from_stock(self, worth: Weight = UNDISCOUNTED) -> Expr:
         return total(phase.demanded(worth) for phase in self.stock)
 
-    def sold_late(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def sold_late(self, worth: Weight = UNDISCOUNTED) -> Expr:
         """The units that customers waited for, counted when they are delivered."""
         delivered = worth(self.timeline.at("cycle_length")) * self.owed
         return total([delivered, *(phase.made(worth) for phase in self.backlog)])
 
-    def sold(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def sold(self, worth: Weight = UNDISCOUNTED) -> Expr:
         return self.sold_from_stock(worth) + self.sold_late(worth)
 
-    def held(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def held(self, worth: Weight = UNDISCOUNTED) -> Expr:
         """∫I."""
         return total(phase.held(worth) for phase in self.stock)
 
-    def waited(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def waited(self, worth: Weight = UNDISCOUNTED) -> Expr:
         """∫B."""
         return total(phase.held(worth) for phase in self.backlog)
 
     def spoiled(self, discount: Discount = UNDISCOUNTED) -> Expr:
         return total(phase.spoiled(discount) for phase in self.stock)
 
-    def lost(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def lost(self, worth: Weight = UNDISCOUNTED) -> Expr:
         return total(phase.lost(worth) for phase in self.backlog)
 
     def reorder_point(self, lead_time: Expr) -> Expr:

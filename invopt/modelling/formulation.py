@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.cases import Case
-from invopt.modelling.parameters import FOR_EVERY_ITEM, FOR_PRICED_ITEMS, Parameter, optional
+from invopt.modelling.declaration import Parameter
+from invopt.modelling.laws import installed
+from invopt.modelling.laws.base import Law
+from invopt.modelling.parameters import CATALOGUE, FOR_EVERY_ITEM, FOR_PRICED_ITEMS, optional
 
 if TYPE_CHECKING:
     from invopt.modelling.model import Model
@@ -37,6 +40,27 @@ class Formulation:
         for name in (*FOR_EVERY_ITEM, *(FOR_PRICED_ITEMS if "price" in declared else ())):
             declared.setdefault(name, optional(name))
         return declared
+
+    def laws_among(self, given: Iterable[str]) -> tuple[type[Law], ...]:
+        """Those that these parameters turn on, or that its conventions take for granted."""
+        usual = {name: each.default for name, each in CATALOGUE.items()}
+        names = {
+            *given,
+            *self.conventions,
+            *(n for n, v in self.defaults.items() if v != usual.get(n, v)),
+        }
+        return tuple(law for law in installed() if any(p.name in names for p in law.declared()))
+
+    @cached_property
+    def features(self) -> dict[str, list[str]]:
+        """Words for "any of these parameters", which `needs` may use like a parameter's name."""
+        decays = (p.name for law in installed() if law.kind == "decay" for p in law.declared())
+        prices = [name for name, parameter in self.declared.items() if parameter.sets_price]
+        return {
+            "a decay": list(decays),
+            "a response to price": prices,
+            "a price": ["price", "price_points", *prices],
+        }
 
     @cached_property
     def defaults(self) -> dict[str, Any]:

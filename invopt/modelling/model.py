@@ -45,14 +45,13 @@ class Parameters:
 
     def __init__(self, structure: Structure, number: Callable[[str], Expr]) -> None:
         self._structure, self._number = structure, number
-        self._plain = {**structure.formulation.defaults, **dict(structure.options)}
 
     def __getattr__(self, name: str) -> Expr:
         is_data = name in YIELDING and not self._structure.has(name)
         if name in self._structure.numbers and not is_data:
             return self._number(name)
-        if name in self._plain or name in self._structure.formulation.declared:
-            return self._plain.get(name)
+        if name in self._structure.formulation.declared:
+            return self._structure.settings.get(name)
         raise AttributeError(name)
 
 

@@ -21,15 +21,12 @@ from invopt.modelling.algebra import (
     smaller,
     total,
 )
-from invopt.modelling.laws import (
-    EVERYONE_WAITS,
-    UNDISCOUNTED,
-    Decay,
-    Discount,
-    Law,
-    Patience,
-)
+from invopt.modelling.laws import DecayLaw, DemandLaw, Patience, PatienceLaw
+from invopt.modelling.laws.base import Law
 from invopt.modelling.quadrature import Crowding, Instant, Quadrature, Span
+from invopt.modelling.weights import UNDISCOUNTED, Discount, Weight
+
+_EVERYONE_WAITS = Patience()
 
 
 @dataclass(frozen=True)
@@ -53,35 +50,35 @@ class Phase:
             terms += [self.gone(*span.cut(place, reached)), -self.gone(*span.cut(place, 0))]
         return total(terms)
 
-    def _integral(self, values: Sequence[Expr], worth: Law) -> Expr:
+    def _integral(self, values: Sequence[Expr], worth: Weight) -> Expr:
         weights = map(worth, self.grid.instants)
         return self.grid.integral([product(*pair) for pair in zip(weights, values, strict=True)])
 
-    def held(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def held(self, worth: Weight = UNDISCOUNTED) -> Expr:
         """∫I or ∫B."""
         return self._integral(self.level, worth)
 
-    def demanded(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def demanded(self, worth: Weight = UNDISCOUNTED) -> Expr:
         return self._integral(self.demand, worth)
 
-    def made(self, worth: Law = UNDISCOUNTED, *, demand_exponent: Expr = 0) -> Expr:
-        """The units produced, each weighted by demand^demand_exponent."""
-        if is_zero(demand_exponent) or is_zero(self.supply[-1]):
-            return self._integral(self.supply, worth)
+    def made(
+        self, worth: Weight = UNDISCOUNTED, each: Callable[[Expr], Expr] = lambda _: 1
+    ) -> Expr:
+        """The units produced, `each` weighted by a function of the demand."""
         rates = zip(self.supply, self.demand, strict=True)
-        return self._integral([product(made, d**demand_exponent) for made, d in rates], worth)
+        return self._integral([0 if is_zero(made) else made * each(d) for made, d in rates], worth)
 
 
 @dataclass(frozen=True)
 class Stock(Phase):
     """A phase in which a store holds stock."""
 
-    decay: Decay
+    decay: DecayLaw
 
     def spoiled(self, discount: Discount = UNDISCOUNTED) -> Expr:
         """What came in and did not go out, which avoids integrating a singular hazard."""
         start, end = self.grid.span.start, self.grid.span.end
-        if is_zero(self.decay.exposure(self.grid.instants[-1])):
+        if is_zero(self.decay.hazard_at(self.grid.instants[-1])):
             return 0
         came_in = product(discount(start), self.opening) + self.made(discount)
         went_out = product(discount(end), self.closing) + self.demanded(discount)
@@ -92,11 +89,11 @@ class Stock(Phase):
         """The highest stock. Strong decay can make it fall while production still runs."""
         if is_zero(self.supply[-1]):
             return self.opening
-        if is_zero(self.decay.exposure(self.grid.instants[-1])):
+        if is_zero(self.decay.hazard_at(self.grid.instants[-1])):
             return self.closing
         rates = zip(self.grid.instants, self.level, self.supply, self.demand, strict=True)
         points = [
-            (at.time, level, supply - demand - product(self.decay.hazard(at), level))
+            (at.time, level, supply - demand - product(self.decay.hazard_at(at), level))
             for at, level, supply, demand in rates
         ]
         return largest(_crest(*left, *right) for left, right in pairwise(points))
@@ -117,11 +114,11 @@ class Backlog(Phase):
     leaving: list[Expr]
     area: Expr
 
-    def held(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def held(self, worth: Weight = UNDISCOUNTED) -> Expr:
         is_plain = isinstance(worth, Discount) and is_zero(worth.rate)
         return self.area if is_plain else super().held(worth)
 
-    def lost(self, worth: Law = UNDISCOUNTED) -> Expr:
+    def lost(self, worth: Weight = UNDISCOUNTED) -> Expr:
         return self._integral(self.leaving, worth)
 
 
@@ -136,72 +133,89 @@ class Supply:
         return total([self.rate, product(self.ratio, demand)])
 
 
-def _stock_grid(span: Span, decay: Decay, *, edges: bool = False) -> Quadrature:
-    return Quadrature(span, "start" if decay.is_weibull else "even", edges=edges)
+def _nodes(span: Span, *laws: Law, edges: bool = False) -> Quadrature:
+    return Quadrature(span, "start" if any(law.is_rough() for law in laws) else "even", edges=edges)
 
 
-def _factor(decay: Decay, extra_rate: Expr) -> Law:
-    """The integrating factor of dI/dt = … − (hazard + extra_rate)·I."""
-    return lambda at: exp(total([decay.exposure(at), product(extra_rate, at.time)]))
+def _exposures(grid: Quadrature, decay: DecayLaw) -> tuple[list[Expr], Expr]:
+    """The hazard's integral up to each node, and up to the span's start. Only differences count."""
+    if decay.has_closed_form():
+        return [decay.exposure_at(at) for at in grid.instants], decay.exposure_at(grid.span.start)
+    return grid.accumulated([decay.hazard_at(at) for at in grid.instants])[0], 0
 
 
-def drawdown(span: Span, demand: Law, decay: Decay, *, demand_per_stock: Expr = 0) -> Stock:
-    """Demand and decay empty a store by the end of the span."""
-    grid, factor = _stock_grid(span, decay), _factor(decay, demand_per_stock)
-    factors = [factor(at) for at in grid.instants]
+def _surviving(span: Span, decay: DecayLaw) -> Expr:
+    """The share of a store that is left at the end of a span which starts with the cycle."""
+    if (exposure := decay.exposure_at(span.end)) is None:
+        grid = _nodes(span, decay)
+        exposure = grid.integral([decay.hazard_at(at) for at in grid.instants])
+    return exp(-exposure)
+
+
+def drawdown(
+    span: Span, demand: DemandLaw, decay: DecayLaw, *, on_show: Stock | None = None
+) -> Stock:
+    """Demand and decay empty a store by the end of the span.
+
+    Where stock draws demand, that is this store's, or else that of the idle store `on_show`.
+    """
+    grid, drawn = _nodes(span, demand, decay), demand.per_stock()
     base = [demand(at) for at in grid.instants]
+    if on_show and not is_zero(drawn):
+        shares = (_surviving(on_show.grid.span.until(at), on_show.decay) for at in grid.instants)
+        base, drawn = (
+            [d + drawn * on_show.opening * s for d, s in zip(base, shares, strict=True)],
+            0,
+        )
+    # The integrating factor of dI/dt = −demand − (hazard + drawn)·I, at the start and each node.
+    exposures, first = _exposures(grid, decay)
+    moments = zip([first, *exposures], [span.start, *grid.instants], strict=True)
+    first, *factors = (exp(total([e, product(drawn, at.time)])) for e, at in moments)
     needed, whole = grid.accumulated(
         [d * f for d, f in zip(base, factors, strict=True)], backwards=True
     )
     level = [need / f for need, f in zip(needed, factors, strict=True)]
-    sales = [total([d, product(demand_per_stock, i)]) for d, i in zip(base, level, strict=True)]
-    opening = whole / factor(span.start)
+    sales = [total([d, product(drawn, i)]) for d, i in zip(base, level, strict=True)]
 
     def gone(_: Span, rest: Span) -> Expr:
-        return opening - drawdown(rest, demand, decay, demand_per_stock=demand_per_stock).opening
+        return whole / first - drawdown(rest, demand, decay, on_show=on_show).opening
 
-    return Stock(grid, level, sales, [0] * len(level), opening, 0, gone, decay)
+    return Stock(grid, level, sales, [0] * len(level), whole / first, 0, gone, decay)
 
 
-def buildup(
-    span: Span, demand: Law, decay: Decay, supply: Supply, *, demand_per_stock: Expr = 0
-) -> Stock:
+def buildup(span: Span, demand: DemandLaw, decay: DecayLaw, supply: Supply) -> Stock:
     """Production fills an empty store, while demand and decay go on."""
-    grid = _stock_grid(span, decay, edges=True)
-    factor = _factor(decay, product(demand_per_stock, 1 - supply.ratio))
-    factors = [factor(at) for at in grid.instants]
+    grid, drawn = _nodes(span, demand, decay, edges=True), demand.per_stock()
+    moments = zip(_exposures(grid, decay)[0], grid.instants, strict=True)
+    factors = [exp(total([e, product(drawn, 1 - supply.ratio, at.time)])) for e, at in moments]
     base = [demand(at) for at in grid.instants]
     gained, _ = grid.accumulated([(supply(d) - d) * f for d, f in zip(base, factors, strict=True)])
     level = [gain / f for gain, f in zip(gained, factors, strict=True)]
-    sales = [total([d, product(demand_per_stock, i)]) for d, i in zip(base, level, strict=True)]
+    sales = [total([d, product(drawn, i)]) for d, i in zip(base, level, strict=True)]
 
     def gone(so_far: Span, _: Span) -> Expr:
-        run = buildup(so_far, demand, decay, supply, demand_per_stock=demand_per_stock)
+        run = buildup(so_far, demand, decay, supply)
         return run.made() - run.closing
 
     return Stock(grid, level, sales, [supply(d) for d in sales], 0, level[-1], gone, decay)
 
 
-def remaining(opening: Expr, decay: Decay) -> Law:
-    """The stock of a store that nobody draws on."""
-    return lambda at: opening * exp(-decay.exposure(at))
-
-
-def idle(span: Span, opening: Expr, decay: Decay) -> Stock:
+def idle(span: Span, opening: Expr, decay: DecayLaw) -> Stock:
     """A store, filled at the cycle's start, only decays."""
-    grid, left = _stock_grid(span, decay), remaining(opening, decay)
-    nothing: list[Expr] = [0] * len(grid.instants)
-    level = [left(at) for at in grid.instants]
+    grid = _nodes(span, decay)
+    level = [opening * exp(-exposure) for exposure in _exposures(grid, decay)[0]]
+    nothing: list[Expr] = [0] * len(level)
 
     def gone(so_far: Span, _: Span) -> Expr:
-        return opening - left(so_far.end)
+        return opening * (1 - _surviving(so_far, decay))
 
-    return Stock(grid, level, nothing, nothing, opening, left(span.end), gone, decay)
+    closing = opening * _surviving(span, decay)
+    return Stock(grid, level, nothing, nothing, opening, closing, gone, decay)
 
 
-def shortage(span: Span, demand: Law, patience: Patience = EVERYONE_WAITS) -> Backlog:
+def shortage(span: Span, demand: DemandLaw, patience: PatienceLaw = _EVERYONE_WAITS) -> Backlog:
     """Nothing is in stock, and some customers wait for the end of the span."""
-    crowding: Crowding = "even" if is_zero(patience.impatience) else "end"
+    crowding: Crowding = "even" if patience.is_steady() else "end"
     grid = Quadrature(span, crowding)
 
     def accepts(at: Instant) -> Expr:
@@ -217,7 +231,7 @@ def shortage(span: Span, demand: Law, patience: Patience = EVERYONE_WAITS) -> Ba
     return Backlog(grid, level, asked, [0] * len(level), 0, owed, gone, leaving, area)
 
 
-def catch_up(span: Span, demand: Law, supply: Supply) -> Backlog:
+def catch_up(span: Span, demand: DemandLaw, supply: Supply) -> Backlog:
     """Production clears the backlog by the end of the span, while demand goes on."""
     grid = Quadrature(span)
     asked = [demand(at) for at in grid.instants]
@@ -229,7 +243,7 @@ def catch_up(span: Span, demand: Law, supply: Supply) -> Backlog:
     return Backlog(grid, level, asked, made, cleared, 0, gone, [0] * len(level), area)
 
 
-def _integral_of(rate: Law, crowding: Crowding) -> Callable[[Span, Span], Expr]:
+def _integral_of(rate: Weight, crowding: Crowding) -> Callable[[Span, Span], Expr]:
     def integral(so_far: Span, _: Span) -> Expr:
         grid = Quadrature(so_far, crowding)
         return grid.integral([rate(at) for at in grid.instants])

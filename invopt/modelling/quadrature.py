@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from invopt.modelling.algebra import Expr, is_zero, product, total
+from invopt.modelling.algebra import Expr, is_zero, positive_part, product, total
 
 LEVELS = ((4, 1), (8, 1), (16, 1), (16, 2), (16, 4), (16, 8), (16, 16), (16, 32))
 """The nodes per panel, and the panels per piece, at each level."""
@@ -30,8 +30,22 @@ class Instant(NamedTuple):
     """Since the start of the cycle."""
     calendar: Expr
     """Since the start of the horizon."""
-    passed: frozenset[str]
-    """The breakpoints and events that lie behind it."""
+    passed: frozenset[str] | None = None
+    """The breakpoints and events that lie behind it. Without them, times are compared."""
+
+    def is_past(self, breakpoint: str, time: Expr) -> Expr:
+        return self.time >= time if self.passed is None else int(breakpoint in self.passed)
+
+    def since(self, breakpoint: str, time: Expr) -> Expr:
+        """The time since the breakpoint, which comes at `time`; 0 before it."""
+        if self.passed is None:
+            return positive_part(self.time - time)
+        return self.time - time if breakpoint in self.passed else 0
+
+    def until(self, breakpoint: str, time: Expr) -> Expr:
+        if self.passed is None:
+            return positive_part(time - self.time)
+        return 0 if breakpoint in self.passed else time - self.time
 
 
 class Piece(NamedTuple):
@@ -51,6 +65,10 @@ class Span:
     pieces: tuple[Piece, ...]
     cycle_start: Expr
     level: int
+
+    def until(self, at: Instant) -> Span:
+        place = [piece.passed for piece in self.pieces].index(at.passed or frozenset())
+        return self.cut(place, at.time - self.pieces[place].start)[0]
 
     def cut(self, place: int, length: Expr) -> tuple[Span, Span]:
         """The spans before and after the time that lies `length` into one of the pieces."""

@@ -15,6 +15,7 @@ import numpy as np
 from invopt.modelling.cases import Case
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
+from invopt.modelling.laws.base import Law
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS, HORIZON_TOTALS, QUANTITIES
 
 Constraint: TypeAlias = str | Callable[[Any], Any]
@@ -40,8 +41,8 @@ class Structure:
     numbers: tuple[str, ...]
     """The names of all its numbers: parameters, limits, entries of lists, and data in use."""
     options: tuple[tuple[str, Any], ...]
-    falling: bool
-    """Whether the polynomial in demand may fall with time."""
+    ending: frozenset[str]
+    """The kinds of law that may turn negative, and so end a cycle."""
     rules: tuple[Rule, ...]
     usages: tuple[Usage, ...] = ()
     """Where there are any, the goal is profit_rate less each usage at its price."""
@@ -58,6 +59,16 @@ class Structure:
     def has(self, *names: str) -> bool:
         """Whether any of these parameters was given."""
         return not self.given.isdisjoint(names)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The parameters that are no numbers of the model: options, defaults and conventions."""
+        formulation = self.formulation
+        return {**formulation.defaults, **formulation.conventions, **dict(self.options)}
+
+    @cached_property
+    def laws(self) -> tuple[type[Law], ...]:
+        return self.formulation.laws_among(self.given)
 
     @cached_property
     def cases(self) -> tuple[Case, ...]:

@@ -40,11 +40,13 @@ class Timeline:
 
 def ordered(steps: Sequence[tuple[str, Expr, Expr]], level: int) -> Timeline:
     """A timeline whose order is known: each step is a name, its time, and the gap before it."""
-    here = Instant(0, 0, frozenset())
+    passed: frozenset[str] = frozenset()
+    here = Instant(0, 0, passed)
     marks, pieces = {"start": (here, 0)}, []
     for name, time, gap in steps:
-        pieces.append(Piece(here.time, gap, here.passed))
-        here = Instant(time, time, here.passed | {name})
+        pieces.append(Piece(here.time, gap, passed))
+        passed |= {name}
+        here = Instant(time, time, passed)
         marks[name] = (here, len(pieces))
     return Timeline(marks, tuple(pieces), 0, level)
 
@@ -81,7 +83,7 @@ def clamped(
         return [Piece(piece.start, rising, piece.passed), level_part]
 
     def mark(time: Expr) -> tuple[Instant, int]:
-        return Instant(time, start + time, frozenset()), len(pieces)
+        return Instant(time, start + time), len(pieces)
 
     pieces = [part for piece in pieces for part in split(piece)]
     marks = {"start": (Instant(0, start, frozenset()), 0)}

@@ -7,12 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from invopt.modelling.algebra import Expr, is_zero, positive_part, smaller
-from invopt.modelling.laws import Demand
+from invopt.modelling.algebra import Expr, positive_part
+from invopt.modelling.item_laws import Laws
+from invopt.modelling.laws import DemandLaw
 from invopt.modelling.model import Model
+from invopt.modelling.quadrature import Instant
 from invopt.modelling.timeline import Timeline, clamped, ordered
 from invopt.modelling.vocabulary import BREAKPOINTS
-from invopt.numerics import SHORTEST_STOCK, TINY_IN_MODEL
+from invopt.numerics import SHORTEST_STOCK
 
 
 def repeating(model: Model) -> Timeline:
@@ -124,23 +126,22 @@ def _timeline(model: Model, cycle: int, start: Expr, length: Expr) -> Timeline:
     return clamped(start, length, stock_time, shortage_time, ages, ramp_end, model.level)
 
 
-def keep_demand_positive(model: Model, demand: Demand, timeline: Timeline | None = None) -> None:
+def keep_demand_positive(model: Model, demand: DemandLaw, timeline: Timeline | None = None) -> None:
     """Limit the price, and the length of a repeating cycle, to where demand is not negative."""
-    asks = "demand is not negative"
-    if not is_zero(demand.price_slope):
-        model.require(demand.price_slope * demand.price <= demand.rate_if_free, asks)
-    if not model.structure.falling:
-        return
-    if timeline is not None:
-        last = demand.tau(timeline.at("cycle_length"))
-    else:
-        last = model.parameters.horizon
-        if demand.ramp_end is not None:
-            last = smaller(last, demand.ramp_end)
-    moments = [last]
-    if not is_zero(demand.curvature) and not is_zero(demand.slope):
-        # A convex polynomial is lowest at its vertex, if the cycle gets that far.
-        vertex = positive_part(-demand.slope / (2 * abs(demand.curvature) + TINY_IN_MODEL))
-        moments.append(last * vertex / (last + positive_part(vertex - last) + TINY_IN_MODEL))
-    for tau in moments:
-        model.require(demand.rate - demand.polynomial(tau) <= demand.rate, asks)
+    horizon = model.parameters.horizon if timeline is None else None
+    end = timeline.at("cycle_length") if timeline else Instant(horizon, horizon)
+    for limit in demand.limits(end, "demand" in model.structure.ending):
+        model.require(limit, "demand is not negative")
+
+
+def laws_within(model: Model, price: Expr, times: Sequence[Timeline]) -> list[Laws]:
+    """Each cycle's laws, with the constraints that end it while they still hold."""
+    laws = Laws(model.structure, model.number, price)
+    keep_demand_positive(model, laws.demand, None if model.has("horizon") else times[0])
+    for time in times:
+        stock, length = (time.at(name).time for name in ("stockout_time", "cycle_length"))
+        for law in laws.all:
+            if (oldest := law.oldest_age()) is not None:
+                age = {"demand": length, "patience": length - stock}.get(law.kind, stock)
+                model.require(age <= oldest, f"the law of {law.kind} still holds")
+    return [laws] * len(times)

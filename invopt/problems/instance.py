@@ -11,6 +11,7 @@ from typing import Any
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.expressions import constant_value, parse
 from invopt.modelling.formulation import Formulation, find_formulation
+from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint, Rule, Structure
 from invopt.modelling.vocabulary import QUANTITIES
@@ -61,20 +62,21 @@ class Instance:
 
         # In `general`, a demand that a zero slope ties to the price does not depend on it.
         effective = self._parameters.copy()
-        for key in ("price_slope", "price_elasticity"):
+        for key in found.features["a response to price"]:
             if effective.get(key) == 0 and key in found.defaults:
                 del effective[key]
+        features, laws = _implied(found, tuple(effective))
         is_whole = not faults
-        for fault in combination_faults(found, effective):
+        for fault in combination_faults(found, laws, effective | features):
             if is_whole or not any(key in fault for key in given if key not in self._parameters):
                 faults.append(fault)
         self._numbers, options = _flattened(effective)
         rules = _rules(effective, self._constraints, faults)
         if self._data:
             faults += self._read_data(found, rules)
-        falling = effective.get("demand_slope", 0) < 0 or effective.get("demand_curvature", 0) < 0
+        ending = frozenset(law.kind for law in laws if law.may_end(effective))
         self._structure = _structure(
-            found, tuple(effective), tuple(self._numbers), options, falling, rules
+            found, (*effective, *features), tuple(self._numbers), options, ending, rules
         )
         if rules:
             faults += self._rule_faults(rules, given)
@@ -244,12 +246,20 @@ def _keeps_shelf_life(rule: Rule) -> bool:
 
 
 @lru_cache(maxsize=4096)
+def _implied(
+    formulation: Formulation, given: tuple[str, ...]
+) -> tuple[dict[str, bool], tuple[type[Law], ...]]:
+    features = (word for word, names in formulation.features.items() if set(names) & set(given))
+    return dict.fromkeys(features, True), formulation.laws_among(given)
+
+
+@lru_cache(maxsize=4096)
 def _structure(
     formulation: Formulation,
     given: tuple[str, ...],
     numbers: tuple[str, ...],
     options: tuple[Any, ...],
-    falling: bool,
+    ending: frozenset[str],
     rules: tuple[Rule, ...],
 ) -> Structure:
-    return Structure(formulation, frozenset(given), tuple(sorted(numbers)), options, falling, rules)
+    return Structure(formulation, frozenset(given), tuple(sorted(numbers)), options, ending, rules)

@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from invopt.errors import InputError, shown
-from invopt.modelling.parameters import Parameter
+from invopt.modelling.declaration import Parameter
 from invopt.modelling.units import (
     CONTAINERS,
     CURRENCY,

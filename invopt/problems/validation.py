@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from types import GenericAlias
 from typing import Annotated, Any, Literal, NotRequired
@@ -24,10 +24,11 @@ from pydantic import (
 from typing_extensions import TypedDict
 
 from invopt.errors import did_you_mean, shown
+from invopt.modelling.declaration import ANY, Parameter, Range
 from invopt.modelling.formulation import Formulation
-from invopt.modelling.parameters import ANY, CATALOGUE, Parameter, Range
+from invopt.modelling.laws.base import Law
+from invopt.modelling.parameters import CATALOGUE
 from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES, SIGNED, UNITS
-from invopt.numerics import ROUNDING
 
 LARGEST_NUMBER = 1e30
 LONGEST_LABEL = 20
@@ -211,7 +212,9 @@ def _dependent(formulation: Formulation) -> dict[str, Parameter]:
     return {parameter.name: parameter for parameter in formulation.parameters if parameter.needs}
 
 
-def combination_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator[str]:
+def combination_faults(
+    formulation: Formulation, laws: Sequence[type[Law]], given: Mapping[str, Any]
+) -> Iterator[str]:
     """Faults between parameters that are each valid."""
     dependent = _dependent(formulation)
     for name in given:
@@ -219,54 +222,17 @@ def combination_faults(formulation: Formulation, given: Mapping[str, Any]) -> It
         if parameter and given[name] != parameter.default:
             for group in parameter.needs:
                 if not any(other in given for other in group):
+                    names = (n for each in group for n in formulation.features.get(each, [each]))
                     yield (
-                        f"{name} has no effect without {' or '.join(group)}. "
+                        f"{name} has no effect without {' or '.join(names)}. "
                         f"Give that too, or leave {name} out."
                     )
     yield from formulation.refusals(given)
-    yield from _demand_faults(given)
+    for law in laws:
+        yield from law.faults(given)
+    if "price" in given and given["price"] not in given.get("price_points", [given["price"]]):
+        yield f"price: {given['price']:g} is not among price_points. Leave one of the two out."
     yield from _list_faults(given)
-
-
-def _demand_faults(given: Mapping[str, Any]) -> Iterator[str]:
-    if "demand_rate" not in given:
-        return
-    get = given.get
-    prices = [given["price"]] if "price" in given else get("price_points", [0])
-    rate, price = given["demand_rate"], min(prices)
-    slope, curvature = get("demand_slope", 0), get("demand_curvature", 0)
-    reference = get("reference_price", 0)
-    first = rate - get("price_slope", 0) * (price - reference)
-    place = "price" if "price" in given else "price_points"
-    if first < -ROUNDING * rate:
-        yield (
-            f"{place}: demand is negative ({first:g}) at a price of {price:g}. "
-            f"Give a price below {reference + rate / given['price_slope']:g}."
-        )
-    elif rate == 0 and (slope, curvature) <= (0, 0):
-        yield "demand_rate: 0 leaves no demand to plan for. Give the demand per time unit."
-    elif "horizon" in given and (slope < 0 or curvature < 0):
-        end = min(given["horizon"], get("ramp_end", math.inf))
-        for time in (end, min(max(-slope / (2 * curvature), 0), end) if curvature else 0):
-            if first + (slope + curvature * time) * time < -ROUNDING * rate:
-                yield (
-                    f"demand_slope: demand is negative at time {time:g}, inside the horizon. "
-                    "Shorten the horizon, or stop the fall with ramp_end."
-                )
-                break
-    if price == 0 and get("price_elasticity") and place in given:
-        yield f"{place}: demand has no limit at a price of 0. Give a positive price."
-    if "price" in given and given["price"] not in get("price_points", prices):
-        yield f"price: {price:g} is not among price_points. Leave one of the two out."
-    if "production_rate" in given and ("price" in given or not get("price_slope")):
-        demand = (
-            first * (price / (reference or 1)) ** -get("price_elasticity", 0) if price else first
-        )
-        if given["production_rate"] <= demand and (price or not get("price_elasticity")):
-            yield (
-                f"production_rate: {given['production_rate']:g} does not exceed the demand of "
-                f"{demand:g}, so no stock can build. Give a higher rate."
-            )
 
 
 def _list_faults(given: Mapping[str, Any]) -> Iterator[str]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from invopt.modelling.declaration import Parameter
 from invopt.modelling.formulation import Formulation
-from invopt.modelling.parameters import Parameter
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
 from invopt.reports.text import TextTable
@@ -18,6 +18,8 @@ def _range(parameter: Parameter) -> str:
 def _default(parameter: Parameter) -> str:
     if parameter.role != "optional":
         return "required" if parameter.role == "required" else "decided"
+    if parameter.name.startswith("rented_"):
+        return "as in the own store"
     return "none" if parameter.default is None else str(parameter.default).lower()
 
 
@@ -46,7 +48,7 @@ def cases(formulation: Formulation) -> TextTable:
         names = ["one for each order of the breakpoints given, and for each cost tier"]
     else:
         structures = (
-            Structure(formulation, frozenset(given), (), (), False, ())
+            Structure(formulation, frozenset(given), (), (), frozenset(), ())
             for given in (required, formulation.declared)
         )
         names = list({case.name: None for structure in structures for case in structure.cases})

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
-from invopt.modelling.parameters import CATALOGUE
+from invopt.modelling.item_laws import Laws
+from invopt.modelling.laws import BUILT_IN
+from invopt.modelling.quadrature import Instant
 from invopt.numerics import TIGHT
 from invopt.problems.instance import Instance, model_of
 from invopt.problems.validation import parse_breaks
@@ -35,20 +37,20 @@ def simulate(
     instance: Instance, cycles: Sequence[Mapping[str, float]], price: float = 0
 ) -> Simulation:
     """Follow a policy, given as the decided times of each cycle."""
-    structure, _ = model_of(instance)
-    p: dict[str, Any] = {
-        **{name: parameter.default or 0 for name, parameter in CATALOGUE.items()},
-        "ramp_end": math.inf,
-        "charge_all_units": None,
-        **structure.formulation.defaults,
-        **structure.formulation.conventions,
-        **instance.parameters,
-    }
+    structure, numbers = model_of(instance)
+    laws = Laws(structure, numbers.__getitem__, price)
+    p = defaultdict(int, {**structure.settings, **instance.parameters})
     simulation, elapsed, carried = Simulation(), 0.0, 0.0
     windows = _lead_times(p, cycles) if structure.has("lead_time") else []
     marks = [placed for _, placed, _ in windows]
     for times in cycles:
-        cycle = CycleEquations(p, instance.parameters, price, times, elapsed, marks)
+        order = laws.order(0, Instant(times["stockout_time"], elapsed + times["stockout_time"]))
+        cycle = CycleEquations(laws, order, times, elapsed, marks)
+        if p["unit_cost_breaks"] or not set(structure.laws) <= set(BUILT_IN):
+            # Prices may depend on the size of the order, which a first pass finds.
+            _add_cycle(trial := Simulation(), cycle, carried)
+            quantity = trial.schedule[0]["order_quantity"]
+            cycle.order = laws.order(quantity, order.stockout, _unit_cost(p, quantity))
         carried = _add_cycle(simulation, cycle, carried)
         elapsed += times["cycle_length"]
     if windows:
@@ -101,15 +103,20 @@ def _add_cycle(simulation: Simulation, cycle: CycleEquations, carried: float) ->
     owed = phases[-1].levels[-1] if phases[-1].kind == "shortage" else 0
     stocked = sum(phase.levels[0] for phase in phases[: 1 + (phases[0].kind == "rented")])
     late_pv = owed * cycle.discount(length) + late["made_pv"]
-    if cycle.p["horizon"]:
+    if cycle.given("horizon"):
         quantity = stocked + carried
         bought_pv = quantity * cycle.discount(0)
     else:
         quantity = stocked + stock["made"] + late["made"] + owed
         bought_pv = stocked + stock["made_pv"] + late_pv
 
-    simulation.costs.update(_bill(cycle, phases, quantity, bought_pv, late_pv))
-    simulation.revenue += cycle.price * (stock["demand_pv"] + late_pv)
+    amounts = {"order": cycle.discount(0), "bought": bought_pv, "spoiled": stock["spoiled_pv"]}
+    amounts |= {"lost": late["lost_pv"], "sold late": late_pv, "waiting": late["held_pv"]}
+    for line, per in cycle.laws.lines("per"):
+        simulation.costs[line] += sum(per(flow, cycle.order) * n for flow, n in amounts.items())
+    for phase in phases:
+        simulation.costs.update(phase.costs)
+    simulation.revenue += cycle.order.price * (stock["demand_pv"] + late_pv)
     sold = stock["demand"] + late["demand"] - late["lost"]
     units: dict[str, Any] = {"ordered": quantity, "sold": sold, "spoiled": stock["spoiled"]}
     simulation.units.update(units, lost=late["lost"], late=late["demand"])
@@ -137,45 +144,9 @@ def _unit_cost(p: Mapping[str, Any], quantity: float) -> float:
     for start, next_cost in parse_breaks(p["unit_cost_breaks"]):
         if quantity >= start * (1 - TIGHT):
             paid, covered, cost = paid + cost * (start - covered), start, next_cost
-    if p["unit_cost_break_kind"] == "all_units":
+    if p["unit_cost_break_kind"] != "incremental":
         return cost
     return (paid + cost * (quantity - covered)) / quantity
-
-
-def _bill(
-    cycle: CycleEquations,
-    phases: Sequence[Stretch],
-    quantity: float,
-    bought_pv: float,
-    late_pv: float,
-) -> dict[str, float]:
-    p, unit_cost = cycle.p, _unit_cost(cycle.p, quantity)
-    stock, late = _summed(phases, *_STOCK), _summed(phases, *_LATE)
-    value = cycle.price if p["stock_valued_at"] == "price" else unit_cost
-
-    def holding(prefix: str, *kinds: str) -> Any:
-        flows, rate = (
-            _summed(phases, *kinds),
-            p[f"{prefix}holding_cost"] + p["holding_rate"] * value,
-        )
-        return rate * flows["held_pv"] + p[f"{prefix}holding_cost_slope"] * flows["aged_pv"]
-
-    has_own_rent = any(name.startswith("rented_holding") for name in cycle.given)
-    earning = stock["earning_pv"] + p["credit_period"] * late_pv
-    spoiled_apart = 0 if p["charge_all_units"] is None else unit_cost * stock["spoiled_pv"]
-    return {
-        "ordering": p["order_cost"] * cycle.discount(0),
-        "purchasing": (unit_cost * bought_pv - spoiled_apart)
-        * (p["charge_all_units"] is not False),
-        "production": p["production_cost"] * (stock["making_pv"] + late["making_pv"]),
-        "holding": holding("", "production", "own"),
-        "rented_holding": holding("rented_" if has_own_rent else "", "rented"),
-        "spoilage": p["spoilage_cost"] * stock["spoiled_pv"] + spoiled_apart,
-        "backorders": p["backorder_cost"] * late["held_pv"],
-        "lost_sales": p["lost_sale_cost"] * late["lost_pv"],
-        "interest_charged": p["interest_charged"] * value * stock["unpaid_pv"],
-        "interest_earned": -p["interest_earned"] * cycle.price * earning,
-    }
 
 
 def _summarise(
@@ -183,7 +154,7 @@ def _summarise(
 ) -> None:
     schedule, units, revenue = simulation.schedule, simulation.units, simulation.revenue
     duration, rate = elapsed, p["discount_rate"]
-    if rate and p["discounting"] == "annuity":
+    if rate and p["discounting"] != "per_cycle":
         duration = -math.expm1(-rate * elapsed) / rate
     cost, demanded = simulation.costs.total(), units["sold"] + units["lost"]
     objective = revenue - cost if is_priced else cost

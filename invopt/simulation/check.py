@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from invopt.modelling.laws import BUILT_IN
 from invopt.modelling.vocabulary import EVENTS, SHARES
 from invopt.numerics import CHECKED, MINOR, TINY
 from invopt.problems.result import Result
 from invopt.simulation.accounts import Simulation, simulate
+
+_USUAL_LINES = {"rented_holding", *(getattr(law, "line", "") for law in BUILT_IN)}
 
 
 def simulate_result(result: Result) -> Simulation:
@@ -74,9 +77,9 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
             name,
         )
     # A formulation that names lines of its own is checked by their sum alone.
-    for line, cost in (
-        simulation.costs.items() if result.costs.keys() <= simulation.costs.keys() else ()
-    ):
+    has_own_lines = result.costs.keys() - simulation.costs.keys() - _USUAL_LINES
+    for line in () if has_own_lines else {*result.costs, *simulation.costs}:
+        cost = simulation.costs[line]
         difference = abs(result.costs.get(line, 0) - cost)
         yield difference / (max(abs(cost), MINOR * gross) + TINY), f"the cost line {line}"
     for planned, followed in zip(result.schedule, simulation.schedule, strict=False):

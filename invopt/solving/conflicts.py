@@ -30,7 +30,7 @@ def diagnose(result: Result) -> Inquiry:
     assert instance is not None
     structure, _ = model_of(instance)
     discrete = {"order_multiple", "price_points", *structure.decisions}
-    if not structure.has("price_slope", "price_elasticity"):  # Then the price is only a datum.
+    if not structure.has("a response to price"):  # Then the price is only a datum.
         discrete -= {"price", "price_points"}
     demands = [*dict(structure.rules), *(name for name in instance.parameters if name in discrete)]
 

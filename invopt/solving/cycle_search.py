@@ -13,6 +13,7 @@ from invopt.engines.status import State, is_feasible
 from invopt.modelling.cases import Case
 from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import NOISE, RESOLVED, TIGHT
+from invopt.solving.sampling import is_rough, shape_of
 from invopt.solving.scales import THOROUGH_STARTS, TREND_STARTS, USUAL_STARTS, Start
 from invopt.solving.trials import Item, Method, Pins, Task, Trial
 
@@ -67,7 +68,7 @@ class Search:
     def run(self) -> Steps[Search]:
         """Search a repeating cycle."""
         cases, choices = self.possible_cases(), self.price_choices()
-        has_trend = self.item.structure.has("demand_slope", "demand_curvature")
+        has_trend = shape_of(self.item.structure).demand.has_trend()
         yield from self.survey(cases, choices, TREND_STARTS if has_trend else USUAL_STARTS)
         yield from self.settle()
         if self.winner is None:
@@ -81,8 +82,8 @@ class Search:
         starts: tuple[Start, ...],
         level: int = 0,
     ) -> Steps[None]:
-        # Nodes crowded towards the start of a Weibull law leave too few for the lowest level.
-        level = max(level, self.least_level, int(self.item.structure.has("weibull_scale")))
+        # Nodes crowded towards the start of a rough law leave too few for the lowest level.
+        level = max(level, self.least_level, int(is_rough(self.item.structure)))
         tasks = [Task(self.item, case, level, pins, starts) for case in cases for pins in choices]
         for found in (yield tasks):
             self.trials += found

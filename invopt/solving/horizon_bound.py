@@ -7,112 +7,145 @@ the least that m cycles can cost in holding and waiting. docs/method.md derives 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
-from scipy.integrate import quad
 
-from invopt.modelling.parameters import CATALOGUE
-from invopt.modelling.structure import Structure
-from invopt.solving.scales import without_reference
+from invopt.modelling.quadrature import Instant
+from invopt.numerics import NOISE, Array
+from invopt.solving.sampling import at, laws_of
+from invopt.solving.scales import REACH
+from invopt.solving.trials import Item
+
+_AT_ONCE, _PRICES = 200, 48
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
+def bounds_of(items: Sequence[Item]) -> Iterator[HorizonBound]:
+    """For items of one structure."""
+    for first in range(0, len(items), _AT_ONCE):
+        with np.errstate(all="ignore"):
+            columns = _sampled(items[first : first + _AT_ONCE])
+        yield from (HorizonBound(*row) for row in zip(*columns, strict=True))
+
+
+def _prices(item: Item, n: dict[str, Any]) -> Array:
+    """The allowed range, sampled most closely near the price's scale."""
+    if not item.structure.is_priced or "price" in n:
+        return np.asarray(n.get("price", np.zeros_like(n["horizon"])))
+    (low, high), usual = item.structure.known_range("price", n), n["scale.price"]
+    low, high = np.maximum(low, n["scale.lowest_price"]), np.minimum(high, n["scale.highest_price"])
+    first, last = (
+        np.arcsinh(np.log(np.maximum(end / usual, 1 / REACH)) / 0.03) for end in (low, high)
+    )
+    shares = np.linspace(0, 1, _PRICES)[:, None]
+    return np.where(
+        shares > 0, usual * np.exp(0.03 * np.sinh(first + shares * (last - first))), low
+    )
+
+
+def _nodes(kink: Array, end: Array, panels: int) -> tuple[Array, Array]:
+    """Times and weights on both sides of a kink, and the three ends with no weight."""
+    shares = ((np.arange(panels)[:, None] + (_NODES + 1) / 2) / panels).ravel()
+    weights = np.tile(_WEIGHTS, panels) / (2 * panels)
+    times = [0 * end, kink * shares, kink, kink + (end - kink) * shares, end]
+    spread = [0 * end, kink * weights, 0 * end, (end - kink) * weights, 0 * end]
+    return np.concatenate(times, 2), np.concatenate(spread, 2)
+
+
+def _sampled(items: Sequence[Item]) -> list[Any]:
+    """The fields of each bound. The axes are items, prices and times. NaN turns a bound off."""
+    structure = items[0].structure
+    n = dict(
+        zip(items[0].names, np.array([item.row for item in items]).T[..., None, None], strict=True)
+    )
+    horizon, rate, prices = n["horizon"], n.get("discount_rate", 0), _prices(items[0], n)
+    laws, last_discount = laws_of(structure, n, prices), np.exp(-rate * horizon)
+    kink = np.minimum(n.get("ramp_end", horizon / 2), horizon)
+    wholes = []
+    for panels in (4, 8) if laws.demand.has_trend() else (1, 2):
+        times, weights = _nodes(kink, horizon, panels)
+        demand = np.maximum(laws.demand(Instant(0 * horizon, times)) + 0 * prices, 0)
+        wholes.append(
+            np.einsum("ipt,ipt->ip", *np.broadcast_arrays(demand, weights * np.exp(-rate * times)))
+        )
+    # Demand that changes with the stock's age depends on the plan.
+    is_plain = np.maximum(laws.demand(Instant(times, times)), 0) == demand
+    whole = np.where(is_plain.all(2), wholes[1], np.nan)[..., None]
+    least = demand.min(2, keepdims=True) * last_discount
+
+    ages = at(times / horizon * np.minimum(horizon, n["scale.stock_ends"]))
+    breaks = (n[f"break_cost[{step + 1}]"] for step in range(structure.break_count))
+    order = laws.order(np.nan, ages, reduce(np.minimum, breaks, n.get("unit_cost", 0)))
+
+    def lowest(values: Any, axes: Any = (1, 2)) -> Array:
+        return np.asarray(np.min(values + 0 * horizon, axes, keepdims=True))
+
+    def per(flow: str) -> Array:
+        return lowest(laws.cost("per", flow, order))
+
+    selling = np.minimum(
+        lowest(laws.cost("sold", ages, order), 2), lowest(laws.cost("per", "sold late", order), 2)
+    )
+    margins = prices - selling - per("bought")
+    # No price above the first that ends all demand can matter.
+    sells = np.concatenate([np.ones_like(whole[:, :1], bool), whole[:, :-1] > 0], 1)
+    worst, best = lowest(margins), -lowest(np.where(sells, -margins, np.inf))
+    decay = np.maximum(lowest(laws.decay.hazard_at(ages)), 0)
+    holding = lowest(laws.cost("held", ages, order)) + decay * (per("bought") + per("spoiled"))
+    holding = holding - laws.demand.per_stock() * np.maximum(best, 0)
+    waiting, at_a_loss = np.inf + 0 * horizon, -np.inf + 0 * horizon
+    if structure.has("backorder_cost"):
+        loses = ~(lowest(laws.patience(times)) >= 1)
+        margin = np.where(best > 0, np.maximum(worst, 0), worst)
+        waiting = per("waiting") + rate * np.minimum(margin, 0)
+        waiting = np.where(loses, np.minimum(waiting, (margin + per("lost")) / horizon), waiting)
+        # A unit that costs more than it brings is best served late, or lost.
+        gain = np.maximum(np.minimum(best, 0), np.where(loses, -per("lost"), -np.inf))
+        is_loss = (waiting < 0) | ((margin > worst) & (loses | (rate > 0)))
+        at_a_loss = np.where(is_loss, gain * last_discount * lowest(whole), -np.inf)
+    gains = margins * whole + abs(margins * (wholes[1] - wholes[0])[..., None])
+    scalars = (horizon, per("order") * last_discount, holding, decay, waiting, at_a_loss)
+    return [
+        *(each.ravel().tolist() for each in scalars),
+        prices[..., 0],
+        gains[..., 0],
+        least[..., 0],
+    ]
+
+
+@dataclass
 class HorizonBound:
     """Bounds on the net cost, which is the cost less the revenue."""
 
-    def __init__(self, structure: Structure, numbers: Mapping[str, float]) -> None:
-        numbers = without_reference(structure, numbers)
-        settings = {**structure.formulation.defaults, **dict(structure.options)}
-        p = {name: parameter.default or 0 for name, parameter in CATALOGUE.items()}
-        p |= {name: numbers[name] for name in structure.given if name in numbers}
-        horizon = self._horizon = p["horizon"]
-        self._last_discount = math.exp(-p["discount_rate"] * horizon)
-        self.cheapest_order: float = p["order_cost"] * self._last_discount
-        self._elasticity = p["price_elasticity"]
-
-        self._prices = (0.0, 0.0)
-        if structure.is_priced:
-            low, high = structure.known_range("price", numbers)
-            choke = p["demand_rate"] / p["price_slope"] if p["price_slope"] else math.inf
-            low = max(low, numbers["scale.lowest_price"])
-            self._prices = (low, max(low, min(high, choke, numbers["scale.highest_price"])))
-
-        breaks = [numbers[f"break_cost[{i + 1}]"] for i in range(structure.break_count)]
-        cheapest = min([p["unit_cost"], *breaks])
-        self._unit_cost = cheapest if settings.get("charge_all_units", True) else 0
-        self._takings = 1 + p["interest_earned"] * p["credit_period"]
-        self._decay = 0 if p["decay_start"] else p["decay_rate"]
-        value = self._prices[0] if settings.get("stock_valued_at") == "price" else cheapest
-        self._holding = p["holding_cost"] + p["holding_rate"] * value
-        self._holding += self._decay * (cheapest + p["spoilage_cost"])
-        if settings.get("interest_earned_basis") == "paper":  # There, a later sale earns more.
-            if (earned := p["interest_earned"] * self._prices[1]) < self._holding:
-                self._holding -= earned
-            else:
-                self._takings = max(self._takings, 1 + p["interest_earned"] * horizon)
-        worst, best = (self._takings * price - self._unit_cost for price in self._prices)
-        self._holding -= p["demand_per_stock"] * max(best, 0)
-        self._measure_demand(structure, p)
-        self._waiting, self._gain_at_a_loss = math.inf, -math.inf
-        if structure.has("backorder_cost"):
-            self._measure_waiting(p, worst, best)
-
-    def _measure_waiting(self, p: Mapping[str, float], worst: float, best: float) -> None:
-        """The least that a wait costs per time unit, given the worst and the best margin."""
-        loses_sales = p["impatience"] > 0 or p["backlog_fraction"] < 1
-        margin = max(worst, 0) if best > 0 else worst
-        self._waiting = p["backorder_cost"] + p["discount_rate"] * min(margin, 0)
-        if loses_sales:
-            self._waiting = min(self._waiting, (margin + p["lost_sale_cost"]) / self._horizon)
-        if self._waiting < 0 or (margin > worst and (loses_sales or p["discount_rate"])):
-            # A unit that costs more than it brings is best served late, or lost.
-            gain = max(min(best, 0), -p["lost_sale_cost"] if loses_sales else -math.inf)
-            price = self._prices[1]
-            demand = np.polyval(self._whole_demand, price) / _power(price, self._elasticity)
-            self._gain_at_a_loss = gain * self._last_discount * max(float(demand), 0)
-
-    def _measure_demand(self, structure: Structure, p: Mapping[str, float]) -> None:
-        """The present value of all demand, and its least rate, as polynomials in the price."""
-        ramp = min(p["ramp_end"], self._horizon) if structure.has("ramp_end") else self._horizon
-        a, b, c = p["demand_rate"], p["demand_slope"], p["demand_curvature"]
-        exponent = p["demand_growth"] - p["discount_rate"]
-
-        def polynomial(time: float) -> float:
-            tau = min(time, ramp)
-            return a + (b + c * tau) * tau
-
-        weight, whole = self._horizon, a * self._horizon
-        if b or c or exponent:
-            weight = quad(lambda t: math.exp(exponent * t), 0, self._horizon)[0]
-            whole = quad(
-                lambda t: polynomial(t) * math.exp(exponent * t), 0, self._horizon, points=[ramp]
-            )[0]
-        self._whole_demand = np.array([-p["price_slope"] * weight, whole])
-        moments = [0, ramp, max(-b / (2 * c), 0) if c else 0]
-        fading = math.exp(min(p["demand_growth"], 0) * self._horizon) * self._last_discount
-        self._least_demand = fading * np.array([-p["price_slope"], min(map(polynomial, moments))])
+    _horizon: float
+    cheapest_order: float
+    _holding: float
+    _decay: float
+    _waiting: float
+    """These three are the least that the laws give anywhere."""
+    _gain_at_a_loss: float
+    _prices: Array
+    _gains: Array
+    _least_demand: Array
+    """At each of the prices: the best margin on all demand, and the least rate of demand."""
 
     def at(self, cycles: int) -> float:
         """No plan with exactly this many orders has a lower net cost."""
-        return cycles * self.cheapest_order - self._gain(self._stock_cost(cycles))
+        return self._net_cost(cycles, self._stock_cost(cycles))
 
     def beyond(self, cycles: int) -> float:
         """No plan with this many orders or more has a lower net cost."""
-        return cycles * self.cheapest_order - self._gain(0)
+        return self._net_cost(cycles, 0)
 
-    def _gain(self, stock_cost: float) -> float:
-        """The most that price^−elasticity times a quadratic in the price can be."""
-        if self._holding < 0:  # Stock on show earns more than it costs.
-            return math.inf
-        (slope, whole), (least_slope, least) = self._whole_demand, self._least_demand
-        q2 = self._takings * slope
-        q1 = self._takings * whole - self._unit_cost * slope - stock_cost * least_slope
-        q0 = -self._unit_cost * whole - stock_cost * least
-        e, (low, high) = self._elasticity, self._prices
-        turning = _real_roots((2 - e) * q2, (1 - e) * q1, -e * q0)
-        prices = [low, high, *(price for price in turning if low < price < high)]
-        gain = max(((q2 * price + q1) * price + q0) / _power(price, e) for price in prices)
-        return float(max(gain, self._gain_at_a_loss))
+    def _net_cost(self, cycles: int, stock_cost: float) -> float:
+        gain = _peak(self._prices, self._gains - stock_cost * self._least_demand)
+        net = cycles * self.cheapest_order - max(gain, self._gain_at_a_loss)
+        # With a negative holding cost, stock on show earns more than it costs.
+        return net if self._holding >= 0 and net == net else -math.inf
 
     def _stock_cost(self, cycles: int) -> float:
         """The least cost of holding and waiting, for a steady demand of 1.
@@ -139,13 +172,18 @@ class HorizonBound:
         return marginal * self._horizon + cycles * per_cycle - patience * marginal**2 / 2
 
 
-def _power(price: float, exponent: float) -> float:
-    return float(price**exponent) if exponent else 1
-
-
-def _real_roots(a: float, b: float, c: float) -> list[float]:
-    if a == 0:
-        return [-c / b] if b else []
-    if (discriminant := b * b - 4 * a * c) < 0:
-        return []
-    return [(sign * math.sqrt(discriminant) - b) / (2 * a) for sign in (-1, 1)]
+def _peak(prices: Array, gains: Array) -> float:
+    """The top of the parabola through the best samples, plus its error as a fourth shows it."""
+    best = int(gains.argmax())
+    first = min(max(best - 1, 0), len(gains) - 4)
+    if len(gains) < 4 or not prices[first + 1] > prices[first] * (1 + NOISE):
+        return float(gains[best])
+    (a, b, c, d), (ya, yb, yc, yd) = (
+        prices[first : first + 4].tolist(),
+        gains[first : first + 4].tolist(),
+    )
+    ab, bc, cd = (yb - ya) / (b - a), (yc - yb) / (c - b), (yd - yc) / (d - c)
+    bend, next_bend = (bc - ab) / (c - a), (cd - bc) / (d - b)
+    top = min(max((a + b - ab / bend) / 2, a), d) if bend < 0 else float(prices[best])
+    miss = abs((next_bend - bend) / (d - a) * (top - a) * (top - b) * (top - c))
+    return max(float(gains[best]), float(ya + (top - a) * (ab + bend * (top - b)) + 2 * miss))

@@ -14,6 +14,7 @@ from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Search, Steps
 from invopt.solving.horizon_bound import HorizonBound
 from invopt.solving.runaways import Runaway
+from invopt.solving.sampling import shape_of
 from invopt.solving.scales import USUAL_STARTS
 from invopt.solving.trials import Pins, Trial, with_cycles
 
@@ -29,6 +30,7 @@ _STARTS = USUAL_STARTS[:2]
 class HorizonSearch(Search):
     """Finds a good count, then solves or bounds away every other one."""
 
+    bound: HorizonBound = field(kw_only=True)
     cases: list[Case] = field(default_factory=list)
     standings: dict[int, tuple[float, float]] = field(default_factory=dict)
     """For each count solved: its violation, and its best value before packs are made whole."""
@@ -36,9 +38,8 @@ class HorizonSearch(Search):
     """The cycles solved so far only to rule their counts out."""
 
     def run(self) -> Steps[Search]:
-        structure, numbers = self.item.structure, self.item.numbers
+        structure = self.item.structure
         self.cases = self.possible_cases()[:1]
-        self._bound = HorizonBound(structure, numbers)
         self._is_bounded = not structure.usages and not structure.loosened
         self._fewest, self._most = self._allowed_counts()
         if self._fewest > self._most:
@@ -72,7 +73,7 @@ class HorizonSearch(Search):
     def _needs_too_many(self) -> bool:
         if self._fewest > MOST_CYCLES:
             return True
-        structure, bound = self.item.structure, self._bound
+        structure, bound = self.item.structure, self.bound
         is_unhindered = not structure.rules and not structure.has("order_multiple")
         if is_unhindered and self._most == math.inf and bound.cheapest_order:
             return bound.at(2 * MOST_CYCLES) < bound.at(MOST_CYCLES)
@@ -81,13 +82,13 @@ class HorizonSearch(Search):
     def _descend(self) -> Steps[int]:
         """Stride towards better counts, or while all are infeasible towards feasible ones."""
         structure, numbers = self.item.structure, self.item.numbers
-        is_free = not self._bound.cheapest_order
+        is_free = not self.bound.cheapest_order
         ceiling = int(min(self._most, MOST_CYCLES))
         if (is_free or structure.loosened) and self._most == math.inf:
             ceiling = max(_FREE_ORDERS if structure.rules else _SMALL, 2 * self._fewest)
         here = round(numbers["horizon"] / numbers["scale.time"])
         here = min(max(here, self._fewest), ceiling)
-        if not is_free and self._bound.at(here) > self._bound.beyond(here):
+        if not is_free and self.bound.at(here) > self.bound.beyond(here):
             here = self._most_promising(here, ceiling)
         yield from self._solve(here)
         stride, direction, has_turned = 1, 1, False
@@ -112,10 +113,14 @@ class HorizonSearch(Search):
         best = here
         for step in (1, -1):
             while self._fewest <= best + step <= ceiling and (
-                self._bound.at(best + step) < self._bound.at(best)
+                self.bound.at(best + step) < self.bound.at(best)
             ):
                 best += step
-        return best if here / 2 <= best or not self.item.structure.has("demand_slope") else here
+        return (
+            best
+            if here / 2 <= best or not shape_of(self.item.structure).demand.has_trend()
+            else here
+        )
 
     def _solve(self, cycles: int) -> Steps[None]:
         known = len(self.trials)
@@ -166,10 +171,10 @@ class HorizonSearch(Search):
         best, bar = self.winner.case.cycles, self.winner.value - NOISE * self.winner.size
         reach, still_open, is_proven = min(3 * best + _SMALL, MOST_CYCLES), [], True
         for cycles in count(low):
-            if cycles > high or self._bound.beyond(cycles) >= bar:
+            if cycles > high or self.bound.beyond(cycles) >= bar:
                 break
             if cycles > reach:
-                is_proven = self._bound.cheapest_order > 0 and self._is_bounded_from(cycles, bar)
+                is_proven = self.bound.cheapest_order > 0 and self._is_bounded_from(cycles, bar)
                 break
             if cycles not in self.standings and self._floor(cycles) < bar:
                 still_open.append(cycles)
@@ -187,9 +192,9 @@ class HorizonSearch(Search):
 
     def _is_bounded_from(self, first: int, bar: float) -> bool:
         for cycles in range(first, 20 * first):
-            if self._bound.beyond(cycles) >= bar:
+            if self.bound.beyond(cycles) >= bar:
                 return True
-            if self._bound.at(cycles) < bar:
+            if self.bound.at(cycles) < bar:
                 break
         return False
 
@@ -203,10 +208,10 @@ class HorizonSearch(Search):
 
     def _floor(self, cycles: int) -> float:
         """No plan with this many orders has a lower value."""
-        floors = [self._bound.at(cycles) if self._is_bounded else -math.inf]
+        floors = [self.bound.at(cycles) if self._is_bounded else -math.inf]
         if self._nests:
             floors += [
-                value - (more - cycles) * self._bound.cheapest_order
+                value - (more - cycles) * self.bound.cheapest_order
                 for more, (violation, value) in self.standings.items()
                 if more > cycles and not violation
             ]

@@ -118,7 +118,7 @@ def _trials(
         on_border = is_on_border(excess[:, case.row_kinds == "case"], room[:, case.borders_case])
 
     # With a cost per order, only constraints that no real cycle meets can shrink it to nothing.
-    is_crushed = (flags & Runaway.SHORT_CYCLE.value > 0) & (columns.get("order_cost", 0) > 0)
+    is_crushed = (flags & Runaway.SHORT_CYCLE.value > 0) & (columns["scale.order_cost"] > 0)
     states = judged(np.where(is_crushed, State.INFEASIBLE, endings), value, violation, flags > 0)
     finished = tasks[0].method in ("ipopt", "measure")
     points = (lanes.x, lanes.multipliers, report)

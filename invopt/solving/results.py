@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from invopt.engines.status import State, is_feasible
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import PER_CYCLE, SHARES
@@ -15,6 +17,7 @@ from invopt.problems.result import Result
 from invopt.solving.buyer_figures import count_packs, waste_of
 from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, packs_of
 from invopt.solving.runaways import explanation, movement
+from invopt.solving.sampling import at, laws_of
 from invopt.solving.trials import Item, Trial
 
 _ENDINGS = {
@@ -99,12 +102,11 @@ def _remarks(item: Item, result: Result) -> Iterator[str]:
     if item.structure.is_priced and values["profit_rate"] < 0:
         sells = values["revenue_rate"] > NOISE * values["cost_rate"]
         yield "Even the best policy makes a loss." if sells else "The best policy sells nothing."
-    if item.structure.falling and "horizon" not in given:
-        tau = min(values["cycle_length"], given.get("ramp_end", math.inf))
-        trend = (given.get("demand_slope", 0) + given.get("demand_curvature", 0) * tau) * tau
-        markup = values.get("price", 0) - given.get("reference_price", 0)
-        left = given["demand_rate"] - given.get("price_slope", 0) * markup + trend
-        if left < FEASIBLE * given["demand_rate"]:
+    if "demand" in item.structure.ending and "horizon" not in given:
+        demand = laws_of(item.structure, item.numbers, values.get("price", 0)).demand
+        with np.errstate(all="ignore"):
+            half_way, left = demand(at(np.array([0.5, 1]) * values["cycle_length"])) + np.zeros(2)
+        if left < 2 * FEASIBLE * half_way:
             yield "The cycle ends where demand falls to zero."
     for name in result.constraints:
         if name.startswith("max_") and name[4:] in SHARES and given.get(name, 0) > 1:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from enum import IntFlag
 from typing import Any
 
 from invopt.modelling.structure import Structure
+from invopt.solving.sampling import at, laws_of
 
 
 class Runaway(IntFlag):
@@ -34,11 +36,6 @@ def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mappin
     return flags
 
 
-_DECAY = ("decay_rate", "decay_slope", "weibull_scale", "rented_decay_rate", "rented_decay_slope")
-_COSTS_OF_STOCK = (
-    "holding_cost", "holding_cost_slope", "holding_rate", "rented_holding_cost", "spoilage_cost",
-    "interest_charged", "discount_rate", "production_cost", "backorder_cost",
-)  # fmt: skip
 _WHAT_AND_MEND = {
     Runaway.HIGH_PRICE: ("price grows without end", "max_price or a fixed price"),
     Runaway.LOW_PRICE: ("price falls to zero", "min_price or a positive unit_cost"),
@@ -57,30 +54,28 @@ def movement(flags: int) -> str:
 
 def explanation(flags: int, structure: Structure, numbers: Mapping[str, float]) -> str:
     """What runs away, the likely reason, and the parameter that would stop it."""
-    get = numbers.get
     mends = " and ".join(mend for flag, (_, mend) in _WHAT_AND_MEND.items() if flags & flag)
-    reason = ""
-    if flags & Runaway.HIGH_PRICE and get("price_elasticity", 0) <= 1 and not get("price_slope"):
-        reason = (
-            "With price_elasticity at or below 1 and no price_slope, a higher price always pays"
-        )
-    elif flags & Runaway.LONG_CYCLE:
-        highest = get("price", numbers["scale.choke_price"])
-        if not any(map(get, _COSTS_OF_STOCK)) and not (get("unit_cost") and any(map(get, _DECAY))):
-            spoils = "what spoils costs nothing" if any(map(get, _DECAY)) else "nothing spoils"
-            reason = f"Nothing costs anything to keep, and {spoils}"
+    laws = laws_of(structure, numbers, numbers["scale.price"])
+    order = laws.order(1, at(0))
+
+    def reasons(decision: str) -> list[str]:
+        return [law.why_unbounded(decision, structure.is_priced) for law in laws.all]
+
+    found = reasons("price") if flags & Runaway.HIGH_PRICE else []
+    if flags & Runaway.LONG_CYCLE and not any(found):
+        if (
+            structure.is_priced
+            and numbers.get("price", numbers["scale.choke_price"]) <= order.unit_cost
+        ):
+            found = ["No price that customers pay covers unit_cost, so selling nothing is best"]
+        elif not numbers["scale.holding"]:
+            spoils = numbers["scale.spoiled_time"] < math.inf
+            waste = "what spoils costs nothing" if spoils else "nothing spoils"
+            found = [f"Nothing costs anything to keep, and {waste}"]
             mends = "holding_cost, or decay_rate with unit_cost, or shelf_life"
-        elif structure.is_priced and highest <= get("unit_cost", 0):
-            reason = "No price that customers pay covers unit_cost, so selling nothing is best"
-        elif structure.has("backorder_cost") and not get("backorder_cost"):
-            reason = "With a backorder_cost of 0, waiting is free"
-        elif get("demand_per_stock") and structure.is_priced:
-            reason = "With this demand_per_stock, stock on show earns more than it costs"
-        elif get("discount_rate"):
-            reason = "With this discount_rate, the costs of a long cycle count for almost nothing"
-        elif get("demand_growth") and (get("demand_growth", 0) > 0) == structure.is_priced:
-            reason = "demand_growth starts afresh in every cycle, and favours long ones"
-        else:
-            reason = "Never ordering beats every cycle: check the holding and shortage costs"
-    sentences = [f"There is no optimum: the objective keeps improving as {movement(flags)}", reason]
-    return ". ".join([*filter(None, sentences), f"Give {mends} to stop it."])
+        found += reasons("cycle_length")
+        if numbers.get("discount_rate"):
+            found += ["With this discount_rate, the costs of a long cycle count for almost nothing"]
+        found += ["Never ordering beats every cycle: check the holding and shortage costs"]
+    sentences = [f"There is no optimum: the objective keeps improving as {movement(flags)}"]
+    return ". ".join([*sentences, *[*filter(None, found)][:1], f"Give {mends} to stop it."])

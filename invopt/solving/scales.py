@@ -5,23 +5,33 @@ Hours and cents must solve like years and millions. Everything here works on col
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from invopt.modelling.cases import Case
-from invopt.modelling.parameters import CATALOGUE
+from invopt.modelling.quadrature import Instant
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
 from invopt.numerics import SHORTEST_STOCK, Array
-
-Columns: TypeAlias = Mapping[str, Array]
+from invopt.solving.sampling import (
+    Columns,
+    at,
+    exposure,
+    first_known,
+    last_valid_time,
+    laws_of,
+    least_known,
+    where_reached,
+)
 
 REACH = 1e5
 """How many times its own scale a duration or a price may grow."""
 SPENT_EXPONENT = 40
 """Past half of this, e^(−rt) is too small for a longer cycle to make a difference."""
+_SOON = 1e-9
+"""Just after a delivery, for a demand that starts at 0 or at infinity."""
 COLLAPSED = 1e-6
 """A cycle shorter than this share of the time scale has shrunk to nothing."""
 
@@ -50,159 +60,168 @@ THOROUGH_STARTS = (
 )
 
 
-class _Numbers:
-    """The columns as attributes, with neutral values for what was left out."""
-
-    def __init__(self, structure: Structure, columns: Columns) -> None:
-        self.structure, self.columns = structure, columns
-
-    def __getattr__(self, name: str) -> Any:
-        if name in self.structure.given:
-            return self.columns[name]
-        return np.float64(CATALOGUE[name].default or 0)
-
-    def range_of(self, name: str) -> tuple[Any, Any]:
-        return self.structure.known_range(name, self.columns)
-
-    def demand(self, price: Array, time: Any) -> Array:
-        """Roughly the average demand over a cycle of this length."""
-        time = self.horizon if self.structure.has("horizon") else time
-        time = np.minimum(time, self.ramp_end) if self.structure.has("ramp_end") else time
-        trend = abs(self.demand_slope) * time / 2 + abs(self.demand_curvature) * time**2 / 3
-        base = np.maximum(self.demand_rate - self.price_slope * price, 1e-3 * self.demand_rate)
-        return np.asarray((base + trend) * price**-self.price_elasticity)
-
-    def exposure(self, age: Array) -> Array:
-        polynomial = self.decay_rate * age + self.decay_slope * age**2 / 2
-        return np.asarray(polynomial + self.weibull_scale * age**self.weibull_shape)
-
-
-def _solve_rising(function: Any, target: Any, count: int) -> Array:
-    """Where a rising function of time reaches the target; NaN if it never does."""
-    low, step = np.full(count, -14.0), 28.0
-    for _ in range(16):
-        step /= 2
-        low = np.where(function(10 ** (low + step)) < target, low + step, low)
-    return np.where(abs(low) < 13.9, 10**low, np.nan)
-
-
-def _first_known(*candidates: Any) -> Array:
-    """Element by element, the first candidate that is finite and positive."""
-    chosen = candidates[-1]
-    for candidate in reversed(candidates[:-1]):
-        chosen = np.where(np.isfinite(candidate) & (candidate > 0), candidate, chosen)
-    return np.asarray(chosen)
-
-
-def _least_known(*candidates: Any) -> Array:
-    least: Any = np.inf
-    for candidate in candidates:
-        least = np.minimum(least, _first_known(candidate, np.inf))
-    return np.asarray(least)
-
-
-def _price(n: _Numbers) -> Array:
-    """The best price if stock cost nothing to order or to hold."""
-    choke = n.demand_rate / n.price_slope
-    cost = _first_known(n.unit_cost, n.production_cost, n.spoilage_cost, 0)
-    linear = np.minimum((choke + cost) / 2, 0.9 * choke)
-    isoelastic = cost * n.price_elasticity / (n.price_elasticity - 1)
-    price = _first_known(_least_known(linear, isoelastic), 2 * cost, n.holding_cost, 1)
-    low, high = n.range_of("price")
-    return _first_known(np.minimum(np.maximum(price, low), high), price)
-
-
-def without_reference(structure: Structure, numbers: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The numbers of the same demand, stated with no reference_price."""
-    if not structure.has("reference_price"):
-        return numbers
-    reference, get = numbers["reference_price"], numbers.get
-    moved = {**numbers, "demand_rate": get("demand_rate") + get("price_slope", 0) * reference}
-    for name in {"demand_rate", "demand_slope", "demand_curvature", "price_slope"} & moved.keys():
-        moved[name] = moved[name] * reference ** get("price_elasticity", 0)
-    return moved
-
-
 def scales(structure: Structure, columns: Columns) -> dict[str, Array]:
     """The "scale.*" hints of a group of items."""
     count = len(next(iter(columns.values())))
     with np.errstate(all="ignore"):
-        found = _scales(_Numbers(structure, without_reference(structure, columns)), count)
+        found = _Scales(structure, columns, count).hints()
     return {f"scale.{name}": np.broadcast_to(value, count) for name, value in found.items()}
 
 
-def _scales(n: _Numbers, count: int) -> dict[str, Any]:
-    structure = n.structure
-    price = _price(n) if structure.is_priced else np.zeros(count)
-    value = np.maximum(n.unit_cost, price / 2)
-    rates = n.holding_rate + n.interest_charged + n.interest_earned + n.discount_rate
-    steady = np.maximum(n.holding_cost, n.rented_holding_cost) + value * rates
-    # Demand that changes within the cycle makes its length matter, like a holding cost.
-    steady = steady + abs(price - n.unit_cost) * abs(n.demand_growth)
+class _Scales:
+    """Rough figures from sampling the laws. A solver needs them only to within a factor of ten."""
 
-    def holding(time: Array) -> Array:
-        spoiling = (n.unit_cost + n.spoilage_cost) * n.exposure(time) / time
-        return np.asarray(steady + n.holding_cost_slope * time / 3 + spoiling)
+    def __init__(self, structure: Structure, columns: Columns, count: int) -> None:
+        self.structure, self.columns, self.count = structure, columns, count
+        self.zero = np.zeros(count)
+        self.discount = columns.get("discount_rate", self.zero)
+        prices: tuple[Array, Array] = self._prices() if structure.is_priced else (self.zero,) * 2
+        self.price, self.choke = prices
+        self.laws = laws_of(structure, columns, self.price)
+        self.first_demand = self.laws.demand(at(self.zero))
+        self.order = self.laws.order(first_known(self.first_demand, 1), at(self.zero))
+        self.value = np.maximum(self.order.unit_cost, self.price / 2)
+        self.spent = self._spent_time()
 
-    # The lot-size balance: ordering costs as much as holding.
-    balanced = _solve_rising(
-        lambda time: time**2 * n.demand(price, time) * holding(time) / 2, n.order_cost, count
-    )
-    spoiled = n.decay_start + _solve_rising(n.exposure, 2, count)
-    quick = _least_known(1 / n.discount_rate, 1 / abs(n.demand_growth), n.horizon)
-    least_order = np.maximum(n.range_of("order_quantity")[0], n.order_multiple)
-    lots = _first_known(least_order, n.own_capacity, np.nan)
-    natural = _least_known(
-        spoiled,
-        quick,
-        n.demand_rate / abs(n.demand_slope),
-        lots / n.demand(price, 0),
-        *(getattr(n, name) for name in BREAKPOINTS),
-    )
-    ranges = [n.range_of(name) for name in EVENTS]
-    earliest = np.max(np.broadcast_arrays(*(low for low, _ in ranges)), axis=0)
-    latest = ranges[-1][1]
-    time = _first_known(balanced, natural, earliest, latest, 1)
-    time = _least_known(time, spoiled, quick, latest)
-    time = np.maximum(time, earliest)
+    def _range(self, name: str) -> tuple[Any, Any]:
+        return self.structure.known_range(name, self.columns)
 
-    given = np.max(np.broadcast_arrays(*(_first_known(high, low) for low, high in ranges)), axis=0)
-    given = np.maximum(given, _first_known(least_order / n.demand(price, time), 0))
-    exponents = (n.discount_rate, abs(n.demand_growth), n.demand_per_stock)
-    spent = SPENT_EXPONENT * _least_known(*(1 / rate for rate in exponents))
-    longest = np.maximum(np.minimum(REACH * time, spent), 4 * np.maximum(given, time))
-    demand = _first_known(n.demand(price, time), 1)
-    gross = demand * (value + n.production_cost * demand**-n.production_cost_exponent)
-    money = np.maximum(n.order_cost / time, demand * holding(time) * time / 2)
-    low, high = n.range_of("price")
-    waiting = n.backorder_cost + n.impatience * (n.lost_sale_cost + np.maximum(price - value, 0))
-    supply = _first_known(n.production_rate / demand, n.production_ratio, np.inf)
-    return {
-        "time": time,
-        "longest": longest,
-        "shortest": np.where(earliest > 2 * SHORTEST_STOCK * time, 0, COLLAPSED * time),
-        "quantity": demand * time,
-        "money": _first_known(np.maximum(money, 1e-6 * gross), 1),
-        "price": _first_known(price, 1),
-        "lowest_price": np.where(
-            n.price_elasticity > 0, _least_known(price / REACH, low / 4, high / 4), 0
-        ),
-        "highest_price": np.maximum(REACH * price, 4 * _first_known(high, 0)),
-        "choke_price": _first_known(n.demand_rate / n.price_slope, 20 * price),
-        "stocked_share": np.clip(_first_known(waiting / (waiting + holding(time)), 0.5), 0.1, 0.9),
-        "spoiled_time": _first_known(spoiled, np.inf),
-        "demand_ends": _demand_ends(n, price) if structure.falling else np.inf,
-        "running_share": np.minimum(1 / supply, 0.95),
-        "own_store_time": n.own_capacity / demand,
-    }
+    def _per(self, flow: str) -> Array:
+        return np.asarray(self.zero + self.laws.cost("per", flow, self.order))
 
+    def _demand_at_price(self, price: Array) -> Array:
+        demand = laws_of(self.structure, self.columns, price).demand
+        return first_known(demand(at(self.zero)), demand(at(self.zero + _SOON)))
 
-def _demand_ends(n: _Numbers, price: Array) -> Array:
-    """When a falling demand first reaches zero, if it does."""
-    a, b, c = n.demand_rate - n.price_slope * price, n.demand_slope, n.demand_curvature
-    root = _first_known(2 * a / (np.sqrt(b * b - 4 * a * c) - b), -b / c, np.inf)
-    root = np.where((c > 0) & (b * b < 4 * a * c), np.inf, root)
-    return np.where(root < n.ramp_end, root, np.inf) if n.structure.has("ramp_end") else root
+    def _prices(self) -> tuple[Array, Array]:
+        """The best price if stock cost nothing to order or to hold; and where demand ends."""
+        laws = laws_of(self.structure, self.columns, self.zero)
+        order = laws.order(1, at(self.zero))
+        spoiled, held = laws.cost("per", "spoiled", order), laws.cost("held", at(self.zero), order)
+        cost = first_known(order.unit_cost, laws.cost("made", 1), spoiled, 0)
+
+        def is_too_high(price: Array) -> Array:
+            here, above = self._demand_at_price(price), self._demand_at_price(1.001 * price)
+            return np.asarray(
+                (here <= 0)
+                | ((1.001 * price - cost) * above < (price - cost) * here) & (price > cost)
+            )
+
+        best = where_reached(is_too_high, self.count)
+        choke = where_reached(lambda price: self._demand_at_price(price) < 0, self.count)
+        price = first_known(least_known(best, 0.9 * choke), 2 * cost, held, 1)
+        low, high = self._range("price")
+        return first_known(np.minimum(np.maximum(price, low), high), price), choke
+
+    def _spent_time(self) -> Array:
+        """When demand that grows or fades exponentially has changed by e^SPENT_EXPONENT."""
+
+        def is_spent(time: Array) -> Array:
+            change = abs(self.laws.demand(at(time)) / self.laws.demand(at(time / 2)))
+            return np.asarray(~(abs(np.log(change)) < SPENT_EXPONENT / 2))
+
+        return first_known(where_reached(is_spent, self.count), np.inf)
+
+    def demand(self, time: Array) -> Array:
+        """Roughly the average over a cycle of this length. A fall is left to `demand_ends`."""
+        if "horizon" in self.columns:
+            times = np.linspace(0.03, 0.97, 16)[:, None] * self.columns["horizon"]
+            rates = self.laws.demand(Instant(0 * times + _SOON, times)) + 0 * times
+            return np.asarray(np.maximum(rates, 0).mean(0))
+        later = self.laws.demand(at(np.minimum(time / 2, self.spent / SPENT_EXPONENT)))
+        return np.asarray(np.fmax(first_known(self.first_demand, 0), later))
+
+    def holding(self, time: Array) -> Array:
+        """What one more time unit of age costs, for each unit, in a cycle of this length."""
+        laws, order, typical = self.laws, self.order, at(time / 3)
+        held = np.maximum(
+            laws.cost("held", typical, order), laws.rented.cost("held", typical, order)
+        )
+        forgone = abs(laws.cost("sold", at(time), order) - laws.cost("sold", at(self.zero), order))
+        spoiling = (self._per("bought") + self._per("spoiled")) * exposure(laws.decay, time)
+        # Demand that changes within the cycle makes its length matter, like a holding cost.
+        growth = abs(self.price - order.unit_cost) * SPENT_EXPONENT / self.spent
+        return np.asarray(held + (forgone + spoiling) / time + self.value * self.discount + growth)
+
+    def _time(self, spoiled: Array, lots: Array) -> Array:
+        """The cycle at which ordering costs as much as holding, within what the data allow."""
+        balanced = where_reached(
+            lambda t: ~(t**2 * self.demand(t) * self.holding(t) / 2 < self._per("order")),
+            self.count,
+        )
+        quick = least_known(
+            1 / self.discount, self.spent / SPENT_EXPONENT, self.columns.get("horizon", 0)
+        )
+        natural: Any = np.nan
+        if np.isnan(balanced).any():  # Any time at which something happens will do.
+            changed = where_reached(
+                lambda t: abs(self.laws.demand(at(t)) / self.first_demand - 1) > 1, self.count
+            )
+            given = (self.columns.get(name, 0) for name in BREAKPOINTS)
+            natural = least_known(spoiled, quick, changed, lots / self.first_demand, *given)
+        latest = self._range("cycle_length")[1]
+        time = first_known(balanced, natural, self._earliest(), latest, 1)
+        return np.asarray(np.maximum(least_known(time, spoiled, quick, latest), self._earliest()))
+
+    def _earliest(self) -> Array:
+        return np.asarray(reduce(np.maximum, (self._range(name)[0] for name in EVENTS)))
+
+    def hints(self) -> dict[str, Any]:
+        laws, price, get = self.laws, self.price, self.columns.get
+        spoiled = where_reached(lambda time: ~(exposure(laws.decay, time) < 2), self.count)
+        least_order = np.maximum(self._range("order_quantity")[0], get("order_multiple", 0))
+        time = self._time(spoiled, first_known(least_order, get("own_capacity", 0), np.nan))
+        demand, holding = first_known(self.demand(time), 1), self.holding(time)
+        given = reduce(np.maximum, (first_known(*self._range(name)[::-1]) for name in EVENTS))
+        given = np.maximum(np.maximum(given, time), least_order / demand)
+        exponents = (self.discount, self.zero + laws.demand.per_stock())
+        spent = least_known(self.spent, *(SPENT_EXPONENT / rate for rate in exponents))
+        gross = demand * (self.value + laws.cost("made", demand))
+        money = np.maximum(self._per("order") / time, demand * holding * time / 2)
+        impatience = (1 - laws.patience(1e-3 * time) / laws.patience(self.zero)) / (1e-3 * time)
+        waiting = self._per("waiting") + impatience * (
+            self._per("lost") + np.maximum(price - self.value, 0)
+        )
+        low, high = self._range("price")
+        is_free_endless = ~np.isfinite(
+            laws_of(self.structure, self.columns, self.zero).demand(at(time))
+        )
+        supply = first_known(get("production_rate", 0) / demand, get("production_ratio", 0), np.inf)
+        return {
+            # Magnitudes, by which variables and the objective are scaled.
+            "time": time,
+            "quantity": demand * time,
+            "money": first_known(np.maximum(money, 1e-6 * gross), 1),
+            "price": first_known(price, 1),
+            # Search limits. A point on one is a runaway.
+            "longest": np.maximum(np.minimum(REACH * time, spent), 4 * given),
+            "shortest": np.where(self._earliest() > 2 * SHORTEST_STOCK * time, 0, COLLAPSED * time),
+            "lowest_price": np.where(
+                is_free_endless, least_known(price / REACH, low / 4, high / 4), 0
+            ),
+            "highest_price": np.maximum(REACH * price, 4 * first_known(high, 0)),
+            # For starting points: they stay where customers buy, stock survives and laws hold.
+            "choke_price": first_known(self.choke, 20 * price),
+            "stocked_share": np.clip(first_known(waiting / (waiting + holding), 0.5), 0.1, 0.9),
+            "running_share": np.minimum(1 / supply, 0.95),
+            "own_store_time": get("own_capacity", 0) / demand,
+            "spoiled_time": first_known(spoiled, np.inf),
+            "demand_ends": self._end_of("demand"),
+            "stock_ends": np.minimum(self._end_of("decay"), self._end_of("holding")),
+            # For saying why something runs away.
+            "order_cost": self._per("order"),
+            "holding": holding,
+        }
+
+    def _end_of(self, kind: str) -> Array:
+        """The age at which the laws of this kind stop holding."""
+        oldest = [law.oldest_age() for law in self.laws.all if law.kind == kind]
+        ends = least_known(*(age for age in oldest if age is not None))
+        if kind == "demand" and kind in self.structure.ending:
+            return np.asarray(
+                np.minimum(ends, last_valid_time(lambda t: self.laws.demand(at(t)), self.count))
+            )
+        return ends
 
 
 def guesses(structure: Structure, case: Case, columns: Columns, start: Start) -> dict[str, Array]:
@@ -230,6 +249,8 @@ def _guess_times(
     own_store_time = columns["scale.own_store_time"]
     latest, ceiling = {}, np.minimum(columns["scale.longest"], columns["scale.demand_ends"])
     for name in reversed(case.order):
+        if name == "stockout_time" or "stockout_time" not in case.order:
+            ceiling = np.minimum(ceiling, columns["scale.stock_ends"])
         limits = [name, *(late for event, late in case.beyond if event == name)]
         for limit in limits:
             ceiling = np.minimum(ceiling, structure.known_range(limit, columns)[1])

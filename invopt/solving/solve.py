@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections import defaultdict
 from collections.abc import Sequence
 
 from invopt.errors import InputError
@@ -13,6 +14,7 @@ from invopt.simulation.check import confirm, needs_simulator
 from invopt.solving.batching import in_lockstep
 from invopt.solving.conflicts import Question, diagnose
 from invopt.solving.cycle_search import Search
+from invopt.solving.horizon_bound import bounds_of
 from invopt.solving.horizon_search import HorizonSearch
 from invopt.solving.local_solves import explore
 from invopt.solving.results import result_of_search
@@ -26,9 +28,15 @@ SOLVER_LOCK = threading.RLock()
 def search_all(
     items: Sequence[Item], *, least_level: int = 0, finish: bool = True, thorough: bool = True
 ) -> list[Search]:
-    kinds = (HorizonSearch if item.structure.has("horizon") else Search for item in items)
+    groups = defaultdict(list)
+    for item in filter(lambda item: item.structure.has("horizon"), items):
+        groups[id(item.structure)].append(item)
+    bounds = {key: bounds_of(group) for key, group in groups.items()}
     searches = [
-        kind(item, least_level, finish, thorough) for kind, item in zip(kinds, items, strict=True)
+        HorizonSearch(item, least_level, finish, thorough, bound=next(bounds[id(item.structure)]))
+        if id(item.structure) in bounds
+        else Search(item, least_level, finish, thorough)
+        for item in items
     ]
     try:
         return in_lockstep([search.run() for search in searches], explore)
