@@ -35,3 +35,18 @@ for name in ("trade_credit", "production", "two_warehouse", "variable_cycle"):
     seconds, solved = timed(invopt.solve_table, catalogue(name, count))
     counts = ", ".join(f"{n} {status}" for status, n in solved["status"].value_counts().items())
     report(f"{name} ({counts}): ms per item", 1e3 * seconds / count)
+
+formulas = {
+    "demand": "(demand_rate - price_slope * price) * exp(demand_growth * time)",
+    "decay": "decay_rate",
+    "holding": "holding_cost",
+    "patience": "backlog_fraction * exp(-impatience * wait)",
+}
+general = items.assign(formulation="general", backlog_fraction=items.get("backlog_fraction", 1))
+built_in, expected = best_of(3, invopt.solve_table, general)
+typed, solved = best_of(3, invopt.solve_table, general, laws=formulas)
+report(
+    "the same items with each law as a formula: times as slow", typed / built_in, 2, at_most=True
+)
+apart = np.abs(solved["objective"] / expected["objective"] - 1).max()
+report("  largest relative difference in the objective", apart, 1e-6, at_most=True)

@@ -107,8 +107,8 @@ def _cycle(model: Model, time: Timeline, laws: Laws) -> Cycle:
     if (name := "production_end") in time:
         first, drawn_from = [buildup(time.until(name), demand, decay, supply)], name
     elif (name := "rented_empty_time") in time:
-        waiting = idle(time.until(name), p.own_capacity, decay)
-        rented = drawdown(time.until(name), demand, laws.rented.decay, on_show=waiting)
+        waiting = idle(span := time.until(name), p.own_capacity, decay)
+        rented = drawdown(span, demand, laws.rented.decay, on_show=waiting)
         first, drawn_from = [rented, waiting], name
     own = drawdown(time.between(drawn_from, "stockout_time"), demand, decay)
 
@@ -142,4 +142,5 @@ FORMULATION = Formulation(
     cases,
     build,
     refusals=refusals,
+    takes_laws=True,
 )

@@ -10,7 +10,7 @@ from invopt.bulk.rows import solve_rows, without_garbage_collection
 from invopt.errors import InputError, SolveError
 from invopt.files.instances import read_problem
 from invopt.files.reading import Reading, column_mapping
-from invopt.files.records import Settings, check_settings, names_used
+from invopt.files.records import Settings, check_settings, own_tables
 from invopt.files.results import joined
 from invopt.files.tabulation import Context, table_of_frame
 from invopt.portfolios.search import solve_portfolio
@@ -87,6 +87,9 @@ def solve_table(
     verify: bool = False,
     decimal: str | None = None,
     columns: Mapping[str, str | int] | None = None,
+    decisions: Mapping[str, Mapping[str, Any]] | None = None,
+    laws: Mapping[str, str] | None = None,
+    costs: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Solve one item for each row. A bad row gets the status "invalid"; the rest are solved.
 
@@ -100,6 +103,7 @@ def solve_table(
         verify: Run the simulator on every row.
         decimal: "." or ",", for numbers that are text.
         columns: For a parameter, its column's heading, or its number from 1.
+        decisions, laws, costs: As for an Instance. Their formulas may use the frame's columns.
 
     Returns:
         The frame's rows and index, with `status`, `objective` and the quantities as columns.
@@ -111,9 +115,10 @@ def solve_table(
         raise InputError(f"cannot solve a {type(frame).__name__} as a table. Give a DataFrame.")
     if workers < 1:
         raise InputError(f"workers: {workers} is too few. Give 1 or more.")
-    settings = Settings(formulation, parameters or {}, named_constraints(constraints))
+    own = own_tables({"decisions": decisions, "laws": laws, "costs": costs})
+    settings = Settings(formulation, parameters or {}, named_constraints(constraints), own)
     check_settings(settings)
-    wanted = names_used(settings.constraints)
+    wanted = settings.wanted
     if any(map(callable, settings.constraints.values())):  # A function may name any column.
         wanted |= {str(name) for name in frame.select_dtypes("number")}
     with without_garbage_collection():

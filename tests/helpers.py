@@ -2,6 +2,7 @@ import pyomo.environ as pyo
 
 import invopt
 from invopt.files.examples import example_path, examples
+from invopt.problems.instance import rebuilt
 
 EOQ = {"demand_rate": 1300, "order_cost": 8, "holding_cost": 0.225}
 SINGLE_EXAMPLES = [name for name in examples() if not name.startswith("grocer")]
@@ -11,7 +12,7 @@ def shipped(name, constraints=None, **changes):
     """A shipped instance with other parameters, and with more constraints."""
     base = invopt.load(example_path(name)).changed(**changes)
     constraints = {**base.constraints, **(constraints or {})}
-    return invopt.Instance(base.formulation, base.parameters, constraints, base.data, base.name)
+    return rebuilt(base, constraints=constraints)
 
 
 def general(constraints=None, **parameters):

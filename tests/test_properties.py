@@ -1,6 +1,7 @@
 """What must hold for any instance. The seeds are fixed."""
 
 import random
+from contextlib import suppress
 
 import pytest
 from helpers import gain, outcome
@@ -39,7 +40,8 @@ def nearby_policies(best, draw, count):
                 policy["cycle_length"] = [horizon * each / sum(shares) for each in shares]
         elif "stockout_time" in policy:
             policy["stockout_time"] = min(policy["stockout_time"], policy["cycle_length"])
-        yield best.instance.changed(**policy)
+        with suppress(invopt.InputError):  # Such as a price at which demand is negative.
+            yield best.instance.changed(**policy)
 
 
 def holds_up(instance, draw):

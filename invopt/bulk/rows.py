@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from invopt.bulk.workers import in_processes, on_cluster
 from invopt.errors import InputError
-from invopt.files.records import Settings, instance_of, invalid_result, names_used
+from invopt.files.records import Settings, instance_of, invalid_result
 from invopt.files.results import result_frame
 from invopt.files.tables import Table
 from invopt.files.writing import to_json
@@ -84,7 +84,7 @@ def _solve_chunk(
 
 def _solve_table(table: Table, settings: Settings, verify: bool) -> list[Result]:
     """A result for each row, whatever is wrong with it or with its neighbours."""
-    wanted = names_used(settings.constraints)
+    wanted = settings.wanted
     results: dict[int, Result] = {}
     instances: dict[int, Instance] = {}
     for place, record in enumerate(table.records(range(len(table)))):

@@ -19,7 +19,7 @@ from invopt.cli import terminal
 from invopt.errors import InputError
 from invopt.files.journal import Journal
 from invopt.files.reading import Reading
-from invopt.files.records import Settings, check_settings, names_used
+from invopt.files.records import Settings, check_settings
 from invopt.files.results import joined, result_frame, result_from_dict
 from invopt.files.tables import Table
 from invopt.files.tabulation import Context, read_table
@@ -40,7 +40,7 @@ class TableRun:
 
     def read(self) -> Table:
         check_settings(self.settings)
-        context = Context(self.settings, names_used(self.settings.constraints))
+        context = Context(self.settings, self.settings.wanted)
         try:
             with without_garbage_collection():
                 table = read_table(self.path, self.reading, context, self.notes)

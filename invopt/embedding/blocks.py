@@ -21,7 +21,7 @@ from invopt.modelling.assembly import assemble
 from invopt.modelling.cases import Case
 from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import NOISE, ROUNDING
-from invopt.problems.instance import Instance, is_number, model_of
+from invopt.problems.instance import Instance, is_number, model_of, rebuilt
 from invopt.problems.validation import accepted, unknown_name
 from invopt.solving.cycle_search import Search
 from invopt.solving.scales import USUAL_STARTS, guesses
@@ -104,7 +104,7 @@ def block(
         cycles = int(named[1])
     if cycles is not None and not structure.has("horizon"):
         raise InputError("cycles: this item has no horizon. Leave cycles out.")
-    known = {**numbers, **dict.fromkeys(linked, math.nan)}
+    known = {**numbers, **dict.fromkeys(structure.formulation.own.following(linked), math.nan)}
     cases = [c for c in structure.cases if c.is_possible(lambda n: structure.known_range(n, known))]
     about = Embedded(instance, cases or list(structure.cases))
 
@@ -113,6 +113,8 @@ def block(
     result.numbers = pyo.Param(pyo.Any, mutable=True, within=pyo.Any)
     result.linked = pyo.Expression(list(linked), initialize=linked)
     for name in structure.quantities:
+        if hasattr(result, name) or name in ("choice", "only_case", "price_point"):
+            raise InputError(f'decision "{name}": a Pyomo block has that name itself. Rename it.')
         result.add_component(name, pyo.Var())
     if structure.has("order_multiple"):
         size = linked.get("order_multiple", numbers["order_multiple"])
@@ -120,6 +122,10 @@ def block(
     if structure.has("price_points") and not structure.has("price"):
         prices = sorted(set(instance.parameters["price_points"]))
         result.price_point = Disjunction(expr=[[result.price == price] for price in prices])
+    for own in structure.formulation.own.decisions:
+        if own.values and own.name not in numbers:
+            listed = [[result.component(own.name) == value] for value in own.values]
+            result.add_component(f"{own.name}_value", Disjunction(expr=listed))
     counts = _counts(cycles if cycles is not None else numbers.get("cycles"))
     if case is not None:
         about.cases = [_named_case(str(case), structure.cases, counts[0] if counts else 0)]
@@ -132,7 +138,7 @@ def _typical(instance: Instance, name: str, expression: Any) -> float:
     """A value from which to take the scales of a parameter that the host decides."""
     if expression.is_indexed():
         raise InputError(f"{name}: {expression.name} is indexed. Give one of its members.")
-    own = instance.parameters.get(name, instance.data.get(name))
+    own = model_of(instance)[1].get(name, instance.parameters.get(name))
     bounds = [bound for bound in getattr(expression, "bounds", ()) if bound is not None]
     current = pyo.value(expression, exception=False)
     middle = sum(bounds) / len(bounds) if bounds else None
@@ -151,8 +157,7 @@ def _with_values(instance: Instance, values: Mapping[str, Any]) -> Instance:
     for name in values.keys() - data.keys() - accepted(formulation).keys():
         raise InputError(unknown_name(formulation, name))
     if data:
-        arguments = instance.parameters, instance.constraints, {**instance.data, **data}
-        instance = Instance(instance.formulation, *arguments, instance.name)
+        instance = rebuilt(instance, data={**instance.data, **data})
     return instance.changed(**{name: value for name, value in values.items() if name not in data})
 
 
@@ -251,9 +256,14 @@ def _build(block: Any, holder: Any, case: Case, alone: Search) -> Choice:
         return block.numbers[name]
 
     # What the host decides may take any sign.
-    unsure = {**item.numbers, **dict.fromkeys(block.linked, math.nan)}
+    own = item.structure.formulation.own
+    linked = own.following(block.linked)
+    unsure = {**item.numbers, **dict.fromkeys(linked | own.decided, math.nan)}
     ending = frozenset(law.kind for law in item.structure.laws if law.may_end(unsure))
-    model = assemble(holder, replace(item.structure, ending=ending), case, about.level, number)
+    structure = replace(
+        item.structure, ending=ending, unsure=item.structure.unsure | linked, linked=linked
+    )
+    model = assemble(holder, structure, case, about.level, number)
     holder.links = pyo.Constraint(pyo.Any)
     for name, expression in model.quantities.items():
         if isinstance(expression, MaxExpression):  # Smooth, at the price of being only a ceiling.

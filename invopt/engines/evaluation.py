@@ -30,6 +30,8 @@ _UFUNCS: dict[int, Any] = {
     casadi.OP_NEG: np.negative,
     casadi.OP_EXP: np.exp,
     casadi.OP_LOG: np.log,
+    casadi.OP_SIN: np.sin,
+    casadi.OP_COS: np.cos,
     casadi.OP_SQRT: np.sqrt,
     casadi.OP_SQ: np.square,
     casadi.OP_INV: np.reciprocal,

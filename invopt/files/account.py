@@ -42,7 +42,7 @@ def account_of(
         )
         yield f"For every row: {', '.join(stated)}."
     if data:
-        yield f"For the constraints: {listed([use.column for use in data.values()])}."
+        yield f"For the constraints and formulas: {listed([use.column for use in data.values()])}."
     if unused:
         yield f"Not used: {listed(unused)}."
 

@@ -13,11 +13,14 @@ from invopt.files.grids import TABLE_SUFFIXES
 from invopt.files.headers import all_parameters
 from invopt.files.reading import Reading, column_mapping
 from invopt.files.records import (
+    OWN_KEYS,
     Record,
     Settings,
     instance_of,
     invalid_result,
+    names_in_formulas,
     names_used,
+    own_tables,
     parameter_names,
 )
 from invopt.files.sources import suffix_of
@@ -29,7 +32,7 @@ from invopt.problems.instance import Instance, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import FORMAT, Result
 
-_ITEM_KEYS = ("formulation", "name", "parameters", "data", "constraints", "format")
+_ITEM_KEYS = ("formulation", "name", "parameters", "data", "constraints", "format", *OWN_KEYS)
 
 
 def is_table(path: Path) -> bool:
@@ -103,6 +106,7 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
         else:
             # Only --set may bring in data: what stands under [parameters] must be a parameter.
             used = names_used({**record.constraints, **settings.constraints})
+            used |= names_in_formulas({**record.parameters, **settings.values}, record.own)
             loaded = Loaded(instance_of(record, settings, used.intersection(settings.values)), [])
     except InputError as error:
         faults += error.faults
@@ -147,12 +151,16 @@ def _record(
     constraints = named_constraints(document.get("constraints"))
     record = Record(place, str(name), document.get("formulation"), constraints=constraints)
     record.parameters, record.data = tables["parameters"], tables["data"]
+    record.own = own_tables(document)
     return record, faults
 
 
 def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading: Reading) -> Loaded:
     constraints = {**top.constraints, **settings.constraints}
-    wanted, faults = names_used(constraints), list[str]()
+    settings, faults = replace(settings, own=top.own), list[str]()
+    wanted = names_used(constraints) | names_in_formulas(
+        {**top.parameters, **settings.values}, top.own
+    )
     table, source, notes = None, None, list[str]()
     if isinstance(items, str):
         source = path if items == path.name else path.parent / items
@@ -174,14 +182,16 @@ def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading:
     shared_data = top.data | {
         key: value
         for key, value in settings.values.items()
-        if key not in all_parameters() or (key in YIELDING and key in top.data)
+        if key not in (*all_parameters(), *settings.decisions)
+        or (key in YIELDING and key in top.data)
     }
-    for_items = Settings(top.formulation or settings.formulation, settings.values)
+    for_items = Settings(top.formulation or settings.formulation, settings.values, own=top.own)
     instances, unused = [], set(top.parameters)
     for record in records:
         try:
             formulation = record.formulation or for_items.formulation or "general"
             known = parameter_names(formulation, top.data)
+            known = {*known, *settings.decisions} if top.own else known
             defaults = {key: value for key, value in top.parameters.items() if key in known}
             unused -= defaults.keys()
             data = {key: value for key, value in shared_data.items() if key not in known}

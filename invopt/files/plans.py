@@ -88,7 +88,11 @@ def _is_result(title: str) -> bool:
 
 
 def drop_results(
-    sheet: Sheet, given: Collection[str], defaults: Collection[str], notes: list[str]
+    sheet: Sheet,
+    decided: Collection[str],
+    given: Collection[str],
+    defaults: Collection[str],
+    notes: list[str],
 ) -> None:
     """If the sheet is an earlier output, leave only its inputs. `given` are set or mapped."""
     by_title = {column.title: column for column in sheet.columns}
@@ -97,7 +101,11 @@ def drop_results(
         return
     # The user's own columns all stand before the status.
     start = by_title["status"].number if "status" in by_title else 0
-    results = {c.title: c for c in sheet.columns if c.number >= start and _is_result(c.title)}
+    results = {
+        c.title: c
+        for c in sheet.columns
+        if c.number >= start and (_is_result(c.title) or c.title in decided)
+    }
     inputs = [column for column in sheet.columns if results.get(column.title) is not column]
     inputs = [
         replace(column, title=column.title.removeprefix("input_"))
@@ -106,7 +114,7 @@ def drop_results(
         for column in inputs
     ]
     chosen, others = [], {*given, *(parameter_in(column.title) for column in inputs)}
-    for name in decisions():
+    for name in decided:
         if name in results and name in others - set(given):
             notes.append(f"{name} comes from your own column for it, not from the earlier result.")
         if name not in results or name in others:

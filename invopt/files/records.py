@@ -8,14 +8,18 @@ from typing import Any
 
 from invopt.errors import InputError, shown
 from invopt.files.headers import all_parameters
-from invopt.modelling.expressions import parse
+from invopt.modelling.expressions import names_in, parse, parse_formula
 from invopt.modelling.formulation import find_formulation
+from invopt.modelling.laws.formulas import TIMES
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint
+from invopt.problems.formulas import is_formula
 from invopt.problems.instance import Instance
 from invopt.problems.result import Result
 from invopt.problems.terms import in_plain_terms
 from invopt.problems.validation import accepted, unknown_name, validated
+
+OWN_KEYS = ("decisions", "laws", "costs")
 
 
 @dataclass(slots=True)
@@ -26,6 +30,8 @@ class Record:
     parameters: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
     constraints: dict[str, Constraint] = field(default_factory=dict)
+    own: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Its decisions, laws and costs."""
     fault: str = ""
     """What was wrong with it before any value was looked at."""
 
@@ -38,16 +44,34 @@ class Settings:
     values: Mapping[str, Any] = field(default_factory=dict)
     """None leaves a parameter out."""
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
+    own: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """Decisions, laws and costs for the items that have none of the same name."""
+
+    @property
+    def decisions(self) -> list[str]:
+        """The user's own, and their limits."""
+        return [
+            f"{prefix}{name}"
+            for name in self.own.get("decisions", ())
+            for prefix in ("", "min_", "max_")
+        ]
+
+    @property
+    def wanted(self) -> set[str]:
+        """The names that its constraints and formulas use."""
+        return names_used(self.constraints) | names_in_formulas(self.values, self.own)
 
 
 def check_settings(settings: Settings) -> None:
     """What is wrong for every row of a table is a fault of the call, not of the rows."""
     formulation = find_formulation(settings.formulation or "general")
-    faults, wanted = [], names_used(settings.constraints)
+    faults, wanted = [], settings.wanted
     for name, value in settings.values.items():
         if name not in all_parameters() and name not in wanted:
             faults.append(f"--set: {unknown_name(formulation, name)}")
         elif name in accepted(formulation) and value is not None:
+            if isinstance(value, str) and is_formula(value):
+                continue
             plain, refused = in_plain_terms(
                 accepted(formulation), {"time_unit": "day", name: value}
             )
@@ -74,6 +98,30 @@ def names_used(constraints: Mapping[str, Any]) -> set[str]:
     return names
 
 
+def names_in_formulas(
+    parameters: Mapping[str, Any], own: Mapping[str, Mapping[str, Any]]
+) -> set[str]:
+    """Those that a table's column or --set could give. Faults are reported later."""
+    kinds = {name: getattr(all_parameters().get(name), "kind", "") for name in parameters}
+    stated = [v for k, v in parameters.items() if kinds[k] in ("number", "times")]
+    texts = (*stated, *own.get("laws", {}).values(), *own.get("costs", {}).values())
+    names = {
+        n
+        for text in texts
+        if isinstance(text, str) and is_formula(text)
+        for n in names_in(parse_formula(text))
+    }
+    return (names - TIMES) | set(Settings(own=own).decisions)
+
+
+def own_tables(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    tables = {key: given[key] for key in OWN_KEYS if given.get(key)}
+    for key, value in tables.items():
+        if not isinstance(value, Mapping):
+            raise InputError(f"{key}: {shown(value)} is not a table. Give names with values.")
+    return {key: dict(value) for key, value in tables.items()}
+
+
 def is_shared(statement: Constraint) -> bool:
     try:
         return isinstance(statement, str) and parse(statement).is_shared
@@ -94,8 +142,13 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
     formulation = record.formulation if record.formulation is not None else settings.formulation
     formulation = "general" if formulation is None else formulation
     parameters, data = record.parameters, record.data
+    tables: Mapping[str, Any] = record.own
+    if settings.own:
+        tables = {key: {**settings.own.get(key, {}), **tables.get(key, {})} for key in OWN_KEYS}
     if settings.values or wanted:
         known = parameter_names(formulation, data)
+        if tables.get("decisions"):
+            known = {*known, *Settings(own=tables).decisions}
         merged = {**parameters, **settings.values}
         own = {
             k
@@ -106,7 +159,7 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
         parameters = {key: value for key, value in merged.items() if key not in own | dropped}
         data = data | {key: merged[key] for key in own if merged[key] is not None}
     constraints = {**record.constraints, **settings.constraints}
-    return Instance(formulation, parameters, constraints, data, record.name)
+    return Instance(formulation, parameters, constraints, data, record.name, **tables)
 
 
 def invalid_result(record: Record, settings: Settings, fault: str) -> Result:

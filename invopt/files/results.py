@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError
 from invopt.files.documents import read_document
+from invopt.files.headers import all_parameters
 from invopt.files.instances import check_format
-from invopt.files.plans import FIGURES, FIXED, decisions
+from invopt.files.plans import FIGURES, FIXED
 from invopt.modelling.vocabulary import QUANTITIES
 from invopt.problems.result import PortfolioResult, Result
 
@@ -89,10 +90,10 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     filled = [part for part in parts if len(part)] or [pd.DataFrame()]
     results = arranged(pd.concat(filled).sort_index().reset_index(drop=True))
     own: dict[str, Any] = {}
-    fixed = {name: cells for name, cells in table.parameters.items() if name in decisions()}
+    fixed = {name: cells for name, cells in table.parameters.items() if name in table.decisions}
     for title, cells, typed in table.columns:
-        if typed is None and title in decisions():
-            fixed[title] = cells
+        if title in table.decisions and (typed is None or title not in all_parameters()):
+            cells = fixed[title] = cells if typed is None else fixed.get(title, cells)
             # A list of times, or a cell that is no number, has no place among the results.
             if all(cell is None or type(cell) in (int, float) for cell in cells):
                 given = pd.Series(cells, dtype=float)

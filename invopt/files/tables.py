@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -39,6 +39,7 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     """About the whole table. Every row's result repeats them."""
     account: list[str] = field(default_factory=list)
+    decisions: Collection[str] = ()
     lacks: str = ""
     """A message, if no row can be solved for want of a column."""
 

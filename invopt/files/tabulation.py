@@ -16,16 +16,18 @@ from invopt.files.headers import LABELS, Column, all_parameters, unit_of
 from invopt.files.joining import join
 from invopt.files.layout import Headings, Sheet, settle_repeats, sheet_of
 from invopt.files.meanings import hint
-from invopt.files.plans import drop_results, output_columns
+from invopt.files.plans import decisions, drop_results, output_columns
 from invopt.files.reading import Reading, split_sheet
 from invopt.files.records import Settings
 from invopt.files.sources import read_grid
 from invopt.files.tables import Table
 from invopt.files.totals import total_rows
 from invopt.files.uses import Use, convert, find_uses, read_values, settle_time_unit
+from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.formulation import find_formulation, formulation_names
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.units import Measure, time_unit_named
+from invopt.problems.formulas import Verbatim, is_formula
 from invopt.problems.validation import accepted
 
 
@@ -43,7 +45,15 @@ class Context:
     @property
     def overrides(self) -> dict[str, Any]:
         values = self.settings.values.items()
-        return {k: v for k, v in values if k in all_parameters() and k not in self.own_names}
+        return {
+            k: v
+            for k, v in values
+            if k in (*all_parameters(), *self.settings.decisions) and k not in self.own_names
+        }
+
+    @property
+    def decisions(self) -> tuple[str, ...]:
+        return (*decisions(), *self.settings.own.get("decisions", ()))
 
     def constants(self, beside: Collection[str]) -> dict[str, Any]:
         """The parameters that hold for every row, beside those of the table's columns."""
@@ -58,7 +68,9 @@ def read_table(path: Path, reading: Reading, context: Context, notes: list[str])
 
 def _read_table(path: Path, reading: Reading, context: Context, notes: list[str]) -> Table:
     sheet = _read_sheet(path, reading, notes)
-    drop_results(sheet, {*context.overrides, *reading.columns}, context.defaults, notes)
+    drop_results(
+        sheet, context.decisions, {*context.overrides, *reading.columns}, context.defaults, notes
+    )
     settle_repeats(sheet, reading)
     for other, key in reading.joins:
         file, name = split_sheet(other)
@@ -79,7 +91,7 @@ def _read_table(path: Path, reading: Reading, context: Context, notes: list[str]
 def table_of_frame(frame: Any, reading: Reading, context: Context) -> Table:
     notes: list[str] = []
     sheet = sheet_of(grid_of_frame(frame), reading, notes, is_frame=True)
-    drop_results(sheet, {*context.overrides, *reading.columns}, (), notes)
+    drop_results(sheet, context.decisions, {*context.overrides, *reading.columns}, (), notes)
     settle_repeats(sheet, reading)
     table = _table_of(sheet, reading, context, notes, "")
     if table.lacks and not table.labels and not table.parameters and len(table):
@@ -143,8 +155,11 @@ def _table_of(
         if use.parameter:
             convert(use, time_units)
             table.parameters[name] = _where_accepted(use, formulations)
-    table.lacks = lacking(set(formulations), uses, constants, unused, refusals)
-    table.data = {name: use.values for name, use in data.items()}
+    typed_law = ["demand_rate"] * ("demand" in context.settings.own.get("laws", ()))
+    table.lacks = lacking(set(formulations), uses, [*constants, *typed_law], unused, refusals)
+    for name, use in data.items():
+        (table.parameters if name in context.settings.decisions else table.data)[name] = use.values
+    table.decisions = context.decisions
     if inferred:
         table.parameters["time_unit"] = time_units
     settings = context.overrides | ({"time_unit": inferred} if inferred else {})
@@ -210,8 +225,21 @@ def _mark_totals(
     return [f"row {table.row_numbers[row]}: {table.remarks[row]}" for row in products][:10]
 
 
+def _names_something(text: str) -> bool:
+    """A cell may hold a formula of other names, but "2024-05-01" is no subtraction."""
+    return is_formula(text) and bool(names_in(parse_formula(text)))
+
+
 def _where_accepted(use: Use, formulations: Sequence[str]) -> list[Any]:
     """A column that may be the user's own is so in the rows that have no such parameter."""
+    if (
+        use.parameter
+        and use.parameter.kind in ("number", "times")
+        and str in set(map(type, use.values))
+    ):
+        use.values = [
+            Verbatim(v) if type(v) is str and not _names_something(v) else v for v in use.values
+        ]
     known = set(formulations).intersection(formulation_names())
     without = {name for name in known if use.name not in accepted(find_formulation(name))}
     if not use.is_guess or not without:

@@ -14,7 +14,7 @@ from invopt.modelling.expressions import evaluate, parse
 from invopt.modelling.model import Model, Row
 from invopt.modelling.structure import Rule, Structure, Usage
 from invopt.modelling.vocabulary import PER_CYCLE
-from invopt.numerics import NOISE, TINY_IN_MODEL
+from invopt.numerics import TINY_IN_MODEL
 
 
 def assemble(
@@ -124,13 +124,8 @@ def _use(model: Model, usage: Usage, index: int) -> Expr:
     terms = []
     for place, (weight, tree) in enumerate(usage):
         by_cycle = [evaluate(tree, view.value_of) for view in _views(model)]
-        most = largest(by_cycle)
-        if len(by_cycle) > 1 and weight > 0:
-            # Cycles tie for the largest at the optimum, where a maximum has no gradient.
-            name = f"most[{index},{place}]"
-            most = model.variable(name, most, abs(most) + NOISE, bounds=(None, None))
-            for term in by_cycle:
-                model.require(term <= most, "no cycle uses more than the largest")
+        is_capped = len(by_cycle) > 1 and weight > 0
+        most = model.ceiling(f"{index},{place}", by_cycle) if is_capped else largest(by_cycle)
         terms.append(weight * most)
     model.rows.append(Row(total(terms), 0, False, "usage", str(index)))
     return total(terms)

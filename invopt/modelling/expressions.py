@@ -1,4 +1,4 @@
-"""Users' constraints as text: parsed against an allow-list, and never run."""
+"""Users' constraints and formulas as text: parsed against an allow-list, and never run."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ import ast
 import math
 import operator
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
-import pyomo.environ as pyo
+import numpy as np
 
 from invopt.errors import InputError, shown
-from invopt.modelling.algebra import Expr
+from invopt.modelling.algebra import Expr, cos, exp, log, sin, sqrt
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
@@ -29,8 +29,16 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt}
-_ALLOWED = "Use numbers, names, + - * / ^, exp, log and sqrt, compared by <=, >= or ==."
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "exp": exp,
+    "log": log,
+    "sqrt": sqrt,
+    "sin": sin,
+    "cos": cos,
+}
+_ALLOWED = (
+    "Use numbers, names, + - * / ^, exp, log, sqrt, sin and cos, and in a constraint <=, >= or ==."
+)
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,7 @@ def _operands(node: ast.AST) -> Iterator[ast.expr]:
     return (child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr))
 
 
+@lru_cache(maxsize=4096)
 def names_in(node: ast.AST) -> tuple[str, ...]:
     if isinstance(node, ast.Name):
         return (node.id,)
@@ -104,6 +113,16 @@ def parse(text: str) -> Statement:
     )
 
 
+@lru_cache(maxsize=1024)
+def parse_formula(text: str) -> ast.expr:
+    """Raises InputError for anything but what may stand on one side of an item's constraint."""
+    source, tree = _syntax_tree(text)
+    _check_allowed(tree, source, 0)
+    if any(map(is_sum, ast.walk(tree))):
+        raise InputError("sum(...) adds up several items. Use it in a constraint.")
+    return tree
+
+
 def arithmetic(text: str) -> float | None:
     """The value of "0.25 / 365"; None if the text is anything but arithmetic on numbers."""
     try:
@@ -120,7 +139,7 @@ def _syntax_tree(text: str) -> tuple[str, ast.expr]:
     # Python's own ^ binds more loosely than +, so it is replaced before parsing.
     source = " ".join(text.split()).replace("^", "**")
     if "#" in source:
-        raise InputError(f'{shown(text)} has a "#". Put comments outside the constraint.')
+        raise InputError(f'{shown(text)} has a "#". Put comments outside the quotes.')
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -195,10 +214,33 @@ def constant_value(node: ast.expr, known: Mapping[str, Any]) -> float | None:
     return float(value)
 
 
-def evaluate(node: ast.expr, value_of: Callable[[str], Expr]) -> Expr:
-    """The Pyomo expression that an allowed tree stands for."""
+def evaluate(
+    node: ast.expr, value_of: Callable[[str], Expr], number: Callable[[Any], Any] = float
+) -> Expr:
+    """What an allowed tree stands for. With NumPy's floats as `number`, it never raises."""
     if isinstance(node, ast.Name):
         return value_of(node.id)
     if isinstance(node, ast.Constant):
-        return float(node.value)  # type: ignore[arg-type]
-    return _operation(node)(*(evaluate(child, value_of) for child in _operands(node)))
+        return number(min(node.value, math.inf if type(node.value) is float else 10**300))  # type: ignore[type-var]
+    return _operation(node)(*(evaluate(child, value_of, number) for child in _operands(node)))
+
+
+def as_function(
+    node: ast.expr, value_of: Callable[[str], Expr], free: Collection[str]
+) -> Callable[[Mapping[str, Expr]], Expr]:
+    """A function of the `free` names. Each part without them is worked out once, and shared."""
+    if not any(name in free for name in names_in(node)):
+        constant = evaluate(node, lambda name: _quiet(value_of(name)), np.float64)
+        constant = float(constant) if isinstance(constant, float) else constant
+        return lambda _: constant
+    if isinstance(node, ast.Name):
+        return operator.itemgetter(node.id)
+    operation, operands = (
+        _operation(node),
+        [as_function(n, value_of, free) for n in _operands(node)],
+    )
+    return lambda values: operation(*[operand(values) for operand in operands])
+
+
+def _quiet(value: Expr) -> Expr:
+    return np.float64(value) if isinstance(value, int | float) else value

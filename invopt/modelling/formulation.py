@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cache, cached_property
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, lru_cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.cases import Case
-from invopt.modelling.declaration import Parameter
+from invopt.modelling.declaration import Parameter, Range
+from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.laws import installed
 from invopt.modelling.laws.base import Law
+from invopt.modelling.own import Own
 from invopt.modelling.parameters import CATALOGUE, FOR_EVERY_ITEM, FOR_PRICED_ITEMS, optional
 
 if TYPE_CHECKING:
@@ -32,6 +34,13 @@ class Formulation:
     """The settings of `general` that it takes for granted. The simulator follows them."""
     refusals: Callable[[Mapping[str, Any]], Iterable[str]] = lambda given: ()
     """Faults in a combination of parameters that are each valid alone."""
+    takes_laws: bool = False
+    """Whether it builds on whatever laws the item has, formulas too."""
+    own: Own = field(default_factory=Own)
+
+    def with_own(self, own: Own) -> Formulation:
+        """With the user's own decisions and formulas."""
+        return _with_own(self, own) if own else self
 
     @cached_property
     def declared(self) -> dict[str, Parameter]:
@@ -49,7 +58,15 @@ class Formulation:
             *self.conventions,
             *(n for n, v in self.defaults.items() if v != usual.get(n, v)),
         }
-        return tuple(law for law in installed() if any(p.name in names for p in law.declared()))
+        laws = (law for law in installed() if law.is_rented or law.kind not in dict(self.own.laws))
+        return tuple(law for law in laws if any(p.name in names for p in law.declared()))
+
+    def features_of(self, given: Collection[str]) -> list[str]:
+        typed = dict(self.own.laws)
+        implied = {"a decay"} if "decay" in typed else set()
+        if "demand" in typed and "price" in names_in(parse_formula(typed["demand"])):
+            implied |= {"a price", "a response to price"}
+        return [w for w, names in self.features.items() if w in implied or set(names) & set(given)]
 
     @cached_property
     def features(self) -> dict[str, list[str]]:
@@ -69,6 +86,19 @@ class Formulation:
             for parameter in self.parameters
             if parameter.role == "optional" and parameter.default is not None
         }
+
+
+@lru_cache(maxsize=1024)
+def _with_own(base: Formulation, own: Own) -> Formulation:
+    replaced = {p.name for law in installed() if law.kind in dict(own.laws) for p in law.declared()}
+    parameters = [
+        replace(p, role="optional") if p.name in replaced and p.role == "required" else p
+        for p in base.parameters
+    ]
+    for name, low, high, *_ in own.decisions:
+        meaning = f"a value from {low:g} to {high:g}"
+        parameters.append(Parameter(name, "", meaning, Range(low, high), None, role="decision"))
+    return replace(base, parameters=parameters, own=own)
 
 
 @cache

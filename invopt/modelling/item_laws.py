@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+import ast
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 from invopt.modelling.algebra import Expr, product, total
+from invopt.modelling.expressions import as_function, names_in
 from invopt.modelling.laws import CostLaw, DecayLaw, DemandLaw, PatienceLaw
 from invopt.modelling.laws.base import Law
 from invopt.modelling.laws.costs import Order
+from invopt.modelling.laws.formulas import TIMES, TYPED, Formula, margins
 from invopt.modelling.quadrature import Instant
 from invopt.modelling.structure import Structure
 
@@ -65,18 +69,22 @@ class Laws:
         structure: Structure,
         number: Callable[[str], Expr],
         price: Expr,
+        cycle_length: Expr | None = None,
         *,
         rented: bool = False,
     ) -> None:
         self.structure, self.number, self.price, self.is_rented = structure, number, price, rented
-        own = [law for law in structure.laws if not law.is_rented]
-        others = [law for law in structure.laws if law.is_rented and rented]
-        own = [law for law in own if law.kind not in {other.kind for other in others}]
-        self.all: list[Law] = [law.of(self.value_of) for law in (*own, *others)]
+        self.cycle_length, start = cycle_length, self.value_of("decay_start")
+        laws = [law.of(self.value_of) for law in structure.laws if rented or not law.is_rented]
+        for kind, text in structure.formulation.own.laws:
+            formula = Formula(text, self._named, knows_cycle=cycle_length is not None)
+            shared = {"start": start} if kind == "decay" and start is not None else {}
+            laws.append(TYPED[kind](formula, **shared))
+        replaced = {law.kind for law in laws if law.is_rented}
+        self.all: list[Law] = [law for law in laws if law.is_rented or law.kind not in replaced]
         self.costs = [law for law in self.all if isinstance(law, CostLaw)]
         self.demand: DemandLaw = self._combined(DemandLaw, _Demands)
         self.patience: PatienceLaw = self._combined(PatienceLaw, _Shares)
-        start = self.value_of("decay_start")
         self.decay: DecayLaw = self._combined(
             DecayLaw, _Hazards, start=0 if start is None else start
         )
@@ -84,6 +92,13 @@ class Laws:
     def _combined(self, kind: type, several: type, **shared: Expr) -> Any:
         parts = [law for law in self.all if isinstance(law, kind)]
         return parts[0] if len(parts) == 1 else several(parts, **shared)
+
+    def _named(self, name: str) -> Expr:
+        """What a name in a formula stands for."""
+        if name == "pi" and name not in self.structure.numbers:
+            return math.pi
+        special = {"price": self.price, "cycle_length": self.cycle_length}
+        return special[name] if name in special else self.number(name)
 
     def value_of(self, name: str) -> Expr | None:
         if name == "price":
@@ -95,7 +110,7 @@ class Laws:
     @cached_property
     def rented(self) -> Laws:
         """Those of the rented store."""
-        return Laws(self.structure, self.number, self.price, rented=True)
+        return Laws(self.structure, self.number, self.price, self.cycle_length, rented=True)
 
     def order(self, quantity: Expr, stockout: Instant, unit_cost: Expr | None = None) -> Order:
         """Without a `unit_cost`, the order is at the list price."""
@@ -114,3 +129,23 @@ class Laws:
     def cost(self, flow: str, *arguments: Any) -> Expr:
         """What all the laws together charge."""
         return total(method(*arguments) for _, method in self.lines(flow))
+
+
+def with_decisions(
+    structure: Structure, numbers: Mapping[str, Any], decided: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    """An item's numbers, at these values of its own decisions. Those that it fixes stay."""
+    own = structure.formulation.own
+    if not own.decisions:
+        return numbers
+    known = {"pi": math.pi, **{each.name: decided[each.name] for each in own.decisions}, **numbers}
+    for name in (name for name in own.formulas if name in own.decided):
+        known[name] = as_function(own.formulas[name], known.__getitem__, ())({})
+    return known
+
+
+def sampled_margins(structure: Structure, text: str) -> list[ast.expr]:
+    """A formula's margins that only data and the age decide. Sampling finds where they end."""
+    others = structure.varying | ({"time"} if structure.has("horizon") else set())
+    every = ((each, set(names_in(each))) for each in margins(text, structure.unsure))
+    return [each for each, names in every if names & TIMES and not names & others]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
@@ -12,9 +13,11 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total
 from invopt.modelling.cases import Case
 from invopt.modelling.cycle import Cycle, shares
+from invopt.modelling.expressions import as_function, parse_formula
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import EVENTS, PER_CYCLE
+from invopt.numerics import NOISE
 
 RowKind = Literal["physics", "case", "fixed", "rule", "usage"]
 
@@ -70,8 +73,10 @@ class Model:
         number: Callable[[str], Expr],
     ) -> None:
         self.block, self.structure, self.case, self.level = block, structure, case, level
-        self.number, self.has = number, structure.has
-        self.parameters = Parameters(structure, number)
+        self._input, self.has = number, structure.has
+        self._own: dict[str, Expr] = {}
+        """The user's own decisions, and the parameters that are formulas."""
+        self.parameters = Parameters(structure, self.number)
         self.unknowns: list[Unknown] = []
         self.rows: list[Row] = []
         self.quantities: dict[str, Expr] = {}
@@ -84,6 +89,20 @@ class Model:
         block.variables = pyo.Var(pyo.Any, dense=False)
         block.constraints = pyo.Constraint(pyo.Any)
         self._uses = Counter[str]()
+        for name, low, high, is_whole, _ in structure.formulation.own.decisions:
+            if (decision := self.fixed_value(name)) is None:
+                start, domain = number(f"guess.{name}"), pyo.Integers if is_whole else pyo.Reals
+                # The best value often lies far down a generous range.
+                typical = (high - low) / 30 or 1
+                decision = self.variable(name, start, typical, bounds=(low, high), domain=domain)
+            self.quantities[name] = self._own[name] = decision
+
+    def number(self, name: str) -> Expr:
+        if name not in self._own and name in (formulas := self.structure.formulation.own.formulas):
+            self._own[name] = as_function(formulas[name], self.number, ())({})
+        if name == "pi" and name not in self.structure.numbers:
+            return math.pi
+        return self._own[name] if name in self._own else self._input(name)
 
     def variable(
         self,
@@ -183,16 +202,37 @@ class Model:
             "cycles": len(cycles),
             "orders_per_time": len(cycles) / horizon,
             "revenue": revenue,
-            "cost": cost,
-            "objective": revenue - cost if self.structure.is_priced else cost,
         }
         self.costs = dict(costs)
-        self._close(cycles, cost, revenue, horizon if over is None else over)
+        cost = self._close(cycles, cost, revenue, horizon if over is None else over)
+        self.quantities["cost"] = cost
+        self.quantities["objective"] = revenue - cost if self.structure.is_priced else cost
 
-    def _close(self, cycles: Sequence[Cycle], cost: Expr, revenue: Expr, duration: Expr) -> None:
-        self.quantities |= {
-            **shares(cycles),
-            "revenue_rate": 0 if is_zero(revenue) else revenue / duration,
-            "cost_rate": cost / duration,
-            "profit_rate": (revenue - cost) / duration,
-        }
+    def _close(self, cycles: Sequence[Cycle], cost: Expr, revenue: Expr, duration: Expr) -> Expr:
+        """Add the shares, the user's own costs and the rates of money. Returns the whole cost."""
+        self.quantities |= shares(cycles)
+        self.quantities["revenue_rate"] = 0 if is_zero(revenue) else revenue / duration
+        own = []
+        for line, text in self.structure.formulation.own.costs:
+            own.append(as_function(parse_formula(text), self._charged, ())({}))
+            self.costs[line] = total([self.costs.get(line, 0), own[-1]])
+        cost, rate = (total([cost, *own]), 0) if self.schedule else (cost, total(own))
+        self.quantities["cost_rate"] = cost / duration + rate
+        self.quantities["profit_rate"] = (revenue - cost) / duration - rate
+        return cost
+
+    def _charged(self, name: str) -> Expr:
+        """What a name in one of the user's own costs stands for."""
+        if name in PER_CYCLE and len(self.schedule) > 1:
+            if (key := f"most {name}") not in self._own:
+                self._own[key] = self.ceiling(name, [cycle[name] for cycle in self.schedule])
+            return self._own[key]
+        return self.quantities[name] if name in self.quantities else self.number(name)
+
+    def ceiling(self, name: str, terms: Sequence[Expr]) -> Expr:
+        """A variable at or above each term. Cycles tie at an optimum, where max has no gradient."""
+        most = largest(terms)
+        ceiling = self.variable(f"most[{name}]", most, abs(most) + NOISE, bounds=(None, None))
+        for term in terms:
+            self.require(term <= ceiling, "no cycle has more than the largest")
+        return ceiling

@@ -134,7 +134,9 @@ class Supply:
 
 
 def _nodes(span: Span, *laws: Law, edges: bool = False) -> Quadrature:
-    return Quadrature(span, "start" if any(law.is_rough() for law in laws) else "even", edges=edges)
+    rough = [law for law in laws if law.is_rough()]
+    is_steep = any(not isinstance(law, DecayLaw) or not law.has_closed_form() for law in rough)
+    return Quadrature(span, "steep" if is_steep else "start" if rough else "even", edges=edges)
 
 
 def _exposures(grid: Quadrature, decay: DecayLaw) -> tuple[list[Expr], Expr]:
@@ -162,9 +164,14 @@ def drawdown(
     grid, drawn = _nodes(span, demand, decay), demand.per_stock()
     base = [demand(at) for at in grid.instants]
     if on_show and not is_zero(drawn):
-        shares = (_surviving(on_show.grid.span.until(at), on_show.decay) for at in grid.instants)
+        shown, idling = on_show.level, on_show.grid.span
+        if span is not idling or grid.crowding != on_show.grid.crowding:
+            shown = [
+                on_show.opening * _surviving(idling.until(at), on_show.decay)
+                for at in grid.instants
+            ]
         base, drawn = (
-            [d + drawn * on_show.opening * s for d, s in zip(base, shares, strict=True)],
+            [d + drawn * level for d, level in zip(base, shown, strict=True)],
             0,
         )
     # The integrating factor of dI/dt = −demand − (hazard + drawn)·I, at the start and each node.

@@ -20,7 +20,7 @@ from invopt.modelling.algebra import Expr, is_zero, positive_part, product, tota
 LEVELS = ((4, 1), (8, 1), (16, 1), (16, 2), (16, 4), (16, 8), (16, 16), (16, 32))
 """The nodes per panel, and the panels per piece, at each level."""
 
-Crowding = Literal["even", "start", "end"]
+Crowding = Literal["even", "start", "steep", "end"]
 
 
 class Instant(NamedTuple):
@@ -101,10 +101,14 @@ def _panels(level: int, crowding: Crowding) -> tuple[_Panel, ...]:
     if crowding == "end" and panel_count > 1:
         # Only those who arrive near the end of a long shortage wait, so panels shrink towards it.
         edges[1:-1] = 1 - np.geomspace(1, max(8.0 ** (1 - panel_count), 1e-7), panel_count)[1:]
+    if crowding == "steep" and panel_count > 2:
+        half = panel_count // 2
+        edges[1:] = [*8.0 ** np.arange(-half, 0) / half, *np.linspace(0, 1, half + 1)[1:]]
     panels, u = [], (roots + 1) / 2
     for left, right in pairwise(edges):
         # Substituting t = u³ smooths the root-like start of a Weibull law.
-        power = 3 if crowding == "start" and left == 0 else 1
+        # A hazard without a closed form is steeper still than its integral.
+        power = {"start": 3, "steep": 3 if level < 2 else 6}.get(crowding, 1) if left == 0 else 1
         nodes = left + (right - left) * u**power
         stretch = power * u ** (power - 1) * (right - left) / 2
         whole, so_far = weights * stretch, running * stretch
@@ -128,7 +132,7 @@ class Quadrature:
     """The nodes of a span. Functions of time are lists of their values at `instants`."""
 
     def __init__(self, span: Span, crowding: Crowding = "even", *, edges: bool = False) -> None:
-        self.span = span
+        self.span, self.crowding = span, crowding
         self.instants: list[Instant] = []
         self._panels: list[tuple[Expr, _Panel, slice]] = []
         for piece in span.pieces:

@@ -44,6 +44,10 @@ class Structure:
     ending: frozenset[str]
     """The kinds of law that may turn negative, and so end a cycle."""
     rules: tuple[Rule, ...]
+    unsure: frozenset[str] = frozenset()
+    """The names in its formulas that may be negative."""
+    linked: frozenset[str] = frozenset()
+    """In a block, those that the host decides."""
     usages: tuple[Usage, ...] = ()
     """Where there are any, the goal is profit_rate less each usage at its price."""
     loosened: str = ""
@@ -95,6 +99,16 @@ class Structure:
         return "price" in self.decisions
 
     @cached_property
+    def has_shortages(self) -> bool:
+        return self.has("backorder_cost")
+
+    @cached_property
+    def varying(self) -> frozenset[str]:
+        """The names in its formulas whose values are not known before it is solved."""
+        free = {"price", "cycle_length"}.difference(self.numbers)
+        return self.formulation.own.decided | free | self.linked
+
+    @cached_property
     def break_count(self) -> int:
         return sum(name.startswith("break_cost[") for name in self.numbers)
 
@@ -116,10 +130,13 @@ class Structure:
 
     def known_range(self, name: str, numbers: Mapping[str, Any]) -> tuple[Any, Any]:
         """The lowest and highest value that fixing or plain limits leave. Arrays work too."""
-        if name in numbers:
+        decided = self.formulation.own.decided
+        if name in numbers and name not in decided:
             return numbers[name], numbers[name]
         low, high = 0.0, math.inf
         for side, limit in self._plain_limits.get(name, ()):
+            if limit in decided:
+                continue
             value = numbers[limit] if isinstance(limit, str) else limit
             low, high = (low, np.minimum(high, value)) if side else (np.maximum(low, value), high)
         return low, high

@@ -5,11 +5,15 @@ They are durations, bounded below by zero, so that no iterate of a solver has ne
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from invopt.modelling.algebra import Expr, positive_part
-from invopt.modelling.item_laws import Laws
+from invopt.modelling.algebra import Expr, is_zero, positive_part, product
+from invopt.modelling.expressions import names_in
+from invopt.modelling.item_laws import Laws, sampled_margins
 from invopt.modelling.laws import DemandLaw
+from invopt.modelling.laws.base import Law
+from invopt.modelling.laws.formulas import TIMES, margins
 from invopt.modelling.model import Model
 from invopt.modelling.quadrature import Instant
 from invopt.modelling.timeline import Timeline, clamped, ordered
@@ -136,12 +140,41 @@ def keep_demand_positive(model: Model, demand: DemandLaw, timeline: Timeline | N
 
 def laws_within(model: Model, price: Expr, times: Sequence[Timeline]) -> list[Laws]:
     """Each cycle's laws, with the constraints that end it while they still hold."""
-    laws = Laws(model.structure, model.number, price)
-    keep_demand_positive(model, laws.demand, None if model.has("horizon") else times[0])
-    for time in times:
-        stock, length = (time.at(name).time for name in ("stockout_time", "cycle_length"))
+    lengths = [time.at("cycle_length").time for time in times]
+    is_alike = "cycle_length" not in model.structure.formulation.own.names
+    every = [
+        Laws(model.structure, model.number, price, each)
+        for each in lengths[: 1 if is_alike else None]
+    ]
+    every *= len(times) if is_alike else 1
+    keep_demand_positive(model, every[0].demand, None if model.has("horizon") else times[0])
+    for laws, time, length in zip(every, times, lengths, strict=True):
+        stock = time.at("stockout_time").time
         for law in laws.all:
-            if (oldest := law.oldest_age()) is not None:
-                age = {"demand": length, "patience": length - stock}.get(law.kind, stock)
-                model.require(age <= oldest, f"the law of {law.kind} still holds")
-    return [laws] * len(times)
+            age = {"demand": length, "patience": length - stock}.get(law.kind, stock)
+            for limit in _limits_of(model, law, age, time.cycle_start, is_first=time is times[0]):
+                model.require(limit, f"the law of {law.kind} holds to the end")
+    return every
+
+
+def _limits_of(model: Model, law: Law, age: Expr, start: Expr, *, is_first: bool) -> Iterator[Any]:
+    if (oldest := law.oldest_age()) is not None:
+        yield age <= oldest
+    if (formula := getattr(law, "formula", None)) is None:
+        return
+    structure = model.structure
+    if sampled := sampled_margins(structure, formula.text):
+        yield age <= model.number(f"scale.{law.kind}_ends")
+    for margin in margins(formula.text, structure.unsure):
+        names = set(names_in(margin))
+        is_checked = not names & {*structure.varying, "age", "wait"}  # When the item was made.
+        if is_checked or margin in sampled:
+            continue
+        function, usual = formula.function_of(margin), model.number(f"scale.size_of_{law.kind}")
+        # A decay holds only from its start on, so only the end of the stock is sure to count.
+        inside = (0, 0.25, 0.5, 0.75) * is_zero(getattr(law, "start", 0))
+        for share in (
+            (*inside, 1) if names & TIMES else (1,) * (is_first or "cycle_length" in names)
+        ):
+            moment = product(share, age)
+            yield usual - function(moment, start + moment) <= usual

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -15,10 +16,12 @@ from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint, Rule, Structure
 from invopt.modelling.vocabulary import QUANTITIES
+from invopt.problems.formulas import formula_values, naming_faults, own_of, value_faults
 from invopt.problems.terms import in_plain_terms
 from invopt.problems.validation import accepted, combination_faults, parse_breaks, validated
 
 Constraints = Mapping[str, Constraint] | Sequence[Constraint]
+_NO_TABLES: dict[str, Any] = {"decisions": {}, "laws": {}, "costs": {}}
 
 
 class Instance:
@@ -31,10 +34,13 @@ class Instance:
     Args:
         formulation: A name that `invopt describe` lists.
         parameters: The formulation's parameters, any decisions to fix, and `min_`/`max_` limits.
-            A number may be text with its unit, like "840/week".
+            A number may be text with its unit, like "840/week", or a formula.
         constraints: By name, each as text or as a function of the item's Pyomo block.
-        data: The user's own constants, for the constraints.
+        data: The user's own constants, for the constraints and formulas.
         name: A label for results.
+        decisions: The user's own, each with its `min` and `max` and perhaps `integer`, or `values`.
+        laws: Formulas for any of "demand", "decay", "holding" and "patience".
+        costs: Formulas for further lines of the breakdown.
 
     Raises:
         InputError: With every fault that was found.
@@ -47,41 +53,76 @@ class Instance:
         constraints: Constraints | None = None,
         data: Mapping[str, Any] | None = None,
         name: str = "",
+        *,
+        decisions: Mapping[str, Mapping[str, Any]] | None = None,
+        laws: Mapping[str, str] | None = None,
+        costs: Mapping[str, str] | None = None,
     ) -> None:
         found = find_formulation(formulation)
         self.formulation, self.name = formulation, name
-        given = _table(parameters, "parameters")
-        plain, refused = in_plain_terms(accepted(found), given)
-        self._parameters, faults = validated(found, plain)
-        if refused:
-            faults = [*refused.values(), *(f for f in faults if f.split()[0] not in refused)]
+        given, self._data = _table(parameters, "parameters"), _table(data, "data")
+        self._constraints, self._tables = named_constraints(constraints), _NO_TABLES
+        if decisions or laws or costs:
+            tables = zip(_NO_TABLES, (decisions, laws, costs), strict=True)
+            self._tables = {key: _table(value, key) for key, value in tables}
+        if self._tables is not _NO_TABLES or str in set(map(type, given.values())):
+            found = found.with_own(own_of(found, given, self._data, self._tables))
+        faults = self._read_parameters(found, given)
+        faults += self._build(found, given, is_whole=not faults)
+        if found.own and not faults:
+            faults += naming_faults(self._structure) or value_faults(self._structure, self._numbers)
+        if faults:
+            raise InputError(*faults)
+        self._parameters.update(found.own.parameters)
+
+    def _read_parameters(self, formulation: Formulation, given: dict[str, Any]) -> list[str]:
+        """Convert units, work out formulas, and keep the parameters that are valid."""
+        formulas = formulation.own.formulas
+        stated = given | dict.fromkeys(formulas, 1.0) if formulas else given
+        plain, refused = in_plain_terms(accepted(formulation), stated)
+        if formulas:
+            plain = {name: value for name, value in plain.items() if name not in formulas}
+            values, wrong = formula_values(formulation, plain, self._data)
+            plain, refused = plain | values, refused | wrong
+        self._parameters: dict[str, Any]
+        self._parameters, faults = validated(formulation, plain)
         # A copy converts its units afresh, since its time unit may be another.
         self._as_typed = self._parameters if plain is given else given
-        self._constraints = named_constraints(constraints)
-        self._data = _table(data, "data")
+        if refused:
+            return [
+                *filter(None, refused.values()),
+                *(f for f in faults if f.split()[0] not in refused),
+            ]
+        return faults
 
+    def _build(self, found: Formulation, given: Mapping[str, Any], *, is_whole: bool) -> list[str]:
+        """Find the structure and the numbers. Returns the faults between their parts."""
         # In `general`, a demand that a zero slope ties to the price does not depend on it.
-        effective = self._parameters.copy()
+        effective, own = self._parameters.copy(), found.own
         for key in found.features["a response to price"]:
-            if effective.get(key) == 0 and key in found.defaults:
+            if (
+                effective.get(key) == 0
+                and key in found.defaults
+                and key not in own.names | own.decided
+            ):
                 del effective[key]
         features, laws = _implied(found, tuple(effective))
-        is_whole = not faults
-        for fault in combination_faults(found, laws, effective | features):
-            if is_whole or not any(key in fault for key in given if key not in self._parameters):
-                faults.append(fault)
+        faults = [
+            fault
+            for fault in combination_faults(found, laws, effective | features)
+            if is_whole or not any(key in fault for key in given if key not in self._parameters)
+        ]
         self._numbers, options = _flattened(effective)
         rules = _rules(effective, self._constraints, faults)
         if self._data:
             faults += self._read_data(found, rules)
-        ending = frozenset(law.kind for law in laws if law.may_end(effective))
+        signs = effective | dict.fromkeys(own.decided, math.nan) if own.decisions else effective
+        ending = frozenset(law.kind for law in laws if law.may_end(signs))
+        unsure = _unsure(found, self._numbers) if own.laws else frozenset()
         self._structure = _structure(
-            found, (*effective, *features), tuple(self._numbers), options, ending, rules
+            found, (*effective, *features), tuple(self._numbers), options, ending, rules, unsure
         )
-        if rules:
-            faults += self._rule_faults(rules, given)
-        if faults:
-            raise InputError(*faults)
+        return faults + list(self._rule_faults(rules, given)) if rules else faults
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -95,27 +136,43 @@ class Instance:
     def data(self) -> Mapping[str, Any]:
         return MappingProxyType(self._data)
 
+    @property
+    def decisions(self) -> Mapping[str, Mapping[str, Any]]:
+        return MappingProxyType(self._tables["decisions"])
+
+    @property
+    def laws(self) -> Mapping[str, str]:
+        return MappingProxyType(self._tables["laws"])
+
+    @property
+    def costs(self) -> Mapping[str, str]:
+        return MappingProxyType(self._tables["costs"])
+
     def changed(self, **parameters: Any) -> Instance:
         """A copy with other parameters. None leaves one out."""
         merged = {k: v for k, v in (self._as_typed | parameters).items() if v is not None}
-        return Instance(self.formulation, merged, self._constraints, self._data, self.name)
+        return rebuilt(self, parameters=merged)
 
     def _arguments(self) -> tuple[Any, ...]:
         return self.formulation, self._parameters, self._constraints, self._data, self.name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Instance, self._arguments()
+        return partial(Instance, **self._tables), self._arguments()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Instance) and self._arguments() == other._arguments()
+        return isinstance(other, Instance) and (self._tables, self._arguments()) == (
+            other._tables,
+            other._arguments(),
+        )
 
     def __repr__(self) -> str:
-        return f"Instance({', '.join(map(repr, self._arguments()))})"
+        own = (f"{key}={table!r}" for key, table in self._tables.items() if table)
+        return f"Instance({', '.join([*map(repr, self._arguments()), *own])})"
 
     def _read_data(self, formulation: Formulation, rules: Sequence[Rule]) -> Iterator[str]:
         """Add the numbers among the data to the model's own."""
         texts = [rule.statement for rule in rules if isinstance(rule.statement, str)]
-        used = {name for text in texts for name in parse(text).names}
+        used = {name for text in texts for name in parse(text).names} | formulation.own.names
         for name, value in self._data.items():
             is_taken = name in (self._parameters if name in YIELDING else accepted(formulation))
             if is_taken or name in QUANTITIES:
@@ -146,6 +203,24 @@ class Instance:
                         constant_value(side, defaults | self._numbers)
                 except InputError as error:
                     yield f"{place}: {error}"
+
+
+def rebuilt(instance: Instance, **parts: Any) -> Instance:
+    """A copy with other `parameters`, `constraints` or `data`."""
+    names = ("formulation", "parameters", "constraints", "data", "name")
+    return Instance(
+        **dict(zip(names, instance._arguments(), strict=True)) | instance._tables | parts
+    )
+
+
+def _unsure(formulation: Formulation, numbers: Mapping[str, float]) -> frozenset[str]:
+    """The names in the formulas that may be negative."""
+    own, declared = formulation.own, accepted(formulation)
+    return frozenset(
+        name
+        for name in own.names
+        if (declared[name].range.low if name in own.decided else numbers.get(name, 0)) < 0
+    )
 
 
 def model_of(instance: Instance) -> tuple[Structure, dict[str, float]]:
@@ -249,8 +324,7 @@ def _keeps_shelf_life(rule: Rule) -> bool:
 def _implied(
     formulation: Formulation, given: tuple[str, ...]
 ) -> tuple[dict[str, bool], tuple[type[Law], ...]]:
-    features = (word for word, names in formulation.features.items() if set(names) & set(given))
-    return dict.fromkeys(features, True), formulation.laws_among(given)
+    return dict.fromkeys(formulation.features_of(given), True), formulation.laws_among(given)
 
 
 @lru_cache(maxsize=4096)
@@ -261,5 +335,8 @@ def _structure(
     options: tuple[Any, ...],
     ending: frozenset[str],
     rules: tuple[Rule, ...],
+    unsure: frozenset[str],
 ) -> Structure:
-    return Structure(formulation, frozenset(given), tuple(sorted(numbers)), options, ending, rules)
+    return Structure(
+        formulation, frozenset(given), tuple(sorted(numbers)), options, ending, rules, unsure
+    )

@@ -16,6 +16,7 @@ from invopt.problems.instance import (
     labels_of,
     model_of,
     named_constraints,
+    rebuilt,
     unknown_in_constraint,
 )
 from invopt.problems.shared_limits import SharedLimit, shared_limits
@@ -104,9 +105,7 @@ class Portfolio:
         for key, statement in constraints.items():
             is_taken = merged.get(key, statement) != statement
             merged[f"{key} (every item)" if is_taken else key] = statement
-        return Instance(
-            item.formulation, item.parameters, merged, data | dict(item.data), item.name
-        )
+        return rebuilt(item, constraints=merged, data=data | dict(item.data))
 
     def _usage_faults(self, item: Instance) -> Iterator[str]:
         structure, numbers = model_of(item)

@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
+from functools import lru_cache
 from types import GenericAlias
 from typing import Annotated, Any, Literal, NotRequired
 
@@ -23,8 +23,9 @@ from pydantic import (
 )
 from typing_extensions import TypedDict
 
-from invopt.errors import did_you_mean, shown
+from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.declaration import ANY, Parameter, Range
+from invopt.modelling.expressions import parse_formula
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import CATALOGUE
@@ -36,7 +37,7 @@ MOST_CYCLES = 2000
 """A limit on size: the model grows with every cycle."""
 
 
-@cache
+@lru_cache(maxsize=1024)
 def accepted(formulation: Formulation) -> dict[str, Parameter]:
     """Everything that may stand under [parameters]: the declared names and the limits."""
     names = dict(formulation.declared)
@@ -48,7 +49,7 @@ def accepted(formulation: Formulation) -> dict[str, Parameter]:
             known = names.get(name) or CATALOGUE.get(name)
             unit, values = (
                 known.unit if known else UNITS.get(name, ""),
-                ANY if name in SIGNED else Range(),
+                ANY if name in SIGNED or (known and known.range.low < 0) else Range(),
             )
             limit = Parameter(f"{prefix}_{name}", unit, meaning, values)
             names[limit.name] = limit
@@ -101,7 +102,7 @@ def _type_of(parameter: Parameter) -> Any:
     return Literal[parameter.choices] if parameter.choices else types[parameter.kind]
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _validator(formulation: Formulation) -> TypeAdapter[dict[str, Any]]:
     fields = {
         name: _type_of(parameter)
@@ -173,6 +174,11 @@ def _fault(formulation: Formulation, name: Any, error: Any) -> str:
         cause = f"is not {wanted.get(parameter.kind, 'a finite number')}"
         if isinstance(value, str) and parameter.kind != "breaks":
             cause = f"is text, not {wanted.get(parameter.kind, 'a number')}"
+            if type(value) is str and re.search(r"[*^(]", value):
+                try:
+                    parse_formula(value)
+                except InputError as unreadable:
+                    return f"{name}: {unreadable}"
     return f"{name}: {'an empty value' if value is None else shown(value)} {cause}. {mend}."
 
 
@@ -207,7 +213,7 @@ def unknown_name(formulation: Formulation, name: object) -> str:
     return f"unknown parameter {shown(name)} for {formulation.name}. {advice}"
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _dependent(formulation: Formulation) -> dict[str, Parameter]:
     return {parameter.name: parameter for parameter in formulation.parameters if parameter.needs}
 
@@ -219,7 +225,7 @@ def combination_faults(
     dependent = _dependent(formulation)
     for name in given:
         parameter = dependent.get(name)
-        if parameter and given[name] != parameter.default:
+        if parameter and given[name] != parameter.default and name not in formulation.own.names:
             for group in parameter.needs:
                 if not any(other in given for other in group):
                     names = (n for each in group for n in formulation.features.get(each, [each]))

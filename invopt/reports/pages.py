@@ -12,6 +12,7 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader
 
+from invopt.problems.instance import Instance
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import overview, text
 from invopt.reports.text import TextTable, number
@@ -57,6 +58,16 @@ def _stated(constraints: Mapping[str, Any]) -> TextTable:
     return TextTable("Constraints as stated", (), rows)
 
 
+def _formulas(instance: Instance) -> TextTable:
+    rows = [(f"{kind} law", str(formula)) for kind, formula in instance.laws.items()]
+    rows += [(f"cost of {line}", str(formula)) for line, formula in instance.costs.items()]
+    for name, stated in instance.decisions.items():
+        rows.append(
+            (f"decision {name}", ", ".join(f"{key} {each}" for key, each in stated.items()))
+        )
+    return TextTable("Own laws, costs and decisions", (), rows)
+
+
 def item_page(title: str, result: Result) -> str:
     from invopt.reports.figures import KINDS, figure_of, picture
     from invopt.studies.landscape import free_decisions
@@ -88,7 +99,7 @@ def item_page(title: str, result: Result) -> str:
         constraints=text.constraints(result),
         details=[*details, text.candidates(result)],
         check=check,
-        inputs=[inputs, _stated(instance.constraints)],
+        inputs=[inputs, _formulas(instance), _stated(instance.constraints)],
     )
 
 

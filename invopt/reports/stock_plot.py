@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.patches import Patch
 
+from invopt.modelling.item_laws import with_decisions
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
+from invopt.problems.instance import model_of
 from invopt.problems.result import Result
 from invopt.reports.axes import BLUE, GREEN, GREY, ORANGE, PINK, RED, legend, prepared
 from invopt.reports.text import full_name, order_size
@@ -32,7 +34,7 @@ _MOST_LABELLED_ORDERS = 10
 
 def stock(result: Result, ax: Axes | None = None) -> Axes:
     """Stock and backlog over a cycle or the horizon, with the orders and the breakpoints."""
-    given, terms = instance_of(result).parameters, Terms.of(result)
+    given, terms = with_decisions(*model_of(instance_of(result)), result.values), Terms.of(result)
     stretches = simulate_result(result).stretches
     title = "stock over the horizon" if result.schedule else "stock over one cycle"
     if "price" in result.values:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from invopt.modelling.vocabulary import PER_CYCLE
+from invopt.modelling.vocabulary import HORIZON_TOTALS, PER_CYCLE, QUANTITIES
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.totals import NOISE, cost_lines
 from invopt.reports.wording import Terms, capitalised, counted, percent, rounded, spaced
@@ -164,16 +164,26 @@ def _described(title: str, result: Result, names: Iterable[str]) -> TextTable:
     return TextTable(title, (), rows, [1])
 
 
+def own_decisions(result: Result) -> list[str]:
+    """The user's own, which are whatever the vocabulary does not know."""
+    known = {*_POLICY, *QUANTITIES, *HORIZON_TOTALS}
+    return [name for name in result.values if name not in known]
+
+
 def policy(result: Result) -> TextTable:
     values = result.values
-    names = [name for name in _POLICY if name in values]
+    names = [name for name in (*_POLICY, *own_decisions(result)) if name in values]
     if values["stockout_time"] == values["cycle_length"] or result.schedule:
         names.remove("stockout_time")
     return _described("Policy", result, names)
 
 
 def outcomes(result: Result) -> TextTable:
-    names = [name for name, value in result.values.items() if name not in _POLICY and value]
+    names = [
+        name
+        for name, value in result.values.items()
+        if value and name not in (*_POLICY, *own_decisions(result))
+    ]
     hidden = ("objective",) if "price" in result.values else ("objective", "profit_rate")
     return _described("Outcome", result, (name for name in names if name not in hidden))
 

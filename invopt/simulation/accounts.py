@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
-from invopt.modelling.item_laws import Laws
+from invopt.modelling.expressions import as_function, parse_formula
+from invopt.modelling.item_laws import Laws, with_decisions
 from invopt.modelling.laws import BUILT_IN
 from invopt.modelling.quadrature import Instant
+from invopt.modelling.structure import Structure
 from invopt.numerics import TIGHT
 from invopt.problems.instance import Instance, model_of
 from invopt.problems.validation import parse_breaks
@@ -34,16 +36,21 @@ class Simulation:
 
 
 def simulate(
-    instance: Instance, cycles: Sequence[Mapping[str, float]], price: float = 0
+    instance: Instance,
+    cycles: Sequence[Mapping[str, float]],
+    price: float = 0,
+    decided: Mapping[str, float] | None = None,
 ) -> Simulation:
-    """Follow a policy, given as the decided times of each cycle."""
+    """Follow a policy: the decided times of each cycle, the price, and the user's own decisions."""
     structure, numbers = model_of(instance)
-    laws = Laws(structure, numbers.__getitem__, price)
+    known = with_decisions(structure, numbers, decided or {})
     p = defaultdict(int, {**structure.settings, **instance.parameters})
+    p.update({name: known[name] for name in structure.formulation.own.formulas})
     simulation, elapsed, carried = Simulation(), 0.0, 0.0
     windows = _lead_times(p, cycles) if structure.has("lead_time") else []
     marks = [placed for _, placed, _ in windows]
     for times in cycles:
+        laws = Laws(structure, known.__getitem__, price, times["cycle_length"])
         order = laws.order(0, Instant(times["stockout_time"], elapsed + times["stockout_time"]))
         cycle = CycleEquations(laws, order, times, elapsed, marks)
         if p["unit_cost_breaks"] or not set(structure.laws) <= set(BUILT_IN):
@@ -55,7 +62,7 @@ def simulate(
         elapsed += times["cycle_length"]
     if windows:
         _add_reorder_points(simulation, windows, repeats=not p["horizon"])
-    _summarise(simulation, p, elapsed, structure.is_priced)
+    _summarise(simulation, p, elapsed, structure, {"pi": math.pi, **known, **(decided or {})})
     return simulation
 
 
@@ -150,26 +157,32 @@ def _unit_cost(p: Mapping[str, Any], quantity: float) -> float:
 
 
 def _summarise(
-    simulation: Simulation, p: Mapping[str, Any], elapsed: float, is_priced: bool
+    simulation: Simulation,
+    p: Mapping[str, Any],
+    elapsed: float,
+    structure: Structure,
+    policy: Mapping[str, float],
 ) -> None:
     schedule, units, revenue = simulation.schedule, simulation.units, simulation.revenue
     duration, rate = elapsed, p["discount_rate"]
     if rate and p["discounting"] != "per_cycle":
         duration = -math.expm1(-rate * elapsed) / rate
-    cost, demanded = simulation.costs.total(), units["sold"] + units["lost"]
-    objective = revenue - cost if is_priced else cost
-    simulation.values = {name: max(cycle[name] for cycle in schedule) for name in schedule[0]} | {
+    demanded, basis = units["sold"] + units["lost"], 1 if p["horizon"] else duration
+    values = {name: max(cycle[name] for cycle in schedule) for name in schedule[0]} | {
         "fill_rate": 1 - units["late"] / (demanded or 1),
         "lost_fraction": units["lost"] / (demanded or 1),
         "spoiled_fraction": units["spoiled"] / (units["ordered"] or 1),
         "orders_per_time": len(schedule) / elapsed,
         "revenue_rate": revenue / duration,
-        "cost_rate": cost / duration,
-        "profit_rate": (revenue - cost) / duration,
-        "objective": objective / duration,
     }
+    costs = simulation.costs = Counter({line: c / basis for line, c in simulation.costs.items()})
+    for line, text in structure.formulation.own.costs:
+        named = {**policy, **values, **({"revenue": revenue} if p["horizon"] else {})}
+        costs[line] += as_function(parse_formula(text), named.__getitem__, ())({})
+    cost = costs.total() * basis
+    values |= {"cost_rate": cost / duration, "profit_rate": (revenue - cost) / duration}
+    values["objective"] = (revenue - cost if structure.is_priced else cost) / basis
     if p["horizon"]:
-        simulation.values |= {"revenue": revenue, "cost": cost, "objective": objective}
+        values |= {"revenue": revenue, "cost": cost}
         simulation.imbalance = max(simulation.imbalance, abs(elapsed / p["horizon"] - 1))
-    else:
-        simulation.costs = Counter({line: c / duration for line, c in simulation.costs.items()})
+    simulation.values = values

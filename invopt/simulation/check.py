@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from invopt.modelling.laws import BUILT_IN
 from invopt.modelling.vocabulary import EVENTS, SHARES
 from invopt.numerics import CHECKED, MINOR, TINY
+from invopt.problems.instance import model_of
 from invopt.problems.result import Result
 from invopt.simulation.accounts import Simulation, simulate
 
@@ -20,7 +23,9 @@ def simulate_result(result: Result) -> Simulation:
         {name: cycle[name] for name in EVENTS if name in cycle}
         for cycle in result.schedule or [result.values]
     ]
-    return simulate(result.instance, cycles, result.values.get("price", 0))
+    decided = {name: result.values[name] for name in model_of(result.instance)[0].decisions}
+    with np.errstate(all="ignore"):
+        return simulate(result.instance, cycles, result.values.get("price", 0), decided)
 
 
 def needs_simulator(result: Result) -> bool:
@@ -49,7 +54,12 @@ def confirm(result: Result) -> bool:
         result.waste = {}
         result.message = (
             f"The simulator differs from the model by {deviation:.1e} in {name}, so the policy is "
-            "withheld. Check that all rates and times are in one time unit."
+            "withheld. Check that all rates and times are in one time unit"
+            + (
+                ", and that no law turns negative."
+                if result.instance and result.instance.laws
+                else "."
+            )
         )
     return deviation <= CHECKED
 

@@ -43,6 +43,8 @@ class Stretch:
     costs: Counter[str] = field(default_factory=Counter)
     """The present values of the costs that change with time."""
     peak: float = 0
+    negative: float = 0
+    """Roughly the units by which a law ran backwards."""
     gone: list[tuple[float, float]] = field(default_factory=list)
     """For each smooth part: its middle, and the units sold, promised or spoiled in it."""
     paths: list[tuple[float, float, float, Any]] = field(default_factory=list)
@@ -137,6 +139,9 @@ class CycleEquations:
                 if kind == "shortage"
                 else 0
             )
+            stretch.negative = max(
+                stretch.negative, -width * min(demand, spoiled, lost, demand - lost)
+            )
             change = made - demand - spoiled if is_stock else demand - lost - made
             flows, amounts = (level, demand, lost, spoiled, made), {"held": level, "sold": demand}
             costs = (
@@ -209,7 +214,7 @@ class CycleEquations:
             if "production_restart" in times:
                 phases.append(self.follow("catch-up", length, restart, 0, _nothing))
                 gaps.append(phases[-2].levels[-1] - phases[-1].levels[0])
-        gaps += [min(*phase.levels, 0) for phase in phases]
+        gaps += [min(*phase.levels, -phase.negative) for phase in phases]
         return phases, max(map(abs, gaps))
 
 

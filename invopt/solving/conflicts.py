@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 from invopt.engines.status import State
 from invopt.modelling.structure import Structure
-from invopt.problems.instance import Instance, model_of
+from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
 from invopt.solving.cycle_search import Search
 
@@ -72,13 +72,13 @@ def _question(
     constraints = {name: each for name, each in instance.constraints.items() if name not in dropped}
     structure, _ = model_of(instance)
     if loosened in structure.decisions:
-        constraints[f"{loosened} "] = f"{loosened} == {parameters.pop(loosened)!r}"
+        constraints[f"{loosened} "] = f"{loosened} == ({parameters.pop(loosened)})"
         loosened = f"{loosened} "
     data = dict(instance.data)
     if "shelf_life" in instance.parameters and "shelf_life" not in kept:
-        data["shelf_life"] = instance.parameters["shelf_life"]  # Constraints may still name it.
+        data["shelf_life"] = model_of(instance)[1]["shelf_life"]  # Constraints may still name it.
         parameters.pop("shelf_life", None)
-    reduced = Instance(instance.formulation, parameters, constraints, data)
+    reduced = rebuilt(instance, parameters=parameters, constraints=constraints, data=data)
     return Question(reduced, replace(model_of(reduced)[0], loosened=loosened))
 
 

@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from operator import attrgetter
 from typing import TypeAlias, TypeVar
 
 from invopt.engines.status import State, is_feasible
 from invopt.modelling.cases import Case
 from invopt.modelling.quadrature import LEVELS
+from invopt.modelling.structure import Structure
 from invopt.numerics import NOISE, RESOLVED, TIGHT
 from invopt.solving.sampling import is_rough, shape_of
-from invopt.solving.scales import THOROUGH_STARTS, TREND_STARTS, USUAL_STARTS, Start
+from invopt.solving.scales import SPREAD_STARTS, THOROUGH_STARTS, TREND_STARTS, USUAL_STARTS, Start
 from invopt.solving.trials import Item, Method, Pins, Task, Trial
 
 T = TypeVar("T")
@@ -23,6 +25,8 @@ Steps: TypeAlias = Generator[list[Task], list[list[Trial]], T]
 MOST_BRANCHINGS = 150
 """After so many, the search for whole packs takes the first plan that it can complete."""
 
+_MOST_LISTED, _MOST_LISTED_OVER_HORIZON = 64, 4
+"""Up to so many mixes of whole decisions are each tried. More are left to branch and bound."""
 _ASTRAY = 1e-3
 """A quadrature that is off by more than this misleads a search."""
 
@@ -59,17 +63,27 @@ class Search:
             (possible if case.is_possible(known_range) else self.ruled_out).append(case)
         return possible
 
-    def price_choices(self) -> list[Pins]:
-        given = self.item.instance.parameters
-        if "price_points" not in given or "price" in given:
+    def choices(self) -> list[Pins]:
+        """Every mix of the listed prices and the user's own listed or whole decisions."""
+        given, structure = self.item.instance.parameters, self.item.structure
+        if "price_points" not in given and not structure.formulation.own.decisions:
             return [()]
-        return [(("price", price, price),) for price in sorted(set(given["price_points"]))]
+        lists = {"price": () if "price" in given else given.get("price_points", ())}
+        room = _MOST_LISTED_OVER_HORIZON if structure.has("horizon") else _MOST_LISTED
+        for name, low, high, is_whole, values in structure.formulation.own.decisions:
+            if name not in given:
+                is_short = is_whole and high - low < room
+                lists[name] = range(int(low), int(high) + 1) if is_short else values
+                room //= len(lists[name]) or 1
+        pins = ([(name, v, v) for v in sorted(set(each))] for name, each in lists.items() if each)
+        return list(product(*pins))
 
     def run(self) -> Steps[Search]:
         """Search a repeating cycle."""
-        cases, choices = self.possible_cases(), self.price_choices()
+        cases, choices = self.possible_cases(), self.choices()
         has_trend = shape_of(self.item.structure).demand.has_trend()
-        yield from self.survey(cases, choices, TREND_STARTS if has_trend else USUAL_STARTS)
+        starts = TREND_STARTS if has_trend else USUAL_STARTS
+        yield from self.survey(cases, choices, with_spread(starts, self.item.structure))
         yield from self.settle()
         if self.winner is None:
             yield from self.look_harder(cases, choices)
@@ -208,12 +222,11 @@ class Search:
                     self.trials.append(trial)
 
     def _branch(self, best: Trial, name: str, packs: float) -> Steps[None]:
-        """Solve again with fewer packs, and with more."""
+        """Branch and bound: solve again below a count that is not whole, and above it."""
         best.state = State.BRANCHED
         self.branchings += 1
-        low, high = next(
-            ((a, b) for pin, a, b in reversed(best.pins) if pin == name), (1, math.inf)
-        )
+        known = (*(each[:3] for each in self.item.structure.formulation.own.decisions), *best.pins)
+        low, high = next(((a, b) for pin, a, b in reversed(known) if pin == name), (1, math.inf))
         ranges = [(low, math.floor(packs)), (math.ceil(packs), high)]
         level = best.compiled.level
         tasks = [Task(self.item, best.case, level, (*best.pins, (name, *r)), best) for r in ranges]
@@ -228,9 +241,32 @@ def packs_of(trial: Trial) -> list[tuple[str, float]]:
     return [(name, value) for name, value in variables if name.startswith("packs[")]
 
 
+def _counts_of(trial: Trial) -> list[tuple[str, float]]:
+    """The variables that must be whole."""
+    own = trial.compiled.structure.formulation.own.decisions
+    if not own:
+        return packs_of(trial)
+    values = dict(zip(trial.compiled.variable_names, trial.x.tolist(), strict=True))
+    return [(d.name, values[d.name]) for d in own if d.is_whole and d.name in values] + packs_of(
+        trial
+    )
+
+
 def fractional_packs(trial: Trial) -> tuple[str, float] | None:
-    return next(((name, x) for name, x in packs_of(trial) if abs(x - round(x)) > TIGHT), None)
+    return next(((name, x) for name, x in _counts_of(trial) if abs(x - round(x)) > TIGHT), None)
 
 
 def pinned_packs(trial: Trial) -> Pins:
-    return (*trial.pins, *((name, round(x), round(x)) for name, x in packs_of(trial)))
+    return (*trial.pins, *((name, round(x), round(x)) for name, x in _counts_of(trial)))
+
+
+def with_spread(starts: tuple[Start, ...], structure: Structure) -> tuple[Start, ...]:
+    """Free decisions of the user's own get starting points across their ranges."""
+    own = structure.formulation.own.decisions
+    is_free = own and any(not d.values and d.name not in structure.numbers for d in own)
+    return _spread(starts) if is_free else starts
+
+
+@cache
+def _spread(starts: tuple[Start, ...]) -> tuple[Start, ...]:
+    return (*starts, *SPREAD_STARTS)

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from invopt.modelling.item_laws import Laws, with_decisions
 from invopt.modelling.quadrature import Instant
 from invopt.numerics import NOISE, Array
-from invopt.solving.sampling import at, laws_of
+from invopt.solving.sampling import at
 from invopt.solving.scales import REACH
 from invopt.solving.trials import Item
 
@@ -35,16 +36,16 @@ def bounds_of(items: Sequence[Item]) -> Iterator[HorizonBound]:
 def _prices(item: Item, n: dict[str, Any]) -> Array:
     """The allowed range, sampled most closely near the price's scale."""
     if not item.structure.is_priced or "price" in n:
-        return np.asarray(n.get("price", np.zeros_like(n["horizon"])))
+        return np.array(n["price"] if "price" in n else 0 * n["horizon"], float)
     (low, high), usual = item.structure.known_range("price", n), n["scale.price"]
     low, high = np.maximum(low, n["scale.lowest_price"]), np.minimum(high, n["scale.highest_price"])
     first, last = (
         np.arcsinh(np.log(np.maximum(end / usual, 1 / REACH)) / 0.03) for end in (low, high)
     )
     shares = np.linspace(0, 1, _PRICES)[:, None]
-    return np.where(
-        shares > 0, usual * np.exp(0.03 * np.sinh(first + shares * (last - first))), low
-    )
+    prices: Array = usual * np.exp(0.03 * np.sinh(first + shares * (last - first)))
+    prices[:, :1] = low
+    return prices
 
 
 def _nodes(kink: Array, end: Array, panels: int) -> tuple[Array, Array]:
@@ -62,19 +63,25 @@ def _sampled(items: Sequence[Item]) -> list[Any]:
     n = dict(
         zip(items[0].names, np.array([item.row for item in items]).T[..., None, None], strict=True)
     )
+    # What is still to be decided is unknown, so a law that depends on it gives no bound.
+    own = structure.formulation.own
+    n = dict(with_decisions(structure, n, dict.fromkeys(own.decided, np.nan)))
     horizon, rate, prices = n["horizon"], n.get("discount_rate", 0), _prices(items[0], n)
-    laws, last_discount = laws_of(structure, n, prices), np.exp(-rate * horizon)
+    laws = Laws(structure, n.__getitem__, prices, n.get("cycle_length", np.nan))
+    last_discount = np.exp(-rate * horizon)
     kink = np.minimum(n.get("ramp_end", horizon / 2), horizon)
     wholes = []
     for panels in (4, 8) if laws.demand.has_trend() else (1, 2):
         times, weights = _nodes(kink, horizon, panels)
-        demand = np.maximum(laws.demand(Instant(0 * horizon, times)) + 0 * prices, 0)
+        demand = np.maximum(laws.demand(Instant(NOISE * horizon, times)) + 0 * prices, 0)
         wholes.append(
             np.einsum("ipt,ipt->ip", *np.broadcast_arrays(demand, weights * np.exp(-rate * times)))
         )
+    if np.isinf(wholes[1]).all(1).any():
+        raise OverflowError
     # Demand that changes with the stock's age depends on the plan.
     is_plain = np.maximum(laws.demand(Instant(times, times)), 0) == demand
-    whole = np.where(is_plain.all(2), wholes[1], np.nan)[..., None]
+    whole = np.where(is_plain.all(2) & (not own.costs), wholes[1], np.nan)[..., None]
     least = demand.min(2, keepdims=True) * last_discount
 
     ages = at(times / horizon * np.minimum(horizon, n["scale.stock_ends"]))
@@ -132,6 +139,10 @@ class HorizonBound:
     _gains: Array
     _least_demand: Array
     """At each of the prices: the best margin on all demand, and the least rate of demand."""
+
+    @property
+    def is_off(self) -> bool:
+        return self.beyond(1) == -math.inf
 
     def at(self, cycles: int) -> float:
         """No plan with exactly this many orders has a lower net cost."""

@@ -11,7 +11,7 @@ from invopt.modelling.cases import Case
 from invopt.modelling.cost_breaks import reach_variable
 from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.validation import MOST_CYCLES
-from invopt.solving.cycle_search import Search, Steps
+from invopt.solving.cycle_search import Search, Steps, with_spread
 from invopt.solving.horizon_bound import HorizonBound
 from invopt.solving.runaways import Runaway
 from invopt.solving.sampling import shape_of
@@ -75,14 +75,14 @@ class HorizonSearch(Search):
             return True
         structure, bound = self.item.structure, self.bound
         is_unhindered = not structure.rules and not structure.has("order_multiple")
-        if is_unhindered and self._most == math.inf and bound.cheapest_order:
+        if is_unhindered and not bound.is_off and self._most == math.inf and bound.cheapest_order:
             return bound.at(2 * MOST_CYCLES) < bound.at(MOST_CYCLES)
         return False
 
     def _descend(self) -> Steps[int]:
         """Stride towards better counts, or while all are infeasible towards feasible ones."""
         structure, numbers = self.item.structure, self.item.numbers
-        is_free = not self.bound.cheapest_order
+        is_free = not numbers["scale.order_cost"]
         ceiling = int(min(self._most, MOST_CYCLES))
         if (is_free or structure.loosened) and self._most == math.inf:
             ceiling = max(_FREE_ORDERS if structure.rules else _SMALL, 2 * self._fewest)
@@ -126,9 +126,8 @@ class HorizonSearch(Search):
         known = len(self.trials)
         cases = [with_cycles(case, cycles) for case in self.cases]
         choices = self._choices(cycles)
-        yield from self.survey(
-            cases, choices, _STARTS if len(choices) * cycles < 60 else _STARTS[:1]
-        )
+        starts = _STARTS if len(choices) * cycles < 60 else _STARTS[:1]
+        yield from self.survey(cases, choices, with_spread(starts, self.item.structure))
         self.standings[cycles] = min(map(_standing, self.trials[known:]))
 
     def _choices(self, cycles: int) -> list[Pins]:
@@ -153,7 +152,7 @@ class HorizonSearch(Search):
             )
             for pattern in sorted(patterns)
         ]
-        return [price + pins for price in self.price_choices() for pins in tier_pins]
+        return [price + pins for price in self.choices() for pins in tier_pins]
 
     def _next_count(self, first: int) -> int | None:
         """A count that could still hold a better plan."""
@@ -202,7 +201,9 @@ class HorizonSearch(Search):
     def _nests(self) -> bool:
         """Whether a plan with fewer orders is one with more, by adding empty cycles at the end."""
         structure = self.item.structure
-        is_restricted = structure.rules or structure.usages or structure.break_count
+        is_restricted = (
+            structure.rules or structure.usages or structure.break_count or self.bound.is_off
+        )
         has_fixed = structure.has("order_multiple", "cycle_length", "stockout_time")
         return "cycle_length" in structure.decisions and not is_restricted and not has_fixed
 

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from invopt.engines.status import State, is_feasible
+from invopt.modelling.expressions import names_in
+from invopt.modelling.item_laws import Laws, with_decisions
+from invopt.modelling.laws.formulas import TIMES, margins
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import PER_CYCLE, SHARES
 from invopt.numerics import BINDING, CLEARLY, FEASIBLE, MINOR, NOISE, TIGHT
-from invopt.problems.instance import labels_of
+from invopt.problems.instance import labels_of, model_of
 from invopt.problems.result import Result
 from invopt.solving.buyer_figures import count_packs, waste_of
 from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, packs_of
 from invopt.solving.runaways import explanation, movement
-from invopt.solving.sampling import at, laws_of
+from invopt.solving.sampling import at
 from invopt.solving.trials import Item, Trial
 
+_ENDS = {
+    "demand": "The cycle ends where demand falls to zero.",
+    "stock": "The stock runs out where its law of decay or holding stops having a value.",
+}
 _ENDINGS = {
     State.OPTIMUM: "optimal",
     State.RUNAWAY: "unbounded",
@@ -55,6 +62,9 @@ def result_of_trial(item: Item, trial: Trial) -> Result:
     for share in SHARES:
         if not 0 <= values[share] <= 1 and abs(values[share] - 0.5) < 0.5 + TIGHT:  # By rounding.
             values[share] = float(round(values[share]))
+    for own in item.structure.formulation.own.decisions:
+        if own.is_whole and abs(values[own.name] - round(values[own.name])) < FEASIBLE:
+            values[own.name] = float(round(values[own.name]))
     result.objective, result.case = values["objective"], compiled.case.name
     result.costs = dict(zip(compiled.cost_names, report.costs[place].tolist(), strict=True))
     result.check = {
@@ -74,7 +84,7 @@ def result_of_trial(item: Item, trial: Trial) -> Result:
     if report.reorder_point.size:
         values["reorder_point"] = float(report.reorder_point[place, 0])
     if item.structure.has("order_multiple"):
-        count_packs(result, item.instance.parameters["order_multiple"])
+        count_packs(result, model_of(item.instance)[1]["order_multiple"])
     result.waste = waste_of(result, item.structure)
     if item.structure.rules:
         result.constraints = _constraints(trial)
@@ -98,19 +108,31 @@ def _constraints(trial: Trial) -> dict[str, dict[str, Any]]:
 
 def _remarks(item: Item, result: Result) -> Iterator[str]:
     """What is surprising about a policy that is optimal all the same."""
-    given, values = item.instance.parameters, result.values
+    given, values = model_of(item.instance)[1], result.values
     if item.structure.is_priced and values["profit_rate"] < 0:
         sells = values["revenue_rate"] > NOISE * values["cost_rate"]
         yield "Even the best policy makes a loss." if sells else "The best policy sells nothing."
-    if "demand" in item.structure.ending and "horizon" not in given:
-        demand = laws_of(item.structure, item.numbers, values.get("price", 0)).demand
-        with np.errstate(all="ignore"):
-            half_way, left = demand(at(np.array([0.5, 1]) * values["cycle_length"])) + np.zeros(2)
-        if left < 2 * FEASIBLE * half_way:
-            yield "The cycle ends where demand falls to zero."
+    if item.structure.ending or item.structure.formulation.own.laws:
+        for kind, age in (("demand", "cycle_length"), ("stock", "stockout_time")):
+            if not result.schedule and values[age] > (1 - FEASIBLE) * _end_of(item, kind, values):
+                yield _ENDS[kind]
     for name in result.constraints:
         if name.startswith("max_") and name[4:] in SHARES and given.get(name, 0) > 1:
             yield f"{name} is above 1 and so limits nothing. Write 5 % as 0.05."
+
+
+def _end_of(item: Item, kind: str, values: Mapping[str, float]) -> float:
+    """Sampled again only where the end depends on what was decided."""
+    structure, length = item.structure, values["cycle_length"]
+    text = dict(structure.formulation.own.laws).get(kind, "1")
+    named = {name for each in margins(text, structure.unsure) for name in names_in(each)}
+    if kind in structure.ending or (named & TIMES and named & structure.varying):
+        known = with_decisions(structure, model_of(item.instance)[1], values)
+        demand = Laws(structure, known.__getitem__, values.get("price", 0), length).demand
+        with np.errstate(all="ignore"):
+            half_way, left = demand(at(np.array([0.5, 1]) * length)) + np.zeros(2)
+        return length if left < 2 * FEASIBLE * half_way else math.inf
+    return float(item.row[item.names.index(f"scale.{kind}_ends")])
 
 
 def _doubts(search: Search, winner: Trial) -> Iterator[str]:
@@ -187,6 +209,8 @@ def candidates(search: Search) -> list[dict[str, Any]]:
             entry["cycles"] = case.cycles
         if trial.pins and structure.has("price_points"):
             entry["price"] = trial.quantities()["price"]
+        for pin, low, high in trial.pins:
+            entry |= {pin: low} if low == high and pin in structure.formulation.own.decided else {}
         if trial.pins and state is State.OPTIMUM and len(packs := packs_of(trial)) == 1:
             entry["packs"] = round(packs[0][1])
         if listed.setdefault(tuple(entry.values()), entry) is entry:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from invopt.modelling.item_laws import Laws
+from invopt.modelling.item_laws import Laws, with_decisions
 from invopt.modelling.laws import DecayLaw
 from invopt.modelling.quadrature import Instant
 from invopt.modelling.structure import Structure
@@ -22,7 +22,9 @@ _DECADES = 14
 
 
 def laws_of(structure: Structure, numbers: Mapping[str, Any], price: Any) -> Laws:
-    return Laws(structure, numbers.__getitem__, price)
+    """With the user's own decisions at the middle of their ranges."""
+    known = with_decisions(structure, numbers, structure.formulation.own.spread(0))
+    return Laws(structure, known.__getitem__, price, numbers.get("cycle_length"))
 
 
 @lru_cache(maxsize=4096)

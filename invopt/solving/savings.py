@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from invopt.modelling.vocabulary import EVENTS
-from invopt.problems.instance import Instance, model_of
+from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
 
 _CURRENT = {"current_cycle_length": "cycle_length", "current_order_quantity": "order_quantity"}
@@ -31,7 +31,7 @@ def add_savings(
     for result, item in waiting:
         name = _stated(item)
         result.warnings.append(
-            f"No saving is shown: with {name} = {item.parameters[name]:g}, "
+            f"No saving is shown: with {name} = {model_of(item)[1][name]:g}, "
             + ("stock outlasts its shelf_life, or " if "shelf_life" in item.parameters else "")
             + "no policy is possible."
         )
@@ -44,7 +44,7 @@ def _stated(item: Instance) -> str:
 def _as_today(item: Instance, best: Result, keeps_limits: bool) -> Instance:
     """The item with today's cycle or order. Its other decisions are still the best ones."""
     name, parameters = _stated(item), dict(item.parameters)
-    constraints, data = dict(item.constraints) if keeps_limits else {}, dict(item.data)
+    constraints = dict(item.constraints) if keeps_limits else {}
     for key in (*EVENTS, "cycles"):
         parameters.pop(key, None)
     if not keeps_limits:
@@ -52,13 +52,14 @@ def _as_today(item: Instance, best: Result, keeps_limits: bool) -> Instance:
         dropped = ("min_", "max_", "price_points", "order_multiple")
         parameters = {key: each for key, each in parameters.items() if not key.startswith(dropped)}
         parameters |= {"price": best.values["price"]} if "price" in best.values else {}
+        parameters |= {name: best.values[name] for name in item.decisions}
     elif not any("order_multiple" in str(each) for each in constraints.values()):
         parameters.pop("order_multiple", None)
     if "horizon" in parameters and name == "current_cycle_length":  # Whole cycles must fill it.
-        horizon = parameters["horizon"]
-        parameters[name] = horizon / max(round(horizon / parameters[name]), 1)
+        horizon, length = (model_of(item)[1][key] for key in ("horizon", name))
+        parameters[name] = horizon / max(round(horizon / length), 1)
     constraints["today's policy"] = f"{_CURRENT[name]} == {name}"
-    return Instance(item.formulation, parameters, constraints, data, item.name)
+    return rebuilt(item, parameters=parameters, constraints=constraints)
 
 
 def _compare(result: Result, item: Instance, today: Result, keeps_limits: bool) -> None:
@@ -67,7 +68,9 @@ def _compare(result: Result, item: Instance, today: Result, keeps_limits: bool) 
     result.current["saving"] = gain if result.sense == "maximize" else -gain
     if not keeps_limits:
         result.warnings.append("Today's policy breaks a limit, and was priced without the limits.")
-    told = item.parameters.get("current_order_quantity")
+    told = (
+        "current_order_quantity" in item.parameters and model_of(item)[1]["current_order_quantity"]
+    )
     if told and abs(told / today.values["order_quantity"] - 1) > 0.05:
         result.warnings.append(
             f"The saving is against current_cycle_length, which needs orders of "

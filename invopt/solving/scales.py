@@ -5,16 +5,22 @@ Hours and cents must solve like years and millions. Everything here works on col
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from invopt.modelling.cases import Case
+from invopt.modelling.expressions import as_function, parse_formula
+from invopt.modelling.item_laws import sampled_margins, with_decisions
+from invopt.modelling.laws.formulas import margins
+from invopt.modelling.own import LAW_VARIABLES, SPREADS
 from invopt.modelling.quadrature import Instant
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
-from invopt.numerics import SHORTEST_STOCK, Array
+from invopt.numerics import NOISE, SHORTEST_STOCK, Array
 from invopt.solving.sampling import (
     Columns,
     at,
@@ -45,15 +51,18 @@ class Start(NamedTuple):
     """The share of the cycle with stock; None for the lot-size formula's."""
     markup: float = 0
     """The price, from its scale (0) towards the most that anyone would pay (1)."""
+    spread: int = 0
+    """Which point across the ranges of the user's own decisions."""
 
 
 USUAL_STARTS = (Start(0.8), Start(6, 0.95), Start(np.inf))
 TREND_STARTS = (*USUAL_STARTS, Start(30))
 """Demand that changes through the cycle can give a much longer cycle an optimum of its own."""
+SPREAD_STARTS = tuple(Start(0.8, spread=number) for number in range(1, SPREADS))
 THOROUGH_STARTS = (
     *(
-        Start(stretch, share, markup)
-        for stretch in (0.02, 0.2, 1, 4, 20, 300)
+        Start(stretch, share, markup, spread)
+        for spread, stretch in enumerate((0.02, 0.2, 1, 4, 20, 300), 1)
         for share, markup in ((None, 0), (0.98, 0.5), (0.1, -0.7))
     ),
     Start(np.inf),
@@ -87,7 +96,19 @@ class _Scales:
         return self.structure.known_range(name, self.columns)
 
     def _per(self, flow: str) -> Array:
-        return np.asarray(self.zero + self.laws.cost("per", flow, self.order))
+        own = self._own_cost_of("orders_per_time") if flow == "order" else 0
+        return np.asarray(self.zero + self.laws.cost("per", flow, self.order) + own)
+
+    def _own_cost_of(self, quantity: str) -> Any:
+        """What the user's own costs rise by with one more of a quantity."""
+        own, rise = self.structure.formulation.own, 0
+        if quantity not in own.names:
+            return 0
+        known = with_decisions(self.structure, self.columns, own.spread(0))
+        for (_, text), (sign, amount) in product(own.costs, ((1, 2.0), (-1, 1.0))):
+            values = defaultdict(lambda: 1.0, {**known, quantity: amount})
+            rise = rise + sign * as_function(parse_formula(text), values.__getitem__, ())({})
+        return first_known(rise, 0) / self.columns.get("horizon", 1)
 
     def _demand_at_price(self, price: Array) -> Array:
         demand = laws_of(self.structure, self.columns, price).demand
@@ -117,8 +138,9 @@ class _Scales:
         """When demand that grows or fades exponentially has changed by e^SPENT_EXPONENT."""
 
         def is_spent(time: Array) -> Array:
-            change = abs(self.laws.demand(at(time)) / self.laws.demand(at(time / 2)))
-            return np.asarray(~(abs(np.log(change)) < SPENT_EXPONENT / 2))
+            first, last = (abs(self.laws.demand(at(t))) for t in (time / 2, time))
+            has_changed = abs(np.log(last / first)) > SPENT_EXPONENT / 2
+            return np.asarray(has_changed | (first == 0) | np.isinf(first))
 
         return first_known(where_reached(is_spent, self.count), np.inf)
 
@@ -137,6 +159,7 @@ class _Scales:
         held = np.maximum(
             laws.cost("held", typical, order), laws.rented.cost("held", typical, order)
         )
+        held = held + self._own_cost_of("average_stock") + 2 * self._own_cost_of("peak_stock")
         forgone = abs(laws.cost("sold", at(time), order) - laws.cost("sold", at(self.zero), order))
         spoiling = (self._per("bought") + self._per("spoiled")) * exposure(laws.decay, time)
         # Demand that changes within the cycle makes its length matter, like a holding cost.
@@ -183,6 +206,7 @@ class _Scales:
             self._per("lost") + np.maximum(price - self.value, 0)
         )
         low, high = self._range("price")
+        ends = {kind: self._end_of(kind) for kind in LAW_VARIABLES}
         is_free_endless = ~np.isfinite(
             laws_of(self.structure, self.columns, self.zero).demand(at(time))
         )
@@ -206,8 +230,9 @@ class _Scales:
             "running_share": np.minimum(1 / supply, 0.95),
             "own_store_time": get("own_capacity", 0) / demand,
             "spoiled_time": first_known(spoiled, np.inf),
-            "demand_ends": self._end_of("demand"),
-            "stock_ends": np.minimum(self._end_of("decay"), self._end_of("holding")),
+            **{f"{kind}_ends": np.minimum(end, 1e3 * REACH * time) for kind, end in ends.items()},
+            **self._margin_sizes(time),
+            "stock_ends": np.minimum(ends["decay"], ends["holding"]),
             # For saying why something runs away.
             "order_cost": self._per("order"),
             "holding": holding,
@@ -215,13 +240,30 @@ class _Scales:
 
     def _end_of(self, kind: str) -> Array:
         """The age at which the laws of this kind stop holding."""
-        oldest = [law.oldest_age() for law in self.laws.all if law.kind == kind]
-        ends = least_known(*(age for age in oldest if age is not None))
+        laws = [law for law in self.laws.all if law.kind == kind]
+        ends = [age for law in laws if (age := law.oldest_age()) is not None]
         if kind == "demand" and kind in self.structure.ending:
-            return np.asarray(
-                np.minimum(ends, last_valid_time(lambda t: self.laws.demand(at(t)), self.count))
-            )
-        return ends
+            ends.append(last_valid_time(lambda t: self.laws.demand(at(t)), self.count))
+        for law in laws:
+            formula, start = getattr(law, "formula", None), getattr(law, "start", 0)
+            for margin in (
+                map(formula.function_of, sampled_margins(self.structure, formula.text))
+                if formula
+                else ()
+            ):
+                valid = last_valid_time(lambda t: margin(start + t, start + t), self.count)  # noqa: B023
+                ends.append(start + valid * (1 - NOISE))
+        return least_known(*ends)
+
+    def _margin_sizes(self, time: Array) -> dict[str, Array]:
+        """The usual size of what a formula needs to stay positive, to measure a breach against."""
+        sizes = {}
+        for law in self.laws.all:
+            if formula := getattr(law, "formula", None):
+                functions = map(formula.function_of, margins(formula.text, self.structure.unsure))
+                found = (abs(each(t, t)) for each in functions for t in (self.zero, time / 3))
+                sizes[f"size_of_{law.kind}"] = first_known(*found, 1)
+        return sizes
 
 
 def guesses(structure: Structure, case: Case, columns: Columns, start: Start) -> dict[str, Array]:
@@ -236,6 +278,8 @@ def guesses(structure: Structure, case: Case, columns: Columns, start: Start) ->
     price = scale("price")
     price = price + start.markup * (scale("choke_price") - price if start.markup > 0 else price)
     guess = {"price": price, "stocked_share": share}
+    own = structure.formulation.own.spread(start.spread)
+    guess |= {name: np.full_like(share, value) for name, value in own.items()}
     if not case.cycles:
         guess |= _guess_times(structure, case, columns, start.stretch, share)
     known = {name: columns[name] for name in (*BREAKPOINTS, *EVENTS, "horizon") if name in columns}
@@ -250,7 +294,7 @@ def _guess_times(
     latest, ceiling = {}, np.minimum(columns["scale.longest"], columns["scale.demand_ends"])
     for name in reversed(case.order):
         if name == "stockout_time" or "stockout_time" not in case.order:
-            ceiling = np.minimum(ceiling, columns["scale.stock_ends"])
+            ceiling = np.minimum(ceiling, 0.9 * columns["scale.stock_ends"])
         limits = [name, *(late for event, late in case.beyond if event == name)]
         for limit in limits:
             ceiling = np.minimum(ceiling, structure.known_range(limit, columns)[1])
@@ -263,7 +307,7 @@ def _guess_times(
             stock = np.minimum(stock, own_store_time)
     else:
         stock = length
-    gap = length - stock
+    gap = np.minimum(length - stock, columns["scale.patience_ends"])
     # From deep inside an exponential, Newton's method needs a step for each power of e.
     stock = np.minimum(stock, np.maximum(2 * columns["scale.spoiled_time"], time))
     if "stockout_time" in columns:

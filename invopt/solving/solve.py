@@ -32,13 +32,15 @@ def search_all(
     for item in filter(lambda item: item.structure.has("horizon"), items):
         groups[id(item.structure)].append(item)
     bounds = {key: bounds_of(group) for key, group in groups.items()}
-    searches = [
-        HorizonSearch(item, least_level, finish, thorough, bound=next(bounds[id(item.structure)]))
-        if id(item.structure) in bounds
-        else Search(item, least_level, finish, thorough)
-        for item in items
-    ]
     try:
+        searches = [
+            HorizonSearch(
+                item, least_level, finish, thorough, bound=next(bounds[id(item.structure)])
+            )
+            if id(item.structure) in bounds
+            else Search(item, least_level, finish, thorough)
+            for item in items
+        ]
         return in_lockstep([search.run() for search in searches], explore)
     except OverflowError:
         names = {item.instance.name or "the instance" for item in items}

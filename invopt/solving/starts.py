@@ -42,7 +42,9 @@ def lay_out(compiled: CompiledCase, tasks: Sequence[Task]) -> Layout:
     hints = [guesses(compiled.structure, compiled.case, columns, start) for start in starts]
     if tasks[0].method == "cross":
         policies = [origin.quantities() for origin in origins]
-        for name in set(policies[0]).intersection(["price", *EVENTS]):
+        for name in set(policies[0]).intersection(
+            ["price", *EVENTS, *compiled.structure.formulation.own.decided]
+        ):
             hints[0][f"guess.{name}"] = np.array([policy[name] for policy in policies])
 
     inputs = np.zeros((len(starts), len(tasks), len(compiled.input_names)))

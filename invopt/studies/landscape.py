@@ -11,9 +11,11 @@ import numpy as np
 
 from invopt.errors import InputError
 from invopt.modelling.expressions import evaluate, parse
+from invopt.modelling.item_laws import with_decisions
+from invopt.modelling.own import Decision
 from invopt.modelling.structure import Rule
 from invopt.numerics import Array
-from invopt.problems.instance import Instance, model_of
+from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
 from invopt.solving.results import result_of_search
 from invopt.solving.solve import SOLVER_LOCK, search_all
@@ -45,9 +47,17 @@ def instance_of(result: Result) -> Instance:
 def free_decisions(result: Result) -> list[str]:
     """The single numbers that the solver chose freely, the most telling first."""
     policy, given = base_policy(result), instance_of(result).parameters
-    return [
-        name for name in _PREFERRED if isinstance(policy.get(name), float) and name not in given
+    own = [
+        d.name
+        for d in _own_decisions(result).values()
+        if not (d.is_whole or d.values or d.low == d.high)
     ]
+    names = [_PREFERRED[0], *own, *_PREFERRED[1:]]
+    return [name for name in names if isinstance(policy.get(name), float) and name not in given]
+
+
+def _own_decisions(result: Result) -> dict[str, Decision]:
+    return {each.name: each for each in model_of(instance_of(result))[0].formulation.own.decisions}
 
 
 def quick_results(instances: Sequence[Instance | None]) -> list[Result | None]:
@@ -76,7 +86,7 @@ def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
         if "stockout_time" in policy and "stockout_time" not in names and not result.schedule:
             fixed["stockout_time"] *= fixed["cycle_length"] / policy["cycle_length"]
         try:
-            return Instance(instance.formulation, given | fixed)
+            return rebuilt(instance, parameters=given | fixed, constraints={})
         except InputError:
             return None
 
@@ -97,7 +107,11 @@ def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
         surface(lambda each: each.values["objective"]),
         {
             label: surface(lambda each: each.values[name] - level)  # noqa: B023
-            for label, name, level in (() if result.schedule else _borders(result, numbers))
+            for label, name, level in (
+                ()
+                if result.schedule
+                else _borders(result, with_decisions(structure, numbers, result.values))
+            )
         },
         {rule.name: surface(lambda each: _breach(rule, each, known)) for rule in structure.rules},  # noqa: B023
     )
@@ -105,6 +119,9 @@ def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
 
 def _axis(result: Result, name: str, points: int) -> Array:
     best = result.values[name]
+    if own := _own_decisions(result).get(name):
+        reach = max(abs(best), (own.high - own.low) / 10)
+        return np.linspace(max(best - reach, own.low), min(best + reach, own.high), points)
     if name == "price":
         return np.linspace(0.85 * best, 1.15 * best, points)
     if name == "cycle_step":

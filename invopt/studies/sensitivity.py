@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError, SolveError, did_you_mean
+from invopt.modelling.item_laws import with_decisions
 from invopt.numerics import CLEARLY, NOISE, TINY
-from invopt.problems.instance import Instance, is_number, model_of
+from invopt.problems.instance import Instance, is_number, model_of, rebuilt
 from invopt.problems.result import Result
 from invopt.problems.validation import accepted
 from invopt.solving.solve import solve_all
@@ -32,7 +33,7 @@ def sensitivity(
     Args:
         instance: The base case, with its constraints.
         parameters: Parameters, limits, fixed decisions or data. If left out, every parameter
-            of the formulation that is given and not zero.
+            of the formulation that is given and not zero, and the data that formulas use.
         steps: The changes, in percent.
         together: Change all the parameters at once, instead of one at a time.
 
@@ -61,7 +62,11 @@ def sensitivity(
     changed = [_changed(instance, group, step) for group, step in changes]
     results = _solve_valid(changed)
     kept = _solve_valid([_with_policy(each, base) for each in changed])
-    given = {**instance.parameters, **instance.data}
+    given = {
+        **instance.data,
+        **instance.parameters,
+        **with_decisions(*model_of(instance), base.values),
+    }
     rows = [
         {
             "parameter": "all" if together else group[0],
@@ -78,10 +83,12 @@ def sensitivity(
 
 def _varied(instance: Instance, names: Sequence[str] | None) -> list[str]:
     structure, _ = model_of(instance)
-    given = {**instance.parameters, **instance.data}
+    formulas = {name: model_of(instance)[1][name] for name in structure.formulation.own.formulas}
+    given = {**instance.parameters, **instance.data, **formulas}
     numeric = [name for name, value in given.items() if is_number(value) and name != "cycles"]
     if names is None:
         own = {p.name for p in structure.formulation.parameters if p.role != "decision"}
+        own |= structure.formulation.own.names.intersection(instance.data)
         return [name for name in numeric if name in own and given[name]]
     names = list(dict.fromkeys([names] if isinstance(names, str) else names))
     faults = [
@@ -95,15 +102,20 @@ def _varied(instance: Instance, names: Sequence[str] | None) -> list[str]:
     return names
 
 
+def _scaled(value: float | str, step: float) -> float | str:
+    factor = float(1 + step / 100)
+    return f"{factor!r} * ({value})" if isinstance(value, str) else value * factor
+
+
 def _changed(instance: Instance, names: Sequence[str], step: float) -> Instance | InputError:
     def scaled(values: Mapping[str, Any]) -> dict[str, Any]:
-        return {k: v * (1 + step / 100) if k in names else v for k, v in values.items()}
+        return {k: _scaled(v, step) if k in names else v for k, v in values.items()}
 
     try:
         parameters, data = scaled(instance.parameters), scaled(instance.data)
-        if parameters.get("price_elasticity", 0) < 0:  # Or its sign would be taken for a custom.
+        if "price_elasticity" in names and step < -100:  # Its minus sign would be ignored.
             raise InputError("price_elasticity: this step takes it below 0. Give a smaller one.")
-        return Instance(instance.formulation, parameters, instance.constraints, data, instance.name)
+        return rebuilt(instance, parameters=parameters, data=data)
     except InputError as error:
         return error
 
@@ -138,7 +150,7 @@ def _with_policy(changed: Instance | InputError, base: Result) -> Instance | Inp
             order = f"order_quantity == {base.values['order_quantity']!r}"
             held = changed.changed(**policy, order_multiple=None)
             constraints = {**held.constraints, "the base order": order}
-            return Instance(held.formulation, held.parameters, constraints, held.data, held.name)
+            return rebuilt(held, constraints=constraints)
         return changed.changed(**policy)
     except InputError as error:
         return error
