@@ -360,8 +360,8 @@ def test_the_sheet_is_chosen_without_known_names():
     assert read("one.xlsx", "Alt").rows == [["Posten"]]
     with pytest.raises(InputError, match=r"Ware, Alt .* --sheet"):
         read("two.xlsx")
-    with pytest.raises(InputError, match="nothing in Worksheet"):
-        read("two.xlsx", "Worksheet")
+    with pytest.raises(InputError, match="nothing in Sheet"):
+        read("two.xlsx", "Sheet")
 
 
 @pytest.mark.parametrize("name", ["b.xls", "b.xlsx", "b.ods", "b.csv"])

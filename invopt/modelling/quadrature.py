@@ -102,8 +102,7 @@ def _panels(level: int, crowding: Crowding) -> tuple[_Panel, ...]:
         # Only those who arrive near the end of a long shortage wait, so panels shrink towards it.
         edges[1:-1] = 1 - np.geomspace(1, max(8.0 ** (1 - panel_count), 1e-7), panel_count)[1:]
     if crowding == "steep" and panel_count > 2:
-        half = panel_count // 2
-        edges[1:] = [*8.0 ** np.arange(-half, 0) / half, *np.linspace(0, 1, half + 1)[1:]]
+        edges = np.insert(edges, 1, edges[1] * 8.0 ** np.arange(-panel_count // 2, 0))
     panels, u = [], (roots + 1) / 2
     for left, right in pairwise(edges):
         # Substituting t = u³ smooths the root-like start of a Weibull law.
@@ -111,6 +110,8 @@ def _panels(level: int, crowding: Crowding) -> tuple[_Panel, ...]:
         power = {"start": 3, "steep": 3 if level < 2 else 6}.get(crowding, 1) if left == 0 else 1
         nodes = left + (right - left) * u**power
         stretch = power * u ** (power - 1) * (right - left) / 2
+        if crowding == "steep" and left > 0 and right == 1:  # A law may end like a root too.
+            nodes, stretch = 1 - (1 - left) * (1 - u) ** 3, 3 * (1 - u) ** 2 * (1 - left) / 2
         whole, so_far = weights * stretch, running * stretch
         panels.append(
             _Panel(nodes.tolist(), whole.tolist(), so_far.tolist(), (whole - so_far).tolist())

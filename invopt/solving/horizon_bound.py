@@ -77,7 +77,7 @@ def _sampled(items: Sequence[Item]) -> list[Any]:
         wholes.append(
             np.einsum("ipt,ipt->ip", *np.broadcast_arrays(demand, weights * np.exp(-rate * times)))
         )
-    if np.isinf(wholes[1]).all(1).any():
+    if np.isinf(demand[..., -1]).all(1).any():
         raise OverflowError
     # Demand that changes with the stock's age depends on the plan.
     is_plain = np.maximum(laws.demand(Instant(times, times)), 0) == demand
