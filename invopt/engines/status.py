@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,8 @@ def violation_of(excess: Array) -> Array:
     return np.asarray(np.nan_to_num(excess, nan=1).max(-1, initial=0))
 
 
-def is_feasible(violation: float | Array) -> Array:
-    return np.asarray(violation) <= FEASIBLE
+def is_feasible(violation: Any) -> Any:
+    return violation <= FEASIBLE
 
 
 def judged(ending: Array | State, value: Array, violation: Array, is_at_limit: Array) -> Array:

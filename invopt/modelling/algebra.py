@@ -38,6 +38,8 @@ def exp(exponent: Expr) -> Expr:
 
 
 def _apply(function: str, argument: Expr) -> Expr:
+    if type(argument) is float:
+        return getattr(math, function)(argument)
     return getattr(np if isinstance(argument, np.ndarray | np.generic) else pyo, function)(argument)
 
 

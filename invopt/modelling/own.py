@@ -64,6 +64,10 @@ class Own:
             names |= {name} if names.intersection(names_in(tree)) else set()
         return frozenset(names)
 
+    @cached_property
+    def middle(self) -> dict[str, float]:
+        return self.spread(0)
+
     def spread(self, number: int) -> dict[str, float]:
         """One of several points across the decisions' ranges. The first is their middle."""
         point = {}

@@ -268,7 +268,11 @@ def value_faults(structure: Structure, numbers: Mapping[str, float]) -> Iterator
         value = numbers.get(name)
         if value is not None and ((is_whole and value % 1) or (values and value not in values)):
             yield f"{name}: {value:g} is not among the values that it may have. Give one that is."
-    if not own.laws and not own.costs:
+    if (
+        not own.costs
+        and ("horizon" not in numbers or not own.laws)
+        and _seem_sound(structure, numbers)
+    ):
         return
     with np.errstate(all="ignore"):
         # Each trial point is tried at prices from 0.001 to a million, unless the price is given.
@@ -288,6 +292,25 @@ def value_faults(structure: Structure, numbers: Mapping[str, float]) -> Iterator
 
 
 _PRICES, _LENGTHS = 10.0 ** np.arange(-3, 7), np.array([1e-3, 1, 1e3])
+
+
+def _seem_sound(structure: Structure, numbers: Mapping[str, float]) -> bool:
+    """A quick look at one point, which spares most rows of a long table the full trial."""
+    own = structure.formulation.own
+    point = {"pi": math.pi, "price": 1.0, "cycle_length": 1.0, **own.middle, **numbers}
+    try:
+        for kind, text in own.laws:
+            first = 1e-9 + (numbers.get("decay_start", 0) if kind == "decay" else 0)
+            for time in (0.0, 100.0) if kind == "patience" else (first,):
+                point["age"] = point["time"] = point["wait"] = time
+                value = evaluate(parse_formula(text), point.__getitem__)
+                if not 0 <= value <= (1 if kind == "patience" else 1e300) or (
+                    kind == "demand" and not value
+                ):
+                    return False
+    except (ArithmeticError, ValueError, TypeError):
+        return False
+    return True
 
 
 def _law_fault(law: Any, structure: Structure, known: Mapping[str, Any]) -> str:

@@ -213,26 +213,28 @@ def unknown_name(formulation: Formulation, name: object) -> str:
     return f"unknown parameter {shown(name)} for {formulation.name}. {advice}"
 
 
-@lru_cache(maxsize=1024)
-def _dependent(formulation: Formulation) -> dict[str, Parameter]:
-    return {parameter.name: parameter for parameter in formulation.parameters if parameter.needs}
+@lru_cache(maxsize=4096)
+def _unmet(formulation: Formulation, given: tuple[str, ...]) -> list[tuple[Parameter, list[str]]]:
+    """The given parameters that need one of some others, where none of those is given."""
+    return [
+        (parameter, [name for each in group for name in formulation.features.get(each, [each])])
+        for parameter in formulation.parameters
+        if parameter.name in given and parameter.name not in formulation.own.names
+        for group in parameter.needs
+        if not any(other in given for other in group)
+    ]
 
 
 def combination_faults(
     formulation: Formulation, laws: Sequence[type[Law]], given: Mapping[str, Any]
 ) -> Iterator[str]:
     """Faults between parameters that are each valid."""
-    dependent = _dependent(formulation)
-    for name in given:
-        parameter = dependent.get(name)
-        if parameter and given[name] != parameter.default and name not in formulation.own.names:
-            for group in parameter.needs:
-                if not any(other in given for other in group):
-                    names = (n for each in group for n in formulation.features.get(each, [each]))
-                    yield (
-                        f"{name} has no effect without {' or '.join(names)}. "
-                        f"Give that too, or leave {name} out."
-                    )
+    for parameter, others in _unmet(formulation, tuple(given)):
+        if given[parameter.name] != parameter.default:
+            yield (
+                f"{parameter.name} has no effect without {' or '.join(others)}. "
+                f"Give that too, or leave {parameter.name} out."
+            )
     yield from formulation.refusals(given)
     for law in laws:
         yield from law.faults(given)

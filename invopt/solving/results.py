@@ -136,6 +136,8 @@ def _end_of(item: Item, kind: str, values: Mapping[str, float]) -> float:
 
 
 def _doubts(search: Search, winner: Trial) -> Iterator[str]:
+    if not search.branchings and all(trial.state is State.OPTIMUM for trial in search.trials):
+        return
     bar = winner.value - CLEARLY * (winner.size + abs(winner.value))
     better = [t for t in search.trials if t.value + t.error < bar and is_feasible(t.violation)]
     if away := [trial for trial in better if trial.state is State.RUNAWAY]:

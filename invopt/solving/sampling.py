@@ -23,7 +23,7 @@ _DECADES = 14
 
 def laws_of(structure: Structure, numbers: Mapping[str, Any], price: Any) -> Laws:
     """With the user's own decisions at the middle of their ranges."""
-    known = with_decisions(structure, numbers, structure.formulation.own.spread(0))
+    known = with_decisions(structure, numbers, structure.formulation.own.middle)
     return Laws(structure, known.__getitem__, price, numbers.get("cycle_length"))
 
 

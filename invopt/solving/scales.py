@@ -104,7 +104,7 @@ class _Scales:
         own, rise = self.structure.formulation.own, 0
         if quantity not in own.names:
             return 0
-        known = with_decisions(self.structure, self.columns, own.spread(0))
+        known = with_decisions(self.structure, self.columns, own.middle)
         for (_, text), (sign, amount) in product(own.costs, ((1, 2.0), (-1, 1.0))):
             values = defaultdict(lambda: 1.0, {**known, quantity: amount})
             rise = rise + sign * as_function(parse_formula(text), values.__getitem__, ())({})
