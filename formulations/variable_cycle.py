@@ -54,7 +54,8 @@ def build(model: Model) -> None:
     costs = {
         "ordering": m * p.order_cost,
         "holding": p.holding_cost * held,
-        "spoilage": p.unit_cost * p.decay_rate * held,
+        "spoilage": p.unit_cost
+        * (p.decay_rate * held + total(c.timeline.leftover for c in cycles)),
     }
     if model.has("backorder_cost"):
         costs["backorders"] = p.backorder_cost * total(cycle.waited() for cycle in cycles)

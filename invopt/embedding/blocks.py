@@ -18,7 +18,7 @@ from invopt.engines.status import State
 from invopt.errors import InputError, did_you_mean
 from invopt.modelling.algebra import Expr
 from invopt.modelling.assembly import assemble
-from invopt.modelling.cases import Case
+from invopt.modelling.cases import NOT_STOCKED, Case
 from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.instance import Instance, is_number, model_of, rebuilt
@@ -58,6 +58,8 @@ class Embedded:
     are_counts_open: bool = False
     """Whether the solver may move on to other numbers of cycles."""
     stride: int = 0
+    may_idle: bool = True
+    """Whether an optional item may be left unstocked, which naming a case rules out."""
     scales: dict[str, float] = field(default_factory=dict)
     choices: list[Choice] = field(default_factory=list)
     favourite: int = 0
@@ -128,6 +130,7 @@ def block(
             result.add_component(f"{own.name}_value", Disjunction(expr=listed))
     counts = _counts(cycles if cycles is not None else numbers.get("cycles"))
     if case is not None:
+        about.may_idle = False
         about.cases = [_named_case(str(case), structure.cases, counts[0] if counts else 0)]
     about.are_counts_open = structure.has("horizon") and counts is None
     build_choices(result, counts)
@@ -211,6 +214,7 @@ def build_choices(block: Any, counts: range | None, least_level: int = 0) -> Non
     for name in ("choice", "case", "only_case"):
         block.del_component(name)
     cases = [with_cycles(case, count) for count in about.counts for case in about.cases]
+    cases += [NOT_STOCKED] * (alone.item.structure.is_optional and about.may_idle)
     if len(cases) == 1:
         block.only_case = pyo.Block(concrete=True)
         holders = [block.only_case]

@@ -221,6 +221,9 @@ class Combinations:
             scales["scale.longest"] /= 10 if far else 1
             scales["scale.highest_price"] /= 10
             scales["scale.shortest"] *= 10
+            choice = self.choice_of(member, lanes.inputs[0])
+            if choice and not choice.case.is_stocked:
+                continue
             if lanes.inputs[0, list(member.within)].all() and (
                 flags := runaways(structure, quantities, scales)
             ):

@@ -19,7 +19,7 @@ from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
 
 FIXED = "fixed_decisions"
 """The output's column that lists the decisions which were given and not chosen."""
-FIGURES = ("packs", "reorder_point", "waste_units", "waste_cost", "saving")
+FIGURES = ("packs", "written_off", "reorder_point", "waste_units", "waste_cost", "saving")
 """Result columns that leave their name to a user's column of the same name."""
 _SIGNS = {
     "objective",

@@ -13,7 +13,7 @@ from invopt.modelling.cases import Case
 from invopt.modelling.expressions import evaluate, parse
 from invopt.modelling.model import Model, Row
 from invopt.modelling.structure import Rule, Structure, Usage
-from invopt.modelling.vocabulary import PER_CYCLE
+from invopt.modelling.unstocked import leave_unstocked
 from invopt.numerics import TINY_IN_MODEL
 
 
@@ -22,9 +22,14 @@ def assemble(
 ) -> Model:
     """Build one case into an empty Pyomo block."""
     model = Model(block, structure, case, level, number)
+    if not case.is_stocked:
+        leave_unstocked(model)
+        return model
     structure.formulation.build(model)
     model.quantities = {name: model.quantities[name] for name in structure.quantities}
     _hold_fixed_decisions(model)
+    if structure.has("cycle_multiple"):
+        _cycles_in_steps(model)
     if structure.has("order_multiple"):
         _order_in_packs(model)
     for rule in structure.rules:
@@ -36,7 +41,7 @@ def assemble(
 def goal(model: Model) -> tuple[Expr, Expr]:
     """What a solver minimises, and the size of the part of it that the decisions can change."""
     structure, money = model.structure, model.number("scale.money")
-    if structure.loosened:
+    if structure.loosened and model.case.is_stocked:
         return _breach(model, next(r for r in structure.rules if r.name == structure.loosened))
     if structure.usages:
         charges = [
@@ -45,7 +50,7 @@ def goal(model: Model) -> tuple[Expr, Expr]:
         ]
         return total(charges) - model.quantities["profit_rate"], money
     objective = model.quantities["objective"]
-    size = money * model.number("guess.horizon") if model.schedule else money
+    size = money * model.number("guess.horizon") if structure.has("horizon") else money
     return -objective if structure.is_priced else objective, size
 
 
@@ -57,7 +62,7 @@ class _View:
         self.differs_by_cycle = False
 
     def value_of(self, name: str) -> Expr:
-        if name in PER_CYCLE and self._cycle:
+        if name in self._cycle:
             self.differs_by_cycle = True
             return self._cycle[name]
         if name in self._model.quantities:
@@ -107,6 +112,19 @@ def _hold_fixed_decisions(model: Model) -> None:
             model.add(Row(view.value_of(name), model.number(key), True, "fixed", name))
 
 
+def _cycles_in_steps(model: Model) -> None:
+    """Over a horizon, the last cycle takes what is left."""
+    step = model.number("cycle_multiple")
+    lengths = [cycle["cycle_length"] for cycle in model.schedule[:-1]]
+    named = {f"steps[{cycle}]": length for cycle, length in enumerate(lengths, 1)}
+    for name, length in (
+        named if model.schedule else {"steps": model.quantities["cycle_length"]}
+    ).items():
+        typical = 1 + model.number("scale.time") / step
+        steps = model.variable(name, length / step, typical, bounds=(1, None), domain=pyo.Integers)
+        model.add(Row(length, steps * step, True, "fixed", "cycle_multiple"))
+
+
 def _order_in_packs(model: Model) -> None:
     size = model.number("order_multiple")
     typical = 1 + model.number("scale.quantity") / size
@@ -122,7 +140,7 @@ def _order_in_packs(model: Model) -> None:
 def _use(model: Model, usage: Usage, index: int) -> Expr:
     """An item's share of a shared limit. Over a horizon, that is the largest of its cycles."""
     terms = []
-    for place, (weight, tree) in enumerate(usage):
+    for place, (weight, tree) in enumerate(usage if model.case.is_stocked else ()):
         by_cycle = [evaluate(tree, view.value_of) for view in _views(model)]
         is_capped = len(by_cycle) > 1 and weight > 0
         most = model.ceiling(f"{index},{place}", by_cycle) if is_capped else largest(by_cycle)

@@ -23,6 +23,7 @@ class Case:
     """The number of cost breaks that the order reaches."""
     cycles: int = 0
     """The number of cycles over a horizon; 0 for a repeating cycle."""
+    is_stocked: bool = True
 
     @cached_property
     def name(self) -> str:
@@ -47,6 +48,9 @@ class Case:
 
     def steps(self) -> Iterator[tuple[str, str]]:
         return pairwise(("start", *self.order))
+
+
+NOT_STOCKED = Case(label="not stocked", is_stocked=False)
 
 
 def orderings(events: Sequence[str], until: Mapping[str, str], label: str = "") -> list[Case]:

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+import pyomo.environ as pyo
+
 from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total, whole_part
 from invopt.modelling.phases import Backlog, Phase, Stock
 from invopt.modelling.quadrature import Quadrature
 from invopt.modelling.timeline import Timeline
 from invopt.modelling.weights import UNDISCOUNTED, Discount, Weight
+from invopt.numerics import ROUNDING
 
 
 class Cycle:
@@ -77,7 +80,11 @@ class Cycle:
         """What leaves during the lead time, less the backlog that is left for the order to meet."""
 
         def gone_by(time: Expr) -> Expr:
-            return total(phase.gone_by(time) for phase in self.phases)
+            gone = total(phase.gone_by(time) for phase in self.phases)
+            if is_zero(left := self.timeline.leftover):
+                return gone
+            stockout = self.timeline.at("stockout_time").time
+            return gone + pyo.Expr_if(stockout - ROUNDING * self.length <= time, left, 0)
 
         due = "production_restart" if "production_restart" in self.timeline else "cycle_length"
         arrives = self.timeline.at(due).time

@@ -90,7 +90,10 @@ class Model:
         block.constraints = pyo.Constraint(pyo.Any)
         self._uses = Counter[str]()
         for name, low, high, is_whole, _ in structure.formulation.own.decisions:
-            if (decision := self.fixed_value(name)) is None:
+            decision = self.fixed_value(name)
+            if decision is None and not case.is_stocked:
+                decision = min(max(low, 0), high)
+            elif decision is None:
                 start, domain = number(f"guess.{name}"), pyo.Integers if is_whole else pyo.Reals
                 # The best value often lies far down a generous range.
                 typical = (high - low) / 30 or 1
@@ -179,7 +182,7 @@ class Model:
         self.cycle, duration = cycle, cycle.length if over is None else over
         for name in set(EVENTS).intersection(self.structure.decisions).difference(PER_CYCLE):
             self.quantities[name] = cycle.timeline.at(name).time if name in cycle.timeline else 0
-        self.quantities |= {**cycle.quantities(), "orders_per_time": 1 / cycle.length}
+        self.quantities |= {**self._of(cycle), "orders_per_time": 1 / cycle.length}
         self.costs = {name: 0 if is_zero(cost) else cost / duration for name, cost in costs.items()}
         self._close([cycle], total(costs.values()), revenue, duration)
         profit = self.quantities["profit_rate"]
@@ -195,8 +198,8 @@ class Model:
     ) -> None:
         """Close the model with the money of the whole horizon."""
         horizon, cost = self.parameters.horizon, total(costs.values())
-        self.schedule = [cycle.quantities() for cycle in cycles]
-        for name in PER_CYCLE:
+        self.schedule = [self._of(cycle) for cycle in cycles]
+        for name in self.structure.per_cycle:
             self.quantities[name] = largest(entry[name] for entry in self.schedule)
         self.quantities |= {
             "cycles": len(cycles),
@@ -207,6 +210,9 @@ class Model:
         cost = self._close(cycles, cost, revenue, horizon if over is None else over)
         self.quantities["cost"] = cost
         self.quantities["objective"] = revenue - cost if self.structure.is_priced else cost
+
+    def _of(self, cycle: Cycle) -> dict[str, Expr]:
+        return cycle.quantities() | {self.structure.written_off: cycle.timeline.leftover}
 
     def _close(self, cycles: Sequence[Cycle], cost: Expr, revenue: Expr, duration: Expr) -> Expr:
         """Add the shares, the user's own costs and the rates of money. Returns the whole cost."""
@@ -223,7 +229,7 @@ class Model:
 
     def _charged(self, name: str) -> Expr:
         """What a name in one of the user's own costs stands for."""
-        if name in PER_CYCLE and len(self.schedule) > 1:
+        if name in self.structure.per_cycle and len(self.schedule) > 1:
             if (key := f"most {name}") not in self._own:
                 self._own[key] = self.ceiling(name, [cycle[name] for cycle in self.schedule])
             return self._own[key]

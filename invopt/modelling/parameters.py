@@ -44,6 +44,8 @@ CATALOGUE = {parameter.name: parameter for parameter in (
     _part("cycle_step", "time", "the amount by which each cycle is shorter than the one before"),
     _part("order_multiple", "units", "the pack size: every order is a whole number of packs", range=POSITIVE),
     _part("price_points", "money/unit", "the allowed prices, as a list", kind="numbers"),
+    _part("cycle_multiple", "time", "the step of the calendar: every cycle is a whole number of these", range=POSITIVE),
+    Parameter("optional", "", "whether the item may be left unstocked", default=False, kind="flag"),
     _part("shelf_life", "time", "the age after which nothing is sold", range=POSITIVE),
     _part("lead_time", "time", "the time from placing an order until it arrives"),
     _part("current_cycle_length", "time", "the time between orders today, to compare with", range=POSITIVE),
@@ -55,11 +57,11 @@ CATALOGUE = {parameter.name: parameter for parameter in (
 
 FOR_EVERY_ITEM = (
     "order_multiple", "shelf_life", "lead_time", "current_cycle_length", "current_order_quantity",
-    "time_unit", "currency",
+    "cycle_multiple", "optional", "time_unit", "currency",
 )  # fmt: skip
 FOR_PRICED_ITEMS = ("price_points", "reference_price")
 
-YIELDING = frozenset(FOR_EVERY_ITEM + FOR_PRICED_ITEMS) - {"order_multiple", "price_points"}
+YIELDING = frozenset([*FOR_EVERY_ITEM, "reference_price", "salvage_value"]) - {"order_multiple"}
 """Names that stored files may use for the user's own data, which then keeps them."""
 
 

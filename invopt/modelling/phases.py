@@ -74,12 +74,13 @@ class Stock(Phase):
     """A phase in which a store holds stock."""
 
     decay: DecayLaw
+    written_off: Expr = 0
 
     def spoiled(self, discount: Discount = UNDISCOUNTED) -> Expr:
         """What came in and did not go out, which avoids integrating a singular hazard."""
         start, end = self.grid.span.start, self.grid.span.end
         if is_zero(self.decay.hazard_at(self.grid.instants[-1])):
-            return 0
+            return product(discount(end), self.written_off)
         came_in = product(discount(start), self.opening) + self.made(discount)
         went_out = product(discount(end), self.closing) + self.demanded(discount)
         # Integrating the discounted balance by parts leaves this term.
@@ -146,18 +147,21 @@ def _exposures(grid: Quadrature, decay: DecayLaw) -> tuple[list[Expr], Expr]:
     return grid.accumulated([decay.hazard_at(at) for at in grid.instants])[0], 0
 
 
+def _last_exposure(grid: Quadrature, decay: DecayLaw) -> Expr:
+    if decay.has_closed_form():
+        return decay.exposure_at(grid.span.end)
+    return grid.integral([decay.hazard_at(at) for at in grid.instants])
+
+
 def _surviving(span: Span, decay: DecayLaw) -> Expr:
     """The share of a store that is left at the end of a span which starts with the cycle."""
-    if (exposure := decay.exposure_at(span.end)) is None:
-        grid = _nodes(span, decay)
-        exposure = grid.integral([decay.hazard_at(at) for at in grid.instants])
-    return exp(-exposure)
+    return exp(-_last_exposure(_nodes(span, decay), decay))
 
 
 def drawdown(
     span: Span, demand: DemandLaw, decay: DecayLaw, *, on_show: Stock | None = None
 ) -> Stock:
-    """Demand and decay empty a store by the end of the span.
+    """Demand and decay draw a store down to what the span leaves over, which is written off.
 
     Where stock draws demand, that is this store's, or else that of the idle store `on_show`.
     """
@@ -181,13 +185,18 @@ def drawdown(
     needed, whole = grid.accumulated(
         [d * f for d, f in zip(base, factors, strict=True)], backwards=True
     )
+    if not is_zero(span.leftover):
+        kept = span.leftover * exp(
+            total([_last_exposure(grid, decay), product(drawn, span.end.time)])
+        )
+        needed, whole = [need + kept for need in needed], whole + kept
     level = [need / f for need, f in zip(needed, factors, strict=True)]
     sales = [total([d, product(drawn, i)]) for d, i in zip(base, level, strict=True)]
 
     def gone(_: Span, rest: Span) -> Expr:
         return whole / first - drawdown(rest, demand, decay, on_show=on_show).opening
 
-    return Stock(grid, level, sales, [0] * len(level), whole / first, 0, gone, decay)
+    return Stock(grid, level, sales, [0] * len(level), whole / first, 0, gone, decay, span.leftover)
 
 
 def buildup(span: Span, demand: DemandLaw, decay: DecayLaw, supply: Supply) -> Stock:

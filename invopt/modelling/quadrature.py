@@ -65,6 +65,8 @@ class Span:
     pieces: tuple[Piece, ...]
     cycle_start: Expr
     level: int
+    leftover: Expr = 0
+    """The stock that is written off at its end."""
 
     def until(self, at: Instant) -> Span:
         place = [piece.passed for piece in self.pieces].index(at.passed or frozenset())

@@ -15,11 +15,19 @@ import numpy as np
 from invopt.modelling.cases import Case
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
+from invopt.modelling.laws import BUILT_IN
 from invopt.modelling.laws.base import Law
-from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS, HORIZON_TOTALS, QUANTITIES
+from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS, HORIZON_TOTALS, PER_CYCLE, QUANTITIES
 
 Constraint: TypeAlias = str | Callable[[Any], Any]
 """Text, or a function of the block that returns Pyomo comparisons."""
+
+_NO_CAUSE_FOR_LEFTOVERS = (
+    "shelf_life", "max_stockout_time", "min_cycle_length", "max_cycle_length", "min_fill_rate",
+    "max_order_quantity", "max_peak_stock", "max_spoiled_fraction", "min_price", "max_price",
+)  # fmt: skip
+_TIED = ("production_end", "production_rate", "production_ratio", "own_capacity")
+"""With these, the balance of stock can force more in than a cycle sells."""
 
 
 class Rule(NamedTuple):
@@ -92,7 +100,33 @@ class Structure:
         """The decisions, then every other quantity that a result of this structure has."""
         others = [*QUANTITIES, *(HORIZON_TOTALS if self.has("horizon") else ())]
         others.remove("price")
-        return tuple(dict.fromkeys([*self.decisions, *others]))
+        return tuple(dict.fromkeys([*self.decisions, *others, *self.per_cycle]))
+
+    @cached_property
+    def per_cycle(self) -> tuple[str, ...]:
+        return (*PER_CYCLE, self.written_off) if self.has_leftovers else PER_CYCLE
+
+    @cached_property
+    def written_off(self) -> str:
+        """The name of that quantity, which gives way to the user's data."""
+        return "written_off" if "written_off" not in self.numbers else "units_written_off"
+
+    @cached_property
+    def allows_leftovers(self) -> bool:
+        is_tied = self.has("order_multiple") and self.has("cycle_length", "horizon")
+        return is_tied or self.has("shelf_life", "cycle_multiple", "salvage_value")
+
+    @cached_property
+    def has_leftovers(self) -> bool:
+        """Whether stock may be left over, and anything could make that worth while."""
+        is_plain = all(rule.name in _NO_CAUSE_FOR_LEFTOVERS for rule in self.rules)
+        causes = ("order_multiple", "unit_cost_breaks", "salvage_value", "demand_per_stock", *_TIED)
+        is_known = not self.formulation.own.costs and set(self.laws) <= set(BUILT_IN)
+        return self.allows_leftovers and (self.has(*causes) or not is_plain or not is_known)
+
+    @cached_property
+    def is_optional(self) -> bool:
+        return bool(self.settings.get("optional"))
 
     @cached_property
     def is_priced(self) -> bool:

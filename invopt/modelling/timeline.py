@@ -18,6 +18,8 @@ class Timeline:
     pieces: tuple[Piece, ...]
     cycle_start: Expr
     level: int
+    leftover: Expr = 0
+    """The stock that is written off at the stockout_time."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.marks
@@ -32,7 +34,8 @@ class Timeline:
 
     def between(self, first: str, last: str) -> Span:
         (start, begin), (end, stop) = self._mark(first), self._mark(last)
-        return Span(start, end, self.pieces[begin:stop], self.cycle_start, self.level)
+        leftover = self.leftover if end is self.at("stockout_time") else 0
+        return Span(start, end, self.pieces[begin:stop], self.cycle_start, self.level, leftover)
 
     def until(self, last: str) -> Span:
         return self.between("start", last)

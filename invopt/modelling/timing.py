@@ -6,6 +6,7 @@ They are durations, bounded below by zero, so that no iterate of a solver has ne
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from invopt.modelling.algebra import Expr, is_zero, positive_part, product
@@ -18,7 +19,7 @@ from invopt.modelling.model import Model
 from invopt.modelling.quadrature import Instant
 from invopt.modelling.timeline import Timeline, clamped, ordered
 from invopt.modelling.vocabulary import BREAKPOINTS
-from invopt.numerics import SHORTEST_STOCK
+from invopt.numerics import NOISE, SHORTEST_STOCK
 
 
 def repeating(model: Model) -> Timeline:
@@ -51,7 +52,15 @@ def repeating(model: Model) -> Timeline:
         steps.append((name, times[name], gap))
     for event, breakpoint in case.beyond:
         model.require(times[event] <= number(breakpoint), f"{event} <= {breakpoint}", "case")
-    return ordered(steps, model.level)
+    return replace(ordered(steps, model.level), leftover=_leftover(model, "leftover"))
+
+
+def _leftover(model: Model, name: str) -> Expr:
+    if not model.structure.has_leftovers:
+        return 0
+    usual = model.number("scale.quantity")
+    # A hair below zero lets a cycle that was fixed to just use up its packs do so after rounding.
+    return model.variable(name, 0, usual, bounds=(-NOISE * usual, model.number("scale.most_left")))
 
 
 def step_between_cycles(model: Model) -> Expr:
@@ -127,7 +136,8 @@ def _timeline(model: Model, cycle: int, start: Expr, length: Expr) -> Timeline:
     if len(ages) == 2 and cycle == 1:
         model.require(ages[0][1] <= ages[1][1], " <= ".join(model.case.order), "case")
     ramp_end = model.number("ramp_end") if model.has("ramp_end") else None
-    return clamped(start, length, stock_time, shortage_time, ages, ramp_end, model.level)
+    timeline = clamped(start, length, stock_time, shortage_time, ages, ramp_end, model.level)
+    return replace(timeline, leftover=_leftover(model, f"leftover[{cycle}]"))
 
 
 def keep_demand_positive(model: Model, demand: DemandLaw, timeline: Timeline | None = None) -> None:

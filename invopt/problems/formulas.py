@@ -28,6 +28,7 @@ _TOTALS = ("cost_rate", "profit_rate", "objective", "cost")
 _NEVER_DECIDED = (
     "horizon",
     "order_multiple",
+    "cycle_multiple",
     "lead_time",
     "current_cycle_length",
     "current_order_quantity",
@@ -35,7 +36,7 @@ _NEVER_DECIDED = (
 _RESERVED = (
     *TIMES, *QUANTITIES, "pi", "cost", "revenue", "status", "case", "message", "warnings", "name",
     "sku", "formulation", "packs", "reorder_point", "saving", "step", "value", "regret",
-    "parameter",
+    "parameter", "written_off", "steps", "leftover",
 )  # fmt: skip
 
 

@@ -106,6 +106,9 @@ class Instance:
                 and key not in own.names | own.decided
             ):
                 del effective[key]
+        is_losing = effective.get("lost_sale_cost") or effective.get("backlog_fraction") == 0
+        if is_losing and "backorder_cost" not in effective and found.takes_laws:
+            effective |= _without_waiting(effective)
         features, laws = _implied(found, tuple(effective))
         faults = [
             fault
@@ -213,6 +216,11 @@ def rebuilt(instance: Instance, **parts: Any) -> Instance:
     )
 
 
+def _without_waiting(given: Mapping[str, Any]) -> dict[str, float]:
+    """Lost sales need no backorder_cost where nobody waits."""
+    return {} if given.get("backlog_fraction") else {"backorder_cost": 0.0, "backlog_fraction": 0.0}
+
+
 def _unsure(formulation: Formulation, numbers: Mapping[str, float]) -> frozenset[str]:
     """The names in the formulas that may be negative."""
     own, declared = formulation.own, accepted(formulation)
@@ -281,7 +289,9 @@ def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[A
             continue
         elif not isinstance(value, list):
             options.append((name, value))
-        elif name != "price_points":
+        elif name == "price_points":
+            numbers["highest_price_point"] = max(value)
+        else:
             numbers |= {f"{name}[{cycle}]": time for cycle, time in enumerate(value, 1)}
             numbers["cycles"] = len(value)
     return numbers, tuple(options)

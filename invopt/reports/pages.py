@@ -75,7 +75,7 @@ def item_page(title: str, result: Result) -> str:
     instance = result.instance
     assert instance is not None
     summary, plots, details, check = [], [], [], ""
-    if result.status == "optimal":
+    if result.status == "optimal" and result.values["orders_per_time"]:
         parts = (text.policy, text.costs, text.schedule)
         summary = [part(result) for part in parts]
         kinds = ["stock", "costs"] + ["contours"] * bool(free_decisions(result))

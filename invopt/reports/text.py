@@ -115,6 +115,9 @@ def recommendation(result: Result) -> str:
     if result.status != "optimal":
         return result.message
     terms, values = Terms.of(result), result.values
+    if not values["orders_per_time"]:
+        money = f"The {terms.goal} is {terms.amount('objective', values['objective'])}."
+        return " ".join(filter(None, ["Order none.", result.message, money]))
     if result.schedule:
         text = f"Place {counted(f'{len(result.schedule):,}', 'order')} of {order_size(result)}"
     else:
@@ -123,6 +126,11 @@ def recommendation(result: Result) -> str:
         if "reorder_point" in values:
             text += f", {_when(terms, values['reorder_point'])}"
     text += f", and sell at {terms.amount('price', values['price'])}." if "price" in values else "."
+    if values.get("written_off"):
+        left = "at most " * bool(result.schedule) + terms.amount(
+            "written_off", values["written_off"]
+        )
+        text += f" Of each order, {left} are left over."
     if values["fill_rate"] < 0.9995:
         text += f" Stock serves {percent(values['fill_rate'])} of demand at once."
     text += f" The {terms.goal} is {terms.amount('objective', values['objective'])}."
@@ -166,7 +174,7 @@ def _described(title: str, result: Result, names: Iterable[str]) -> TextTable:
 
 def own_decisions(result: Result) -> list[str]:
     """The user's own, which are whatever the vocabulary does not know."""
-    known = {*_POLICY, *QUANTITIES, *HORIZON_TOTALS}
+    known = {"written_off", *_POLICY, *QUANTITIES, *HORIZON_TOTALS}
     return [name for name in result.values if name not in known]
 
 

@@ -32,6 +32,7 @@ _QUANTITIES: dict[str, tuple[str, Kind]] = {
     "ramp_end": ("demand levels off", "time"),
     "credit_period": ("payment is due", "time"),
     "own_capacity": ("own store is full", "units"),
+    "written_off": ("left over and written off", "units"),
     "peak_stock": ("peak stock", "units"),
     "average_stock": ("average stock", "units"),
     "peak_backlog": ("peak backlog", "units"),
@@ -111,13 +112,13 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, result: Result | PortfolioResult) -> Terms:
-        has_horizon = isinstance(result, Result) and bool(result.schedule)
+        has_horizon = isinstance(result, Result) and "cycles" in result.values
         return cls(result.time_unit, result.currency, result.sense, has_horizon)
 
     @classmethod
     def of_document(cls, result: Mapping[str, Any]) -> Terms:
         units = (result.get("time_unit", ""), result.get("currency", ""))
-        return cls(*units, result.get("sense"), bool(result.get("schedule")))
+        return cls(*units, result.get("sense"), "cycles" in result.get("values", ()))
 
     @property
     def goal(self) -> str:

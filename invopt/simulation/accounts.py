@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
+from scipy.integrate import quad
+
 from invopt.modelling.expressions import as_function, parse_formula
 from invopt.modelling.item_laws import Laws, with_decisions
 from invopt.modelling.laws import BUILT_IN
@@ -186,3 +188,30 @@ def _summarise(
         values |= {"revenue": revenue, "cost": cost}
         simulation.imbalance = max(simulation.imbalance, abs(elapsed / p["horizon"] - 1))
     simulation.values = values
+
+
+def simulate_unstocked(instance: Instance, policy: Mapping[str, float]) -> Simulation:
+    """Nothing is ordered, and the demand at the policy's price is lost."""
+    structure, numbers = model_of(instance)
+    known = with_decisions(structure, numbers, policy)
+    laws = Laws(structure, known.__getitem__, policy.get("price", 0), 1)
+    rate, horizon = laws.value_of("discount_rate") or 0, laws.value_of("horizon")
+
+    def asked(time: float) -> float:
+        return float(max(laws.demand(Instant(time, time)), 0) * math.exp(-rate * time))
+
+    kinks = [min(laws.value_of("ramp_end") or 0, horizon or 0)]
+    lost = quad(asked, 0, horizon, points=kinks, limit=500)[0] if horizon else asked(0)
+    is_capped = (
+        structure.has("price", "price_points")
+        or structure.known_range("price", known)[1] < math.inf
+    )
+    is_priced_away = structure.has("a response to price") and not is_capped
+    cost = 0 if is_priced_away else lost * laws.cost("per", "lost", laws.order(0, Instant(0, 0)))
+    values = {
+        "order_quantity": 0,
+        "revenue_rate": 0,
+        "cost_rate": policy["cost_rate"] if horizon else cost,
+    }
+    values["objective"] = -cost if structure.is_priced else cost
+    return Simulation(values, Counter({"lost_sales": cost}))

@@ -11,7 +11,7 @@ from invopt.modelling.vocabulary import EVENTS, SHARES
 from invopt.numerics import CHECKED, MINOR, TINY
 from invopt.problems.instance import model_of
 from invopt.problems.result import Result
-from invopt.simulation.accounts import Simulation, simulate
+from invopt.simulation.accounts import Simulation, simulate, simulate_unstocked
 
 _USUAL_LINES = {"rented_holding", *(getattr(law, "line", "") for law in BUILT_IN)}
 
@@ -19,11 +19,15 @@ _USUAL_LINES = {"rented_holding", *(getattr(law, "line", "") for law in BUILT_IN
 def simulate_result(result: Result) -> Simulation:
     """Follow a result's decisions, and nothing else of it."""
     assert result.instance is not None
+    structure = model_of(result.instance)[0]
+    if not result.values["orders_per_time"]:
+        return simulate_unstocked(result.instance, result.values)
     cycles = [
         {name: cycle[name] for name in EVENTS if name in cycle}
+        | {"written_off": cycle[structure.written_off] if structure.has_leftovers else 0}
         for cycle in result.schedule or [result.values]
     ]
-    decided = {name: result.values[name] for name in model_of(result.instance)[0].decisions}
+    decided = {name: result.values[name] for name in structure.decisions}
     with np.errstate(all="ignore"):
         return simulate(result.instance, cycles, result.values.get("price", 0), decided)
 

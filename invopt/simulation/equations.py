@@ -193,8 +193,11 @@ class CycleEquations:
         """One cycle's phases, and the largest number of units that they fail to account for."""
         times, capacity = self.times, self.given("own_capacity", math.inf)
         stockout, length = times["stockout_time"], times["cycle_length"]
+        left = times.get("written_off", 0)
         drawn_from = times.get("production_end", times.get("rented_empty_time", 0))
-        own = self.follow("own", stockout, drawn_from, 0, lambda _, level: level)
+        own = self.follow("own", stockout, drawn_from, left, lambda _, level: level)
+        own.flows.update({"spoiled": left, "spoiled_pv": left * self.discount(stockout)})
+        own.gone.append((self.cycle_start + stockout * (1 - ROUNDING), left))
         phases, gaps = [own], [0.0]
         if "production_end" in times:
             phases.insert(0, self.follow("production", 0, drawn_from, 0, lambda _, level: level))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
 from invopt.modelling.structure import Structure
-from invopt.numerics import ROUNDING, TIGHT
+from invopt.numerics import NOISE, ROUNDING, TIGHT
 from invopt.problems.result import Result
 
 _BOUGHT = ("purchasing", "production")
@@ -21,6 +23,21 @@ def count_packs(result: Result, size: float) -> None:
         for name in ("order_quantity", "peak_stock"):
             if abs(order[name] - exact) <= TIGHT * exact:
                 order[name] = exact
+
+
+def tidy_cycles(result: Result, structure: Structure, numbers: Mapping[str, float]) -> None:
+    """Whole days read as whole, and a leftover that is only a solver's noise as none."""
+    step = Decimal(repr(numbers["cycle_multiple"])) if structure.has("cycle_multiple") else None
+    for order in (result.values, *result.schedule):
+        if (
+            abs(order.get(structure.written_off, math.inf))
+            <= TIGHT * result.values["order_quantity"]
+        ):
+            order[structure.written_off] = 0.0
+        for name in ("cycle_length", "stockout_time", "start") if step else ():
+            if name in order and step:
+                exact = float(round(order[name] / float(step)) * step)
+                order[name] = exact if abs(order[name] - exact) <= NOISE * exact else order[name]
 
 
 def waste_of(result: Result, structure: Structure) -> dict[str, Any]:

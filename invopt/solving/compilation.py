@@ -17,7 +17,6 @@ from invopt.errors import InputError
 from invopt.modelling.assembly import assemble, goal
 from invopt.modelling.cases import Case
 from invopt.modelling.structure import Structure
-from invopt.modelling.vocabulary import PER_CYCLE
 
 
 class CompiledCase:
@@ -76,7 +75,7 @@ class CompiledCase:
         program = Program(
             self._x, self._inputs, self._translate(self._goal), rows, self.is_equality
         )
-        if self.durations.sum() == len(self.case.order):
+        if self.case.order and self.durations.sum() == len(self.case.order):
             program.cycle_parts = self.durations
         return program
 
@@ -111,7 +110,7 @@ class CompiledCase:
     def report(self) -> Kernel:
         """x, inputs -> goal, quantities, costs, schedule, reorder point, the rows' two sides."""
         model = self._model
-        schedule = [cycle[name] for cycle in model.schedule for name in PER_CYCLE]
+        schedule = [cycle[name] for cycle in model.schedule for name in self.structure.per_cycle]
         columns = [[self._goal], model.quantities.values(), model.costs.values(), schedule]
         columns.append(self._reorder_point)
         return self._kernel(*map(self._translate.vector, columns), *self._sides)

@@ -14,6 +14,7 @@ from invopt.problems.result import Result
 from invopt.solving.cycle_search import Search
 
 _MOST_SUBSETS = 40
+_FOR_EVER = 1e29
 
 
 class Question(NamedTuple):
@@ -29,7 +30,7 @@ def diagnose(result: Result) -> Inquiry:
     instance = result.instance
     assert instance is not None
     structure, _ = model_of(instance)
-    discrete = {"order_multiple", "price_points", *structure.decisions}
+    discrete = {"order_multiple", "cycle_multiple", "price_points", *structure.decisions}
     if not structure.has("a response to price"):  # Then the price is only a datum.
         discrete -= {"price", "price_points"}
     demands = [*dict(structure.rules), *(name for name in instance.parameters if name in discrete)]
@@ -50,13 +51,24 @@ def diagnose(result: Result) -> Inquiry:
         conflict = next(smaller, conflict)
 
     movable = [name for name in conflict if not isinstance(instance.parameters.get(name), list)]
-    movable = [name for name in movable if name not in ("order_multiple", "price_points")]
+    movable = [
+        name for name in movable if name not in ("order_multiple", "cycle_multiple", "price_points")
+    ]
     searches = yield [_question(instance, demands, conflict, loosened=name) for name in movable]
     result.conflict = dict.fromkeys(conflict)
     for name, search in zip(movable, searches, strict=True):
         reached = [t.value for t in search.trials if t.state in (State.OPTIMUM, State.RUNAWAY)]
         result.conflict[name] = min(reached, default=None)
     result.message = _message(instance, result.conflict, result.message)
+    if conflict and not structure.allows_leftovers and "shelf_life" not in instance.data:
+        # With no end to the shelf life, this allows leftovers and nothing else.
+        allowing = rebuilt(instance, parameters={**instance.parameters, "shelf_life": _FOR_EVER})
+        (search,) = yield [Question(allowing, model_of(allowing)[0])]
+        if _is_feasible(search):
+            result.message += (
+                " It would be possible with stock left over and written off: to allow that, give "
+                "shelf_life in place of a limit on the time."
+            )
 
 
 def _is_feasible(search: Search) -> bool:

@@ -11,10 +11,10 @@ from operator import attrgetter
 from typing import TypeAlias, TypeVar
 
 from invopt.engines.status import State, is_feasible
-from invopt.modelling.cases import Case
+from invopt.modelling.cases import NOT_STOCKED, Case
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.structure import Structure
-from invopt.numerics import NOISE, RESOLVED, TIGHT
+from invopt.numerics import CLEARLY, NOISE, RESOLVED, TIGHT
 from invopt.solving.sampling import is_rough, shape_of
 from invopt.solving.scales import SPREAD_STARTS, THOROUGH_STARTS, TREND_STARTS, USUAL_STARTS, Start
 from invopt.solving.trials import Item, Method, Pins, Task, Trial
@@ -77,6 +77,29 @@ class Search:
                 room //= len(lists[name]) or 1
         pins = ([(name, v, v) for v in sorted(set(each))] for name, each in lists.items() if each)
         return list(product(*pins))
+
+    def decide(self) -> Steps[Search]:
+        """Search, and set an optional item's best policy against leaving it out."""
+        yield from self.run()
+        if not self.item.structure.is_optional or self.gave_up:
+            return self
+        for level in range(0, len(LEVELS), 2):
+            ((idle,),) = yield [
+                Task(self.item, NOT_STOCKED, level, (), USUAL_STARTS[:1], "measure")
+            ]
+            if idle.deviation <= RESOLVED:
+                break
+        bar = idle.value - CLEARLY * (idle.size + abs(idle.value))
+        # What runs away towards selling nothing only approaches that, but some things beat it.
+        is_beaten = self.runaway or any(
+            t.value + t.error < bar for t in self.in_state(State.RUNAWAY)
+        )
+        self.trials.append(idle)
+        if idle.value < self.winner.value if self.winner else not is_beaten:
+            self.winner = idle
+        elif self.winner is None:
+            idle.state = State.PASSED
+        return self
 
     def run(self) -> Steps[Search]:
         """Search a repeating cycle."""
@@ -244,12 +267,12 @@ def packs_of(trial: Trial) -> list[tuple[str, float]]:
 def _counts_of(trial: Trial) -> list[tuple[str, float]]:
     """The variables that must be whole."""
     own = trial.compiled.structure.formulation.own.decisions
-    if not own:
+    if not own and not trial.compiled.structure.has("cycle_multiple"):
         return packs_of(trial)
     values = dict(zip(trial.compiled.variable_names, trial.x.tolist(), strict=True))
-    return [(d.name, values[d.name]) for d in own if d.is_whole and d.name in values] + packs_of(
-        trial
-    )
+    names = [d.name for d in own if d.is_whole and d.name in values]
+    names += [name for name in values if name.partition("[")[0] == "steps"]
+    return [(name, values[name]) for name in names] + packs_of(trial)
 
 
 def fractional_packs(trial: Trial) -> tuple[str, float] | None:

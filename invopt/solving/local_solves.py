@@ -64,7 +64,7 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
 
     kept = hopeful if first.method == "cross" else _distinct(layout, endings)
     trials = _trials(case, layout, kept, endings[kept], tasks)
-    if case.structure.rules and first.method in ("ipopt", "measure"):
+    if case.structure.rules and case.case.is_stocked and first.method in ("ipopt", "measure"):
         optimal = np.flatnonzero(endings[kept] == State.OPTIMUM)
         for place, prices in zip(optimal, _rule_prices(case, layout, kept[optimal]), strict=True):
             trials[place].shadow_prices = prices
@@ -105,7 +105,9 @@ def _trials(
     finer = Report(*compiled(structure, case.case, other).report(lanes.x, lanes.inputs))
     with np.errstate(all="ignore"):
         quantities = dict(zip(structure.quantities, report.quantities.T, strict=True))
-        flags = np.broadcast_to(runaways(structure, quantities, columns), len(lanes))
+        flags = np.broadcast_to(
+            runaways(structure, quantities, columns) * case.case.is_stocked, len(lanes)
+        )
         excess = relative_excess(case, report)
         violation = violation_of(excess)
         value = np.nan_to_num(report.goal[:, 0], nan=np.inf, posinf=np.inf)
@@ -135,6 +137,10 @@ def _deviation(case: CompiledCase, report: Report, finer: Report) -> Array:
     gross = np.abs(report.costs).sum(1, keepdims=True)
     floors = np.zeros_like(report.quantities)
     floors[:, [names.index(share) for share in SHARES]] = MINOR
+    if case.structure.has_leftovers:
+        floors[:, names.index(case.structure.written_off)] = finer.quantities[
+            :, names.index("order_quantity")
+        ]
     weights = np.array([_WEIGHTS.get(name, 1) for name in names])
     sizes = np.abs(finer.quantities) + floors + TINY
     changes = [

@@ -13,11 +13,11 @@ from invopt.modelling.expressions import names_in
 from invopt.modelling.item_laws import Laws, with_decisions
 from invopt.modelling.laws.formulas import TIMES, margins
 from invopt.modelling.quadrature import LEVELS
-from invopt.modelling.vocabulary import PER_CYCLE, SHARES
+from invopt.modelling.vocabulary import SHARES
 from invopt.numerics import BINDING, CLEARLY, FEASIBLE, MINOR, NOISE, TIGHT
 from invopt.problems.instance import labels_of, model_of
 from invopt.problems.result import Result
-from invopt.solving.buyer_figures import count_packs, waste_of
+from invopt.solving.buyer_figures import count_packs, tidy_cycles, waste_of
 from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, packs_of
 from invopt.solving.runaways import explanation, movement
 from invopt.solving.sampling import at
@@ -43,6 +43,8 @@ def result_of_search(search: Search) -> Result:
     else:
         result = result_of_trial(search.item, search.winner)
         result.warnings += [*search.warnings, *_doubts(search, search.winner)]
+        if not search.winner.case.is_stocked:
+            result.message = why_not_stocked(search)
     result.candidates = candidates(search)
     return result
 
@@ -73,19 +75,22 @@ def result_of_trial(item: Item, trial: Trial) -> Result:
         "nodes": math.prod(LEVELS[compiled.level]),
     }
     if compiled.case.cycles:
+        names = item.structure.per_cycle
         values["cycles"], start = compiled.case.cycles, 0.0
-        for number, row in enumerate(
-            report.schedule[place].reshape(-1, len(PER_CYCLE)).tolist(), 1
-        ):
+        for number, row in enumerate(report.schedule[place].reshape(-1, len(names)).tolist(), 1):
             result.schedule.append(
-                {"cycle": number, "start": start, **dict(zip(PER_CYCLE, row, strict=True))}
+                {"cycle": number, "start": start, **dict(zip(names, row, strict=True))}
             )
             start += row[0]
     if report.reorder_point.size:
         values["reorder_point"] = float(report.reorder_point[place, 0])
     if item.structure.has("order_multiple"):
         count_packs(result, model_of(item.instance)[1]["order_multiple"])
+    if item.structure.has_leftovers or item.structure.has("cycle_multiple"):
+        tidy_cycles(result, item.structure, model_of(item.instance)[1])
     result.waste = waste_of(result, item.structure)
+    if not compiled.case.is_stocked:
+        return result
     if item.structure.rules:
         result.constraints = _constraints(trial)
     result.warnings += _remarks(item, result)
@@ -157,6 +162,20 @@ def _doubts(search: Search, winner: Trial) -> Iterator[str]:
                 "There are too many ways to split the orders into whole packs to try them all. "
                 f"Another may be better by up to {winner.value - least:.3g}."
             )
+
+
+def why_not_stocked(search: Search) -> str:
+    assert search.winner is not None
+    stocked = [t.value for t in search.in_state(State.OPTIMUM) if t.case.is_stocked]
+    charged = ", with its share of the limits charged," * bool(search.item.structure.usages)
+    if stocked:
+        loss = min(stocked) - search.winner.value
+        return f"It is not worth stocking: its best policy{charged} does worse by {loss:.4g}."
+    if search.in_state(State.RUNAWAY):
+        return (
+            f"It is not worth stocking: the less it sells{charged.rstrip(',')}, the better it does."
+        )
+    return "It is not stocked, because no policy meets its constraints."
 
 
 def _no_optimum(search: Search) -> Result:

@@ -17,6 +17,7 @@ class Runaway(IntFlag):
     HIGH_PRICE = 4
     LOW_PRICE = 8
     MANY_CYCLES = 16
+    LEFTOVERS = 32
 
 
 def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mapping[str, Any]) -> Any:
@@ -33,6 +34,9 @@ def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mappin
         price = quantities["price"]
         flags = flags + (price >= scales["scale.highest_price"] / 2) * Runaway.HIGH_PRICE.value
         flags = flags + (price < 2 * scales["scale.lowest_price"]) * Runaway.LOW_PRICE.value
+    if structure.has_leftovers and structure.written_off in quantities:
+        is_piled = quantities[structure.written_off] >= scales["scale.most_left"] / 2
+        flags = flags + is_piled * Runaway.LEFTOVERS.value
     return flags
 
 
@@ -43,6 +47,10 @@ _WHAT_AND_MEND = {
     Runaway.SHORT_CYCLE: (
         "cycle_length shrinks to zero",
         "a positive order_cost or min_cycle_length",
+    ),
+    Runaway.LEFTOVERS: (
+        "more is bought only to be written off",
+        "a salvage_value below the unit cost, or max_order_quantity",
     ),
     Runaway.MANY_CYCLES: ("cycles grows without end", "a positive order_cost or max_cycles"),
 }

@@ -45,7 +45,7 @@ def _as_today(item: Instance, best: Result, keeps_limits: bool) -> Instance:
     """The item with today's cycle or order. Its other decisions are still the best ones."""
     name, parameters = _stated(item), dict(item.parameters)
     constraints = dict(item.constraints) if keeps_limits else {}
-    for key in (*EVENTS, "cycles"):
+    for key in (*EVENTS, "cycles", "cycle_multiple", "optional"):
         parameters.pop(key, None)
     if not keeps_limits:
         # Freed of its limits, the price would flatter today's policy.

@@ -184,10 +184,17 @@ class _Scales:
             natural = least_known(spoiled, quick, changed, lots / self.first_demand, *given)
         latest = self._range("cycle_length")[1]
         time = first_known(balanced, natural, self._earliest(), latest, 1)
-        return np.asarray(np.maximum(least_known(time, spoiled, quick, latest), self._earliest()))
+        most = least_known(
+            *(self._range(n)[1] for n in ("order_quantity", "peak_stock", "average_stock"))
+        )
+        # A limit on stock that leaves only a sliver of the usual cycle sets the scale itself.
+        sliver = np.where(most < 1e-2 * time * self.first_demand, most / self.first_demand, np.inf)
+        time = least_known(time, spoiled, quick, latest, sliver)
+        return np.asarray(np.maximum(time, self._earliest()))
 
     def _earliest(self) -> Array:
-        return np.asarray(reduce(np.maximum, (self._range(name)[0] for name in EVENTS)))
+        step = self.columns.get("cycle_multiple", 0) if self.structure.has("cycle_multiple") else 0
+        return np.asarray(reduce(np.maximum, (self._range(name)[0] for name in EVENTS), step))
 
     def hints(self) -> dict[str, Any]:
         laws, price, get = self.laws, self.price, self.columns.get
@@ -224,6 +231,8 @@ class _Scales:
                 is_free_endless, least_known(price / REACH, low / 4, high / 4), 0
             ),
             "highest_price": np.maximum(REACH * price, 4 * first_known(high, 0)),
+            "most_left": 1e3 * np.maximum(demand * time, self._largest_lot()),
+            **self._idle(),
             # For starting points: they stay where customers buy, stock survives and laws hold.
             "choke_price": first_known(self.choke, 20 * price),
             "stocked_share": np.clip(first_known(waiting / (waiting + holding), 0.5), 0.1, 0.9),
@@ -236,6 +245,24 @@ class _Scales:
             # For saying why something runs away.
             "order_cost": self._per("order"),
             "holding": holding,
+        }
+
+    def _largest_lot(self) -> Array:
+        """The most that a pack, a minimum, a break or a store can ask of one order."""
+        names = [
+            n for n in self.columns if n.startswith(("break_quantity", "order_multiple", "own_cap"))
+        ]
+        lows = (self._range(name)[0] for name in ("order_quantity", "peak_stock", "average_stock"))
+        return np.asarray(reduce(np.maximum, [*lows, *(self.columns[name] for name in names)]))
+
+    def _idle(self) -> dict[str, Array]:
+        """The highest price that an unstocked item may have, and 0 if that prices demand away."""
+        high = first_known(self.columns.get("highest_price_point", 0), np.inf)
+        high = np.minimum(self._range("price")[1], high) + self.zero
+        is_capped = np.isfinite(high) & ~(high >= self.choke)
+        return {
+            "idle_price": np.where(is_capped, high, first_known(self.choke, self.price)),
+            "idle_demand": is_capped * 1.0,
         }
 
     def _end_of(self, kind: str) -> Array:
@@ -280,7 +307,7 @@ def guesses(structure: Structure, case: Case, columns: Columns, start: Start) ->
     guess = {"price": price, "stocked_share": share}
     own = structure.formulation.own.spread(start.spread)
     guess |= {name: np.full_like(share, value) for name, value in own.items()}
-    if not case.cycles:
+    if not case.cycles and case.is_stocked:
         guess |= _guess_times(structure, case, columns, start.stretch, share)
     known = {name: columns[name] for name in (*BREAKPOINTS, *EVENTS, "horizon") if name in columns}
     return {f"guess.{name}": value for name, value in (guess | known).items()}

@@ -41,7 +41,7 @@ def search_all(
             else Search(item, least_level, finish, thorough)
             for item in items
         ]
-        return in_lockstep([search.run() for search in searches], explore)
+        return in_lockstep([search.decide() for search in searches], explore)
     except OverflowError:
         names = {item.instance.name or "the instance" for item in items}
         raise InputError(

@@ -41,6 +41,8 @@ class Landscape:
 def instance_of(result: Result) -> Instance:
     if result.status != "optimal" or result.instance is None:
         raise InputError("there is no policy to draw. Give an optimal result of invopt.solve.")
+    if not result.values["orders_per_time"]:
+        raise InputError("there is no policy to draw, as the item is best left unstocked.")
     return result.instance
 
 
@@ -74,7 +76,13 @@ def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
     """Vary one or two decisions. The others keep their values, or their share of the cycle."""
     instance, policy = instance_of(result), base_policy(result)
     structure, numbers = model_of(instance)
-    left_out = {*dict(structure.rules), "order_multiple", "price_points"}
+    left_out = {
+        *dict(structure.rules),
+        "order_multiple",
+        "price_points",
+        "cycle_multiple",
+        "optional",
+    }
     given = {key: value for key, value in instance.parameters.items() if key not in left_out}
     if result.schedule and "cycle_step" in policy:
         policy.pop("stockout_time", None)

@@ -138,6 +138,9 @@ def base_policy(result: Result) -> dict[str, Any]:
 def _with_policy(changed: Instance | InputError, base: Result) -> Instance | InputError:
     if isinstance(changed, InputError):
         return changed
+    if not base.values["orders_per_time"]:  # Only a limit that nothing meets keeps an item out.
+        return rebuilt(changed, constraints={"left out": "order_quantity <= -1"})
+    changed = changed.changed(optional=None)
     policy = {k: v for k, v in base_policy(base).items() if k not in changed.parameters}
     if changed.parameters.keys() & set(_FOLLOWERS):  # Then the stock-out time is the follower.
         policy.pop(

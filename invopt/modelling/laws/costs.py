@@ -107,11 +107,12 @@ class Capital(CostLaw):
 class Spoilage(CostLaw):
     line: ClassVar[str] = "spoilage"
     cost: Expr = parameter("spoilage_cost", "money/unit", "the cost of a spoiled unit, beyond its purchase")
+    salvage: Expr = parameter("salvage_value", "money/unit", "what a spoiled or written-off unit still brings")
     for_sold: bool | None = borrowed("charge_all_units", default=None)
 
     def per(self, flow: str, order: Order) -> Expr:
         purchase = 0 if self.for_sold is None else order.unit_cost
-        return total([self.cost, purchase]) if flow == "spoiled" else 0
+        return total([self.cost, purchase, -self.salvage]) if flow == "spoiled" else 0
 
 
 class Backorders(CostLaw):
