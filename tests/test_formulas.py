@@ -201,6 +201,8 @@ def test_where_a_law_ends_may_depend_on_a_decision():
         ({"laws": {"decay": "age - 1"}}, "is negative from the age 0"),
         ({"laws": {"decay": "log(age - 1)"}}, "is undefined"),
         ({"laws": {"decay": "9^9^9"}}, "is undefined"),
+        ({"laws": {"decay": "0.01 / age"}}, "integral is infinite"),
+        ({"laws": {"decay": "lambda * age"}}, "reserved word"),
         ({"laws": {"rot": "1"}}, "no such law"),
         ({"laws": {"demand": "5"}}, "demand_rate has no effect"),
         ({"laws": {"patience": "1"}, "parameters": {"backorder_cost": 1, "impatience": 1}}, "impatience has no effect"),
@@ -382,3 +384,44 @@ def test_laws_from_another_package_are_solved_checked_and_bounded(tmp_path):
     assert (result["check"]["method"], result["warnings"], wrong) == ("simulation", [], "failed")
     assert result["costs"]["rebate"] == approx(-0.75 * result["costs"]["holding"])
     assert all(0.9 * cost < bound <= cost for bound, cost in bounds)
+
+
+@pytest.mark.parametrize(
+    ("order_cost", "holding_cost", "objective"), [(500, 0.01, 331.23), (100, 0.002, 306.25)]
+)
+def test_the_best_of_many_valleys(order_cost, holding_cost, objective):
+    parameters = {"order_cost": order_cost, "holding_cost": holding_cost, "unit_cost": 3}
+    result = invopt.solve(
+        Instance(parameters=parameters, laws={"demand": "100 + 50 * sin(2 * pi * time / 7)"})
+    )
+    assert result.objective == approx(objective, abs=0.005)
+
+
+@pytest.mark.parametrize("index", [2, 4])
+def test_a_power_pattern_of_demand(index):
+    laws = {"demand": f"100 / {index} * (age / cycle_length)^(1 / {index} - 1)"}
+    result = invopt.solve(Instance(parameters={"order_cost": 60, "holding_cost": 0.02}, laws=laws))
+    assert (result.objective, result.warnings) == (approx(2 * (60 * 2 / (index + 1)) ** 0.5), [])
+
+
+def test_an_optimum_far_down_a_generous_range():
+    parameters = {
+        "order_cost": 60,
+        "unit_cost": 3,
+        "holding_cost": 0.02,
+        "price": 6,
+        "decay_rate": 0.02,
+    }
+    parameters["demand_rate"] = "50 + 100 * x^2 / (2500 + x^2)"
+    item = Instance(
+        parameters=parameters, decisions={"x": {"min": 0, "max": 20000}}, costs={"x": "x"}
+    )
+    assert invopt.solve(item).values["x"] == approx(96.06, abs=0.01)
+
+
+def test_a_unit_in_a_cell_of_data_is_converted():
+    parameters, laws = ITEM | {"time_unit": "day"}, {"decay": "1 / (1 + m - age)"}
+    plan = invopt.solve_table(
+        pd.DataFrame({"m": ["2 weeks", 14]}), parameters=parameters, laws=laws
+    )
+    assert plan["objective"][0] == approx(plan["objective"][1])

@@ -26,7 +26,7 @@ from invopt.files.uses import Use, convert, find_uses, read_values, settle_time_
 from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.formulation import find_formulation, formulation_names
 from invopt.modelling.parameters import YIELDING
-from invopt.modelling.units import Measure, time_unit_named
+from invopt.modelling.units import TIME_UNITS, Measure, time_unit_named
 from invopt.problems.formulas import Verbatim, is_formula
 from invopt.problems.validation import accepted
 
@@ -158,7 +158,8 @@ def _table_of(
     typed_law = ["demand_rate"] * ("demand" in context.settings.own.get("laws", ()))
     table.lacks = lacking(set(formulations), uses, [*constants, *typed_law], unused, refusals)
     for name, use in data.items():
-        (table.parameters if name in context.settings.decisions else table.data)[name] = use.values
+        values = _in_time_unit(use.values, time_units)
+        (table.parameters if name in context.settings.decisions else table.data)[name] = values
     table.decisions = context.decisions
     if inferred:
         table.parameters["time_unit"] = time_units
@@ -177,11 +178,29 @@ def _data_uses(
             data[name] = Use(name, column, unit=unit_of(column, None))
     for use in data.values():
         values = reader.read(use.column, "number", use.unit)
-        is_alike = len({value.unit.periods for value in values if type(value) is Measure}) == 1
-        use.values = [
-            (v.value if is_alike else str(v)) if type(v) is Measure else v for v in values
-        ]
+        use.values = values
     return data
+
+
+def _in_time_unit(values: list[Any], time_units: Sequence[Any]) -> list[Any]:
+    """The user's own numbers. Without a time unit, cells with units must all have the same."""
+    if Measure not in set(map(type, values)):
+        return values
+    kinds = {
+        value.unit.periods if type(value) is Measure else ()
+        for value in values
+        if value is not None
+    }
+
+    def plain(value: Measure, time_unit: Any) -> float | str:
+        if time_unit in TIME_UNITS:
+            return value.value * value.unit.factor(time_unit)
+        return value.value if len(kinds) == 1 else str(value)
+
+    return [
+        plain(v, unit) if type(v) is Measure else v
+        for v, unit in zip(values, time_units, strict=True)
+    ]
 
 
 def _labels(uses: Mapping[str, Use]) -> dict[str, list[Any]]:

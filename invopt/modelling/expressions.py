@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -145,6 +147,8 @@ def _syntax_tree(text: str) -> tuple[str, ast.expr]:
             warnings.simplefilter("ignore")
             return source, ast.parse(source, mode="eval").body
     except SyntaxError as error:
+        if word := next(filter(keyword.iskeyword, re.findall(r"\w+", source)), None):
+            raise InputError(f'"{word}" is a reserved word, and not allowed. {_ALLOWED}') from None
         if "nested" not in error.msg:
             rest = source[max((error.offset or 1) - 1, 0) :]
             place = f"at {shown(rest)}" if rest and error.offset else "at its end"

@@ -5,12 +5,13 @@ from __future__ import annotations
 import ast
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
 from invopt.modelling.algebra import Expr, product, total
 from invopt.modelling.expressions import as_function, names_in
-from invopt.modelling.laws import CostLaw, DecayLaw, DemandLaw, PatienceLaw
+from invopt.modelling.laws import BUILT_IN, CostLaw, DecayLaw, DemandLaw, PatienceLaw
 from invopt.modelling.laws.base import Law
 from invopt.modelling.laws.costs import Order
 from invopt.modelling.laws.formulas import TIMES, TYPED, Formula, margins
@@ -149,3 +150,10 @@ def sampled_margins(structure: Structure, text: str) -> list[ast.expr]:
     others = structure.varying | ({"time"} if structure.has("horizon") else set())
     every = ((each, set(names_in(each))) for each in margins(text, structure.unsure))
     return [each for each, names in every if names & TIMES and not names & others]
+
+
+def ends_by_sampling(law: Law) -> bool:
+    """Whether it is another package's law that may turn negative at an age that data decide."""
+    is_priced = any(each.metadata.get("name") == "price" for each in fields(law))  # type: ignore[arg-type]
+    is_foreign = type(law) not in BUILT_IN and not hasattr(law, "formula")
+    return is_foreign and law.kind in ("demand", "decay", "patience") and not is_priced

@@ -16,7 +16,8 @@ LAW_VARIABLES = {
     "holding": ("age", "time"),
     "patience": ("wait",),
 }
-_SPREAD = (0.5, 0.02, 0.2, 0.8, 1, 0.35, 0.65)
+_SPREAD = (0.5, 0.02, 0.2, 0.8, 1, 0.35, 0.65, 0.07, 0.005, 0.001, 0.0001)
+"""Shares of a range. Users give generous ones, so many lie near the lower end."""
 SPREADS = len(_SPREAD)
 
 

@@ -109,7 +109,11 @@ def _panels(level: int, crowding: Crowding) -> tuple[_Panel, ...]:
     for left, right in pairwise(edges):
         # Substituting t = u³ smooths the root-like start of a Weibull law.
         # A hazard without a closed form is steeper still than its integral.
-        power = {"start": 3, "steep": 3 if level < 2 else 6}.get(crowding, 1) if left == 0 else 1
+        power = (
+            {"start": 3, "steep": (3, 3, 6, 6, 12)[min(level, 4)]}.get(crowding, 1)
+            if left == 0
+            else 1
+        )
         nodes = left + (right - left) * u**power
         stretch = power * u ** (power - 1) * (right - left) / 2
         if crowding == "steep" and left > 0 and right == 1:  # A law may end like a root too.

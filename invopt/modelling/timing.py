@@ -11,7 +11,7 @@ from typing import Any
 
 from invopt.modelling.algebra import Expr, is_zero, positive_part, product
 from invopt.modelling.expressions import names_in
-from invopt.modelling.item_laws import Laws, sampled_margins
+from invopt.modelling.item_laws import Laws, ends_by_sampling, sampled_margins
 from invopt.modelling.laws import DemandLaw
 from invopt.modelling.laws.base import Law
 from invopt.modelling.laws.formulas import TIMES, margins
@@ -171,6 +171,8 @@ def _limits_of(model: Model, law: Law, age: Expr, start: Expr, *, is_first: bool
     if (oldest := law.oldest_age()) is not None:
         yield age <= oldest
     if (formula := getattr(law, "formula", None)) is None:
+        if ends_by_sampling(law):
+            yield age <= model.number(f"scale.{law.kind}_ends")
         return
     structure = model.structure
     if sampled := sampled_margins(structure, formula.text):

@@ -217,7 +217,7 @@ def _unknown(name: str, known: Collection[str], data: Mapping[str, Any]) -> str:
         return f'it uses "{name}", and {shown(data[name])} is not a finite number. Give one.'
     if name in (*TIMES, "price", "cycle_length"):
         return f'it cannot use "{name}" here. See "Formulas" in the manual for what each may use.'
-    advice = did_you_mean(name, known, "Give it under [data] or [decisions].")
+    advice = did_you_mean(name, known, "Give it under [data] or [decisions], or fill its cell.")
     return f'it uses "{name}", which is unknown. {advice}'
 
 
@@ -305,9 +305,9 @@ def _seem_sound(structure: Structure, numbers: Mapping[str, float]) -> bool:
             for time in (0.0, 100.0) if kind == "patience" else (first,):
                 point["age"] = point["time"] = point["wait"] = time
                 value = evaluate(parse_formula(text), point.__getitem__)
-                if not 0 <= value <= (1 if kind == "patience" else 1e300) or (
-                    kind == "demand" and not value
-                ):
+                if not 0 <= value <= (
+                    1 if kind == "patience" else 1e5 if kind == "decay" else 1e9
+                ) or (kind == "demand" and not value):
                     return False
     except (ArithmeticError, ValueError, TypeError):
         return False
@@ -320,6 +320,9 @@ def _law_fault(law: Any, structure: Structure, known: Mapping[str, Any]) -> str:
     if not (np.isfinite(first) & (first >= 0)).any():
         when = "a wait of 0" if law.kind == "patience" else f"the age {np.min(start) - 1e-9:g}"
         return f"is {'negative' if (first < 0).any() else 'undefined'} from {when} on"
+    later = np.asarray(law.formula(start + 1e-6, start + 1e-6))
+    if law.kind != "patience" and (first > 900 * later).all() and (later > 0).all():
+        return "grows so fast towards its start that its integral is infinite"
     if law.kind == "patience":
         waits = np.array([0, 1e-2, 1, 100]).reshape(-1, 1, 1, 1)
         if ((law.formula(waits) + 0 * waits).reshape(4, -1) > 1 + 1e-9).all(1).any():

@@ -116,7 +116,7 @@ class Instance:
             if is_whole or not any(key in fault for key in given if key not in self._parameters)
         ]
         self._numbers, options = _flattened(effective)
-        rules = _rules(effective, self._constraints, faults)
+        rules = _rules(found, effective, self._constraints, faults)
         if self._data:
             faults += self._read_data(found, rules)
         signs = effective | dict.fromkeys(own.decided, math.nan) if own.decisions else effective
@@ -298,12 +298,15 @@ def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[A
 
 
 def _rules(
-    parameters: Mapping[str, Any], constraints: Mapping[str, Any], faults: list[str]
+    formulation: Formulation,
+    parameters: Mapping[str, Any],
+    constraints: Mapping[str, Any],
+    faults: list[str],
 ) -> tuple[Rule, ...]:
     rules = [
         Rule(name, f"{name[4:]} {'>=' if name[1] == 'i' else '<='} {name}")
         for name in parameters
-        if name.startswith(("min_", "max_"))
+        if name.startswith(("min_", "max_")) and name not in formulation.declared
     ]
     for name, statement in constraints.items():
         try:

@@ -15,8 +15,15 @@ from invopt.modelling.cases import NOT_STOCKED, Case
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.structure import Structure
 from invopt.numerics import CLEARLY, NOISE, RESOLVED, TIGHT
-from invopt.solving.sampling import is_rough, shape_of
-from invopt.solving.scales import SPREAD_STARTS, THOROUGH_STARTS, TREND_STARTS, USUAL_STARTS, Start
+from invopt.solving.sampling import is_rough, is_wavy, shape_of
+from invopt.solving.scales import (
+    SCAN_STARTS,
+    SPREAD_STARTS,
+    THOROUGH_STARTS,
+    TREND_STARTS,
+    USUAL_STARTS,
+    Start,
+)
 from invopt.solving.trials import Item, Method, Pins, Task, Trial
 
 T = TypeVar("T")
@@ -27,6 +34,7 @@ MOST_BRANCHINGS = 150
 
 _MOST_LISTED, _MOST_LISTED_OVER_HORIZON = 64, 4
 """Up to so many mixes of whole decisions are each tried. More are left to branch and bound."""
+_SCAN_LEVEL = 5
 _ASTRAY = 1e-3
 """A quadrature that is off by more than this misleads a search."""
 
@@ -107,10 +115,34 @@ class Search:
         has_trend = shape_of(self.item.structure).demand.has_trend()
         starts = TREND_STARTS if has_trend else USUAL_STARTS
         yield from self.survey(cases, choices, with_spread(starts, self.item.structure))
+        if is_wavy(self.item.structure):
+            yield from self._scan(cases, choices)
         yield from self.settle()
         if self.winner is None:
             yield from self.look_harder(cases, choices)
         return self
+
+    def _scan(self, cases: Sequence[Case], choices: Sequence[Pins]) -> Steps[None]:
+        """Price many cycle lengths, and search from the deepest valleys among them."""
+        tasks = [
+            Task(self.item, c, _SCAN_LEVEL, p, SCAN_STARTS, "measure")
+            for c in cases
+            for p in choices
+        ]
+        deepest: list[Trial] = []
+        for line in (yield tasks):
+            values = [math.inf, *(trial.value for trial in line), math.inf]
+            valleys = [
+                t
+                for t, before, after in zip(line, values, values[2:], strict=False)
+                if t.value <= min(before, after)
+            ]
+            valleys.sort(key=_by_value)
+            deepest += dict.fromkeys(
+                [*valleys[:6], *[t for t in valleys if is_feasible(t.violation)][:6]]
+            )
+        for found in (yield [Task(self.item, t.case, _SCAN_LEVEL, t.pins, t) for t in deepest]):
+            self.trials += found
 
     def survey(
         self,

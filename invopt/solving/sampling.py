@@ -38,6 +38,11 @@ def is_rough(structure: Structure) -> bool:
     return any(law.is_rough() for law in shape_of(structure).all)
 
 
+@lru_cache(maxsize=4096)
+def is_wavy(structure: Structure) -> bool:
+    return any(law.is_wavy() for law in shape_of(structure).all)
+
+
 def at(time: Any) -> Instant:
     return Instant(time, time)
 

@@ -6,6 +6,7 @@ Hours and cents must solve like years and millions. Everything here works on col
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 
 from invopt.modelling.cases import Case
 from invopt.modelling.expressions import as_function, parse_formula
-from invopt.modelling.item_laws import sampled_margins, with_decisions
+from invopt.modelling.item_laws import ends_by_sampling, sampled_margins, with_decisions
 from invopt.modelling.laws.formulas import margins
 from invopt.modelling.own import LAW_VARIABLES, SPREADS
 from invopt.modelling.quadrature import Instant
@@ -59,6 +60,7 @@ USUAL_STARTS = (Start(0.8), Start(6, 0.95), Start(np.inf))
 TREND_STARTS = (*USUAL_STARTS, Start(30))
 """Demand that changes through the cycle can give a much longer cycle an optimum of its own."""
 SPREAD_STARTS = tuple(Start(0.8, spread=number) for number in range(1, SPREADS))
+SCAN_STARTS = tuple(Start(stretch) for stretch in np.geomspace(0.1, 6, 400).tolist())
 THOROUGH_STARTS = (
     *(
         Start(stretch, share, markup, spread)
@@ -87,7 +89,8 @@ class _Scales:
         prices: tuple[Array, Array] = self._prices() if structure.is_priced else (self.zero,) * 2
         self.price, self.choke = prices
         self.laws = laws_of(structure, columns, self.price)
-        self.first_demand = self.laws.demand(at(self.zero))
+        first, soon = (self.laws.demand(at(self.zero + time)) for time in (0, _SOON))
+        self.first_demand = np.where(first > 10 * soon, np.nan, first)  # It may start at infinity.
         self.order = self.laws.order(first_known(self.first_demand, 1), at(self.zero))
         self.value = np.maximum(self.order.unit_cost, self.price / 2)
         self.spent = self._spent_time()
@@ -271,6 +274,11 @@ class _Scales:
         ends = [age for law in laws if (age := law.oldest_age()) is not None]
         if kind == "demand" and kind in self.structure.ending:
             ends.append(last_valid_time(lambda t: self.laws.demand(at(t)), self.count))
+        for law in filter(ends_by_sampling, laws):
+            ends.append(
+                getattr(law, "start", 0)
+                + last_valid_time(self._rate_of(law), self.count) * (1 - NOISE)
+            )
         for law in laws:
             formula, start = getattr(law, "formula", None), getattr(law, "start", 0)
             for margin in (
@@ -281,6 +289,11 @@ class _Scales:
                 valid = last_valid_time(lambda t: margin(start + t, start + t), self.count)  # noqa: B023
                 ends.append(start + valid * (1 - NOISE))
         return least_known(*ends)
+
+    def _rate_of(self, law: Any) -> Callable[[Array], Any]:
+        if law.kind == "demand":
+            return lambda age: law(Instant(age, age * ("horizon" not in self.columns)))
+        return law.hazard if law.kind == "decay" else law  # type: ignore[no-any-return]
 
     def _margin_sizes(self, time: Array) -> dict[str, Array]:
         """The usual size of what a formula needs to stay positive, to measure a breach against."""

@@ -63,6 +63,10 @@ class Law:
         """Whether it starts like a root of the age, so that integrals need more nodes there."""
         return False
 
+    def is_wavy(self) -> bool:
+        """Whether it rises and falls, so that many cycle lengths are each a local optimum."""
+        return False
+
     def why_unbounded(self, decision: str, is_priced: bool) -> str:
         """The reason, if this law is why "price" or "cycle_length" grows without end."""
         return ""

@@ -43,7 +43,9 @@ class Formula:
             if is_rough:  # Roots have no derivative at 0, nor where rounding leaves a hair less.
                 age, time = age * (1 + 1e-15) + TINY_IN_MODEL, time + TINY_IN_MODEL
             # While the laws are only sampled, the cycle is taken to be twice the age.
-            return function({"age": age, "wait": age, "time": time, "cycle_length": 2 * age + 1e-9})
+            return function(
+                {"age": age, "wait": age, "time": time, "cycle_length": 2 * age + TINY_IN_MODEL}
+            )
 
         return at
 
@@ -56,6 +58,12 @@ class _Typed:
 
     def is_rough(self) -> bool:
         return is_root_like(self.formula.text)
+
+    def is_wavy(self) -> bool:
+        calls = (n for n in ast.walk(parse_formula(self.formula.text)) if isinstance(n, ast.Call))
+        return any(
+            getattr(c.func, "id", "") in ("sin", "cos") and TIMES & {*names_in(c)} for c in calls
+        )
 
 
 class TypedDemand(_Typed, DemandLaw):
