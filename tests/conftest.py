@@ -1,3 +1,6 @@
+import gc
+import os
+import random
 import sys
 from typing import NamedTuple
 
@@ -5,6 +8,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from invopt.cli import main
+
+# A dependency of stockpyl would otherwise import Sphinx whenever a test starts an interpreter.
+os.environ["NO_SPHINX_JINJA2_COMPAT"] = "1"
 
 settings.register_profile(
     "seeded",
@@ -15,6 +21,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """What has been imported lives to the end, so the garbage collector need not scan it."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(params=range(10))
+def draw(request):
+    """Runs a test once for each of some fixed seeds."""
+    return random.Random(request.param)
 
 
 class Run(NamedTuple):
