@@ -208,15 +208,15 @@ class Combinations:
         )
 
     def _runaways(self, lanes: Lanes) -> dict[int, int]:
-        watched = self.host.watch(lanes.x, lanes.inputs)[0].reshape(-1, 2).tolist()
+        watched = self.host.watch(lanes.x, lanes.inputs)[0].reshape(-1, 3).tolist()
         found = {}
-        for place, (member, (length, price)) in enumerate(
+        for place, (member, (length, stock, price)) in enumerate(
             zip(self.host.members, watched, strict=True)
         ):
             structure = model_of(member.about.instance)[0]
             # Out here the goal is so flat that an interior-point method stops well short.
             far = member.about.scales["scale.longest"] > 1e4 * member.about.scales["scale.time"]
-            quantities = {"cycle_length": length, "price": price}
+            quantities = {"cycle_length": length, "stockout_time": stock, "price": price}
             scales = dict(member.about.scales)
             scales["scale.longest"] /= 10 if far else 1
             scales["scale.highest_price"] /= 10

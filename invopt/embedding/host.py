@@ -101,7 +101,7 @@ class Host:
         self.program = Program(x, inputs, goal, casadi.densify(_stacked(self._bodies)), is_equality)
         exact = _stacked([ceiling.exact for ceiling in self.ceilings])
         self.watch = Kernel([x, inputs], [casadi.densify(_stacked(watched)), casadi.densify(exact)])
-        """x, inputs -> each member's cycle length and price; each ceiling's exact value."""
+        """x, inputs -> each member's cycle, stock time and price; each ceiling's exact value."""
 
     def _new_switch(self) -> int:
         self.switch_symbols.append(casadi.SX.sym("switch"))
@@ -234,7 +234,7 @@ class Host:
             else self._definition(member, name)
             if is_inlined
             else self._translator(member.block.component(name))
-            for name in ("cycle_length", "price")
+            for name in ("cycle_length", "stockout_time", "price")
         ]
         return _stacked(values)
 

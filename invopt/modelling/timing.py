@@ -34,12 +34,13 @@ def repeating(model: Model) -> Timeline:
             guess = number(f"guess.{name}")
             if previous != "start":
                 guess = positive_part(guess - number(f"guess.{previous}"))
+            has_stock = case.order.index(name) <= case.order.index(last_with_stock)
             least = SHORTEST_STOCK * number("scale.time") if name == last_with_stock else 0
             gap = model.variable(
                 f"until_{name}",
                 guess,
                 number("scale.time"),
-                bounds=(least, number("scale.longest")),
+                bounds=(least, number("scale.longest_stock" if has_stock else "scale.longest")),
                 borders_case=previous in BREAKPOINTS or name == "rented_empty_time",
             )
             times[name] = times[previous] + gap

@@ -14,9 +14,11 @@ from invopt.engines.status import State, is_feasible
 from invopt.modelling.cases import NOT_STOCKED, Case
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.structure import Structure
+from invopt.modelling.vocabulary import EVENTS
 from invopt.numerics import CLEARLY, NOISE, RESOLVED, TIGHT
 from invopt.solving.sampling import is_rough, is_wavy, shape_of
 from invopt.solving.scales import (
+    LIMIT_STARTS,
     SCAN_STARTS,
     SPREAD_STARTS,
     THOROUGH_STARTS,
@@ -169,15 +171,59 @@ class Search:
             self.trials.clear()
             yield from self.survey(cases, choices, USUAL_STARTS[:2], level)
             yield from self.settle()
-        while self.winner is None and not self.in_state(State.RUNAWAY) and self.trials:
-            nearest = min(self.trials, key=lambda trial: (trial.violation, -trial.compiled.level))
-            if nearest.deviation > RESOLVED and nearest.compiled.level < len(LEVELS) - 3:
-                yield from self._redo([nearest], finer=True)
-            elif not nearest.finished:
-                yield from self._redo([nearest], "ipopt")
+        yield from self._refine_nearest()
+        if (
+            self.winner is None
+            and not self.in_state(State.RUNAWAY)
+            and self.in_state(State.STALLED)
+        ):
+            yield from self._probe_limits(cases, choices)
+
+    def _refine_nearest(self) -> Steps[None]:
+        """A runaway or a failure that a coarse quadrature shows may be neither."""
+        while self.winner is None and self.trials:
+            if away := self.in_state(State.RUNAWAY):
+                best = min(away, key=_by_value)
+                if best.deviation < _ASTRAY / 100:
+                    return
+                if best.compiled.level > len(LEVELS) - 4:
+                    best.state = best.state if best.deviation < _ASTRAY else State.STALLED
+                    if best.state is State.RUNAWAY:
+                        return
+                    best.value, best.finished = math.inf, True
+                    continue
+                yield from self._redo([best], finer=True)
             else:
-                return
+                nearest = min(self.trials, key=lambda t: (t.violation, -t.compiled.level))
+                if nearest.deviation > RESOLVED and nearest.compiled.level < len(LEVELS) - 3:
+                    yield from self._redo([nearest], finer=True)
+                elif not nearest.finished:
+                    yield from self._redo([nearest], "ipopt")
+                else:
+                    return
             yield from self.settle()
+
+    def _probe_limits(self, cases: Sequence[Case], choices: Sequence[Pins]) -> Steps[None]:
+        """Searches can stall on the long flat way to a limit, so hold each duration there.
+
+        It is a runaway if the rest then converges, and a still longer cycle would do better.
+        """
+        tasks, numbers = [], self.item.numbers
+        for case in (case for case in cases if not case.cycles):
+            last_with_stock = "stockout_time" if "stockout_time" in case.order else "cycle_length"
+            for place, name in enumerate(case.order):
+                if name in EVENTS and name not in numbers:
+                    has_stock = place <= case.order.index(last_with_stock)
+                    limit = 0.85 * numbers["scale.longest_stock" if has_stock else "scale.longest"]
+                    pin = (f"until_{name}", limit, limit)
+                    tasks += (Task(self.item, case, 4, (*p, pin), LIMIT_STARTS) for p in choices)
+        for found in (yield tasks):
+            self.trials += (
+                trial
+                for trial in found
+                if trial.state is State.RUNAWAY and trial.deviation < _ASTRAY
+                if trial.approaches is not None and trial.approaches <= trial.value
+            )
 
     def in_state(self, state: State) -> list[Trial]:
         return [trial for trial in self.trials if trial.state is state]

@@ -10,6 +10,7 @@ import numpy as np
 from invopt.engines.ipopt_runs import finish, solve_alone
 from invopt.engines.kkt import shadow_prices
 from invopt.engines.newton import MOST_VARIABLES, scout
+from invopt.engines.program import Lanes
 from invopt.engines.status import State, is_on_border, judged, violation_of
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import SHARES
@@ -68,7 +69,22 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
         optimal = np.flatnonzero(endings[kept] == State.OPTIMUM)
         for place, prices in zip(optimal, _rule_prices(case, layout, kept[optimal]), strict=True):
             trials[place].shadow_prices = prices
+    if endless := [place for place, t in enumerate(trials) if t.runaway & Runaway.LONG_CYCLE.value]:
+        for which, stretch in zip(
+            endless, _stretch_gains(case, layout.lanes[kept[endless]]), strict=True
+        ):
+            trials[which].approaches = trials[which].value + stretch
     return list(zip(layout.owners[kept].tolist(), trials, strict=True))
+
+
+def _stretch_gains(case: CompiledCase, lanes: Lanes) -> list[float]:
+    """T times the derivative of the best value by T, from the gradient of the Lagrangian."""
+    with np.errstate(all="ignore"):
+        gradient, jacobian = case.program.slopes(lanes.x, lanes.inputs)
+        gradient += np.einsum(
+            "lr,lrv->lv", lanes.multipliers, case.program.dense_jacobian(jacobian)
+        )
+        return list((gradient * lanes.x)[:, case.durations].sum(1).tolist())
 
 
 def _rule_prices(case: CompiledCase, layout: Layout, which: Array) -> list[dict[str, float]]:

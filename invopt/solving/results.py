@@ -22,6 +22,7 @@ from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, packs_of
 from invopt.solving.runaways import explanation, movement
 from invopt.solving.sampling import at
 from invopt.solving.trials import Item, Trial
+from invopt.solving.verdicts import approached, endless_verdict, worse_than_not_stocking
 
 _ENDS = {
     "demand": "The cycle ends where demand falls to zero.",
@@ -117,6 +118,8 @@ def _remarks(item: Item, result: Result) -> Iterator[str]:
     if item.structure.is_priced and values["profit_rate"] < 0:
         sells = values["revenue_rate"] > NOISE * values["cost_rate"]
         yield "Even the best policy makes a loss." if sells else "The best policy sells nothing."
+    if values["profit_rate"] < 0 and (item.structure.is_priced or "lost_sale_cost" in given):
+        yield from worse_than_not_stocking(item, result)
     if item.structure.ending or item.structure.formulation.own.laws:
         for kind, age in (("demand", "cycle_length"), ("stock", "stockout_time")):
             if not result.schedule and values[age] > (1 - FEASIBLE) * _end_of(item, kind, values):
@@ -184,7 +187,10 @@ def _no_optimum(search: Search) -> Result:
         return blank_result(item, "failed", search.gave_up)
     away = min(search.in_state(State.RUNAWAY), key=lambda trial: trial.value, default=None)
     if flags := search.runaway or (away and away.runaway):
-        return blank_result(item, "unbounded", explanation(flags, item.structure, item.numbers))
+        verdict = endless_verdict(item, away) if away and not search.runaway else ""
+        return blank_result(
+            item, "unbounded", verdict or explanation(flags, item.structure, item.numbers)
+        )
     if search.in_state(State.OPTIMUM):
         message = "No plan in whole packs was found in time. Try a smaller order_multiple."
         return blank_result(item, "failed", message)
@@ -239,6 +245,8 @@ def candidates(search: Search) -> list[dict[str, Any]]:
             has_value = state not in (State.INFEASIBLE, State.STALLED) and trial.deviation < MINOR
             entry["status"] = "worse" if is_worse else _ENDINGS[state]
             entry["objective"] = trial.objective if has_value else None
+            if state is State.RUNAWAY and (limit := approached(search.item, trial)) is not None:
+                entry["approaches"] = limit
     ruled_out = (
         {"case": c.name, "status": "ruled out", "objective": None} for c in search.ruled_out
     )

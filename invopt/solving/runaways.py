@@ -28,7 +28,9 @@ def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mappin
     flags: Any = 0
     if not structure.has("horizon"):
         length = quantities["cycle_length"]
-        flags = flags + (length >= scales["scale.longest"] / 2) * Runaway.LONG_CYCLE.value
+        is_long = length >= scales["scale.longest"] / 2
+        is_long |= quantities.get("stockout_time", 0) >= 0.8 * scales["scale.longest_stock"]
+        flags = flags + is_long * Runaway.LONG_CYCLE.value
         flags = flags + (length < scales["scale.shortest"]) * Runaway.SHORT_CYCLE.value
     if structure.is_priced and not structure.has("price", "price_points"):
         price = quantities["price"]

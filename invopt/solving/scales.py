@@ -37,6 +37,8 @@ REACH = 1e5
 """How many times its own scale a duration or a price may grow."""
 SPENT_EXPONENT = 40
 """Past half of this, e^(−rt) is too small for a longer cycle to make a difference."""
+ROTTEN_EXPOSURE = 30
+"""No stock is kept until only e^−30 of it is left, and quadrature could not follow that."""
 _SOON = 1e-9
 """Just after a delivery, for a demand that starts at 0 or at infinity."""
 COLLAPSED = 1e-6
@@ -60,6 +62,7 @@ USUAL_STARTS = (Start(0.8), Start(6, 0.95), Start(np.inf))
 TREND_STARTS = (*USUAL_STARTS, Start(30))
 """Demand that changes through the cycle can give a much longer cycle an optimum of its own."""
 SPREAD_STARTS = tuple(Start(0.8, spread=number) for number in range(1, SPREADS))
+LIMIT_STARTS = (Start(1), Start(np.inf, markup=0.9), Start(np.inf, markup=0.999))
 SCAN_STARTS = tuple(Start(stretch) for stretch in np.geomspace(0.1, 6, 400).tolist())
 THOROUGH_STARTS = (
     *(
@@ -209,6 +212,16 @@ class _Scales:
         given = np.maximum(np.maximum(given, time), least_order / demand)
         exponents = (self.discount, self.zero + laws.demand.per_stock())
         spent = least_known(self.spent, *(SPENT_EXPONENT / rate for rate in exponents))
+        longest = np.maximum(np.minimum(REACH * time, spent), 4 * given)
+        rotten: Any = np.inf
+        if np.isfinite(spoiled).any():
+            is_rotten = lambda time: ~(exposure(laws.decay, time) < ROTTEN_EXPOSURE)  # noqa: E731
+            rotten = first_known(where_reached(is_rotten, self.count, 12), np.inf)
+            rotten = np.where(
+                rotten < 0.5 * np.minimum(self._end_of("decay"), self._end_of("demand")),
+                rotten,
+                np.inf,
+            )
         gross = demand * (self.value + laws.cost("made", demand))
         money = np.maximum(self._per("order") / time, demand * holding * time / 2)
         impatience = (1 - laws.patience(1e-3 * time) / laws.patience(self.zero)) / (1e-3 * time)
@@ -228,7 +241,8 @@ class _Scales:
             "money": first_known(np.maximum(money, 1e-6 * gross), 1),
             "price": first_known(price, 1),
             # Search limits. A point on one is a runaway.
-            "longest": np.maximum(np.minimum(REACH * time, spent), 4 * given),
+            "longest": longest,
+            "longest_stock": np.minimum(longest, np.maximum(rotten, 4 * self._stock_times(time))),
             "shortest": np.where(self._earliest() > 2 * SHORTEST_STOCK * time, 0, COLLAPSED * time),
             "lowest_price": np.where(
                 is_free_endless, least_known(price / REACH, low / 4, high / 4), 0
@@ -249,6 +263,13 @@ class _Scales:
             "order_cost": self._per("order"),
             "holding": holding,
         }
+
+    def _stock_times(self, time: Array) -> Array:
+        """The longest time with stock that the data themselves name."""
+        names = EVENTS[:3] if self.structure.has_shortages else EVENTS
+        times = (first_known(*self._range(name)[::-1]) for name in names)
+        step = self.columns["cycle_multiple"] if self.structure.has("cycle_multiple") else 0
+        return np.asarray(reduce(np.maximum, times, np.maximum(time / 2, step)))
 
     def _largest_lot(self) -> Array:
         """The most that a pack, a minimum, a break or a store can ask of one order."""
@@ -334,7 +355,10 @@ def _guess_times(
     latest, ceiling = {}, np.minimum(columns["scale.longest"], columns["scale.demand_ends"])
     for name in reversed(case.order):
         if name == "stockout_time" or "stockout_time" not in case.order:
-            ceiling = np.minimum(ceiling, 0.9 * columns["scale.stock_ends"])
+            ceiling = np.minimum(
+                ceiling,
+                np.minimum(0.9 * columns["scale.stock_ends"], columns["scale.longest_stock"]),
+            )
         limits = [name, *(late for event, late in case.beyond if event == name)]
         for limit in limits:
             ceiling = np.minimum(ceiling, structure.known_range(limit, columns)[1])

@@ -50,8 +50,10 @@ def search_all(
         ) from None
 
 
-def solve_all(instances: Sequence[Instance], *, simulate: bool) -> list[Result]:
-    """A result for each instance, whatever its status."""
+def solve_all(
+    instances: Sequence[Instance], *, simulate: bool, diagnosed: bool = True
+) -> list[Result]:
+    """A result for each instance, whatever its status. `diagnosed` finds what is in conflict."""
     with SOLVER_LOCK:
         results = [
             _confirmed(search, result) if simulate or needs_simulator(result) else result
@@ -59,7 +61,9 @@ def solve_all(instances: Sequence[Instance], *, simulate: bool) -> list[Result]:
             for result in [result_of_search(search)]
         ]
         price_current_policies(results)
-        in_lockstep([diagnose(r) for r in results if r.status == "infeasible"], _answer)
+        in_lockstep(
+            [diagnose(r) for r in results if diagnosed and r.status == "infeasible"], _answer
+        )
     return results
 
 

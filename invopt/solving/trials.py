@@ -96,6 +96,8 @@ class Trial:
     """The variables, multipliers and report of a whole group of trials."""
     place: int
     shadow_prices: dict[str, float] = field(default_factory=dict)
+    approaches: float | None = None
+    """Where its cycle runs away: the value at an endless one, if that is of the form a + b/T."""
 
     @property
     def case(self) -> Case:
