@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from invopt.modelling.laws import BUILT_IN
 from invopt.modelling.vocabulary import EVENTS, SHARES
-from invopt.numerics import CHECKED, MINOR, TINY
+from invopt.numerics import CHECKED, MINOR, NOISE, TINY
 from invopt.problems.instance import model_of
 from invopt.problems.result import Result
 from invopt.simulation.accounts import Simulation, simulate, simulate_unstocked
@@ -83,6 +84,19 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
         "cost_rate": MINOR * rate,
         "profit_rate": MINOR * rate,
     }
+    # Where the price has ended all demand, only rounding is left of the units, and money counts.
+    if (
+        "price" in result.values
+        and max(simulated["revenue_rate"], result.values["revenue_rate"]) < NOISE * rate
+    ):
+        is_empty = (
+            max(units, result.values["order_quantity"]) * result.values["price"] < NOISE * gross
+        )
+        if is_empty:
+            simulated, units = (
+                {name: simulated[name] for name in ("objective", "cost_rate")},
+                math.inf,
+            )
     for name, value in simulated.items():
         floor = floors.get(name, MINOR * units if name.endswith(("stock", "backlog")) else 0)
         difference = abs(result.values[name] - value)
@@ -101,4 +115,4 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
             abs(planned["order_quantity"] - followed["order_quantity"]) / (units + TINY),
             "schedule",
         )
-    yield simulation.imbalance, "the balance of stock"
+    yield simulation.imbalance * (units < math.inf), "the balance of stock"

@@ -208,7 +208,7 @@ class Search:
 
         It is a runaway if the rest then converges, and a still longer cycle would do better.
         """
-        tasks, numbers = [], self.item.numbers
+        tasks, numbers = list[Task](), self.item.numbers
         for case in (case for case in cases if not case.cycles):
             last_with_stock = "stockout_time" if "stockout_time" in case.order else "cycle_length"
             for place, name in enumerate(case.order):

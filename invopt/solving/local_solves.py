@@ -11,10 +11,10 @@ from invopt.engines.ipopt_runs import finish, solve_alone
 from invopt.engines.kkt import shadow_prices
 from invopt.engines.newton import MOST_VARIABLES, scout
 from invopt.engines.program import Lanes
-from invopt.engines.status import State, is_on_border, judged, violation_of
+from invopt.engines.status import State, is_feasible, is_on_border, judged, violation_of
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import SHARES
-from invopt.numerics import MINOR, TINY, Array
+from invopt.numerics import MINOR, SHORTEST_STOCK, TINY, Array
 from invopt.solving.compilation import CompiledCase, compiled
 from invopt.solving.runaways import Runaway, runaways
 from invopt.solving.starts import Layout, lay_out, relative_excess
@@ -24,6 +24,7 @@ _WEIGHTS = {"objective": 0, "profit_rate": 0, "peak_stock": 0.04}
 """Differences that can cancel are judged by their parts. A peak between two nodes converges
 slowly, so it is held only to half the check's own tolerance."""
 _STATES = list(State)
+_CLEAR_OF_LIMIT = 100 * SHORTEST_STOCK
 _SAME_PLACE = 1e-4
 
 
@@ -135,8 +136,15 @@ def _trials(
         room = (lanes.x - layout.own_lower[kept]) / lanes.typical
         on_border = is_on_border(excess[:, case.row_kinds == "case"], room[:, case.borders_case])
 
-    # With a cost per order, only constraints that no real cycle meets can shrink it to nothing.
-    is_crushed = (flags & Runaway.SHORT_CYCLE.value > 0) & (columns["scale.order_cost"] > 0)
+    # With a cost per order, only constraints shorten a cycle that far. It is a real one if it
+    # keeps them, and has not been crushed against the search's own limit.
+    is_short = (flags & Runaway.SHORT_CYCLE.value > 0) & (columns["scale.order_cost"] > 0)
+    is_crushed = is_short & ~(
+        is_feasible(violation)
+        & (quantities["cycle_length"] > _CLEAR_OF_LIMIT * columns["scale.time"])
+        & (not structure.loosened)
+    )
+    flags = flags - is_short * Runaway.SHORT_CYCLE.value
     states = judged(np.where(is_crushed, State.INFEASIBLE, endings), value, violation, flags > 0)
     finished = tasks[0].method in ("ipopt", "measure")
     points = (lanes.x, lanes.multipliers, report)

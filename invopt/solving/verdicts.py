@@ -93,4 +93,8 @@ def worse_than_not_stocking(item: Item, result: Result) -> Iterator[str]:
     if result.values["profit_rate"] < -without * (1 + 1e-3):
         what = "Skipping the season" if result.schedule else "Not stocking the item"
         cost = f"cost only {without:,.4g} per time unit" if without else "cost nothing"
-        yield f"{what} would {cost}, which is better than this plan. {_OPTIONAL}."
+        is_cheaper = not structure.is_priced and numbers["lost_sale_cost"] <= numbers.get(
+            "unit_cost", 0
+        )
+        cause = ", as lost_sale_cost is no more than unit_cost" * is_cheaper
+        yield f"{what} would {cost}{cause}. That is better than this plan. {_OPTIONAL}."

@@ -1,0 +1,185 @@
+"""Leftovers, whole days, items that are left out, and the verdicts on those that do not pay."""
+
+import json
+import math
+import random
+from pathlib import Path
+
+import ordinary_items
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from helpers import general, host_of, outcome, shipped
+from pytest import approx
+
+import invopt
+from invopt.solving.solve import solve_all
+from invopt.studies.sensitivity import base_policy
+
+MILK = {
+    "demand_rate": 120,
+    "order_cost": 40,
+    "unit_cost": 0.9,
+    "holding_cost": 0.004,
+    "decay_rate": 0.02,
+}
+ITEM = {
+    "demand_rate": 20,
+    "order_cost": 50,
+    "unit_cost": 4,
+    "holding_cost": 0.02,
+    "decay_rate": 0.01,
+}
+SLOW = {"demand_rate": 0.5, "order_cost": 4, "unit_cost": 3, "price": 12, "holding_cost": 0.004}
+LOST = {"demand_rate": 12000, "order_cost": 50, "holding_cost": 2}
+
+
+@pytest.mark.parametrize(
+    ("parameters", "objective", "values"),
+    [
+        (MILK | {"cycle_length": 7, "order_multiple": 12}, 124.7713108, {"order_quantity": 912, "written_off": 912 * math.exp(-0.14) - 6000 * (1 - math.exp(-0.14))}),
+        (SLOW | {"shelf_life": 10, "order_multiple": 12}, 1.962, {"cycle_length": 10, "written_off": 7, "spoiled_fraction": 7 / 12}),
+        (ITEM | {"shelf_life": 4, "min_order_quantity": 100, "salvage_value": 1.5}, 106.1710889, {"order_quantity": 100}),
+        (MILK | {"cycle_multiple": 1}, 122.8256119, {"cycle_length": 5}),
+        (ITEM | {"demand_rate": 100, "price_slope": 10, "cycle_multiple": 1, "order_multiple": 100, "shelf_life": 9}, 76.34299382, {"cycle_length": 7, "price": 7.2416906}),
+        (LOST | {"lost_sale_cost": 1}, 1549.193338, {"fill_rate": 1}),
+        (LOST | {"lost_sale_cost": 0.1, "backlog_fraction": 0, "optional": True}, 1200, {"order_quantity": 0}),
+    ],
+)  # fmt: skip
+def test_known_optima_alone_in_a_table_and_in_a_block(parameters, objective, values):
+    result = invopt.solve(general(**parameters))
+    assert result.objective == approx(objective, rel=1e-8)
+    assert {name: result.values[name] for name in values} == approx(values, rel=1e-6)
+    assert invopt.solve_table(pd.DataFrame([parameters]))["objective"][0] == approx(objective)
+    model = host_of(general(**parameters))
+    pyo.assert_optimal_termination(pyo.SolverFactory("invopt").solve(model))
+    assert invopt.result_of(model.item).objective == approx(objective)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [{"backorder_cost": 0.3}, {"unit_cost_breaks": "250: 3.8"}, {"discount_rate": 0.002, "lead_time": 9}, {"production_rate": 70}, {"own_capacity": 60}],
+)  # fmt: skip
+def test_whole_days_and_packs_are_the_best_of_all_of_them(extra):
+    item = general(**ITEM, **extra, cycle_multiple=2, order_multiple=70)
+    every = [
+        item.changed(cycle_length=2 * n, min_order_quantity=70 * k, max_order_quantity=70 * k)
+        for n in range(3, 9)
+        for k in range(2, 6)
+    ]
+    best = min(
+        r.objective for r in solve_all(every, simulate=False, diagnosed=False) if r.objective
+    )
+    result = invopt.solve(item)
+    assert result.objective == approx(best, rel=1e-7)
+    assert (result.values["cycle_length"] % 2, result.values["order_quantity"] % 70) == (0, 0)
+
+
+@pytest.mark.parametrize("name", ["delayed_decay", "trade_credit", "two_warehouse", "production"])
+def test_a_papers_model_takes_leftovers(name):
+    free = invopt.solve(shipped(name)).values
+    limits = {"shelf_life": free["stockout_time"] / 2, "min_peak_stock": 0.7 * free["peak_stock"]}
+    result = invopt.solve(shipped(name, **limits, price=free.get("price")))
+    assert result.values["written_off"] > 0.05 * free["peak_stock"]
+
+
+def test_a_results_own_decisions_give_it_again():
+    items = [
+        general(**ITEM | {"demand_rate": demand, "decay_rate": decay}, order_multiple=pack, **extra)
+        for demand in (3, 10, 45, 200)
+        for decay in (0.004, 0.02, 0.1)
+        for pack in (6, 24, 100)
+        for extra in ({}, {"backorder_cost": 0.5}, {"price_slope": demand / 12})
+    ]
+    first = [result for result in solve_all(items, simulate=False) if result.status == "optimal"]
+    again = solve_all([r.instance.changed(**base_policy(r)) for r in first], simulate=False)
+    assert len(first) > 90
+    assert [r.objective for r in again] == approx([r.objective for r in first], rel=1e-7)
+    assert {r.values["written_off"] for r in again} == {0}
+
+
+def test_an_infeasible_limit_on_time_points_to_shelf_life():
+    assert (
+        "give shelf_life"
+        in outcome(general(**SLOW, max_stockout_time=10, order_multiple=12)).message
+    )
+    assert (
+        "shelf_life"
+        not in outcome(general(**SLOW, max_order_quantity=10, order_multiple=12)).message
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"demand_rate": 10, "price_slope": 2}, ["no price that customers pay", "approaches 0 "]),
+        ({"demand_rate": 100, "price_slope": 10, "production_rate": 35}, ["without a stop", "approaches 87.5 "]),
+        ({"backlog_fraction": 0, "lost_sale_cost": 2}, ["lost_sale_cost, 2", "unit_cost, 4", "approaches 40 "]),
+        ({"salvage_value": 9}, ["only to be written off", "salvage_value"]),
+    ],
+)  # fmt: skip
+def test_an_item_without_an_optimum_says_why(changes, words):
+    result = outcome(general(**ITEM | changes))
+    assert result.status == "unbounded"
+    assert [each for each in words if each not in result.message] == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "objective", "words"),
+    [
+        ({"demand_rate": 10, "price_slope": 2}, 0, "the less it sells"),
+        ({"price": 4.1}, 0, "does worse by"),
+        ({"price": 3, "lost_sale_cost": 0.5}, -10, "not worth"),
+        ({"price": 9, "max_order_quantity": 5, "order_multiple": 12}, 0, "no policy meets"),
+        ({"demand_rate": 100, "price_slope": 22, "horizon": 30}, 0, "does worse by 50"),
+    ],
+)
+def test_an_optional_item_is_left_out(cli, changes, objective, words):
+    Path("a.json").write_text(json.dumps({"parameters": ITEM | changes | {"optional": True}}))
+    result = invopt.solve(invopt.load("a.json"))
+    assert (result.case, result.values["order_quantity"], result.objective) == (
+        "not stocked",
+        0,
+        approx(objective),
+    )
+    assert words in result.message
+    assert "Order none." in cli("solve", "a.json").out
+    assert cli("report", "a.json", "-o", "a.html").status == 0
+
+
+def test_an_optional_item_that_pays_is_stocked():
+    assert (
+        invopt.solve(general(**ITEM, price=6, optional=True)).values
+        == invopt.solve(general(**ITEM, price=6)).values
+    )
+    assert outcome(general(**ITEM, price_elasticity=0.5, optional=True)).status == "unbounded"
+    frame = invopt.sensitivity(general(**ITEM, price=4.3, optional=True), ["price"], [50])
+    assert frame["regret"][0] == approx(frame["objective"][0])
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"price": 4.1}, "Not stocking"),
+        ({"demand_rate": 100, "price_slope": 22, "horizon": 30}, "Skipping the season"),
+    ],
+)
+def test_a_plan_that_is_worse_than_none_says_so(changes, words):
+    assert any(words in warning for warning in invopt.solve(general(**ITEM | changes)).warnings)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    ["order_quantity <= 1e-4", "2 * order_quantity <= 2e-4", "peak_stock + order_quantity <= 2e-4"],
+)
+def test_a_limit_that_allows_only_a_very_short_cycle(limit):
+    assert invopt.solve(general([limit], **MILK)).objective == approx(40 * 120 / 1e-4 + 108)
+
+
+def test_a_small_sweep_has_no_wrong_verdict():
+    draw = random.Random(0)
+    results, wrong = ordinary_items.wrong_verdicts(
+        ordinary_items.items(draw, 16, seasons=0), draw, 3
+    )
+    assert wrong == []
+    assert {"optimal", "unbounded"} <= {result.status for result in results}
