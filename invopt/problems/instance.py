@@ -16,7 +16,8 @@ from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint, Rule, Structure
 from invopt.modelling.vocabulary import QUANTITIES
-from invopt.problems.formulas import formula_values, naming_faults, own_of, value_faults
+from invopt.problems.formula_checks import formula_values, naming_faults, value_faults
+from invopt.problems.formulas import own_of
 from invopt.problems.terms import in_plain_terms
 from invopt.problems.validation import accepted, combination_faults, parse_breaks, validated
 
