@@ -1,4 +1,4 @@
-"""The search over the number of cycles in a horizon."""
+"""The search that solves one number of cycles after another, where no dynamic programme applies."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Search, Steps, with_spread
 from invopt.solving.horizon_bound import HorizonBound
+from invopt.solving.order_limits import allowed_counts
 from invopt.solving.runaways import Runaway
 from invopt.solving.sampling import shape_of
 from invopt.solving.scales import USUAL_STARTS
@@ -41,12 +42,16 @@ class HorizonSearch(Search):
         structure = self.item.structure
         self.cases = self.possible_cases()[:1]
         self._is_bounded = not structure.usages and not structure.loosened
-        self._fewest, self._most = self._allowed_counts()
+        self._fewest, self._most = allowed_counts(structure, self.item.numbers)
         if self._fewest > self._most:
             return self
         if self._needs_too_many():
             self.gave_up = _TOO_MANY
             return self
+        yield from self.search_counts()
+        return self
+
+    def search_counts(self) -> Steps[None]:
         first = yield from self._descend()
         yield from self.settle()
         if self.winner is None and not self.runaway:
@@ -57,18 +62,6 @@ class HorizonSearch(Search):
             self.spent += cycles * len(self._choices(cycles))
             yield from self._solve(cycles)
             yield from self.settle()
-        return self
-
-    def _allowed_counts(self) -> tuple[int, float]:
-        numbers, horizon = self.item.numbers, self.item.numbers["horizon"]
-        ranges = [
-            self.item.structure.known_range(name, numbers)
-            for name in ("cycles", "orders_per_time", "cycle_length")
-        ]
-        (low, high), (seldom, often), (short, long) = ranges
-        low = max(1, low, seldom * horizon, horizon / long if long else 1)
-        high = min(high, often * horizon, horizon / short if short else math.inf)
-        return math.ceil(low - NOISE), math.floor(high + NOISE) if high < math.inf else high
 
     def _needs_too_many(self) -> bool:
         if self._fewest > MOST_CYCLES:

@@ -15,8 +15,8 @@ from invopt.solving.batching import in_lockstep
 from invopt.solving.conflicts import Question, diagnose
 from invopt.solving.cycle_search import Search
 from invopt.solving.horizon_bound import bounds_of
-from invopt.solving.horizon_search import HorizonSearch
 from invopt.solving.local_solves import explore
+from invopt.solving.plan_search import PlanSearch
 from invopt.solving.results import result_of_search
 from invopt.solving.savings import add_savings
 from invopt.solving.trials import Item, prepare
@@ -34,7 +34,7 @@ def search_all(
     bounds = {key: bounds_of(group) for key, group in groups.items()}
     try:
         searches = [
-            HorizonSearch(
+            PlanSearch(
                 item, least_level, finish, thorough, bound=next(bounds[id(item.structure)])
             )
             if id(item.structure) in bounds

@@ -73,14 +73,18 @@ def _start(compiled: CompiledCase, inputs: Array, owners: Array, tasks: Sequence
     x, _, own_lower, own_upper, _ = compiled.setup(
         np.ones((len(owners), program.variable_count)), inputs
     )
-    if any(task.pins for task in tasks):
+    given = np.full_like(x, np.nan)
+    if any(task.pins or task.start_at for task in tasks):
         places = {name: place for place, name in enumerate(compiled.variable_names)}
         for lane, owner in enumerate(owners.tolist()):
             for name, low, high in tasks[owner].pins:
                 own_lower[lane, places[name]], own_upper[lane, places[name]] = low, high
+            for name, value in tasks[owner].start_at:
+                if name in places:
+                    x[lane, places[name]] = given[lane, places[name]] = value
     # Some variables, such as a count of packs, start from the value of the others.
     x, typical, _, _, size = compiled.setup(np.clip(np.nan_to_num(x), own_lower, own_upper), inputs)
-    x = np.clip(np.nan_to_num(x), own_lower, own_upper)
+    x = np.clip(np.nan_to_num(np.where(np.isnan(given), x, given)), own_lower, own_upper)
 
     is_constant, bounding = compiled.row_shapes
     live = ~is_constant & (compiled.row_kinds != "usage")

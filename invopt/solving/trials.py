@@ -136,6 +136,8 @@ class Task(NamedTuple):
     pins: Pins
     origin: tuple[Start, ...] | Trial
     method: Method = "scout"
+    start_at: tuple[tuple[str, float], ...] = ()
+    """Values, by name, that variables start from in place of their usual ones."""
 
 
 @lru_cache(maxsize=4096)

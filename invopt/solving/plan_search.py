@@ -1,0 +1,317 @@
+"""The search over a horizon with free order times: a dynamic programme proposes, Ipopt finishes.
+
+The programme needs the price and the user's own decisions settled. Where they are free, the two
+take turns: a plan for these values, then the best values for that plan.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from operator import attrgetter
+from typing import TypeAlias
+
+import numpy as np
+
+from invopt.engines.status import State
+from invopt.modelling.cost_breaks import reach_variable
+from invopt.modelling.expressions import as_function, parse_formula
+from invopt.modelling.item_laws import with_decisions
+from invopt.modelling.own import SPREADS
+from invopt.modelling.quadrature import Instant
+from invopt.numerics import CLEARLY, FEASIBLE, TINY, Array
+from invopt.problems.validation import MOST_CYCLES
+from invopt.solving.cycle_search import Steps, with_spread
+from invopt.solving.horizon_search import HorizonSearch
+from invopt.solving.next_orders import Orders
+from invopt.solving.order_limits import is_separable
+from invopt.solving.order_programme import Plan, Programme
+from invopt.solving.sampling import is_rough, laws_of
+from invopt.solving.scales import USUAL_STARTS
+from invopt.solving.trials import Pins, Task, Trial, with_cycles
+
+Setting: TypeAlias = dict[str, float]
+"""Values for the price and for the user's own decisions."""
+
+_ONE_START = USUAL_STARTS[:1]
+_MARKUPS = (0.7, 0.85, 1, 1.15, 1.35, 1.7)
+_MOST_TURNS, _MOST_REFINED, _MOST_FINISHED = 4, 6, 8
+_SMALL = 12
+"""Models with up to so many cycles are cheap."""
+_GRID_ERROR, _BEAM_ERROR, _REFINED_ERROR = 5e-2, 1e-3, 2e-5
+"""By how much of the cost of ordering and holding each pass may overrate a plan."""
+
+_by_value = attrgetter("value")
+
+
+@dataclass
+class PlanSearch(HorizonSearch):
+    """Where the programme does not apply, or none of its plans stands, every count is searched."""
+
+    _finished: set[tuple[int, Pins]] = field(default_factory=set)
+
+    def search_counts(self) -> Steps[None]:
+        if self._programme_applies():
+            least = yield from self._search_plans()
+            yield from self.settle()
+            if self.winner and (is_separable(self.item.structure) or self._attains(least)):
+                return
+        yield from super().search_counts()
+
+    def _programme_applies(self) -> bool:
+        structure, numbers = self.item.structure, self.item.numbers
+        if "cycle_length" not in structure.decisions or not structure.formulation.takes_laws:
+            return False
+        if "cycle_length" in structure.formulation.own.names:
+            return False
+        if (structure.usages or structure.loosened) and not self._is_discrete:
+            return False
+        if structure.has("cycle_length"):
+            lengths = self.item.instance.parameters["cycle_length"]
+            whole = sum(lengths) if isinstance(lengths, list) else self._fewest * numbers["cycle_length"]
+            return math.isclose(whole, numbers["horizon"], rel_tol=2 * FEASIBLE)
+        is_count_held = (
+            numbers["scale.order_cost"]
+            or self._most < math.inf
+            or structure.has("order_multiple", "cycle_multiple")
+        )
+        return bool(is_count_held) and "stockout_time[1]" not in numbers
+
+    @property
+    def _is_discrete(self) -> bool:
+        return self.item.structure.has("order_multiple", "cycle_multiple", "unit_cost_breaks")
+
+    @property
+    def _money(self) -> float:
+        return self.item.numbers["scale.money"] * self.item.numbers["horizon"]
+
+    def _attains(self, least: float) -> bool:
+        """Whether the limits that the programme left out cost the winner nothing."""
+        structure = self.item.structure
+        is_own_goal = not (structure.usages or structure.loosened or structure.formulation.own.costs)
+        assert self.winner is not None
+        return is_own_goal and self.winner.value <= least + _REFINED_ERROR * self._money
+
+    def _search_plans(self) -> Steps[float]:
+        """Returns the least value of any plan that was proposed."""
+        rivals = []
+        for pins in self.choices():
+            programmes = [(self._programme(setting), setting) for setting in self._settings(pins)]
+            programmes.sort(key=lambda each: each[0].estimate + self._own_costs(each[1]))
+            rivals += [(*each, pins) for each in programmes[: 1 + self._is_discrete]]
+        least = math.inf
+        for programme, setting, pins in sorted(rivals, key=lambda rival: rival[0].estimate):
+            is_open = len(setting) > len(pins) or self._may_win(programme, setting)
+            if is_open and programme.cycles <= MOST_CYCLES:
+                least = min(least, (yield from self._take_turns(programme, setting, pins)))
+        if self._has_free_price and self._fewest == 1 and not self.item.structure.has("cycle_length"):
+            # Selling next to nothing is an optimum of its own, far from any usual price.
+            yield from self._solve(1)
+        return least
+
+    def _may_win(self, programme: Programme, setting: Setting) -> bool:
+        estimate = programme.estimate + self._own_costs(setting)
+        return estimate - _GRID_ERROR * self._money - self._pack_cost < self._best_value()
+
+    @property
+    def _pack_cost(self) -> float:
+        numbers = self.item.numbers
+        return numbers.get("order_multiple", 0) * numbers.get("unit_cost", 0)
+
+    def _best(self, pins: Pins = ()) -> Trial | None:
+        optima = (t for t in self.in_state(State.OPTIMUM) if t.pins[: len(pins)] == pins)
+        return min(optima, key=_by_value, default=None)
+
+    def _best_value(self, pins: Pins = ()) -> float:
+        return best.value if (best := self._best(pins)) else math.inf
+
+    @property
+    def _has_free_price(self) -> bool:
+        structure = self.item.structure
+        return structure.is_priced and not structure.has("price", "price_points")
+
+    def _settings(self, pins: Pins) -> list[Setting]:
+        """Points across the ranges of all that is still free."""
+        structure, numbers = self.item.structure, self.item.numbers
+        points = [structure.formulation.own.spread(number) for number in range(SPREADS)]
+        prices: list[Setting] = [{}]
+        if self._has_free_price:
+            prices = [self._priced(numbers["scale.price"] * markup) for markup in _MARKUPS]
+        pinned = {name: value for name, value, _ in pins}
+        # Each is varied with the other at its middle.
+        mixes = [*product(points[:1], prices), *product(points, [prices[len(prices) // 3]])]
+        found = ({k: v for k, v in (a | b | pinned).items() if k not in numbers} for a, b in mixes)
+        return list({tuple(each.values()): each for each in found}.values())
+
+    def _priced(self, price: float) -> Setting:
+        numbers = self.item.numbers
+        low, high = self.item.structure.known_range("price", numbers)
+        return {"price": float(min(max(min(price, 0.99 * numbers["scale.choke_price"]), low), high))}
+
+    def _numbers(self, setting: Setting) -> Mapping[str, float]:
+        numbers = self.item.numbers | setting
+        return with_decisions(self.item.structure, numbers, numbers)
+
+    def _programme(self, setting: Setting) -> Programme:
+        return Programme(self.item.structure, self._numbers(setting))
+
+    def _own_costs(self, setting: Setting) -> float:
+        """Those that the programme leaves out, as far as they follow from the setting."""
+        known, costs = self._numbers(setting), self.item.structure.formulation.own.costs
+        trees = (parse_formula(text) for _, text in costs)
+        return sum(as_function(tree, lambda name: known.get(name, 1.0), ())({}) for tree in trees)
+
+    def _setting_of(self, trial: Trial, like: Setting) -> Setting:
+        quantities = trial.quantities()
+        return {name: quantities[name] for name in like}
+
+    def _take_turns(self, programme: Programme, setting: Setting, pins: Pins) -> Steps[float]:
+        least = yield from self._finish_best(programme, setting, pins)
+        is_free = len(setting) > len(pins)
+        for _ in range(_MOST_TURNS * (is_free and self._is_discrete)):
+            if (best := self._best(pins)) is None:
+                break
+            setting = self._setting_of(best, setting)
+            least = min(least, (yield from self._finish_best(self._programme(setting), setting, pins)))
+            for other in self._prices_around(best, setting):
+                bar = self._best_value() + self._pack_cost + _GRID_ERROR * self._money
+                plans = self._programme(other).plans()
+                plans = [plan for plan in plans if plan.value + self._own_costs(other) < bar]
+                yield from self._finish(self._new(plans, pins)[:2], other, pins)
+            if self._best_value(pins) > best.value - CLEARLY * self._money:
+                break
+        if not self._is_discrete:
+            yield from self._walk_counts(pins, setting)
+        return least
+
+    def _prices_around(self, best: Trial, setting: Setting) -> Iterator[Setting]:
+        """Those that change demand by between half a pack in all and a pack in each order."""
+        if not self._has_free_price:
+            return
+        structure, numbers, price = self.item.structure, self._numbers(setting), setting["price"]
+        times = np.linspace(0.05, 0.95, 10) * numbers["horizon"]
+        at = Instant(np.full_like(times, numbers["scale.time"] / 2), times)
+        here, cheaper = (
+            float(np.mean(laws_of(structure, numbers, price * factor).demand(at)))
+            for factor in (1, 0.99)
+        )
+        if not 0 < here < cheaper:
+            return
+        shares = [0.05, 0.15] * bool(structure.break_count)
+        if structure.has("order_multiple"):
+            share = numbers["order_multiple"] / (here * numbers["horizon"])
+            doublings = range(-1, math.ceil(math.log2(best.case.cycles)) + 1)
+            shares += sorted({min(share * 2.0**k, 0.5) for k in doublings})
+        for share, sign in product(shares or [0.05], (1, -1)):
+            change = sign * min(0.01 * share * here / (cheaper - here), 0.5)
+            yield setting | self._priced(price * (1 + change))
+
+    def _finish_best(self, programme: Programme, setting: Setting, pins: Pins) -> Steps[float]:
+        """The programme's best plan, and then those that its errors leave in the running."""
+        plans, extra = programme.plans(), self._own_costs(setting)
+        if not plans:
+            return math.inf
+        if self._is_discrete:
+            plans = self._refined(programme, plans)
+        first, *others = plans
+        known = len(self.trials)
+        yield from self._finish(self._new([first], pins), setting, pins)
+        reached = min((t.value for t in self.trials[known:] if t.state is State.OPTIMUM), default=None)
+        error = 3 * abs(first.value + extra - reached) if reached is not None else 0
+        error += (_REFINED_ERROR if self._is_discrete else _BEAM_ERROR) * self._money
+        rivals = [plan for plan in others if plan.value + extra - error < self._best_value(pins)]
+        if not self._is_discrete and first.cycles > _SMALL and reached is not None:
+            rivals = []  # The walk over the counts is surer, and builds fewer models.
+        yield from self._finish(self._new(rivals, pins)[:_MOST_FINISHED], setting, pins)
+        return first.value + extra
+
+    def _refined(self, programme: Programme, plans: list[Plan]) -> list[Plan]:
+        """With the best of each count improved, as long as that could make it the best of all."""
+        leaders = sorted({plan.cycles: plan for plan in reversed(plans)}.values(), key=_by_value)
+        gain, plans = 0.0, list(plans)
+        for leader in leaders[:_MOST_REFINED]:
+            if leader.value - 2 * gain - _BEAM_ERROR * self._money / leader.cycles > plans[0].value:
+                break
+            better = programme.refined(leader)
+            gain = max(gain, leader.value - better[0].value)
+            plans = sorted(plans + better, key=_by_value)
+        return plans
+
+    def _new(self, plans: Sequence[Plan], pins: Pins) -> list[Plan]:
+        """Without those that make the same choices as another, or the same in another order."""
+        seen, kept = set(self._finished), list[Plan]()
+        for plan in plans:
+            key = plan.cycles, pins + self._pins_of(plan.orders)
+            is_twin = kept and abs(plan.value - kept[-1].value) < CLEARLY * self._money
+            if key not in seen and not (is_twin and plan.cycles == kept[-1].cycles):
+                kept.append(plan)
+            seen.add(key)
+        return kept
+
+    def _pins_of(self, orders: Orders) -> Pins:
+        structure, numbers = self.item.structure, self.item.numbers
+        held = {
+            reach_variable(cycle, step): float(step <= tier)
+            for cycle, tier in enumerate(orders.tier, 1)
+            for step in range(1, structure.break_count + 1)
+        }
+        if structure.has("order_multiple"):
+            packs = np.round(orders.quantity / numbers["order_multiple"])
+            held |= _named("packs", packs, first=int(len(packs) > 1))
+        if structure.has("cycle_multiple"):
+            held |= _named("steps", np.round(np.diff(orders.time) / numbers["cycle_multiple"]))
+        return tuple((name, value, value) for name, value in held.items())
+
+    def _finish(self, plans: Sequence[Plan], setting: Setting, pins: Pins) -> Steps[None]:
+        tasks = []
+        for plan in plans:
+            held = pins + self._pins_of(plan.orders)
+            self._finished.add((plan.cycles, held))
+            orders, horizon = plan.orders, self.item.numbers["horizon"]
+            times = np.append(orders.time, horizon)
+            shares = orders.age / (np.diff(times) + TINY)
+            left = _named("leftover", orders.written_off)
+            tasks.append(self._task(times, shares, setting | left, held))
+        for found in (yield tasks) if tasks else ():
+            self.trials += found
+
+    def _task(self, times: Array, stocked_shares: Array, others: Setting, pins: Pins) -> Task:
+        start = _named("start", times) | _named("cycle_length", np.diff(times))
+        start |= _named("stocked_share", stocked_shares) | others
+        case = with_cycles(self.cases[0], len(times) - 1)
+        level = max(self.least_level, int(is_rough(self.item.structure)))
+        return Task(self.item, case, level, pins, _ONE_START, start_at=tuple(start.items()))
+
+    def _walk_counts(self, pins: Pins, setting: Setting) -> Steps[None]:
+        """With nothing else to choose, step from count to count until both neighbours are worse."""
+        stride = 1
+        while best := self._best(pins):
+            here = best.case.cycles
+            counts = (here + sign * step for step in (stride, 1) for sign in (1, -1))
+            allowed = (m for m in counts if self._fewest <= m <= min(self._most, MOST_CYCLES))
+            there = next((m for m in allowed if (m, pins) not in self._finished), None)
+            if there is None:
+                break
+            self._finished.add((there, pins))
+            (found,) = yield [self._stretched(best, there, setting, pins)]
+            self.trials += found
+            has_moved = self._best(pins) is not best
+            stride = stride + 1 if has_moved and abs(there - here) == stride and here > 8 * _SMALL else 1
+        if best and best.case.cycles <= _SMALL:
+            yield from self.survey([best.case], [pins], with_spread(_ONE_START, self.item.structure))
+
+    def _stretched(self, trial: Trial, cycles: int, setting: Setting, pins: Pins) -> Task:
+        """The task of a plan like this one with another count."""
+        per_cycle = self.item.structure.per_cycle
+        schedule = trial.points[2].schedule[trial.place].reshape(-1, len(per_cycle))
+        lengths, ages = (schedule[:, per_cycle.index(n)] for n in ("cycle_length", "stockout_time"))
+        old, new = np.linspace(0, 1, len(lengths) + 1), np.linspace(0, 1, cycles + 1)
+        times = np.interp(new, old, np.append(0, np.cumsum(lengths)))
+        shares = np.interp(new[:-1], old[:-1], ages / (lengths + TINY))
+        return self._task(times, shares, self._setting_of(trial, setting), pins)
+
+
+def _named(name: str, values: Array, first: int = 1) -> Setting:
+    return {f"{name}[{place}]": value for place, value in enumerate(values.tolist(), first)}
