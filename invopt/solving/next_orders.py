@@ -101,7 +101,9 @@ class NextOrders:
         time, wait = times[:, None], waits[:, None]
         ages = limits.stock_times(ages, time)
         oldest = min(max(1.5 * ages.max(), typical), limits.ages[1] * (1 + TIGHT))
-        edges = np.union1d(spaced(typical, oldest, _PANELS_PER_CYCLE), [k for k in self._kinks if k < oldest])
+        edges = np.union1d(
+            spaced(typical, oldest, _PANELS_PER_CYCLE), [k for k in self._kinks if k < oldest]
+        )
         flows = StockFlows(self._laws, self._rate, limits.horizon, times, edges)
 
         age = self._ages(flows, ages + np.zeros_like(time), time, short.owed)
@@ -138,7 +140,9 @@ class NextOrders:
             closed = partial(self._quantity, before, time - before.time, short.owed)
             is_first = np.isnan(before.quantity)
             is_in_order = (is_in_order | ~is_last) & (limits.hold(closed, late=True) | is_first)
-        is_allowed &= is_in_order & np.isfinite(cost) & (time >= last.empty[:, None] - NOISE * typical)
+        is_allowed &= (
+            is_in_order & np.isfinite(cost) & (time >= last.empty[:, None] - NOISE * typical)
+        )
         return orders._replace(cost=np.where(is_allowed, cost, np.inf))
 
     def _excesses(self, orders: Orders, sold: Array, short: Shortage) -> tuple[Array, ...]:
@@ -183,7 +187,9 @@ class NextOrders:
             offered.append(limits.stock_times(flows.age_lasted(np.hstack(stocks)), time))
         elif stocks and limits.step:
             lasts = flows.age_lasted(np.hstack(stocks)) / limits.step
-            offered += [limits.stock_times(f(lasts) * limits.step, time) for f in (np.floor, np.ceil)]
+            offered += [
+                limits.stock_times(f(lasts) * limits.step, time) for f in (np.floor, np.ceil)
+            ]
         if limits.step and self.structure.has_shortages:  # Stock may last until the next order.
             offered.append(limits.stock_times(np.round(ages / limits.step) * limits.step, time))
         to_the_end = limits.horizon - time

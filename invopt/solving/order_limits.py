@@ -11,6 +11,7 @@ import numpy as np
 from invopt.modelling.expressions import Statement, evaluate, names_in, parse, parse_formula
 from invopt.modelling.item_laws import Laws, sampled_margins
 from invopt.modelling.structure import Structure
+from invopt.modelling.vocabulary import SHARES
 from invopt.numerics import FEASIBLE, NOISE, TIGHT, Array
 
 _COUNTS = frozenset(["cycles", "orders_per_time"])
@@ -42,15 +43,32 @@ def _statements(structure: Structure) -> list[Statement]:
     return [parse(rule.statement) for rule in rules if isinstance(rule.statement, str)]
 
 
-def is_separable(structure: Structure) -> bool:
-    """Whether the goal is a sum over the orders, and each limit is on one cycle or on the count."""
-    if structure.usages or structure.loosened or structure.has_functions:
-        return False
+def has_additive_goal(structure: Structure) -> bool:
+    """Whether the goal is a sum over the orders."""
     costs = (names_in(parse_formula(text)) for _, text in structure.formulation.own.costs)
-    named = (_decided_in(structure, statement.names) for statement in _statements(structure))
-    return not any(_decided_in(structure, names) for names in costs) and all(
-        names <= set(structure.per_cycle) or names <= _COUNTS for names in named
-    )
+    is_own = not structure.usages and not structure.loosened
+    return is_own and not any(_decided_in(structure, names) for names in costs)
+
+
+def limited_shares(structure: Structure, numbers: Mapping[str, float]) -> list[str]:
+    """Those with a plain limit on their bad side, which a penalty on each unit can stand for."""
+    ranges = {share: structure.known_range(share, numbers) for share in SHARES}
+    return [
+        share
+        for share, (low, high) in ranges.items()
+        if (low > 0, high < 1) == (share == "fill_rate", share != "fill_rate")
+    ]
+
+
+def rules_left_out(structure: Structure, numbers: Mapping[str, float]) -> set[str]:
+    """The names of those that are not on one cycle, on the count, or on a limited share."""
+    kinds = [structure.per_cycle, _COUNTS, *([s] for s in limited_shares(structure, numbers))]
+    return {
+        name
+        for name, statement in structure.rules
+        if callable(statement)
+        or not any(map(_decided_in(structure, parse(statement).names).issubset, kinds))
+    }
 
 
 def _fixed(numbers: Mapping[str, float], name: str, count: int) -> Array | None:
@@ -113,7 +131,9 @@ class OrderLimits:
         wished = np.clip(wished, empty, self.horizon)
         if not self.step:
             return wished
-        earliest = np.maximum(np.ceil(empty / self.step - NOISE), np.floor(last / self.step + NOISE) + 1)
+        earliest = np.maximum(
+            np.ceil(empty / self.step - NOISE), np.floor(last / self.step + NOISE) + 1
+        )
         return np.asarray(self.step * np.maximum(np.round(wished / self.step), earliest))
 
     def _cycle_at(self, times: Array) -> Array:

@@ -130,7 +130,9 @@ class Programme:
             since = limits.times[np.maximum(np.searchsorted(limits.times, grid) - 1, 0)]
         times = grid[:, None]
         if self._has_shortages:
-            times = limits.order_times(times + typical * _WAITS, since[:, None], times, is_guess=True)
+            times = limits.order_times(
+                times + typical * _WAITS, since[:, None], times, is_guess=True
+            )
             times[0] = 0
         ages = self._usable(spaced(typical, limits.ages[1], _GRID_PER_CYCLE))
         width, parts = times.shape[1], []
@@ -140,9 +142,7 @@ class Programme:
             found = following.after(last, times[block].ravel(), ages, typical, is_guess=True)
             fields = found.time + 0 * found.age, found.empty, found.cost
             parts.append([field.reshape(len(grid[block]), -1) for field in fields])
-        starts, ends, costs = (
-            [row for part in parts for row in part[field]] for field in range(3)
-        )
+        starts, ends, costs = ([row for part in parts for row in part[field]] for field in range(3))
         return grid, starts, ends, costs
 
     def _usable(self, ages: Array) -> Array:
@@ -261,7 +261,9 @@ class Programme:
             if stage + 1 >= (cycles or min(limits.most, best_count + _COUNTS_BEYOND, MOST_CYCLES)):
                 return
             # Short of the fewest orders, a plan may end on empty ones.
-            rows, columns = np.nonzero(np.isfinite(costs) & (~is_complete | (stage + 1 < limits.fewest)))
+            rows, columns = np.nonzero(
+                np.isfinite(costs) & (~is_complete | (stage + 1 < limits.fewest))
+            )
             kept = self._survivors(ends[rows, columns], costs[rows, columns], cell, beam)
             last = found.take((rows[kept], columns[kept]))
             history.append((last, parents[rows[kept]]))
@@ -271,7 +273,9 @@ class Programme:
         if is_first or not self._has_shortages:
             return np.arange(len(last.time)), last.empty
         empty = last.empty[:, None]
-        times = np.sort(self.limits.order_times(times, last.time[:, None], empty, is_guess=False), 1)
+        times = np.sort(
+            self.limits.order_times(times, last.time[:, None], empty, is_guess=False), 1
+        )
         is_new = np.diff(times, prepend=-1) > 0
         return np.nonzero(is_new)[0], times[is_new]
 

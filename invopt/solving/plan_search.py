@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import product
 from operator import attrgetter
 from typing import TypeAlias
@@ -21,15 +22,16 @@ from invopt.modelling.expressions import as_function, parse_formula
 from invopt.modelling.item_laws import with_decisions
 from invopt.modelling.own import SPREADS
 from invopt.modelling.quadrature import Instant
-from invopt.numerics import CLEARLY, FEASIBLE, TINY, Array
+from invopt.numerics import CLEARLY, FEASIBLE, TIGHT, TINY, Array
 from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Steps, with_spread
 from invopt.solving.horizon_search import HorizonSearch
-from invopt.solving.next_orders import Orders
-from invopt.solving.order_limits import is_separable
+from invopt.solving.next_orders import Orders, penalty_on
+from invopt.solving.order_limits import has_additive_goal, limited_shares, rules_left_out
 from invopt.solving.order_programme import Plan, Programme
 from invopt.solving.sampling import is_rough, laws_of
 from invopt.solving.scales import USUAL_STARTS
+from invopt.solving.starts import relative_excess
 from invopt.solving.trials import Pins, Task, Trial, with_cycles
 
 Setting: TypeAlias = dict[str, float]
@@ -37,11 +39,18 @@ Setting: TypeAlias = dict[str, float]
 
 _ONE_START = USUAL_STARTS[:1]
 _MARKUPS = (0.7, 0.85, 1, 1.15, 1.35, 1.7)
-_MOST_TURNS, _MOST_REFINED, _MOST_FINISHED = 4, 6, 8
+_MOST_TURNS, _MOST_REFINED, _MOST_FINISHED = 4, 8, 8
+_PENALTY_POWERS, _PENALTY_HALVINGS = 12, 5
+_PENALTY_FACTORS = (1.1, 0.9, 1.3, 2, 8)
 _SMALL = 12
 """Models with up to so many cycles are cheap."""
 _GRID_ERROR, _BEAM_ERROR, _REFINED_ERROR = 5e-2, 1e-3, 2e-5
 """By how much of the cost of ordering and holding each pass may overrate a plan."""
+
+_GAP_WARNING = (
+    "A limit on the whole horizon ties the orders together, so not every way to size them was "
+    "tried. Another may be better by up to {:.3g}."
+)
 
 _by_value = attrgetter("value")
 
@@ -51,12 +60,18 @@ class PlanSearch(HorizonSearch):
     """Where the programme does not apply, or none of its plans stands, every count is searched."""
 
     _finished: set[tuple[int, Pins]] = field(default_factory=set)
+    """Each count and choice that Ipopt has had, or that the programme has shown to be worse."""
+    _penalties: Setting = field(default_factory=dict)
+    """The Lagrange multipliers of the limits on shares."""
 
     def search_counts(self) -> Steps[None]:
         if self._programme_applies():
             least = yield from self._search_plans()
             yield from self.settle()
-            if self.winner and (is_separable(self.item.structure) or self._attains(least)):
+            if self.winner and self._stands(self.winner, least):
+                gap = self.winner.value - least
+                if self._penalties and self._is_discrete and gap > _REFINED_ERROR * self._money:
+                    self.warnings.append(_GAP_WARNING.format(gap))
                 return
         yield from super().search_counts()
 
@@ -70,7 +85,11 @@ class PlanSearch(HorizonSearch):
             return False
         if structure.has("cycle_length"):
             lengths = self.item.instance.parameters["cycle_length"]
-            whole = sum(lengths) if isinstance(lengths, list) else self._fewest * numbers["cycle_length"]
+            whole = (
+                sum(lengths)
+                if isinstance(lengths, list)
+                else self._fewest * numbers["cycle_length"]
+            )
             return math.isclose(whole, numbers["horizon"], rel_tol=2 * FEASIBLE)
         is_count_held = (
             numbers["scale.order_cost"]
@@ -87,12 +106,18 @@ class PlanSearch(HorizonSearch):
     def _money(self) -> float:
         return self.item.numbers["scale.money"] * self.item.numbers["horizon"]
 
-    def _attains(self, least: float) -> bool:
-        """Whether the limits that the programme left out cost the winner nothing."""
-        structure = self.item.structure
-        is_own_goal = not (structure.usages or structure.loosened or structure.formulation.own.costs)
-        assert self.winner is not None
-        return is_own_goal and self.winner.value <= least + _REFINED_ERROR * self._money
+    def _stands(self, winner: Trial, least: float) -> bool:
+        """Whether all that the programme left out makes no difference."""
+        structure, report = self.item.structure, winner.points[2]
+        if not has_additive_goal(structure):
+            return False
+        if not (left_out := rules_left_out(structure, self.item.numbers)):
+            return True
+        rows = [name in left_out for name in winner.compiled.row_names]
+        excess = relative_excess(winner.compiled, report)[winner.place, rows]
+        return (
+            bool((excess < -TIGHT).all()) and winner.value <= least + _REFINED_ERROR * self._money
+        )
 
     def _search_plans(self) -> Steps[float]:
         """Returns the least value of any plan that was proposed."""
@@ -106,7 +131,11 @@ class PlanSearch(HorizonSearch):
             is_open = len(setting) > len(pins) or self._may_win(programme, setting)
             if is_open and programme.cycles <= MOST_CYCLES:
                 least = min(least, (yield from self._take_turns(programme, setting, pins)))
-        if self._has_free_price and self._fewest == 1 and not self.item.structure.has("cycle_length"):
+        if (
+            self._has_free_price
+            and self._fewest == 1
+            and not self.item.structure.has("cycle_length")
+        ):
             # Selling next to nothing is an optimum of its own, far from any usual price.
             yield from self._solve(1)
         return least
@@ -148,14 +177,46 @@ class PlanSearch(HorizonSearch):
     def _priced(self, price: float) -> Setting:
         numbers = self.item.numbers
         low, high = self.item.structure.known_range("price", numbers)
-        return {"price": float(min(max(min(price, 0.99 * numbers["scale.choke_price"]), low), high))}
+        return {
+            "price": float(min(max(min(price, 0.99 * numbers["scale.choke_price"]), low), high))
+        }
 
     def _numbers(self, setting: Setting) -> Mapping[str, float]:
         numbers = self.item.numbers | setting
         return with_decisions(self.item.structure, numbers, numbers)
 
     def _programme(self, setting: Setting) -> Programme:
-        return Programme(self.item.structure, self._numbers(setting))
+        return Programme(self.item.structure, {**self._numbers(setting), **self._penalties})
+
+    def _penalised(self, programme: Programme, setting: Setting) -> Programme:
+        """With the penalties that raise its estimate most, which are those that meet the limits."""
+        numbers = self.item.numbers
+        unit = numbers["scale.money"] * numbers["scale.time"] / numbers["scale.quantity"]
+        names = [penalty_on(share) for share in limited_shares(self.item.structure, numbers)]
+        for name in names * min(len(names), 2):
+            others = {key: value for key, value in self._penalties.items() if key != name}
+
+            @cache
+            def at(power: float, name: str = name, others: Setting = others) -> Programme:
+                self._penalties = others | {name: unit * 2**power}
+                return self._programme(setting)
+
+            # The estimate is concave in a penalty, so climbing finds its top.
+            power = 0.0
+            for step in (2 * 0.5**k for k in range(_PENALTY_HALVINGS)):
+                for way in (step, -step):
+                    while (
+                        abs(power + way) <= _PENALTY_POWERS
+                        and at(power + way).estimate > at(power).estimate
+                    ):
+                        power += way
+                if power == -_PENALTY_POWERS:
+                    break
+            programme, self._penalties = at(power), others | {name: unit * 2**power}
+            if power == -_PENALTY_POWERS:  # The limit does not bind.
+                self._penalties = others
+                programme = self._programme(setting)
+        return programme
 
     def _own_costs(self, setting: Setting) -> float:
         """Those that the programme leaves out, as far as they follow from the setting."""
@@ -168,13 +229,20 @@ class PlanSearch(HorizonSearch):
         return {name: quantities[name] for name in like}
 
     def _take_turns(self, programme: Programme, setting: Setting, pins: Pins) -> Steps[float]:
-        least = yield from self._finish_best(programme, setting, pins)
-        is_free = len(setting) > len(pins)
+        least = yield from self._finish_best(self._penalised(programme, setting), setting, pins)
+        exact = self._penalties
+        # Whole choices may step over a limit, so the plans on both sides of it get their turn.
+        for factor in _PENALTY_FACTORS * (bool(exact) and self._is_discrete):
+            self._penalties = {name: factor * value for name, value in exact.items()}
+            yield from self._finish_best(self._programme(setting), setting, pins)
+        self._penalties, is_free = exact, len(setting) > len(pins)
         for _ in range(_MOST_TURNS * (is_free and self._is_discrete)):
             if (best := self._best(pins)) is None:
                 break
             setting = self._setting_of(best, setting)
-            least = min(least, (yield from self._finish_best(self._programme(setting), setting, pins)))
+            least = min(
+                least, (yield from self._finish_best(self._programme(setting), setting, pins))
+            )
             for other in self._prices_around(best, setting):
                 bar = self._best_value() + self._pack_cost + _GRID_ERROR * self._money
                 plans = self._programme(other).plans()
@@ -213,30 +281,37 @@ class PlanSearch(HorizonSearch):
         plans, extra = programme.plans(), self._own_costs(setting)
         if not plans:
             return math.inf
-        if self._is_discrete:
-            plans = self._refined(programme, plans)
-        first, *others = plans
-        known = len(self.trials)
+        first, *others = plans = self._refined(programme, plans)
         yield from self._finish(self._new([first], pins), setting, pins)
-        reached = min((t.value for t in self.trials[known:] if t.state is State.OPTIMUM), default=None)
-        error = 3 * abs(first.value + extra - reached) if reached is not None else 0
-        error += (_REFINED_ERROR if self._is_discrete else _BEAM_ERROR) * self._money
+        held = pins + self._pins_of(first.orders)
+        same = (t for t in self.in_state(State.OPTIMUM) if t.case.cycles == first.cycles)
+        reached = min((t.value for t in same if t.pins == held), default=first.value + extra)
+        error = 3 * abs(first.value + extra - reached) + _REFINED_ERROR * self._money
         rivals = [plan for plan in others if plan.value + extra - error < self._best_value(pins)]
-        if not self._is_discrete and first.cycles > _SMALL and reached is not None:
-            rivals = []  # The walk over the counts is surer, and builds fewer models.
-        yield from self._finish(self._new(rivals, pins)[:_MOST_FINISHED], setting, pins)
+        is_settled = len(setting) == len(pins) and not self._penalties
+        if self._is_discrete and not is_settled:  # Another count may suit other values better.
+            leaders = _leaders(plans)
+            rivals += [leaders[m] for m in (first.cycles - 1, first.cycles + 1) if m in leaders]
+        if self._is_discrete or is_settled or not self._best(pins):
+            yield from self._finish(self._new(rivals, pins)[:_MOST_FINISHED], setting, pins)
+        if is_settled and not self._is_discrete and error < _BEAM_ERROR * self._money:
+            self._finished |= {(plan.cycles, pins) for plan in others}
         return first.value + extra
 
     def _refined(self, programme: Programme, plans: list[Plan]) -> list[Plan]:
-        """With the best of each count improved, as long as that could make it the best of all."""
-        leaders = sorted({plan.cycles: plan for plan in reversed(plans)}.values(), key=_by_value)
-        gain, plans = 0.0, list(plans)
-        for leader in leaders[:_MOST_REFINED]:
-            if leader.value - 2 * gain - _BEAM_ERROR * self._money / leader.cycles > plans[0].value:
+        """With the best of each count improved, if it is next to the best of all or may beat it."""
+        leaders, gain = _leaders(plans), 0.0
+        for _ in range(_MOST_REFINED):
+            best = plans[0]
+            bar = best.value + 2 * gain + _BEAM_ERROR * self._money / best.cycles
+            near = [p for p in leaders.values() if p.value < bar or abs(p.cycles - best.cycles) < 2]
+            if not near:
                 break
-            better = programme.refined(leader)
-            gain = max(gain, leader.value - better[0].value)
-            plans = sorted(plans + better, key=_by_value)
+            leader = leaders.pop(min(near, key=_by_value).cycles)
+            if leader.value < best.value + _GRID_ERROR * self._money:
+                better = programme.refined(leader)
+                gain = max(gain, leader.value - better[0].value)
+                plans = sorted(plans + better, key=_by_value)
         return plans
 
     def _new(self, plans: Sequence[Plan], pins: Pins) -> list[Plan]:
@@ -286,21 +361,18 @@ class PlanSearch(HorizonSearch):
 
     def _walk_counts(self, pins: Pins, setting: Setting) -> Steps[None]:
         """With nothing else to choose, step from count to count until both neighbours are worse."""
-        stride = 1
         while best := self._best(pins):
-            here = best.case.cycles
-            counts = (here + sign * step for step in (stride, 1) for sign in (1, -1))
+            counts = (best.case.cycles + step for step in (1, -1))
             allowed = (m for m in counts if self._fewest <= m <= min(self._most, MOST_CYCLES))
-            there = next((m for m in allowed if (m, pins) not in self._finished), None)
-            if there is None:
+            if (there := next((m for m in allowed if (m, pins) not in self._finished), 0)) == 0:
                 break
             self._finished.add((there, pins))
             (found,) = yield [self._stretched(best, there, setting, pins)]
             self.trials += found
-            has_moved = self._best(pins) is not best
-            stride = stride + 1 if has_moved and abs(there - here) == stride and here > 8 * _SMALL else 1
         if best and best.case.cycles <= _SMALL:
-            yield from self.survey([best.case], [pins], with_spread(_ONE_START, self.item.structure))
+            yield from self.survey(
+                [best.case], [pins], with_spread(_ONE_START, self.item.structure)
+            )
 
     def _stretched(self, trial: Trial, cycles: int, setting: Setting, pins: Pins) -> Task:
         """The task of a plan like this one with another count."""
@@ -311,6 +383,11 @@ class PlanSearch(HorizonSearch):
         times = np.interp(new, old, np.append(0, np.cumsum(lengths)))
         shares = np.interp(new[:-1], old[:-1], ages / (lengths + TINY))
         return self._task(times, shares, self._setting_of(trial, setting), pins)
+
+
+def _leaders(plans: Sequence[Plan]) -> dict[int, Plan]:
+    """The first plan of each count."""
+    return {plan.cycles: plan for plan in reversed(plans)}
 
 
 def _named(name: str, values: Array, first: int = 1) -> Setting:

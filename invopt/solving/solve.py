@@ -34,9 +34,7 @@ def search_all(
     bounds = {key: bounds_of(group) for key, group in groups.items()}
     try:
         searches = [
-            PlanSearch(
-                item, least_level, finish, thorough, bound=next(bounds[id(item.structure)])
-            )
+            PlanSearch(item, least_level, finish, thorough, bound=next(bounds[id(item.structure)]))
             if id(item.structure) in bounds
             else Search(item, least_level, finish, thorough)
             for item in items
