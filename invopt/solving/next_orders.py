@@ -80,6 +80,7 @@ class NextOrders:
         self._unit_costs = np.array(
             [numbers.get("unit_cost", 0.0), *(numbers[f"break_cost[{step}]"] for step in steps)]
         )
+        self.pack_cost = self.limits.pack * float(self._unit_costs.max())
         self._is_incremental = structure.settings.get("unit_cost_break_kind") == "incremental"
         self._kinks = [numbers[name] for name in BREAKPOINTS if name in numbers]
 

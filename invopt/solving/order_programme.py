@@ -71,6 +71,7 @@ class Programme:
     def __init__(self, structure: Structure, numbers: Mapping[str, float]) -> None:
         self._next = NextOrders(structure, numbers)
         self.limits, self._has_shortages = self._next.limits, structure.has_shortages
+        self.pack_cost = self._next.pack_cost
         self._horizon = numbers["horizon"]
         self._surcharge = 0.0
         """On each order: a Lagrange multiplier that steers the count into its allowed range."""
@@ -184,7 +185,7 @@ class Programme:
 
     @property
     def _fineness(self) -> int:
-        return 2 if self.cycles <= _FEW_ORDERS else 1
+        return 2 if self.cycles <= _FEW_ORDERS and not self._has_shortages else 1
 
     def plans(self) -> list[Plan]:
         """The best few plans for each count near the best, in order of value."""
@@ -279,6 +280,13 @@ class Programme:
         is_new = np.diff(times, prepend=-1) > 0
         return np.nonzero(is_new)[0], times[is_new]
 
+    @property
+    def _reach(self) -> float:
+        """A partial plan that is further behind the best than this will not catch up."""
+        if self._surcharge:  # Then the best may be heading for a count that is not allowed.
+            return math.inf
+        return 2 * self._money / self.cycles + self.pack_cost
+
     def _survivors(self, ends: Array, costs: Array, cell: float, beam: int) -> Array:
         """By each cost to go, the best partial plan of each cell, in the best cells."""
         kept = [np.zeros(0, int)]
@@ -292,7 +300,7 @@ class Programme:
             leaders = np.flatnonzero(totals == least[own])
             winners[own[leaders]] = leaders
             best = np.argsort(least)[:beam]
-            kept.append(winners[best[np.isfinite(least[best])]])
+            kept.append(winners[best[least[best] < least[best[0]] + self._reach]])
         return np.unique(np.concatenate(kept))
 
 

@@ -142,12 +142,7 @@ class PlanSearch(HorizonSearch):
 
     def _may_win(self, programme: Programme, setting: Setting) -> bool:
         estimate = programme.estimate + self._own_costs(setting)
-        return estimate - _GRID_ERROR * self._money - self._pack_cost < self._best_value()
-
-    @property
-    def _pack_cost(self) -> float:
-        numbers = self.item.numbers
-        return numbers.get("order_multiple", 0) * numbers.get("unit_cost", 0)
+        return estimate - _GRID_ERROR * self._money - programme.pack_cost < self._best_value()
 
     def _best(self, pins: Pins = ()) -> Trial | None:
         optima = (t for t in self.in_state(State.OPTIMUM) if t.pins[: len(pins)] == pins)
@@ -244,9 +239,8 @@ class PlanSearch(HorizonSearch):
                 least, (yield from self._finish_best(self._programme(setting), setting, pins))
             )
             for other in self._prices_around(best, setting):
-                bar = self._best_value() + self._pack_cost + _GRID_ERROR * self._money
-                plans = self._programme(other).plans()
-                plans = [plan for plan in plans if plan.value + self._own_costs(other) < bar]
+                programme = self._programme(other)
+                plans = programme.plans() if self._may_win(programme, other) else []
                 yield from self._finish(self._new(plans, pins)[:2], other, pins)
             if self._best_value(pins) > best.value - CLEARLY * self._money:
                 break
