@@ -205,7 +205,7 @@ class NextOrders:
         quantity = np.hstack(options)
         if limits.pack:
             quantity = limits.pack * np.maximum(np.ceil(quantity / limits.pack * (1 - TIGHT)), 1)
-        return quantity
+        return np.asarray(quantity)
 
     def _unit_cost(self, orders: Orders) -> Any:
         if not len(self._breaks):

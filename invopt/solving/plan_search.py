@@ -217,7 +217,8 @@ class PlanSearch(HorizonSearch):
         """Those that the programme leaves out, as far as they follow from the setting."""
         known, costs = self._numbers(setting), self.item.structure.formulation.own.costs
         trees = (parse_formula(text) for _, text in costs)
-        return sum(as_function(tree, lambda name: known.get(name, 1.0), ())({}) for tree in trees)
+        amounts = (as_function(tree, lambda name: known.get(name, 1.0), ())({}) for tree in trees)
+        return float(sum(amounts))
 
     def _setting_of(self, trial: Trial, like: Setting) -> Setting:
         quantities = trial.quantities()
