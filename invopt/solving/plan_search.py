@@ -61,6 +61,8 @@ class PlanSearch(HorizonSearch):
 
     _finished: set[tuple[int, Pins]] = field(default_factory=set)
     """Each count and choice that Ipopt has had, or that the programme has shown to be worse."""
+    _centres: list[Trial] = field(default_factory=list)
+    """Those whose surroundings have been searched."""
     _penalties: Setting = field(default_factory=dict)
     """The Lagrange multipliers of the limits on shares."""
 
@@ -128,7 +130,9 @@ class PlanSearch(HorizonSearch):
             rivals += [(*each, pins) for each in programmes[: 1 + self._is_discrete]]
         least = math.inf
         for programme, setting, pins in sorted(rivals, key=lambda rival: rival[0].estimate):
-            is_open = len(setting) > len(pins) or self._may_win(programme, setting)
+            is_open = len(setting) > len(pins) or self._may_win(
+                programme, setting, programme.estimate
+            )
             if is_open and programme.cycles <= MOST_CYCLES:
                 least = min(least, (yield from self._take_turns(programme, setting, pins)))
         if (
@@ -140,9 +144,10 @@ class PlanSearch(HorizonSearch):
             yield from self._solve(1)
         return least
 
-    def _may_win(self, programme: Programme, setting: Setting) -> bool:
-        estimate = programme.estimate + self._own_costs(setting)
-        return estimate - _GRID_ERROR * self._money - programme.pack_cost < self._best_value()
+    def _may_win(self, programme: Programme, setting: Setting, value: float) -> bool:
+        """A finer grid, or a setting that leaves no pack over, can improve on the value."""
+        doubt = _GRID_ERROR * self._money + programme.pack_cost
+        return value + self._own_costs(setting) - doubt < self._best_value()
 
     def _best(self, pins: Pins = ()) -> Trial | None:
         optima = (t for t in self.in_state(State.OPTIMUM) if t.pins[: len(pins)] == pins)
@@ -231,23 +236,40 @@ class PlanSearch(HorizonSearch):
         for factor in _PENALTY_FACTORS * (bool(exact) and self._is_discrete):
             self._penalties = {name: factor * value for name, value in exact.items()}
             yield from self._finish_best(self._programme(setting), setting, pins)
-        self._penalties, is_free = exact, len(setting) > len(pins)
-        for _ in range(_MOST_TURNS * (is_free and self._is_discrete)):
-            if (best := self._best(pins)) is None:
-                break
-            setting = self._setting_of(best, setting)
-            least = min(
-                least, (yield from self._finish_best(self._programme(setting), setting, pins))
-            )
-            for other in self._prices_around(best, setting):
-                programme = self._programme(other)
-                plans = programme.plans() if self._may_win(programme, other) else []
-                yield from self._finish(self._new(plans, pins)[:2], other, pins)
-            if self._best_value(pins) > best.value - CLEARLY * self._money:
-                break
+        self._penalties = exact
         if not self._is_discrete:
             yield from self._walk_counts(pins, setting)
+        elif len(setting) > len(pins):
+            for _ in range(_MOST_TURNS):
+                if (best := self._best(pins)) is None or best in self._centres:
+                    break
+                self._centres.append(best)
+                least = min(least, (yield from self._look_around(best, setting, pins)))
         return least
+
+    def _look_around(self, best: Trial, like: Setting, pins: Pins) -> Steps[float]:
+        """Whole choices give each plan its own best setting, so those nearby are tried too."""
+        setting = self._setting_of(best, like)
+        programme = self._programme(setting)
+        least = yield from self._finish_best(programme, setting, pins)
+        if best.value - _GRID_ERROR * self._money - programme.pack_cost > self._best_value():
+            return least
+        others = list(self._prices_around(best, setting))
+        # With its packs and days left fractional, each neighbouring count shows what would suit it.
+        counts = self._neighbours(best) if not self.item.structure.break_count else []
+        for found in (yield [self._stretched(best, m, like, pins) for m in counts]):
+            optima = (t for t in found if t.state is State.OPTIMUM and t.value < best.value)
+            others += [self._setting_of(trial, like) for trial in optima]
+        for other in others:
+            programme = self._programme(other)
+            if self._may_win(programme, other, programme.estimate):
+                plans = (p for p in programme.plans() if self._may_win(programme, other, p.value))
+                yield from self._finish(self._new(list(plans), pins)[:2], other, pins)
+        return least
+
+    def _neighbours(self, trial: Trial) -> list[int]:
+        counts = (trial.case.cycles + step for step in (1, -1))
+        return [m for m in counts if self._fewest <= m <= min(self._most, MOST_CYCLES)]
 
     def _prices_around(self, best: Trial, setting: Setting) -> Iterator[Setting]:
         """Those that change demand by between half a pack in all and a pack in each order."""
@@ -285,8 +307,8 @@ class PlanSearch(HorizonSearch):
         rivals = [plan for plan in others if plan.value + extra - error < self._best_value(pins)]
         is_settled = len(setting) == len(pins) and not self._penalties
         if self._is_discrete and not is_settled:  # Another count may suit other values better.
-            leaders = _leaders(plans)
-            rivals += [leaders[m] for m in (first.cycles - 1, first.cycles + 1) if m in leaders]
+            near = (p for m, p in _leaders(plans).items() if abs(m - first.cycles) == 1)
+            rivals += [plan for plan in near if self._may_win(programme, setting, plan.value)]
         if self._is_discrete or is_settled or not self._best(pins):
             yield from self._finish(self._new(rivals, pins)[:_MOST_FINISHED], setting, pins)
         if is_settled and not self._is_discrete and error < _BEAM_ERROR * self._money:
@@ -357,9 +379,8 @@ class PlanSearch(HorizonSearch):
     def _walk_counts(self, pins: Pins, setting: Setting) -> Steps[None]:
         """With nothing else to choose, step from count to count until both neighbours are worse."""
         while best := self._best(pins):
-            counts = (best.case.cycles + step for step in (1, -1))
-            allowed = (m for m in counts if self._fewest <= m <= min(self._most, MOST_CYCLES))
-            if (there := next((m for m in allowed if (m, pins) not in self._finished), 0)) == 0:
+            untried = (m for m in self._neighbours(best) if (m, pins) not in self._finished)
+            if (there := next(untried, None)) is None:
                 break
             self._finished.add((there, pins))
             (found,) = yield [self._stretched(best, there, setting, pins)]
