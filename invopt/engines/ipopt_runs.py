@@ -14,18 +14,24 @@ from invopt.engines.status import State
 from invopt.numerics import MINOR, NOISE, Array
 
 _LAST_DIGITS = 1e-14
+_NO_BARRIER = {"mu_init": _LAST_DIGITS / 10, "tol": _LAST_DIGITS, "acceptable_iter": 8}
 _STACK = 5000
 """Lanes per Ipopt solve."""
 
 
-def finish(lanes: Lanes) -> Array:
-    """Solve the lanes in stacks from where they are, and then alone any that need it."""
+def finish(lanes: Lanes, *, onto_bounds: bool = False) -> Array:
+    """Solve the lanes in stacks from where they are, and then alone any that need it.
+
+    `onto_bounds` is for variables that rows tie to others, which cannot be put on a bound later.
+    """
     optimal = np.zeros(len(lanes), dtype=bool)
     _rest_on_bounds(lanes)
     for first in range(0, len(lanes), _STACK):
         places = np.arange(first, min(first + _STACK, len(lanes)))
         stack = lanes[places]
-        run_ipopt([stack], warm=True, options={"max_iter": 15})
+        run_ipopt(
+            [stack], warm=True, options={"max_iter": 15} | (_NO_BARRIER if onto_bounds else {})
+        )
         _rest_on_bounds(stack)
         # Ipopt keeps a hair inside each constraint, so a start that was exact can be the better.
         after, before = (_goals(each) for each in (stack, lanes[places]))

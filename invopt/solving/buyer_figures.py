@@ -29,10 +29,8 @@ def tidy_cycles(result: Result, structure: Structure, numbers: Mapping[str, floa
     """Whole days read as whole, and a leftover that is only a solver's noise as none."""
     step = Decimal(repr(numbers["cycle_multiple"])) if structure.has("cycle_multiple") else None
     for order in (result.values, *result.schedule):
-        if (
-            abs(order.get(structure.written_off, math.inf))
-            <= TIGHT * result.values["order_quantity"]
-        ):
+        left, usual = order.get(structure.written_off, math.inf), result.values["order_quantity"]
+        if -TIGHT * usual <= left <= NOISE * usual:  # Any more would show in spoiled_fraction.
             order[structure.written_off] = 0.0
         for name in ("cycle_length", "stockout_time", "start") if step else ():
             if name in order and step:

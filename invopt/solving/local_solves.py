@@ -55,7 +55,9 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
     if first.method == "measure" or not lanes.x.size:
         endings[hopeful] = State.OPTIMUM
     elif first.method == "ipopt":
-        endings[hopeful] = finish(lanes)
+        endings[hopeful] = finish(
+            lanes, onto_bounds=bool(case.case.cycles) and case.structure.has_leftovers
+        )
     elif is_large:
         endings[hopeful] = [solve_alone(lanes, lane)[0] for lane in range(len(lanes))]
     else:

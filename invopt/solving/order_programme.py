@@ -90,7 +90,14 @@ class Programme:
     @property
     def estimate(self) -> float:
         """Roughly the least net cost; infinite if the grid holds no plan."""
-        guide = self._guides[0]
+        return self._estimate_by(self._guides[0])
+
+    @property
+    def low_estimate(self) -> float:
+        """The same, but free of the errors that packs cause on a grid."""
+        return min(map(self._estimate_by, self._guides))
+
+    def _estimate_by(self, guide: _CostToGo) -> float:
         return float(guide.values[0] - self._surcharge * guide.counts[0])
 
     @property

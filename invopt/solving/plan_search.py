@@ -41,7 +41,7 @@ _ONE_START = USUAL_STARTS[:1]
 _MARKUPS = (0.7, 0.85, 1, 1.15, 1.35, 1.7)
 _MOST_TURNS, _MOST_REFINED, _MOST_FINISHED = 4, 8, 8
 _PENALTY_POWERS, _PENALTY_HALVINGS = 12, 5
-_PENALTY_FACTORS = (1.1, 0.9, 1.3, 2, 8)
+_PENALTY_FACTORS = (1.15, 0.85, 1.5, 3)
 _SMALL = 12
 """Models with up to so many cycles are cheap."""
 _GRID_ERROR, _BEAM_ERROR, _REFINED_ERROR = 5e-2, 1e-3, 2e-5
@@ -207,7 +207,7 @@ class PlanSearch(HorizonSearch):
                 for way in (step, -step):
                     while (
                         abs(power + way) <= _PENALTY_POWERS
-                        and at(power + way).estimate > at(power).estimate
+                        and at(power + way).low_estimate > at(power).low_estimate
                     ):
                         power += way
                 if power == -_PENALTY_POWERS:
@@ -262,7 +262,7 @@ class PlanSearch(HorizonSearch):
             others += [self._setting_of(trial, like) for trial in optima]
         for other in others:
             programme = self._programme(other)
-            if self._may_win(programme, other, programme.estimate):
+            if self._may_win(programme, other, programme.low_estimate):
                 plans = (p for p in programme.plans() if self._may_win(programme, other, p.value))
                 yield from self._finish(self._new(list(plans), pins)[:2], other, pins)
         return least
