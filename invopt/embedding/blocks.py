@@ -24,7 +24,7 @@ from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.instance import Instance, is_number, model_of, rebuilt
 from invopt.problems.validation import accepted, unknown_name
 from invopt.solving.cycle_search import Search
-from invopt.solving.scales import USUAL_STARTS, guesses
+from invopt.solving.guesses import USUAL_STARTS, guesses
 from invopt.solving.solve import SOLVER_LOCK, search_all
 from invopt.solving.trials import prepare, with_cycles
 

@@ -9,10 +9,10 @@ from invopt.engines.status import is_feasible
 from invopt.errors import InputError, SolveError
 from invopt.problems.result import Result
 from invopt.simulation.check import confirm
+from invopt.solving.guesses import USUAL_STARTS
 from invopt.solving.local_solves import explore
 from invopt.solving.results import blank_result, result_of_trial
 from invopt.solving.runaways import explanation
-from invopt.solving.scales import USUAL_STARTS
 from invopt.solving.solve import SOLVER_LOCK
 from invopt.solving.trials import Task, prepare
 

@@ -16,8 +16,7 @@ from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import EVENTS
 from invopt.numerics import CLEARLY, NOISE, RESOLVED, TIGHT
-from invopt.solving.sampling import is_rough, is_wavy, shape_of
-from invopt.solving.scales import (
+from invopt.solving.guesses import (
     LIMIT_STARTS,
     SCAN_STARTS,
     SPREAD_STARTS,
@@ -26,6 +25,7 @@ from invopt.solving.scales import (
     USUAL_STARTS,
     Start,
 )
+from invopt.solving.sampling import is_rough, is_wavy, shape_of
 from invopt.solving.trials import Item, Method, Pins, Task, Trial
 
 T = TypeVar("T")

@@ -12,11 +12,11 @@ from invopt.modelling.cost_breaks import reach_variable
 from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Search, Steps, with_spread
+from invopt.solving.guesses import USUAL_STARTS
 from invopt.solving.horizon_bound import HorizonBound
 from invopt.solving.order_limits import allowed_counts
 from invopt.solving.runaways import Runaway
 from invopt.solving.sampling import shape_of
-from invopt.solving.scales import USUAL_STARTS
 from invopt.solving.trials import Pins, Trial, with_cycles
 
 _SMALL = 12

@@ -25,12 +25,12 @@ from invopt.modelling.quadrature import Instant
 from invopt.numerics import CLEARLY, FEASIBLE, TIGHT, TINY, Array
 from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Steps, with_spread
+from invopt.solving.guesses import USUAL_STARTS
 from invopt.solving.horizon_search import HorizonSearch
 from invopt.solving.next_orders import Orders, penalty_on
 from invopt.solving.order_limits import has_additive_goal, limited_shares, rules_left_out
 from invopt.solving.order_programme import Plan, Programme
 from invopt.solving.sampling import is_rough, laws_of
-from invopt.solving.scales import USUAL_STARTS
 from invopt.solving.starts import relative_excess
 from invopt.solving.trials import Pins, Task, Trial, with_cycles
 

@@ -1,4 +1,4 @@
-"""Magnitudes, search limits and starting points, all taken from the instance's own numbers.
+"""Magnitudes and search limits, all taken from the instance's own numbers.
 
 Hours and cents must solve like years and millions. Everything here works on columns of items.
 """
@@ -9,15 +9,14 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import reduce
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from invopt.modelling.cases import Case
 from invopt.modelling.expressions import as_function, parse_formula
 from invopt.modelling.item_laws import ends_by_sampling, sampled_margins, with_decisions
 from invopt.modelling.laws.formulas import margins
-from invopt.modelling.own import LAW_VARIABLES, SPREADS
+from invopt.modelling.own import LAW_VARIABLES
 from invopt.modelling.quadrature import Instant
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
@@ -43,35 +42,6 @@ _SOON = 1e-9
 """Just after a delivery, for a demand that starts at 0 or at infinity."""
 COLLAPSED = 1e-6
 """A cycle shorter than this share of the time scale has shrunk to nothing."""
-
-
-class Start(NamedTuple):
-    """Where a local search begins."""
-
-    stretch: float
-    """The cycle, in time scales."""
-    stocked_share: float | None = None
-    """The share of the cycle with stock; None for the lot-size formula's."""
-    markup: float = 0
-    """The price, from its scale (0) towards the most that anyone would pay (1)."""
-    spread: int = 0
-    """Which point across the ranges of the user's own decisions."""
-
-
-USUAL_STARTS = (Start(0.8), Start(6, 0.95), Start(np.inf))
-TREND_STARTS = (*USUAL_STARTS, Start(30))
-"""Demand that changes through the cycle can give a much longer cycle an optimum of its own."""
-SPREAD_STARTS = tuple(Start(0.8, spread=number) for number in range(1, SPREADS))
-LIMIT_STARTS = (Start(1), Start(np.inf, markup=0.9), Start(np.inf, markup=0.999))
-SCAN_STARTS = tuple(Start(stretch) for stretch in np.geomspace(0.1, 6, 400).tolist())
-THOROUGH_STARTS = (
-    *(
-        Start(stretch, share, markup, spread)
-        for spread, stretch in enumerate((0.02, 0.2, 1, 4, 20, 300), 1)
-        for share, markup in ((None, 0), (0.98, 0.5), (0.1, -0.7))
-    ),
-    Start(np.inf),
-)
 
 
 def scales(structure: Structure, columns: Columns) -> dict[str, Array]:
@@ -325,70 +295,3 @@ class _Scales:
                 found = (abs(each(t, t)) for each in functions for t in (self.zero, time / 3))
                 sizes[f"size_of_{law.kind}"] = first_known(*found, 1)
         return sizes
-
-
-def guesses(structure: Structure, case: Case, columns: Columns, start: Start) -> dict[str, Array]:
-    """The "guess.*" hints: a plausible policy in this case. `columns` include the scales."""
-
-    def scale(name: str) -> Array:
-        return columns[f"scale.{name}"]
-
-    share = scale("stocked_share")
-    if start.stocked_share is not None:
-        share = np.full_like(share, start.stocked_share)
-    price = scale("price")
-    price = price + start.markup * (scale("choke_price") - price if start.markup > 0 else price)
-    guess = {"price": price, "stocked_share": share}
-    own = structure.formulation.own.spread(start.spread)
-    guess |= {name: np.full_like(share, value) for name, value in own.items()}
-    if not case.cycles and case.is_stocked:
-        guess |= _guess_times(structure, case, columns, start.stretch, share)
-    known = {name: columns[name] for name in (*BREAKPOINTS, *EVENTS, "horizon") if name in columns}
-    return {f"guess.{name}": value for name, value in (guess | known).items()}
-
-
-def _guess_times(
-    structure: Structure, case: Case, columns: Columns, stretch: float, share: Array
-) -> dict[str, Array]:
-    time, running = columns["scale.time"], columns["scale.running_share"]
-    own_store_time = columns["scale.own_store_time"]
-    latest, ceiling = {}, np.minimum(columns["scale.longest"], columns["scale.demand_ends"])
-    for name in reversed(case.order):
-        if name == "stockout_time" or "stockout_time" not in case.order:
-            ceiling = np.minimum(
-                ceiling,
-                np.minimum(0.9 * columns["scale.stock_ends"], columns["scale.longest_stock"]),
-            )
-        limits = [name, *(late for event, late in case.beyond if event == name)]
-        for limit in limits:
-            ceiling = np.minimum(ceiling, structure.known_range(limit, columns)[1])
-        latest[name] = ceiling
-
-    length = columns.get("cycle_length", np.minimum(stretch * time, latest["cycle_length"]))
-    if "stockout_time" in case.order:
-        stock = np.minimum(share * np.minimum(length, 20 * time), latest["stockout_time"])
-        if structure.has("own_capacity") and "rented_empty_time" not in case.order:
-            stock = np.minimum(stock, own_store_time)
-    else:
-        stock = length
-    gap = np.minimum(length - stock, columns["scale.patience_ends"])
-    # From deep inside an exponential, Newton's method needs a step for each power of e.
-    stock = np.minimum(stock, np.maximum(2 * columns["scale.spoiled_time"], time))
-    if "stockout_time" in columns:
-        stock = columns["stockout_time"]
-    elif "production_end" in columns:
-        made_until = columns["production_end"]
-        stock = np.minimum(
-            made_until / running, 1.2 * np.maximum(made_until, columns["scale.spoiled_time"])
-        )
-    elif "rented_empty_time" in case.order:
-        rented = columns.get("rented_empty_time", np.maximum(stock - own_store_time, 0))
-        stock = rented + np.minimum(own_store_time, columns["scale.spoiled_time"])
-    length = columns.get("cycle_length", stock + gap)
-    return {
-        "rented_empty_time": np.maximum(stock - own_store_time, 0),
-        "production_end": running * stock,
-        "stockout_time": stock,
-        "production_restart": length - running * (length - stock),
-        "cycle_length": length,
-    }

@@ -12,8 +12,8 @@ from invopt.engines.status import is_feasible, violation_of
 from invopt.modelling.vocabulary import EVENTS
 from invopt.numerics import ROUNDING, TINY, Array
 from invopt.solving.compilation import CompiledCase
+from invopt.solving.guesses import USUAL_STARTS, guesses
 from invopt.solving.sampling import Columns
-from invopt.solving.scales import USUAL_STARTS, guesses
 from invopt.solving.trials import Report, Task, Trial
 
 _SAME_POLICY = 1e-5

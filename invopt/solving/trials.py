@@ -16,7 +16,8 @@ from invopt.modelling.structure import Structure
 from invopt.numerics import Array
 from invopt.problems.instance import Instance, model_of
 from invopt.solving.compilation import CompiledCase
-from invopt.solving.scales import Start, scales
+from invopt.solving.guesses import Start
+from invopt.solving.scales import scales
 
 Pins: TypeAlias = tuple[tuple[str, float, float], ...]
 """Extra bounds on variables, by name, which make a discrete choice."""
