@@ -54,6 +54,8 @@ class SharedRows:
     multipliers: Array = field(default_factory=lambda: np.zeros(0))
     terms: Sequence[Array] = ()
     """For each group of lanes, which of its program's rows are the terms of the sums."""
+    places: Sequence[Array] = ()
+    """For each group, the sum that each lane's terms go into, or -1. Without them, in order."""
 
 
 class Verdict(NamedTuple):
@@ -85,11 +87,11 @@ class _Part:
     def x(self, scaled: Array) -> Array:
         return np.asarray(scaled[self.span].reshape(self.scales.shape) * self.scales)
 
-    def place_rows(self, first_row: int, shared: SharedRows) -> None:
+    def place_rows(self, first_row: int, shared: SharedRows, group: int) -> None:
         live = self.lanes.live
         self.rows[live] = first_row + np.arange(live.sum())
-        self.rows[:, self.terms] = np.arange(len(self.terms))
-        self.row_scales[:, self.terms] = shared.scales
+        places = shared.places[group] if shared.places else np.arange(len(self.terms))
+        self.rows[:, self.terms], self.row_scales[:, self.terms] = places, shared.scales[places]
         self.used = self.rows >= 0
         self.used_nonzeros = self.used[:, self.program.jacobian_pattern[0]]
 
@@ -104,8 +106,8 @@ class _Stack:
 
     def __init__(self, parts: Sequence[_Part], shared: SharedRows) -> None:
         self.parts, self.row_count = parts, len(shared.limits)
-        for part in parts:
-            part.place_rows(self.row_count, shared)
+        for group, part in enumerate(parts):
+            part.place_rows(self.row_count, shared, group)
             self.row_count += int(part.lanes.live.sum())
         self._cache: dict[str, tuple[bytes, list[list[Array]]]] = {}
 

@@ -31,6 +31,7 @@ from invopt.modelling.parameters import YIELDING
 from invopt.problems.instance import Instance, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import FORMAT, Result
+from invopt.problems.suppliers import checked_suppliers
 
 _ITEM_KEYS = ("formulation", "name", "parameters", "data", "constraints", "format", *OWN_KEYS)
 
@@ -71,7 +72,7 @@ def read_problem(path: Path, settings: Settings, reading: Reading) -> Loaded:
     """A table on its own is a portfolio too."""
     try:
         if is_table(path):
-            return _portfolio(path.name, Record(""), path, settings, reading)
+            return _portfolio(path.name, Record(""), path, settings, reading, {})
         if suffix_of(path) not in DOCUMENT_SUFFIXES:
             if not path.is_file():
                 read_bytes(path)  # It says what is wrong with the path.
@@ -88,7 +89,7 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
     document = read_document(path, reading.encoding, notes, suffix_of(path))
     if "status" in document:
         raise InputError("it holds a result, not an instance. Open it with invopt.load_result.")
-    record, faults = _record(document, "", extra_keys=("items", "columns"))
+    record, faults = _record(document, "", extra_keys=("items", "columns", "suppliers"))
     if faults and not document.keys() & {"parameters", "items"}:
         raise InputError(*faults)
     record.formulation = settings.formulation or record.formulation
@@ -102,7 +103,13 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
                 "leave them out."
             )
         if "items" in document:
-            loaded = _portfolio(document["items"], record, path, settings, reading)
+            suppliers = checked_suppliers(document.get("suppliers"))
+            loaded = _portfolio(document["items"], record, path, settings, reading, suppliers)
+        elif "suppliers" in document:
+            raise InputError(
+                "[suppliers] is for a file with items. For a single item, add the cost of a "
+                "delivery to its order_cost."
+            )
         else:
             # Only --set may bring in data: what stands under [parameters] must be a parameter.
             used = names_used({**record.constraints, **settings.constraints})
@@ -136,6 +143,8 @@ def _record(
         + (
             "Put it under [parameters]."
             if key in all_parameters()
+            else "Put it beside the name of each of the items."
+            if key == "supplier"
             else did_you_mean(key, keys, f"The keys are {', '.join(keys)}.")
         )
         for key in document
@@ -151,11 +160,11 @@ def _record(
     constraints = named_constraints(document.get("constraints"))
     record = Record(place, str(name), document.get("formulation"), constraints=constraints)
     record.parameters, record.data = tables["parameters"], tables["data"]
-    record.own = own_tables(document)
+    record.own, record.supplier = own_tables(document), document.get("supplier")
     return record, faults
 
 
-def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading: Reading) -> Loaded:
+def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading: Reading, suppliers: Mapping[str, Any]) -> Loaded:
     constraints = {**top.constraints, **settings.constraints}
     settings, faults = replace(settings, own=top.own), list[str]()
     wanted = names_used(constraints) | names_in_formulas(
@@ -168,7 +177,7 @@ def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading:
             if not is_table(source):
                 raise InputError(f"it is not a table. Use one of {', '.join(TABLE_SUFFIXES)}.")
             for_rows = replace(settings, formulation=top.formulation or settings.formulation)
-            context = Context(for_rows, wanted, top.parameters, top.data)
+            context = Context(for_rows, wanted, top.parameters, top.data, bool(suppliers))
             table = read_table(source, reading, context, notes)
         except InputError as error:
             raise (error if source == path else error.within(f"items: {source}")) from None
@@ -214,7 +223,7 @@ def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading:
         for key, value in outside_sums.items()
         if all(key in each.parameters for each in instances)
     }
-    portfolio = Portfolio(instances, constraints, outside_sums | shared_data, top.name)
+    portfolio = Portfolio(instances, constraints, outside_sums | shared_data, top.name, suppliers=suppliers)
     portfolio.notes[:0] = notes
     return Loaded(portfolio, list(notes), table, source)
 
@@ -228,7 +237,7 @@ def _listed(items: Any, faults: list[str]) -> Iterator[Record]:
             if not isinstance(item, dict):
                 raise InputError(f"{shown(item)} is not an instance. Give its parameters.")
             record, own_faults = _record(
-                item, f"{place} ({item['name']})" if "name" in item else place
+                item, f"{place} ({item['name']})" if "name" in item else place, ("supplier",)
             )
         except InputError as error:
             faults += error.within(place).faults

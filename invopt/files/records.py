@@ -32,6 +32,7 @@ class Record:
     constraints: dict[str, Constraint] = field(default_factory=dict)
     own: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Its decisions, laws and costs."""
+    supplier: Any = None
     fault: str = ""
     """What was wrong with it before any value was looked at."""
 
@@ -159,7 +160,7 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
         parameters = {key: value for key, value in merged.items() if key not in own | dropped}
         data = data | {key: merged[key] for key in own if merged[key] is not None}
     constraints = {**record.constraints, **settings.constraints}
-    return Instance(formulation, parameters, constraints, data, record.name, **tables)
+    return Instance(formulation, parameters, constraints, data, record.name, supplier=record.supplier, **tables)
 
 
 def invalid_result(record: Record, settings: Settings, fault: str) -> Result:

@@ -26,7 +26,7 @@ class Table:
     source: str
     row_numbers: list[int]
     labels: dict[str, list[Any]]
-    """Any of "name", "sku" and "formulation"."""
+    """Any of "name", "sku", "formulation" and "supplier"."""
     parameters: dict[str, list[Any]]
     data: dict[str, list[Any]]
     """The user's own columns that constraints name, with their numbers read."""
@@ -69,7 +69,7 @@ class Table:
 
     def records(self, rows: Iterable[int]) -> Iterator[Record]:
         names, formulations = self.labels.get("name"), self.labels.get("formulation")
-        parameters = self.parameters.items()
+        parameters, suppliers = self.parameters.items(), self.labels.get("supplier")
         for row in rows:
             name = names[row] if names else ""
             yield Record(
@@ -78,6 +78,7 @@ class Table:
                 formulation=formulations[row] if formulations else None,
                 parameters={key: each[row] for key, each in parameters if each[row] is not None},
                 data={key: each[row] for key, each in self.data.items() if each[row] is not None},
+                supplier=suppliers[row] if suppliers else None,
                 fault=self.faults.get(row, ""),
             )
 

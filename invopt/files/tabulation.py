@@ -17,7 +17,7 @@ from invopt.files.joining import join
 from invopt.files.layout import Headings, Sheet, settle_repeats, sheet_of
 from invopt.files.meanings import hint
 from invopt.files.plans import decisions, drop_results, output_columns
-from invopt.files.reading import Reading, split_sheet
+from invopt.files.reading import Reading, find_column, split_sheet
 from invopt.files.records import Settings
 from invopt.files.sources import read_grid
 from invopt.files.tables import Table
@@ -41,6 +41,8 @@ class Context:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     own_names: Collection[str] = ()
     """Those under [data]."""
+    has_suppliers: bool = False
+    """Without [suppliers], a column called supplier is the user's own."""
 
     @property
     def overrides(self) -> dict[str, Any]:
@@ -109,9 +111,8 @@ def _table_of(
     sheet: Sheet, reading: Reading, context: Context, notes: list[str], source: str
 ) -> Table:
     left_out = {name for name, value in context.overrides.items() if value is None}
-    uses = find_uses(
-        sheet.columns, reading.columns, context.wanted, {*context.own_names, *left_out}
-    )
+    mapping, wanted = _with_supplier(sheet, reading, context)
+    uses = find_uses(sheet.columns, mapping, wanted, {*context.own_names, *left_out})
     named = {c: name for c in sheet.columns for name in (c.key, c.title) if name in context.wanted}
     numeric = (
         u.column for u in uses.values() if u.parameter and not (u.is_guess and u.name in YIELDING)
@@ -130,7 +131,9 @@ def _table_of(
         )
 
     table = Table(source, sheet.row_numbers, _labels(uses), {}, {}, [], sheet.faults, sheet.remarks)
-    data = _data_uses(named, uses, reader)
+    if context.has_suppliers:
+        table.labels["supplier"] = list(map(cells.to_code, uses["supplier"].column.cells))
+    data = _data_uses(named, uses, reader, (*LABELS, *table.labels))
     active = {name: use for name, use in uses.items() if name not in context.overrides}
     used = {use.column for use in (*active.values(), *data.values())}
     unused = [column for column in sheet.columns if column not in used]
@@ -168,11 +171,33 @@ def _table_of(
     return table
 
 
+def _with_supplier(
+    sheet: Sheet, reading: Reading, context: Context
+) -> tuple[Mapping[str, str], Collection[str]]:
+    """The user's mapping and the wanted names, with the supplier's column if there is to be one."""
+    if not context.has_suppliers:
+        if "supplier" in reading.columns and "supplier" not in context.wanted:
+            raise InputError(
+                "--column supplier: no supplier is described. Name this table as the items of a "
+                "file with [suppliers.NAME] and its order_cost."
+            )
+        return reading.columns, context.wanted
+    if "supplier" not in reading.columns:
+        try:
+            find_column(sheet.columns, "supplier")
+        except InputError:
+            raise InputError(
+                "[suppliers] is given, but no column says whose each item is. Call one supplier, "
+                "or name it with --column supplier=HEADER."
+            ) from None
+    return {"supplier": "supplier", **reading.columns}, {*context.wanted, "supplier"}
+
+
 def _data_uses(
-    named: Mapping[Column, str], uses: Mapping[str, Use], reader: NumberReader
+    named: Mapping[Column, str], uses: Mapping[str, Use], reader: NumberReader, labels: Collection[str]
 ) -> dict[str, Use]:
     """The user's own numbers, under the names by which constraints know them."""
-    data = {name: use for name, use in uses.items() if not use.parameter and name not in LABELS}
+    data = {name: use for name, use in uses.items() if not use.parameter and name not in labels}
     for column, name in named.items():
         if name not in uses and name not in data and not column.is_known:
             data[name] = Use(name, column, unit=unit_of(column, None))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache, partial
-from numbers import Real
+from numbers import Integral, Real
 from types import MappingProxyType
 from typing import Any
 
@@ -42,6 +42,7 @@ class Instance:
         decisions: The user's own, each with its `min` and `max` and perhaps `integer`, or `values`.
         laws: Formulas for any of "demand", "decay", "holding" and "patience".
         costs: Formulas for further lines of the breakdown.
+        supplier: In a portfolio, the name of the supplier whose deliveries it joins.
 
     Raises:
         InputError: With every fault that was found.
@@ -58,9 +59,11 @@ class Instance:
         decisions: Mapping[str, Mapping[str, Any]] | None = None,
         laws: Mapping[str, str] | None = None,
         costs: Mapping[str, str] | None = None,
+        supplier: str | None = None,
     ) -> None:
         found = find_formulation(formulation)
         self.formulation, self.name = formulation, name
+        self.supplier = "" if supplier is None else supplier_name(supplier)
         given, self._data = _table(parameters, "parameters"), _table(data, "data")
         self._constraints, self._tables = named_constraints(constraints), _NO_TABLES
         if decisions or laws or costs:
@@ -160,17 +163,20 @@ class Instance:
     def _arguments(self) -> tuple[Any, ...]:
         return self.formulation, self._parameters, self._constraints, self._data, self.name
 
+    def _keywords(self) -> dict[str, Any]:
+        return self._tables | {"supplier": self.supplier}
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Instance, **self._tables), self._arguments()
+        return partial(Instance, **self._keywords()), self._arguments()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Instance) and (self._tables, self._arguments()) == (
-            other._tables,
+        return isinstance(other, Instance) and (self._keywords(), self._arguments()) == (
+            other._keywords(),
             other._arguments(),
         )
 
     def __repr__(self) -> str:
-        own = (f"{key}={table!r}" for key, table in self._tables.items() if table)
+        own = (f"{key}={table!r}" for key, table in self._keywords().items() if table)
         return f"Instance({', '.join([*map(repr, self._arguments()), *own])})"
 
     def _read_data(self, formulation: Formulation, rules: Sequence[Rule]) -> Iterator[str]:
@@ -213,7 +219,7 @@ def rebuilt(instance: Instance, **parts: Any) -> Instance:
     """A copy with other `parameters`, `constraints` or `data`."""
     names = ("formulation", "parameters", "constraints", "data", "name")
     return Instance(
-        **dict(zip(names, instance._arguments(), strict=True)) | instance._tables | parts
+        **dict(zip(names, instance._arguments(), strict=True)) | instance._keywords() | parts
     )
 
 
@@ -240,6 +246,13 @@ def model_of(instance: Instance) -> tuple[Structure, dict[str, float]]:
 def labels_of(instance: Instance) -> tuple[str, str]:
     """Its time unit and its currency; each is empty if it is not known."""
     return instance._parameters.get("time_unit", ""), instance._parameters.get("currency", "")
+
+
+def supplier_name(given: Any) -> str:
+    """A supplier may go by a number, as in a sheet."""
+    if not isinstance(given, str | Integral) or isinstance(given, bool):
+        raise InputError(f"supplier: {shown(given)} is not a name. Put it in quotes.")
+    return str(given).strip()
 
 
 def is_number(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Items that are planned together, because they share limits."""
+"""Items that are planned together, because they share limits or deliveries."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from invopt.problems.instance import (
     unknown_in_constraint,
 )
 from invopt.problems.shared_limits import SharedLimit, shared_limits
+from invopt.problems.suppliers import checked_suppliers, supplier_notes, supply_faults
 from invopt.problems.validation import accepted
 
 
@@ -31,6 +32,8 @@ class Portfolio:
         constraints: One with `sum(...)` is shared. One without holds for each item.
         data: Constants for the constraints. An item's own value comes first.
         name: A label for results.
+        suppliers: By name, each with the `order_cost` of one delivery. The items that name a
+            supplier are ordered at whole multiples of its one cycle.
 
     Raises:
         InputError: With every fault that was found.
@@ -42,6 +45,8 @@ class Portfolio:
         constraints: Constraints | None = None,
         data: Mapping[str, Any] | None = None,
         name: str = "",
+        *,
+        suppliers: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         self.name, self.data = name, dict(data or {})
         self.notes: list[str] = []
@@ -62,17 +67,20 @@ class Portfolio:
             except InputError as error:
                 faults.append(f"constraint {shown(key)}: {error}")
         self._limits = tuple(limits)
+        self.suppliers = checked_suppliers(suppliers)
 
         for place, item in enumerate(members):
             label = f"item {place + 1}" + (f" ({item.name})" if item.name else "")
             try:
                 members[place] = self._joined(item, for_each)
                 faults += (f"{label}: {fault}" for fault in self._usage_faults(members[place]))
+                faults += (f"{label}: {fault}" for fault in supply_faults(item, self.suppliers))
             except InputError as error:
                 faults += error.within(label).faults
         if faults:
             raise InputError(*some_of(faults))
         self.items = tuple(members)
+        self.notes += supplier_notes(self.suppliers, members)
         time_units, currencies = (
             sorted(set(labels) - {""}) for labels in zip(*map(labels_of, members), strict=True)
         )

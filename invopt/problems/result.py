@@ -14,9 +14,10 @@ FORMAT = 1
 
 Status = Literal["optimal", "infeasible", "unbounded", "invalid", "failed"]
 
-_ONLY_IF_FILLED = frozenset(
-    ["schedule", "conflict", "data", "sku", "time_unit", "currency", "waste", "current", "usage"]
-)
+_ONLY_IF_FILLED = frozenset([
+    "schedule", "conflict", "data", "sku", "time_unit", "currency", "waste", "current", "usage",
+    "delivery", "suppliers",
+])  # fmt: skip
 
 
 class _Answer:
@@ -64,11 +65,13 @@ class Result(_Answer):
     """Today's `cycle_length`, `order_quantity` and `objective`, and the `saving` against them."""
     usage: dict[str, float] = field(default_factory=dict)
     """In a portfolio, what the item uses of each shared limit."""
+    delivery: dict[str, Any] = field(default_factory=dict)
+    """Its `supplier`, and that it joins `every` so many deliveries; 0 if it is not stocked."""
 
 
 @dataclass(slots=True)
 class PortfolioResult(_Answer):
-    """The policies of items that share limits."""
+    """The policies of items that share limits or deliveries."""
 
     name: str
     status: Status
@@ -81,6 +84,8 @@ class PortfolioResult(_Answer):
     items: list[Result] = field(default_factory=list, repr=False)
     time_unit: str = ""
     currency: str = ""
+    suppliers: dict[str, dict[str, float]] = field(default_factory=dict)
+    """Each one's `cycle_length`, `orders_per_time` and `cost_rate`; all 0 if it never delivers."""
 
 
 def document_of(result: Result | PortfolioResult) -> dict[str, Any]:
