@@ -18,6 +18,8 @@ BINDING = 1e-8
 """A constraint with less slack than this is reported with none."""
 CLEARLY = 1e-7
 """An objective that is better by this much is better beyond the solvers' own errors."""
+PROVED = 1e-4
+"""A plan this close to its bound counts as proved."""
 NOISE = 1e-9
 """Differences below this come from solvers, and mean nothing."""
 ROUNDING = 1e-12

@@ -182,6 +182,13 @@ class BaseCycleSearch:
                     low, high = max(low, first / multiple), min(high, last / multiple)
         return min(max(base, low), high)
 
+    def fitted(self, base: float) -> float:
+        """The nearest base cycle that suits whole days, where items must keep to them."""
+        step = min((each.step for each in self.joining if each.step), default=0)
+        if not step:
+            return base
+        return round(base / step) * step if base >= step else step / round(step / base)
+
     def record(self, base: float, picks: dict[Multiples, Pick]) -> None:
         picks = self._apart | picks
         if len(picks) < len(self.members):
@@ -244,7 +251,7 @@ class BaseCycleSearch:
 def search_base_cycles(searches: Sequence[BaseCycleSearch]) -> None:
     """Run all the suppliers in lockstep."""
     requests = [request for search in searches for request in search.first_requests()]
-    for rounds_left in reversed(range(max(search.effort.rounds for search in searches))):
+    for rounds_left in reversed(range(max((s.effort.rounds for s in searches), default=0))):
         sample(requests)
         solve_at([(search, base) for search in searches if (base := search.scan())])
         if not rounds_left:

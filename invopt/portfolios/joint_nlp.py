@@ -3,55 +3,76 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from invopt.engines import ipopt
-from invopt.engines.status import State
+from invopt.engines.program import Lanes
+from invopt.engines.status import State, is_feasible
 from invopt.modelling.quadrature import LEVELS
-from invopt.numerics import BINDING, FEASIBLE, RESOLVED, Array
-from invopt.portfolios.lagrangian import Lagrangian
-from invopt.solving.compilation import compiled
+from invopt.numerics import BINDING, CLEARLY, FEASIBLE, NOISE, RESOLVED, Array
+from invopt.portfolios.lagrangian import Lagrangian, Mix
+from invopt.portfolios.stretching import stretched
+from invopt.solving.compilation import CompiledCase, compiled
 from invopt.solving.cycle_search import pinned_packs
 from invopt.solving.local_solves import explore
 from invopt.solving.starts import lay_out
 from invopt.solving.trials import Task, Trial
 
+_MOST_ITERATIONS = 120
+
 
 @dataclass
 class Plan:
-    """Policies that keep the shared limits."""
+    """Policies that keep the shared limits, unless some run away."""
 
-    trials: list[Trial]
+    mix: Mix
     net_cost: float
     slack: Array
     shadow_prices: Array
 
 
-def polish(lagrangian: Lagrangian, choices: Sequence[Trial], amounts: Array) -> Plan | None:
-    """None if these choices cannot keep the limits at `amounts`, or make an item run away."""
-    trials, levels = list(choices), [trial.compiled.level for trial in choices]
+class _Solved(NamedTuple):
+    mix: Mix
+    charges: Array
+    rule_prices: dict[int, dict[str, float]]
+    """By item, where its own limits hold back a whole supplier's cycle."""
+
+
+def plan_of(lagrangian: Lagrangian, mix: Mix, amounts: Array, charges: Array) -> Plan | None:
+    """None if the mix, as it stands, breaks a limit."""
+    slack = amounts - lagrangian.amounts - lagrangian.excess_of(mix)
+    noise = BINDING * lagrangian.magnitudes
+    if not (slack >= -noise).all() or (slack > noise)[lagrangian.is_equality].any():
+        return None
+    net_cost = lagrangian.delivery_cost(mix)
+    net_cost -= sum(trial.quantities()["profit_rate"] for trial in mix.trials)
+    binds = slack <= 10 * noise
+    return Plan(mix, net_cost, np.where(binds, 0, slack), np.where(binds, charges, 0))
+
+
+def polish(lagrangian: Lagrangian, mix: Mix, amounts: Array) -> Plan | None:
+    """None if these choices cannot keep the limits at `amounts`."""
+    if any(not mix.multiples[p] and mix.trials[p].case.is_stocked for p in lagrangian.supplied):
+        return None
+    levels = [trial.compiled.level for trial in mix.trials]
     for _ in LEVELS:
-        tasks = [
-            Task(item, trial.case, level, pinned_packs(trial), trial, "measure")
-            for item, trial, level in zip(lagrangian.items, trials, levels, strict=True)
-        ]
-        if (charges := _solve_together(lagrangian, tasks, amounts)) is None:
+        lagrangian.set_charges(np.zeros(len(amounts)))
+        if (solved := _solve_together(lagrangian, mix, levels, amounts)) is None:
             return None
-        lagrangian.set_charges(charges)
-        trials = [found[0] for found in explore(tasks)]
-        if any(trial.state is not State.OPTIMUM for trial in trials):
+        lagrangian.set_charges(solved.charges)
+        trials = [found[0] for found in explore(_tasks(lagrangian, solved.mix, levels))]
+        for place, prices in solved.rule_prices.items():
+            trials[place].shadow_prices = prices
+        mix = solved.mix._replace(trials=trials)
+        ended = (State.OPTIMUM, State.RUNAWAY)
+        if not all(trial.state in ended and is_feasible(trial.violation) for trial in trials):
             return None
-        if all(trial.deviation <= RESOLVED for trial in trials):
-            slack = amounts - np.sum([trial.usage() for trial in trials], axis=0)
-            noise = BINDING * lagrangian.magnitudes
-            if (slack < -noise).any() or (slack > noise)[lagrangian.is_equality].any():
-                return None
-            net_cost = -sum(trial.quantities()["profit_rate"] for trial in trials)
-            binds = slack <= 10 * noise
-            return Plan(trials, net_cost, np.where(binds, 0, slack), np.where(binds, charges, 0))
+        if not mix.is_settled or all(trial.deviation <= RESOLVED for trial in trials):
+            return plan_of(lagrangian, mix, amounts, solved.charges)
         levels = [min(t.compiled.level + (t.deviation > RESOLVED), len(LEVELS) - 1) for t in trials]
     return None
 
@@ -65,35 +86,96 @@ def marginal_prices(lagrangian: Lagrangian, plan: Plan) -> Array:
     prices = plan.shadow_prices.copy()
     for k in np.flatnonzero((prices > 0) & ~lagrangian.is_equality):
         hair = FEASIBLE * lagrangian.magnitudes * (np.arange(len(prices)) == k)
-        looser = polish(lagrangian, plan.trials, lagrangian.amounts + hair)
+        looser = polish(lagrangian, plan.mix, lagrangian.amounts + hair)
         if looser and looser.shadow_prices[k] < 0.99 * prices[k]:
             prices[k] = looser.shadow_prices[k]
     return prices
 
 
-def _solve_together(lagrangian: Lagrangian, tasks: list[Task], amounts: Array) -> Array | None:
-    """Move each task's origin to the joint optimum, and return the limits' multipliers."""
-    count = len(lagrangian.limits)
-    lagrangian.set_charges(np.zeros(count))
+def _tasks(lagrangian: Lagrangian, mix: Mix, levels: list[int]) -> list[Task]:
+    return [
+        Task(item, trial.case, level, pinned_packs(trial), trial, "measure")
+        for item, trial, level in zip(lagrangian.items_of(mix), mix.trials, levels, strict=True)
+    ]
+
+
+def _movable(lagrangian: Lagrangian, mix: Mix) -> dict[int, list[int]]:
+    """The stocked items of each supplier whose cycle is not held to whole days."""
+    stocked = ([m for m in each.members if mix.multiples[m.place]] for each in lagrangian.suppliers)
+    return {
+        number: [member.place for member in members]
+        for number, members in enumerate(stocked)
+        if members and not any(member.step for member in members)
+    }
+
+
+def _solve_together(
+    lagrangian: Lagrangian, mix: Mix, levels: list[int], amounts: Array
+) -> _Solved | None:
+    """Move the trials' points and the suppliers' cycles to the joint optimum."""
+    tasks, count = _tasks(lagrangian, mix, levels), len(amounts)
+    movable = _movable(lagrangian, mix)
+    links = [pair for places in movable.values() for pair in pairwise(places)]
+    chain, deliveries = np.full((len(tasks), 2), -1), np.zeros(len(tasks))
+    for row, (this, following) in enumerate(links, count):
+        chain[this, 0] = chain[following, 1] = row
+    for number, places in movable.items():
+        rate = lagrangian.suppliers[number].order_cost / mix.cycles[number]
+        deliveries[places] = rate / len(places)
+
     groups = defaultdict(list)
     for place, task in enumerate(tasks):
-        groups[compiled(task.item.structure, task.case, task.level)].append(place)
-    lanes = [lay_out(case, [tasks[p] for p in places]).lanes for case, places in groups.items()]
+        case = compiled(task.item.structure, task.case, task.level)
+        groups[case, bool(deliveries[place])].append(place)
+    lanes, terms, sums = [], [], []
+    for (case, moves), places in groups.items():
+        layout = lay_out(case, [tasks[place] for place in places])
+        lanes.append(stretched(case, layout, deliveries[places]) if moves else layout.lanes)
+        usage, ends = np.flatnonzero(case.row_kinds == "usage"), 2 * moves
+        terms.append(np.append(usage, len(case.row_kinds) + np.arange(ends)))
+        sums.append(np.hstack([np.tile(np.arange(count), (len(places), 1)), chain[places, :ends]]))
+    # One more row, which nothing enters, stands for the open ends of the chains.
+    extra = len(links) + bool(movable)
     shared = ipopt.SharedRows(
-        amounts,
-        lagrangian.is_equality,
-        lagrangian.magnitudes / len(tasks),
-        np.zeros(count),
-        [np.flatnonzero(case.row_kinds == "usage") for case in groups],
+        np.append(amounts, [0.0] * len(links) + [1.0] * bool(movable)),
+        np.append(lagrangian.is_equality, np.arange(extra) < len(links)),
+        np.append(lagrangian.magnitudes / len(tasks), np.ones(extra)),
+        np.zeros(count + extra),
+        terms,
+        sums,
     )
-    if any(group.x.size for group in lanes):
-        verdict = ipopt.run_ipopt(lanes, warm=False, shared=shared, options={"max_iter": 120})
-        if verdict.code not in ipopt.SOLVED:
+    if any((group.lower < group.upper).any() for group in lanes):
+        options = {"max_iter": _MOST_ITERATIONS}
+        if ipopt.run_ipopt(lanes, warm=False, shared=shared, options=options).code not in ipopt.SOLVED:
             return None
-    for group, places in zip(lanes, groups.values(), strict=True):
+
+    trials, factors, rule_prices = list(mix.trials), np.ones(len(tasks)), {}
+    for group, ((case, moves), places) in zip(lanes, groups.items(), strict=True):
+        x, multipliers = group.x[:, : len(case.variable_names)], group.multipliers
+        multipliers = multipliers[:, : len(case.row_kinds)]
         for lane, place in enumerate(places):
-            origin = tasks[place].origin
-            assert isinstance(origin, Trial)
-            points = (group.x, group.multipliers, origin.points[2])
-            tasks[place] = tasks[place]._replace(origin=replace(origin, points=points, place=lane))
-    return np.where(lagrangian.is_equality, shared.multipliers, np.maximum(shared.multipliers, 0))
+            points = (x, multipliers, trials[place].points[2])
+            trials[place] = replace(trials[place], points=points, place=lane)
+        if moves:
+            factors[places] = group.x[:, -1]
+            rule_prices |= zip(places, _rule_prices(case, group), strict=True)
+    cycles = list(mix.cycles)
+    for number, places in movable.items():
+        # Ipopt keeps a hair inside a limit, which the cycle may have met exactly.
+        cycles[number] *= 1 if abs(factors[places[0]] - 1) < NOISE else float(factors[places[0]])
+    charges = shared.multipliers[:count]
+    charges = np.where(lagrangian.is_equality, charges, np.maximum(charges, 0))
+    return _Solved(Mix(trials, mix.multiples, cycles), charges, rule_prices)
+
+
+def _rule_prices(case: CompiledCase, lanes: Lanes) -> list[dict[str, float]]:
+    rules = np.flatnonzero(case.row_kinds == "rule").tolist()
+    prices: list[dict[str, float]] = [{} for _ in range(len(lanes))]
+    if rules:
+        rows = lanes.program.values(lanes.x, lanes.inputs)[1]
+        slopes = lanes.program.slopes(lanes.x, lanes.inputs)[1]
+        binds = np.abs(rows) <= CLEARLY * lanes.program.row_scales(rows, slopes, lanes.scales)
+        for own, gains in zip(prices, np.abs(lanes.multipliers * binds).tolist(), strict=True):
+            for row in rules:
+                own[case.row_names[row]] = own.get(case.row_names[row], 0) + gains[row]
+    return prices

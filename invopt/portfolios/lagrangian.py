@@ -1,15 +1,22 @@
-"""Charges for a portfolio's shared limits, at which its items can be solved one by one."""
+"""Charges for a portfolio's shared limits, at which its items can be solved one by one.
+
+A supplier and its items count as one.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
 
 from invopt.engines.status import State
 from invopt.numerics import Array
+from invopt.portfolios.base_cycle import BaseCycleSearch, Effort, choice_of, search_base_cycles
+from invopt.portfolios.supplied_items import Supplier
 from invopt.problems.shared_limits import SharedLimit
 from invopt.solving.cycle_search import Search
 from invopt.solving.solve import search_all
@@ -20,81 +27,146 @@ _HOPELESS = 1e6
 """A bound this many times the items' ordering and holding costs above its start has no end."""
 
 
+class Mix(NamedTuple):
+    """A policy for each item, and how they join the deliveries."""
+
+    trials: list[Trial]
+    multiples: list[int]
+    """For each item; 0 if it joins none."""
+    cycles: list[float]
+    """For each supplier; 0 if it never delivers."""
+
+    @property
+    def is_settled(self) -> bool:
+        return all(trial.state is not State.RUNAWAY for trial in self.trials)
+
+
 @dataclass
 class Round:
     """What the items choose at one set of charges."""
 
     charges: Array
+    value: float
+    """The net cost of their choice, with its excess charged."""
     bound: float
-    """No plan within the limits has a lower net cost."""
+    """No plan within the limits has a lower net cost. It is the value less the suppliers' gaps."""
     excess: Array
-    """The usage less the limits, which is the bound's gradient."""
+    """The usage less the limits, which is the value's gradient."""
     searches: list[Search]
-    plan: list[Trial]
+    base_cycles: list[BaseCycleSearch]
+    mix: Mix
+
+    @property
+    def net_cost(self) -> float:
+        return self.value - float(self.charges @ self.excess)
 
 
 @dataclass
 class Lagrangian:
     items: Sequence[Item]
     limits: Sequence[SharedLimit]
-    cuts: list[tuple[Array, float, Array]] = field(default_factory=list)
+    suppliers: Sequence[Supplier]
+    effort: Effort
+    rounds: list[Round] = field(default_factory=list)
     best: Round | None = None
-    best_feasible: Round | None = None
+    bound: float = -math.inf
+    without_plan: list[BaseCycleSearch] = field(default_factory=list)
+    """The suppliers for which the last charges gave no base cycle."""
 
     def __post_init__(self) -> None:
         self.amounts = np.array([limit.limit for limit in self.limits])
-        self.is_equality = np.array([limit.is_equality for limit in self.limits])
+        self.is_equality = np.array([limit.is_equality for limit in self.limits], dtype=bool)
+        self.supplied = {
+            member.place: (number, member)
+            for number, supplier in enumerate(self.suppliers)
+            for member in supplier.members
+        }
         if first := self.try_charges(np.zeros(len(self.limits))):
-            self.size = sum(trial.size for trial in first.plan)
-            settled = [trial for trial in first.plan if trial.state is State.OPTIMUM]
+            self.size = sum(trial.size for trial in first.mix.trials)
+            self.size += self.delivery_cost(first.mix)
+            settled = [trial for trial in first.mix.trials if trial.state is State.OPTIMUM]
             used = sum((np.abs(trial.usage()) for trial in settled), np.zeros(len(self.limits)))
             self.magnitudes = np.maximum(used, np.abs(self.amounts))
             self.magnitudes[self.magnitudes == 0] = 1
 
     def set_charges(self, charges: Array) -> None:
-        for item in self.items:
+        for item in self.items if self.limits else ():
             item.row[-len(charges) :] = charges
+
+    def items_of(self, mix: Mix) -> list[Item]:
+        """At the current charges, and with the cycles that the deliveries give them."""
+        items = list(self.items)
+        for place, (number, member) in self.supplied.items():
+            if mix.multiples[place]:
+                items[place] = member.at(mix.multiples[place] * mix.cycles[number])
+        return items
+
+    def delivery_cost(self, mix: Mix) -> float:
+        cycles = zip(self.suppliers, mix.cycles, strict=True)
+        return sum(supplier.order_cost / cycle for supplier, cycle in cycles if cycle)
+
+    def excess_of(self, mix: Mix) -> Array:
+        return np.asarray(np.sum([trial.usage() for trial in mix.trials], axis=0) - self.amounts)
 
     def try_charges(self, charges: Array) -> Round | None:
         self.set_charges(charges)
-        searches = search_all(self.items, finish=False, thorough=not self.cuts)
-        plan = [choice for search in searches if (choice := _choice(search))]
-        if len(plan) < len(searches):
+        searches = search_all(self.items, finish=False, thorough=not self.rounds)
+        base_cycles = [
+            BaseCycleSearch(each, [searches[member.place] for member in each.members], self.effort)
+            for each in self.suppliers
+        ]
+        search_base_cycles(base_cycles)
+        self.without_plan = [each for each in base_cycles if each.best is None]
+        choices, multiples = list(map(choice_of, searches)), [0] * len(searches)
+        offers = [each.best for each in base_cycles if each.best]
+        if self.without_plan:
             return None
-        excess = np.sum([trial.usage() for trial in plan], axis=0) - self.amounts
-        bound = sum(trial.value for trial in plan) - float(charges @ self.amounts)
-        this = Round(charges, bound, excess, searches, plan)
-        self.cuts.append((charges, bound, excess))
-        if self.best is None or bound > self.best.bound:
+        for supplier, offer in zip(self.suppliers, offers, strict=True):
+            for member, pick in zip(supplier.members, offer.picks, strict=True):
+                searches[member.place], choices[member.place], multiples[member.place] = pick
+        if len(trials := [choice for choice in choices if choice]) < len(choices):
+            return None
+        mix = Mix(trials, multiples, [offer.cycle for offer in offers])
+        value = sum(trial.value for trial in trials) + self.delivery_cost(mix)
+        value -= float(charges @ self.amounts)
+        gaps = sum(offer.net_cost - s.bound for offer, s in zip(offers, base_cycles, strict=True))
+        this = Round(charges, value, value - gaps, self.excess_of(mix), searches, base_cycles, mix)
+        self.rounds.append(this)
+        self.bound = max(self.bound, this.bound)
+        if self.best is None or value > self.best.value:
             self.best = this
-        is_usable = (excess <= 0).all() and all(search.winner for search in searches)
-        if is_usable and (self.best_feasible is None or _cost(this) < _cost(self.best_feasible)):
-            self.best_feasible = this
         return this
+
+    @property
+    def feasible_rounds(self) -> list[Round]:
+        """Those that keep the limits, if only by running away. The cheapest comes first."""
+        rounds = (r for r in self.rounds if ((r.excess == 0) | ~self.is_equality).all())
+        return sorted((r for r in rounds if (r.excess <= 0).all()), key=lambda r: r.net_cost)
 
     @property
     def is_hopeless(self) -> bool:
         """Whether no charges are high enough, so that the limits cannot be met."""
         assert self.best is not None
-        return bool(self.best.bound - self.cuts[0][1] > _HOPELESS * self.size)
+        has_no_end = self.best.value - self.rounds[0].value > _HOPELESS * self.size
+        return bool(has_no_end and not self.feasible_rounds)
 
     def ascend(self, tolerance: float) -> None:
         """Raise the bound by cutting planes, which cope with the kinks of discrete choices."""
         unit, radius = self.size / self.magnitudes, 1.0
-        while len(self.cuts) < _MOST_ROUNDS and not self.is_hopeless:
+        while len(self.rounds) < _MOST_ROUNDS and not self.is_hopeless:
             assert self.best is not None
             before, centre = self.best, self.best.charges / unit
             reach = radius * (1 + np.abs(centre))
             low = np.where(self.is_equality, centre - reach, np.maximum(centre - reach, 0))
-            slopes = np.array([excess / self.magnitudes for _, _, excess in self.cuts])
+            slopes = np.array([each.excess / self.magnitudes for each in self.rounds])
             heights = [
-                (bound - before.bound + (before.charges - charges) @ excess) / self.size
-                for charges, bound, excess in self.cuts
+                (r.value - before.value + (before.charges - r.charges) @ r.excess) / self.size
+                for r in self.rounds
             ]
             master = linprog(
                 [*np.zeros(len(centre)), -1],
                 A_ub=np.column_stack([-slopes, np.ones(len(slopes))]),
-                # A plane that an inexact search left below the best bound would cut it off.
+                # A plane that an inexact search left below the best value would cut it off.
                 b_ub=np.maximum(heights, 0),
                 bounds=[*zip(low - centre, reach, strict=True), (None, None)],
             )
@@ -102,18 +174,9 @@ class Lagrangian:
                 return
             step = master.x[:-1]
             this = self.try_charges(np.maximum(centre + step, low) * unit)
-            if this is None or this.bound < before.bound - master.x[-1] * self.size:
+            if this is None or this.value < before.value - master.x[-1] * self.size:
                 radius /= 3
             elif this is self.best and (np.abs(step) > 0.99 * reach).any():
                 radius = min(2 * radius, 4)
             if radius < 1e-6:
                 return
-
-
-def _choice(search: Search) -> Trial | None:
-    """An item that runs away at these charges may not at the final ones, so it takes part."""
-    return search.winner or min(search.in_state(State.RUNAWAY), key=lambda t: t.value, default=None)
-
-
-def _cost(priced: Round) -> float:
-    return priced.bound - float(priced.charges @ priced.excess)

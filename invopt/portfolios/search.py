@@ -1,36 +1,37 @@
-"""Solves portfolios: price the shared limits, polish jointly, then try the runners-up."""
+"""Solves portfolios, and puts the plan, or the reason why there is none, into a result."""
 
 from __future__ import annotations
 
-import heapq
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 
 from invopt.engines.status import State
-from invopt.errors import some_of
-from invopt.modelling.structure import Structure
-from invopt.numerics import CLEARLY, NOISE
-from invopt.portfolios.joint_nlp import Plan, marginal_prices, polish
-from invopt.portfolios.lagrangian import Lagrangian, Round
+from invopt.errors import first_few, some_of
+from invopt.numerics import CLEARLY, PROVED
+from invopt.portfolios.base_cycle import BaseCycleSearch
+from invopt.portfolios.joint_nlp import Plan, marginal_prices
+from invopt.portfolios.lagrangian import Round
+from invopt.portfolios.linked import FEW_ITEMS, LinkedSearch
 from invopt.problems.instance import model_of
 from invopt.problems.portfolio import Portfolio, limits_of
-from invopt.problems.result import PortfolioResult, Result
+from invopt.problems.result import PortfolioResult, Result, Status
 from invopt.problems.shared_limits import SharedLimit
 from invopt.simulation.check import confirm, needs_simulator
-from invopt.solving.cycle_search import Search, fractional_packs, packs_of
-from invopt.solving.local_solves import explore
-from invopt.solving.results import blank_result, candidates, result_of_search, result_of_trial
+from invopt.solving.cycle_search import Search
+from invopt.solving.results import (
+    blank_result,
+    candidates,
+    result_of_search,
+    result_of_trial,
+    why_not_stocked,
+)
 from invopt.solving.solve import SOLVER_LOCK, price_current_policies, solve_all
-from invopt.solving.trials import Task, Trial, prepare
+from invopt.solving.trials import Item, Trial
 
-FEW_ITEMS = 30
-"""Up to this many items are always simulated, and searched until the gap is closed."""
-_CLOSED, _SMALL_GAP = 1e-8, 1e-4
+_NO_DELIVERIES = {"cycle_length": 0.0, "orders_per_time": 0.0, "cost_rate": 0.0}
 
 
 def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
@@ -42,27 +43,40 @@ def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
     result.warnings += portfolio.notes
     result.time_unit, result.currency = portfolio.time_unit, portfolio.currency
     simulate = verify or len(portfolio.items) <= FEW_ITEMS
-    if limits_of(portfolio):
+    named = {item.supplier for item in portfolio.items}
+    fees = {name: terms["order_cost"] for name, terms in portfolio.suppliers.items()}
+    fees = {name: fee for name, fee in fees.items() if fee and name in named}
+    limits, items = limits_of(portfolio), dict(enumerate(portfolio.items))
+    linked = [place for place, item in items.items() if limits or item.supplier in fees]
+    apart = sorted(items.keys() - set(linked))
+    results = dict(zip(apart, solve_all([items[p] for p in apart], simulate=simulate), strict=True))
+    gap = 0.0
+    if linked:
         with SOLVER_LOCK:
-            net_bound = _Linked(portfolio, result).solve()
-            for item in result.items:
-                if item.status == "optimal" and (simulate or needs_simulator(item)):
-                    confirm(item)
-            price_current_policies(result.items)
-    else:
-        result.items, net_bound = solve_all(portfolio.items, simulate=simulate), None
+            search = LinkedSearch([items[place] for place in linked], limits, fees)
+            search.run()
+            report = _Report(portfolio, result, search, linked)
+            results |= zip(linked, report.items(simulate=simulate), strict=True)
+        gap = search.gap
+    result.items = [results[place] for place in items]
 
     lacking = [
         (place, item) for place, item in enumerate(result.items, 1) if item.status != "optimal"
     ]
     if result.status == "optimal" and lacking:
-        result.status = lacking[0][1].status
+        result.status, result.suppliers = lacking[0][1].status, {}
         result.message = " ".join(some_of([_about(*pair) for pair in lacking], 3))
     if result.status == "optimal":
         sign = 1 if is_priced else -1
         profit = sum(item.values["profit_rate"] for item in result.items)
+        profit -= sum(supplier["cost_rate"] for supplier in result.suppliers.values())
         result.objective = sign * profit
-        _add_bound(result, sign, profit, profit if net_bound is None else -net_bound)
+        _add_bound(result, sign, profit, profit + gap)
+        if linked and gap > PROVED * abs(profit) and not search.is_exhausted:
+            result.warnings.append(
+                "There are too many mixes of the items' discrete choices to try them all. "
+                f"Another may be better by up to {gap:.4g}."
+            )
     return result
 
 
@@ -83,19 +97,6 @@ def _about(place: int, item: Result) -> str:
     return f"Item {place}{f' ({item.name})' if item.name else ''}: {item.message}"
 
 
-def _priced_out(away: Sequence[tuple[int, Search]], priced: Round) -> str:
-    if not priced.charges.any():
-        reasons = [_about(place, result_of_search(search)) for place, search in away]
-        return " ".join(some_of(reasons, 3))
-    names = [search.item.instance.name or f"item {place}" for place, search in away]
-    listed = ", ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
-    return (
-        "Charged for their share of the limits, these items have no optimum, and may not be worth "
-        f"stocking: {listed}. Leave them out, or give them max_cycle_length "
-        "and max_price."
-    )
-
-
 def _usage(limits: Sequence[SharedLimit], trial: Trial) -> dict[str, float]:
     """By name, and with the sign that the user wrote: "sum(x) >= 5" is kept as "-sum(x) <= -5"."""
     amounts = zip(limits, trial.usage().tolist(), strict=True)
@@ -106,140 +107,130 @@ def _usage(limits: Sequence[SharedLimit], trial: Trial) -> dict[str, float]:
     }
 
 
-def _key(trial: Trial) -> tuple[Any, ...]:
-    """What tells one discrete choice from another."""
-    others = tuple(pin for pin in trial.pins if not pin[0].startswith("packs["))
-    return trial.case.name, others, tuple(round(packs) for _, packs in packs_of(trial))
+class _Report:
+    """`places` are where the linked items stand in the portfolio."""
 
+    def __init__(
+        self, portfolio: Portfolio, result: PortfolioResult, search: LinkedSearch, places: list[int]
+    ) -> None:
+        self.portfolio, self.result, self.search, self.places = portfolio, result, search, places
+        self.lagrangian, self.limits = search.lagrangian, limits_of(portfolio)
 
-class _Linked:
-    def __init__(self, portfolio: Portfolio, result: PortfolioResult) -> None:
-        self.portfolio, self.result, self.limits = portfolio, result, limits_of(portfolio)
-        self.plan: Plan | None = None
-        self.polished: set[int] = set()
-        self.is_exhausted = False
-
-        @cache
-        def priced(structure: Structure) -> Structure:
-            return replace(structure, usages=tuple(limit.usage for limit in self.limits))
-
-        structures = [priced(model_of(item)[0]) for item in portfolio.items]
-        self.lagrangian = Lagrangian(prepare(portfolio.items, structures), self.limits)
-
-    def solve(self) -> float | None:
-        """Fill in the result, and return the bound on the net cost."""
-        lagrangian = self.lagrangian
-        if lagrangian.best is None:
-            self.result.items = solve_all(self.portfolio.items, simulate=False)
-            if all(item.status == "optimal" for item in self.result.items):
-                self._fail(
-                    "failed", "A shared constraint has no value for some item. Check its data."
-                )
-            return None
-        for tolerance in (1e-3, CLEARLY):  # Rough charges are often enough.
-            lagrangian.ascend(tolerance)
-            if lagrangian.is_hopeless:
-                self._fail("infeasible", self._conflict(lagrangian.best))
-                return None
-            self._consider(lagrangian.best.plan)
-            for _ in range(2):  # A plan's own multipliers are the best charges for its choices.
-                if self.plan and not self._is_closed():
-                    repriced = lagrangian.try_charges(self.plan.shadow_prices)
-                    if repriced and not self._is_closed():
-                        self._consider(repriced.plan)
-            if self._is_closed():
-                break
-        else:
-            self._from_higher_charges()
-            self._from_runners_up(lagrangian.best)
-        self._report(lagrangian.best)
-        return lagrangian.best.bound
-
-    @property
-    def _gap(self) -> float:
-        assert self.lagrangian.best is not None
-        return self.plan.net_cost - self.lagrangian.best.bound if self.plan else np.inf
-
-    def _is_closed(self) -> bool:
-        share = _CLOSED if len(self.lagrangian.items) <= FEW_ITEMS else _SMALL_GAP / 10
-        return bool(
-            self.plan and self._gap <= share * max(abs(self.plan.net_cost), self.lagrangian.size)
-        )
-
-    def _consider(self, choices: Sequence[Trial]) -> None:
-        if any(trial.state is State.RUNAWAY for trial in choices) and len(choices) > FEW_ITEMS:
-            return
-        if (key := hash(tuple(map(_key, choices)))) not in self.polished:
-            self.polished.add(key)
-            plan = polish(self.lagrangian, choices, self.lagrangian.amounts)
-            if plan and (self.plan is None or plan.net_cost < self.plan.net_cost):
-                self.plan = plan
-
-    def _from_higher_charges(self) -> None:
-        """At a kink the items' choices overshoot the limits; a little more holds them back."""
-        lagrangian = self.lagrangian
-        assert lagrangian.best is not None
-        charges, floor = lagrangian.best.charges, 1e-2 * lagrangian.size / lagrangian.magnitudes
-        for raise_by in (1e-3, 1e-2, 0.05, 0.3, 2):
-            priced = lagrangian.try_charges(charges + raise_by * (charges + floor))
-            if priced and (priced.excess <= 0).all():
-                break
-        if lagrangian.best_feasible:
-            self._consider(lagrangian.best_feasible.plan)
-
-    def _from_runners_up(self, priced: Round) -> None:
-        """Only choices that lose less than the gap at the best charges can improve the plan."""
-        count = len(priced.plan)
-        if not all(search.winner for search in priced.searches):
-            return
-        if count > FEW_ITEMS and self.plan and self._gap <= _SMALL_GAP * abs(self.plan.net_cost):
-            return
+    def items(self, *, simulate: bool) -> list[Result]:
+        """The linked items' results. What concerns them all goes into the portfolio's."""
+        plan, priced = self.search.plan, self.lagrangian.best
+        if priced is None:
+            return self._without_policies()
+        if plan is None:
+            return self._fail(*self._without_plan(priced))
         self.lagrangian.set_charges(priced.charges)
-        options = [
-            _options(search, chosen, more_packs=count <= FEW_ITEMS)
-            for search, chosen in zip(priced.searches, priced.plan, strict=True)
-        ]
-        tries = max(8, min(300, 2000 // count))
-        for loss, choices in _by_rising_loss(options):
-            if self.plan and priced.bound + loss >= self.plan.net_cost:
-                break
-            if (tries := tries - 1) < 0:
-                return
-            self._consider(choices)
-        self.is_exhausted = True
+        solved = self.lagrangian.items_of(plan.mix)
+        results = [self._item(place, item, plan, priced) for place, item in enumerate(solved)]
+        for result in results:
+            if simulate or needs_simulator(result):
+                confirm(result)
+        price_current_policies(results)
+        self._add_limits(plan)
+        self._add_suppliers(plan)
+        if (away := self.search.runaway) and away.net_cost < plan.net_cost:
+            self.result.warnings.append(
+                "This is the best local optimum. It is better still to all but give up "
+                f"{self._names(away.mix.trials)}. Set optional = true to allow that."
+            )
+        return results
 
-    def _report(self, priced: Round) -> None:
-        if self.plan is None:
-            if away := [(p, s) for p, s in enumerate(priced.searches, 1) if s.winner is None]:
-                self._fail("unbounded", _priced_out(away, priced))
-            elif self.is_exhausted:
-                self._fail(
-                    "infeasible", "No mix of the items' discrete choices meets the shared limits."
-                )
-            else:
-                self._fail(
-                    "failed", "No plan within the shared limits was found. Relax them a little."
-                )
-            return
-        for search, trial in zip(priced.searches, self.plan.trials, strict=True):
-            search.trials.append(trial)
-            search.winner = trial
-            item = result_of_trial(search.item, trial)
-            item.candidates = candidates(search)
-            item.usage = _usage(self.limits, trial)
-            self.result.items.append(item)
-        prices = marginal_prices(self.lagrangian, self.plan)
-        for limit, slack, price in zip(self.limits, self.plan.slack, prices, strict=True):
+    def _item(self, place: int, item: Item, plan: Plan, priced: Round) -> Result:
+        trial, search = plan.mix.trials[place], priced.searches[place]
+        result = result_of_trial(item, trial)
+        if not trial.case.is_stocked:
+            result.message = self._why_left_out(place, search, plan)
+        if place in self.lagrangian.supplied:
+            result.delivery = {"supplier": item.instance.supplier, "every": plan.mix.multiples[place]}
+            if plan.mix.multiples[place] and "order_multiple" in item.numbers:
+                # Only with its cycle fixed may an item in packs have stock left over.
+                result.instance = item.instance.changed(cycle_length=item.numbers["cycle_length"])
+            search = Search(item)  # Its trials at other cycles are no candidates for this one.
+        result.candidates = candidates(replace(search, trials=[*search.trials, trial], winner=trial))
+        result.usage = _usage(self.limits, trial)
+        return result
+
+    def _why_left_out(self, place: int, search: Search, plan: Plan) -> str:
+        if search.winner and not search.winner.case.is_stocked:
+            is_timed = search.item.structure is not self.lagrangian.items[place].structure
+            return why_not_stocked(search) + " That is at its supplier's cycle." * is_timed
+        if place not in self.lagrangian.supplied:
+            return "It is not stocked, because other items earn more with its share of the limits."
+        if plan.mix.cycles[self.lagrangian.supplied[place][0]]:
+            return "It is not stocked: it does not pay at any multiple of its supplier's cycle."
+        return "It is not stocked, because its supplier's items do not pay for the deliveries."
+
+    def _add_limits(self, plan: Plan) -> None:
+        prices = marginal_prices(self.lagrangian, plan)
+        for limit, slack, price in zip(self.limits, plan.slack, prices, strict=True):
             entry = self.result.constraints.setdefault(
                 limit.name, {"slack": np.inf, "shadow_price": 0}
             )
             entry["slack"] = min(entry["slack"], float(slack))
             entry["shadow_price"] += abs(float(price))
-        if not self.is_exhausted and self._gap > _SMALL_GAP * abs(self.plan.net_cost):
-            self.result.warnings.append(
-                "There are too many mixes of the items' discrete choices to try them all. "
-                f"Another may be better by up to {self._gap:.4g}."
+
+    def _add_suppliers(self, plan: Plan) -> None:
+        for supplier, cycle in zip(self.lagrangian.suppliers, plan.mix.cycles, strict=True):
+            entry = self.result.suppliers[supplier.name] = dict(_NO_DELIVERIES)
+            if cycle:
+                entry["cycle_length"], entry["orders_per_time"] = float(cycle), 1 / float(cycle)
+                entry["cost_rate"] = supplier.order_cost / float(cycle)
+
+    def _without_policies(self) -> list[Result]:
+        """Some item or supplier has no policy, whatever the shared limits."""
+        items = self.lagrangian.items
+        if stuck := self.lagrangian.without_plan:
+            return self._fail("infeasible", " ".join(some_of(list(map(self._misfit, stuck)), 3)))
+        results = solve_all([item.instance for item in items], simulate=False)
+        if any(item.status != "optimal" for item in results):
+            return results
+        message = "A shared constraint has no value for some item. Check its data."
+        return self._fail("failed", message)
+
+    def _misfit(self, search: BaseCycleSearch) -> str:
+        hopeless = [m.member for m in search.joining if not (m.usable or m.idle)]
+        results = solve_all([member.alone.instance for member in hopeless], simulate=False)
+        if reasons := [
+            _about(self.places[member.place] + 1, result)
+            for member, result in zip(hopeless, results, strict=True)
+            if result.status != "optimal"
+        ]:
+            return " ".join(some_of(reasons, 3))
+        return (
+            f'No cycle of the supplier "{search.supplier.name}" from {search.low:.3g} up has a '
+            "multiple that suits each of its items. Relax their cycle_length, cycle_multiple or "
+            "limits, or give some no supplier."
+        )
+
+    def _without_plan(self, priced: Round) -> tuple[Status, str]:
+        if self.lagrangian.is_hopeless:
+            return "infeasible", self._conflict(priced)
+        away = self.search.runaway.mix if self.search.runaway else priced.mix
+        if not priced.mix.is_settled and not priced.charges.any():
+            reasons = [
+                _about(self.places[place] + 1, result_of_search(search))
+                for place, search in enumerate(priced.searches)
+                if search.winner is None
+            ]
+            return "unbounded", " ".join(some_of(reasons, 3))
+        if not away.is_settled:
+            return "unbounded", (
+                "Charged for their share of the limits, these items have no optimum, and may not "
+                f"be worth stocking: {self._names(away.trials)}. Set optional = true to let them "
+                "be left out, or give them max_cycle_length and max_price."
             )
+        if self.search.is_exhausted and not self.lagrangian.feasible_rounds:
+            return "infeasible", "No mix of the items' discrete choices meets the shared limits."
+        return "failed", "No plan within the shared limits was found. Relax them a little."
+
+    def _names(self, trials: Sequence[Trial]) -> str:
+        """Of the items that run away."""
+        away = [p for p, t in zip(self.places, trials, strict=True) if t.state is State.RUNAWAY]
+        return first_few([self.portfolio.items[p].name or f"item {p + 1}" for p in away])
 
     def _conflict(self, priced: Round) -> str:
         weights = np.abs(priced.charges) * self.lagrangian.magnitudes
@@ -254,42 +245,7 @@ class _Linked:
             f"No plan meets {stated} and the items' own constraints. Relax {', or '.join(moves)}."
         )
 
-    def _fail(self, status: Any, message: str) -> None:
+    def _fail(self, status: Status, message: str) -> list[Result]:
         self.result.status, self.result.message = status, message
         note = "The portfolio has no optimum."
-        self.result.items = [blank_result(item, status, note) for item in self.lagrangian.items]
-
-
-def _options(search: Search, chosen: Trial, *, more_packs: bool) -> list[Trial]:
-    """The best trial of each of an item's discrete choices, the chosen one first."""
-    trials = [t for t in search.trials if t.state in (State.OPTIMUM, State.PASSED, State.BRANCHED)]
-    if more_packs and len(packs := packs_of(chosen)) == 1:
-        name, near = packs[0][0], round(packs[0][1])
-        tasks = [
-            Task(search.item, t.case, t.compiled.level, (*t.pins, (name, count, count)), t)
-            for t in {_key(trial)[:2]: trial for trial in trials}.values()
-            for count in range(max(near - 6, 1), near + 7)
-        ]
-        trials += [t for found in explore(tasks) for t in found if t.state is State.OPTIMUM]
-    best = {_key(chosen): chosen}
-    for trial in sorted(trials, key=lambda trial: trial.value):
-        if not fractional_packs(trial) and trial.value >= chosen.value - NOISE * chosen.size:
-            best.setdefault(_key(trial), trial)
-    return list(best.values())
-
-
-def _by_rising_loss(options: Sequence[Sequence[Trial]]) -> Iterator[tuple[float, list[Trial]]]:
-    """Every mix of the items' options, from the one that loses least against the first of each."""
-    flexible = [place for place, each in enumerate(options) if len(each) > 1]
-    heap: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
-    while heap:
-        loss, demotions = heapq.heappop(heap)
-        ranks = [0] * len(options)
-        for place in demotions:
-            ranks[place] += 1
-        yield loss, [each[rank] for each, rank in zip(options, ranks, strict=True)]
-        for place in flexible:
-            each, rank = options[place], ranks[place]
-            if rank + 1 < len(each) and place >= max(demotions, default=0):
-                extra = each[rank + 1].value - each[rank].value
-                heapq.heappush(heap, (loss + extra, (*demotions, place)))
+        return [blank_result(item, status, note) for item in self.lagrangian.items]

@@ -1,0 +1,110 @@
+"""The policies that come close to an item's best, from which a plan within the limits is made."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from invopt.engines.status import State
+from invopt.numerics import NOISE
+from invopt.portfolios.knapsack import Policy
+from invopt.portfolios.lagrangian import Round
+from invopt.solving.cycle_search import Search, fractional_packs, packs_of
+from invopt.solving.local_solves import explore
+from invopt.solving.solve import search_all
+from invopt.solving.trials import Task, Trial
+
+_NEAR_BASES = tuple(1.12**power for power in range(-7, 8))
+_NEAR_MULTIPLES = 3
+
+
+def key_of(trial: Trial) -> tuple[Any, ...]:
+    """What tells one discrete choice from another."""
+    counts = dict(_counts(trial))
+    others = tuple(pin for pin in trial.pins if pin[0] not in counts)
+    return trial.case.name, others, tuple(map(round, counts.values()))
+
+
+def _counts(trial: Trial) -> list[tuple[str, float]]:
+    """Its whole days and whole packs."""
+    names = trial.compiled.variable_names
+    steps = [("steps", float(trial.x[names.index("steps")]))] if "steps" in names else []
+    return steps + packs_of(trial)
+
+
+def options_of(searches: Sequence[Search], chosen: Sequence[Trial], reach: int) -> list[list[Trial]]:
+    """The best trial of each of an item's discrete choices, the chosen one first.
+
+    Those with up to `reach` packs or days more or fewer are solved for the purpose.
+    """
+    usable = (State.OPTIMUM, State.PASSED, State.BRANCHED)
+    trials = [[t for t in search.trials if t.state in usable] for search in searches]
+    tasks = [
+        (place, task)
+        for place, search in enumerate(searches)
+        for task in _nearby(search, trials[place], reach)
+    ]
+    for (place, _), found in zip(tasks, explore([task for _, task in tasks]), strict=True):
+        trials[place] += [trial for trial in found if trial.state is State.OPTIMUM]
+    options = []
+    for first, others in zip(chosen, trials, strict=True):
+        best = {key_of(first): first}
+        for trial in sorted(others, key=lambda trial: trial.value):
+            if not fractional_packs(trial) and trial.value >= first.value - NOISE * first.size:
+                best.setdefault(key_of(trial), trial)
+        options.append(list(best.values()))
+    return options
+
+
+def _nearby(search: Search, trials: list[Trial], reach: int) -> Iterator[Task]:
+    by_value = sorted(trials, key=lambda trial: (not fractional_packs(trial), -trial.value))
+    for trial in {key_of(each)[:2]: each for each in by_value}.values() if reach else ():
+        if len(packs_of(trial)) > 1:
+            continue
+        counts = {name: round(count) for name, count in _counts(trial)}
+        for varied, near in counts.items():
+            for count in range(max(near - reach, 1), near + reach + 1):
+                pins = [(name, n, n) for name, n in (counts | {varied: count}).items()]
+                yield Task(
+                    search.item, trial.case, trial.compiled.level, (*trial.pins, *pins), trial
+                )
+
+
+def by_rising_loss(options: Sequence[Sequence[Trial]]) -> Iterator[tuple[float, list[Trial]]]:
+    """Every mix of the items' options, from the one that loses least against the first of each."""
+    flexible = [place for place, each in enumerate(options) if len(each) > 1]
+    heap: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
+    while heap:
+        loss, demotions = heapq.heappop(heap)
+        ranks = [0] * len(options)
+        for place in demotions:
+            ranks[place] += 1
+        yield loss, [each[rank] for each, rank in zip(options, ranks, strict=True)]
+        for place in flexible:
+            each, rank = options[place], ranks[place]
+            if rank + 1 < len(each) and place >= max(demotions, default=0):
+                extra = each[rank + 1].value - each[rank].value
+                heapq.heappush(heap, (loss + extra, (*demotions, place)))
+
+
+def other_deliveries(priced: Round, cycles: Sequence[float], *, widely: bool) -> Iterator[Policy]:
+    """The supplied items' policies at other multiples, and if `widely`, at other base cycles."""
+    wanted = []
+    for search, cycle in zip(priced.base_cycles, cycles, strict=True):
+        usual = cycle or search.supplier.usual_cycle
+        bases = {usual, *(search.fitted(usual * factor) for factor in _NEAR_BASES if widely)}
+        for each in search.joining:
+            place = each.member.place
+            yield from (Policy(place, each.idle, 0, base) for base in (0, *bases) if each.idle)
+            wanted += [
+                (each.member, option.multiple, base)
+                for base in bases
+                for option in each.options(base, _NEAR_MULTIPLES)
+            ]
+    items = [member.at(multiple * base) for member, multiple, base in wanted]
+    searches = search_all(items, finish=False, thorough=False)
+    solved = [(w, s, s.winner) for w, s in zip(wanted, searches, strict=True) if s.winner]
+    options = options_of([s for _, s, _ in solved], [t for _, _, t in solved], int(widely))
+    for ((member, multiple, base), _, _), trials in zip(solved, options, strict=True):
+        yield from (Policy(member.place, t, multiple, base) for t in trials if t.case.is_stocked)
