@@ -98,6 +98,7 @@ def show_portfolio(result: PortfolioResult, *, with_items: bool) -> None:
     say(f"{result.name or 'Portfolio'}: {result.status}", "bold")
     say(overview.portfolio_summary(result))
     show(text.constraints(result))
+    show(overview.deliveries(result))
     if with_items and any(item.values for item in result.items):
         show(text.items(result.items))
     _warn(result.warnings)

@@ -164,7 +164,14 @@ def _record(
     return record, faults
 
 
-def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading: Reading, suppliers: Mapping[str, Any]) -> Loaded:
+def _portfolio(
+    items: Any,
+    top: Record,
+    path: Path,
+    settings: Settings,
+    reading: Reading,
+    suppliers: Mapping[str, Any],
+) -> Loaded:
     constraints = {**top.constraints, **settings.constraints}
     settings, faults = replace(settings, own=top.own), list[str]()
     wanted = names_used(constraints) | names_in_formulas(
@@ -223,7 +230,9 @@ def _portfolio(items: Any, top: Record, path: Path, settings: Settings, reading:
         for key, value in outside_sums.items()
         if all(key in each.parameters for each in instances)
     }
-    portfolio = Portfolio(instances, constraints, outside_sums | shared_data, top.name, suppliers=suppliers)
+    portfolio = Portfolio(
+        instances, constraints, outside_sums | shared_data, top.name, suppliers=suppliers
+    )
     portfolio.notes[:0] = notes
     return Loaded(portfolio, list(notes), table, source)
 

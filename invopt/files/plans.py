@@ -19,7 +19,10 @@ from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
 
 FIXED = "fixed_decisions"
 """The output's column that lists the decisions which were given and not chosen."""
-FIGURES = ("packs", "written_off", "reorder_point", "waste_units", "waste_cost", "saving")
+FIGURES = (
+    "packs", "written_off", "reorder_point", "waste_units", "waste_cost", "saving", "joins_every",
+    "delivery_cycle",
+)  # fmt: skip
 """Result columns that leave their name to a user's column of the same name."""
 _SIGNS = {
     "objective",

@@ -160,7 +160,9 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
         parameters = {key: value for key, value in merged.items() if key not in own | dropped}
         data = data | {key: merged[key] for key in own if merged[key] is not None}
     constraints = {**record.constraints, **settings.constraints}
-    return Instance(formulation, parameters, constraints, data, record.name, supplier=record.supplier, **tables)
+    return Instance(
+        formulation, parameters, constraints, data, record.name, supplier=record.supplier, **tables
+    )
 
 
 def invalid_result(record: Record, settings: Settings, fault: str) -> Result:

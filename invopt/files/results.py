@@ -57,6 +57,9 @@ def result_row(result: Result) -> dict[str, Any]:
         row["waste_cost"] = result.waste.get("cost", 0.0)
     if result.current:
         row["saving"] = result.current["saving"]
+    if result.delivery:
+        every = row["joins_every"] = result.delivery["every"]
+        row["delivery_cycle"] = result.values["cycle_length"] / every if every else None
     row["case"], row["message"] = result.case or "", result.message
     row["warnings"] = " ".join(result.warnings)
     return row

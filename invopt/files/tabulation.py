@@ -194,7 +194,10 @@ def _with_supplier(
 
 
 def _data_uses(
-    named: Mapping[Column, str], uses: Mapping[str, Use], reader: NumberReader, labels: Collection[str]
+    named: Mapping[Column, str],
+    uses: Mapping[str, Use],
+    reader: NumberReader,
+    labels: Collection[str],
 ) -> dict[str, Use]:
     """The user's own numbers, under the names by which constraints know them."""
     data = {name: use for name, use in uses.items() if not use.parameter and name not in labels}

@@ -33,7 +33,9 @@ def _counts(trial: Trial) -> list[tuple[str, float]]:
     return steps + packs_of(trial)
 
 
-def options_of(searches: Sequence[Search], chosen: Sequence[Trial], reach: int) -> list[list[Trial]]:
+def options_of(
+    searches: Sequence[Search], chosen: Sequence[Trial], reach: int
+) -> list[list[Trial]]:
     """The best trial of each of an item's discrete choices, the chosen one first.
 
     Those with up to `reach` packs or days more or fewer are solved for the purpose.

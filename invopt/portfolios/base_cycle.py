@@ -78,7 +78,7 @@ class BaseCycleSearch:
         self.high = math.inf
         self._is_low_proved, self._widenings = False, 0
         self._bases = self._bounds = np.zeros(0)
-        self._tried: set[float] = set()
+        self._tried: set[tuple[float, tuple[int, ...]]] = set()
         idle = {m: Pick(m.alone, m.idle) for m in self.joining if m.idle}
         if len(idle) == len(self.joining):
             self.record(0, idle)
@@ -121,9 +121,9 @@ class BaseCycleSearch:
         self.bound = min(float(self._bounds.min()), self._bound_outside(high))
         hopeful = np.flatnonzero(possible & (self._bounds < self.bar))
         for place in hopeful[np.argsort(self._bounds[hopeful])[:_MOST_PROBES]]:
-            if (base := self._made_sure(float(self._bases[place]))) not in self._tried:
-                self._tried.add(base)
-                return base
+            if (candidate := self._made_sure(float(self._bases[place]))) not in self._tried:
+                self._tried.add(candidate)
+                return candidate[0]
             if self.best:
                 break
         return None
@@ -166,21 +166,27 @@ class BaseCycleSearch:
         if not self._is_low_proved:
             bounds.append(self.supplier.order_cost / self.low + self._least_of_items)
         if high < self.high:
-            far = (min(each.idle_rate, each.beyond_samples) for each in self.joining)
-            bounds.append(self._apart_cost + sum(far))
+            bounds.append(self._bound_beyond_samples)
         return min(bounds)
 
-    def _made_sure(self, base: float) -> float:
-        """The bound is hopeful about where a limit or a pack ends. Step back to what is known."""
-        low, high = 0.0, math.inf
+    @property
+    def _bound_beyond_samples(self) -> float:
+        return self._apart_cost + sum(min(m.idle_rate, m.beyond_samples) for m in self.joining)
+
+    def _made_sure(self, base: float) -> tuple[float, tuple[int, ...]]:
+        """The bound is hopeful about where a limit or a pack ends. Step back to what is known.
+
+        Also returns the multiples that the bound counts on.
+        """
+        low, high, is_held, multiples = 0.0, math.inf, False, []
         for each in self.joining:
             for rate, multiple, curve in each.options(base, 1):
                 if rate < each.idle_rate:
-                    if each.step:
-                        return base
                     first, last = curve.outline.sure_range(multiple * base)
                     low, high = max(low, first / multiple), min(high, last / multiple)
-        return min(max(base, low), high)
+                    is_held |= bool(each.step)
+                    multiples.append(multiple)
+        return base if is_held else min(max(base, low), high), tuple(multiples)
 
     def fitted(self, base: float) -> float:
         """The nearest base cycle that suits whole days, where items must keep to them."""
@@ -211,7 +217,7 @@ class BaseCycleSearch:
             return []
         requests = [] if self._is_low_proved else self._reach_down()
         hopeful = np.flatnonzero(self._bounds < self.bar)
-        is_far_hopeful = self.high == math.inf and self._bound_outside(0) < self.bar
+        is_far_hopeful = self.high == math.inf and self._bound_beyond_samples < self.bar
         if not len(hopeful) and is_far_hopeful:
             hopeful = np.array([len(self._bases) - 1])
         if not len(hopeful):
@@ -222,7 +228,7 @@ class BaseCycleSearch:
                 self.low = float(self._bases[max(kept[0] - 1, 0)])
             if len(kept) and kept[-1] + 1 < len(self._bases) and not is_far_hopeful:
                 self.high = float(self._bases[kept[-1] + 1])
-        spread = np.geomspace(*self._bases[hopeful[[0, -1]]], _MOST_PROBES)
+        spread = np.geomspace(self._bases[hopeful[0]], self._bases[hopeful[-1]], _MOST_PROBES)
         places = np.minimum(np.searchsorted(self._bases[hopeful], spread), len(hopeful) - 1)
         lowest = hopeful[self._bounds[hopeful].argmin()]
         probes = self._bases[[lowest, *np.unique(hopeful[places])]]

@@ -123,6 +123,10 @@ class Outline:
         values = self._values if len(self._values) > 1 else np.repeat(self._values, 2)
         return np.asarray(np.interp(cycles, self._padded, values, np.inf, np.inf) / cycles)
 
+    def smooth_rates(self, cycles: Array) -> Array:
+        """An estimate, as if packs could be split."""
+        return np.asarray(np.interp(cycles, self.cycles, self._costs, np.inf, np.inf) / cycles)
+
     @cached_property
     def _least_from_knot(self) -> Array:
         return np.minimum.accumulate((self._values / self.knots)[::-1])[::-1]
@@ -209,7 +213,9 @@ class Outline:
         self._doubts = self._doubts + 2 * pack_doubts * self._pack_costs[1:] + cost_doubts
 
         counts = np.arange(math.ceil(fewest[0] - TIGHT), min(fewest[-1], _MOST_TEETH + 1))
-        steps = np.interp(np.concatenate([counts + TIGHT / 2, counts + 2 * TIGHT]), fewest, low_knots)
+        steps = np.interp(
+            np.concatenate([counts + TIGHT / 2, counts + 2 * TIGHT]), fewest, low_knots
+        )
         finer = np.unique(np.concatenate([knots, low_knots, cost_knots, steps]))
         whole = np.ceil(np.interp(finer, low_knots, fewest) - TIGHT)
         spare = np.where(whole <= _MOST_TEETH, whole - np.interp(finer, high_knots, most), 0)

@@ -20,7 +20,7 @@ from invopt.solving.compilation import CompiledCase, compiled
 from invopt.solving.cycle_search import pinned_packs
 from invopt.solving.local_solves import explore
 from invopt.solving.starts import lay_out
-from invopt.solving.trials import Task, Trial
+from invopt.solving.trials import Task
 
 _MOST_ITERATIONS = 120
 
@@ -146,10 +146,14 @@ def _solve_together(
     )
     if any((group.lower < group.upper).any() for group in lanes):
         options = {"max_iter": _MOST_ITERATIONS}
-        if ipopt.run_ipopt(lanes, warm=False, shared=shared, options=options).code not in ipopt.SOLVED:
+        if (
+            ipopt.run_ipopt(lanes, warm=False, shared=shared, options=options).code
+            not in ipopt.SOLVED
+        ):
             return None
 
-    trials, factors, rule_prices = list(mix.trials), np.ones(len(tasks)), {}
+    trials, factors = list(mix.trials), np.ones(len(tasks))
+    rule_prices: dict[int, dict[str, float]] = {}
     for group, ((case, moves), places) in zip(lanes, groups.items(), strict=True):
         x, multipliers = group.x[:, : len(case.variable_names)], group.multipliers
         multipliers = multipliers[:, : len(case.row_kinds)]

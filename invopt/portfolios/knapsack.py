@@ -77,7 +77,11 @@ class Knapsack:
         rows = np.hstack([usage.T, np.zeros((count, len(bases))), -np.eye(count), np.eye(count)])
         amounts = lagrangian.amounts / lagrangian.magnitudes
         whole = len(policies) + len(bases)
-        upper = [np.ones(whole), np.where(is_equality, np.inf, leeway), np.where(is_equality, np.inf, 0)]
+        upper = [
+            np.ones(whole),
+            np.where(is_equality, np.inf, leeway),
+            np.where(is_equality, np.inf, 0),
+        ]
         matrix, totals = links
         matrix.resize((matrix.shape[0], len(goal)))
         found = milp(

@@ -35,7 +35,10 @@ class LinkedSearch:
     """`fees` has the cost of a delivery, for each supplier that links its items."""
 
     def __init__(
-        self, instances: Sequence[Instance], limits: Sequence[SharedLimit], fees: Mapping[str, float]
+        self,
+        instances: Sequence[Instance],
+        limits: Sequence[SharedLimit],
+        fees: Mapping[str, float],
     ) -> None:
         self.is_small = len(instances) <= FEW_ITEMS
         self.plan: Plan | None = None
@@ -50,7 +53,9 @@ class LinkedSearch:
 
         items = prepare(instances, [priced(model_of(item)[0]) for item in instances])
         suppliers = [
-            supplier_of(name, fee, {p: i for p, i in enumerate(items) if i.instance.supplier == name})
+            supplier_of(
+                name, fee, {p: i for p, i in enumerate(items) if i.instance.supplier == name}
+            )
             for name, fee in fees.items()
         ]
         self._effort = _THOROUGH if self.is_small else _BRISK

@@ -95,12 +95,9 @@ class Multiples:
         if self._is_cut or not self.has_better_runaway or not self._best:
             return
         cycles = np.array(_spread(max(_cycle_of(self._best), self.shortest), self.longest))
-        rates = [
-            np.interp(cycles, *np.array(sampled).T, np.inf, np.inf)
-            for curve in self.usable
-            for sampled in [[(t, curve.samples[t].cost / t) for t in curve.outline.cycles.tolist()]]
-        ]
-        least = np.min(rates, axis=0, initial=np.inf) + np.zeros(len(cycles))
+        least = np.full(len(cycles), np.inf)
+        for curve in self.usable:
+            least = np.minimum(least, curve.outline.smooth_rates(cycles))
         if len(falls := np.flatnonzero(least[2:] < least[1:-1])):
             self._is_cut, self.longest = True, cycles[falls[0] + 1]
             self.curves = [

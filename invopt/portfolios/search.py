@@ -145,12 +145,17 @@ class _Report:
         if not trial.case.is_stocked:
             result.message = self._why_left_out(place, search, plan)
         if place in self.lagrangian.supplied:
-            result.delivery = {"supplier": item.instance.supplier, "every": plan.mix.multiples[place]}
+            result.delivery = {
+                "supplier": item.instance.supplier,
+                "every": plan.mix.multiples[place],
+            }
             if plan.mix.multiples[place] and "order_multiple" in item.numbers:
                 # Only with its cycle fixed may an item in packs have stock left over.
                 result.instance = item.instance.changed(cycle_length=item.numbers["cycle_length"])
             search = Search(item)  # Its trials at other cycles are no candidates for this one.
-        result.candidates = candidates(replace(search, trials=[*search.trials, trial], winner=trial))
+        result.candidates = candidates(
+            replace(search, trials=[*search.trials, trial], winner=trial)
+        )
         result.usage = _usage(self.limits, trial)
         return result
 

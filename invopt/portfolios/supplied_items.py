@@ -17,6 +17,7 @@ from invopt.modelling.structure import Structure
 from invopt.numerics import RESOLVED, TINY, Array
 from invopt.portfolios.cost_curves import PACKS, Curve, Sample
 from invopt.problems.instance import model_of
+from invopt.solving.compilation import CompiledCase
 from invopt.solving.cycle_search import packs_of, with_spread
 from invopt.solving.local_solves import explore
 from invopt.solving.sampling import is_rough
@@ -78,7 +79,7 @@ def supplier_of(name: str, order_cost: float, items: dict[int, Item]) -> Supplie
     groups = defaultdict(list)
     for place, item in items.items():
         groups[item.structure].append(place)
-    members = []
+    members: list[Supplied] = []
     for structure, places in groups.items():
         timed = _timed(structure, [items[place] for place in places], usual)
         members += map(Supplied, places, map(items.__getitem__, places), timed)
@@ -150,7 +151,7 @@ def _is_rough(trial: Trial) -> bool:
 
 def _pack_costs(tasks: Sequence[Task], trials: Sequence[Trial | None]) -> list[float]:
     """What a pack that is only left over adds to the net cost, where nothing else is free."""
-    groups = defaultdict(dict[int, Trial])
+    groups: dict[CompiledCase, dict[int, Trial]] = defaultdict(dict)
     for place, trial in enumerate(trials):
         if trial is not None:
             groups[trial.compiled][place] = trial

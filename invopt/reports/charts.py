@@ -45,6 +45,9 @@ def costs(result: Result | PortfolioResult | Sequence[Result], ax: Axes | None =
             )
         title = f"costs of {counted(f'{len(groups[0].items):,}', 'item')}"
         terms, lines = groups[0].terms, totals.added_cost_lines(groups[0].items)
+        suppliers = result.suppliers if isinstance(result, PortfolioResult) else {}
+        if deliveries := sum(each["cost_rate"] for each in suppliers.values()):
+            lines.others["deliveries"] = lines.others.get("deliveries", 0) + deliveries
     ax = prepared(ax, name, title, terms.heading("cost"))
     colours = [GREEN if cost < 0 else BLUE for cost in lines.others.values()] + [RED]
     rows = sorted(zip(lines.labelled(terms), colours, strict=False), key=lambda row: row[0][1])

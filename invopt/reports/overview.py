@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
+from invopt.errors import first_few
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.text import TextTable, naming, tabulated
 from invopt.reports.totals import NOISE, Group, added_cost_lines, alike, to_rate
@@ -54,9 +56,29 @@ def portfolio_summary(result: PortfolioResult) -> str:
     terms = Terms.of(result)
     total = terms.amount("objective", result.objective)
     text = f"The {terms.goal} of {_items(len(result.items))} is {total}."
+    if result.suppliers:
+        deliveries = sum(each["cost_rate"] for each in result.suppliers.values())
+        text += f" That counts {terms.amount('cost_rate', deliveries)} for deliveries."
     if result.bound is not None:
         text += f" The bound on any plan is {terms.amount('objective', result.bound)}."
+    left_out = [
+        item.name or item.sku or f"item {place}"
+        for place, item in enumerate(result.items, 1)
+        if not item.values["orders_per_time"]
+    ]
+    text += f" Not stocked: {first_few(left_out)}." * bool(left_out)
     return text + "".join(map(_waste_and_saving, alike(result.items)))
+
+
+def deliveries(result: PortfolioResult) -> TextTable:
+    """How often each supplier comes, and what that costs."""
+    joining = Counter(i.delivery["supplier"] for i in result.items if i.delivery.get("every"))
+    texts = {
+        "Supplier": list(result.suppliers),
+        "Items": [f"{joining[name]:,}" for name in result.suppliers],
+    }
+    rows = [(Terms.of(result), each) for each in result.suppliers.values()]
+    return tabulated("Deliveries", texts, rows, ("cycle_length", "cost_rate"))
 
 
 def wasters(group: Group) -> TextTable:

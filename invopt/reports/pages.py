@@ -117,6 +117,7 @@ def items_page(
 
     solved = [item for item in items if item.status == "optimal"]
     groups = alike(items)
+    is_whole = bool(portfolio and portfolio.suppliers) and len(groups) == 1
     if portfolio is None:
         lead = [text.status_count(item.status for item in items)]
         lead += overview.table_totals(items)
@@ -134,8 +135,10 @@ def items_page(
         lead=lead,
         warnings=portfolio.warnings if portfolio else [],
         plots=[
-            picture(figure_of(charts.costs, group.items)) for group in groups[:_MOST_COST_PLOTS]
+            picture(figure_of(charts.costs, portfolio if is_whole else group.items))
+            for group in groups[:_MOST_COST_PLOTS]
         ],
+        summary=[overview.deliveries(portfolio)] if portfolio else [],
         wasters=[overview.wasters(group) for group in groups],
         limit_users=[overview.limit_users(portfolio, name) for name in portfolio.constraints]
         if portfolio
@@ -171,7 +174,7 @@ def notebook_html(result: Result | PortfolioResult) -> str:
     if isinstance(result, PortfolioResult):
         words, grids = (
             overview.portfolio_summary(result),
-            [text.items(result.items[:_NOTEBOOK_ROWS])],
+            [overview.deliveries(result), text.items(result.items[:_NOTEBOOK_ROWS])],
         )
     elif result.status == "optimal":
         words = text.recommendation(result)

@@ -270,10 +270,17 @@ def _item_row(item: Result) -> Row:
     return terms, values
 
 
+def _joins(every: int | None) -> str:
+    return {None: "", 0: "none", 1: "each delivery"}.get(every, f"1 in {every}")
+
+
 def items(results: Sequence[Result]) -> TextTable:
     texts = naming(list(enumerate(results, 1)))
     if any(each.status != "optimal" for each in results):
         texts["Status"] = [each.status for each in results]
+    if any(each.delivery for each in results):
+        texts["Supplier"] = [each.delivery.get("supplier", "") for each in results]
+        texts["Joins"] = [_joins(each.delivery.get("every")) for each in results]
     says_something = {
         "fill_rate": any(each.values.get("fill_rate", 1) < 1 - NOISE for each in results),
         "spoiled_fraction": any(each.values.get("spoiled_fraction") for each in results),
