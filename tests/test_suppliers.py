@@ -9,10 +9,8 @@ import pytest
 from helpers import outcome
 from pytest import approx
 from random_portfolios import fault_of
-from typer.testing import CliRunner
 
 import invopt
-from invopt.cli.commands import app
 
 FIELDS = ("demand_rate", "order_cost", "unit_cost", "holding_cost", "decay_rate")
 FRESH = [
@@ -81,7 +79,7 @@ def test_it_beats_silvers_heuristic_in_any_units(money, time):
     assert [item.values["cycle_length"] for item in result.items] == approx(
         [every * farm["cycle_length"] for every in multiples(result)]
     )
-    assert multiples(result) == [1, 1, 1, 2, 2]
+    assert multiples(result) == [1, 1, 2, 3, 3]
 
 
 @pytest.mark.parametrize(
@@ -170,7 +168,7 @@ def test_a_copy_keeps_its_supplier():
     assert item != invopt.Instance("general", FRESH[0])
 
 
-def test_a_table_names_its_suppliers(tmp_path):
+def test_a_table_names_its_suppliers(cli, tmp_path):
     table = pd.DataFrame([*FRESH, FRESH[0]]).assign(Vendor=["farm"] * 3 + [None])
     table.to_csv(tmp_path / "items.csv", index=False)
     file = tmp_path / "shop.toml"
@@ -179,9 +177,10 @@ def test_a_table_names_its_suppliers(tmp_path):
         invopt.load(file)
 
     def run(command, output):
-        words = [command, str(file), "--column", "supplier=Vendor", "-o", str(tmp_path / output)]
-        return CliRunner().invoke(app, words, catch_exceptions=False).output
+        return cli(command, file, "--column", "supplier=Vendor", "-o", output).out
 
+    run("report", "plan.html")
+    assert "Deliveries" in (tmp_path / "plan.html").read_text()
     assert "Deliveries" in run("solve", "plan.json")
     result = invopt.load_result(tmp_path / "plan.json")
     alone = invopt.solve(invopt.Instance("general", FRESH[0]))

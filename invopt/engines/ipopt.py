@@ -91,7 +91,8 @@ class _Part:
         live = self.lanes.live
         self.rows[live] = first_row + np.arange(live.sum())
         places = shared.places[group] if shared.places else np.arange(len(self.terms))
-        self.rows[:, self.terms], self.row_scales[:, self.terms] = places, shared.scales[places]
+        self.rows[:, self.terms] = places
+        self.row_scales[:, self.terms] = np.append(shared.scales, 1)[places]
         self.used = self.rows >= 0
         self.used_nonzeros = self.used[:, self.program.jacobian_pattern[0]]
 

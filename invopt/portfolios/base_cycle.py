@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.engines.status import State
-from invopt.numerics import MINOR, NOISE, Array
+from invopt.numerics import MINOR, NOISE, TIGHT, Array
 from invopt.portfolios.multiples import MOST_MULTIPLES, Multiples, Option
 from invopt.portfolios.supplied_items import Request, Supplier, sample
 from invopt.solving.cycle_search import Search
@@ -186,7 +186,9 @@ class BaseCycleSearch:
                     low, high = max(low, first / multiple), min(high, last / multiple)
                     is_held |= bool(each.step)
                     multiples.append(multiple)
-        return base if is_held else min(max(base, low), high), tuple(multiples)
+        if not is_held:
+            base = high if base > high * (1 - TIGHT) else low if base < low * (1 + TIGHT) else base
+        return base, tuple(multiples)
 
     def fitted(self, base: float) -> float:
         """The nearest base cycle that suits whole days, where items must keep to them."""

@@ -134,23 +134,16 @@ def _solve_together(
         usage, ends = np.flatnonzero(case.row_kinds == "usage"), 2 * moves
         terms.append(np.append(usage, len(case.row_kinds) + np.arange(ends)))
         sums.append(np.hstack([np.tile(np.arange(count), (len(places), 1)), chain[places, :ends]]))
-    # One more row, which nothing enters, stands for the open ends of the chains.
-    extra = len(links) + bool(movable)
     shared = ipopt.SharedRows(
-        np.append(amounts, [0.0] * len(links) + [1.0] * bool(movable)),
-        np.append(lagrangian.is_equality, np.arange(extra) < len(links)),
-        np.append(lagrangian.magnitudes / len(tasks), np.ones(extra)),
-        np.zeros(count + extra),
+        np.append(amounts, np.zeros(len(links))),
+        np.append(lagrangian.is_equality, np.ones(len(links), dtype=bool)),
+        np.append(lagrangian.magnitudes / len(tasks), np.ones(len(links))),
+        np.zeros(count + len(links)),
         terms,
         sums,
     )
-    if any((group.lower < group.upper).any() for group in lanes):
-        options = {"max_iter": _MOST_ITERATIONS}
-        if (
-            ipopt.run_ipopt(lanes, warm=False, shared=shared, options=options).code
-            not in ipopt.SOLVED
-        ):
-            return None
+    if not _run_ipopt(lanes, shared):
+        return None
 
     trials, factors = list(mix.trials), np.ones(len(tasks))
     rule_prices: dict[int, dict[str, float]] = {}
@@ -170,6 +163,21 @@ def _solve_together(
     charges = shared.multipliers[:count]
     charges = np.where(lagrangian.is_equality, charges, np.maximum(charges, 0))
     return _Solved(Mix(trials, mix.multiples, cycles), charges, rule_prices)
+
+
+def _run_ipopt(lanes: list[Lanes], shared: ipopt.SharedRows) -> bool:
+    """Whether it solved them. It takes neither a problem nor shared rows without a variable."""
+    if not any((group.lower < group.upper).any() for group in lanes):
+        return True
+    is_linked = any(
+        np.isin(terms, group.program.jacobian_pattern[0])[(places >= 0).any(0)].any()
+        for group, terms, places in zip(lanes, shared.terms, shared.places, strict=True)
+    )
+    options = {"max_iter": _MOST_ITERATIONS}
+    verdict = ipopt.run_ipopt(
+        lanes, warm=False, shared=shared if is_linked else None, options=options
+    )
+    return verdict.code in ipopt.SOLVED
 
 
 def _rule_prices(case: CompiledCase, lanes: Lanes) -> list[dict[str, float]]:
