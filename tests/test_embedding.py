@@ -175,9 +175,11 @@ def test_enumerating_and_switching_agree_with_the_portfolio(limit):
 
 def test_the_number_of_cycles_follows_the_host():
     model = host_of(shipped("variable_cycle"))
-    model.shelf = pyo.Constraint(expr=model.item.peak_stock <= 11)
+    last_offered = invopt.solve(shipped("variable_cycle")).values["cycles"] + 3
+    model.shelf = pyo.Constraint(expr=model.item.peak_stock <= 17)
     solve(model)
-    alone = invopt.solve(shipped("variable_cycle", max_peak_stock=11))
+    alone = invopt.solve(shipped("variable_cycle", max_peak_stock=17))
+    assert alone.values["cycles"] > last_offered
     assert (model.goal(), model.item.cycles.value) == approx(
         (alone.objective, alone.values["cycles"])
     )

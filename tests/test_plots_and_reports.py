@@ -179,13 +179,6 @@ def test_a_page_without_an_optimum_explains(cli):
     assert "shrinks to zero" in Path("a.html").read_text(encoding="utf-8")
 
 
-def test_a_portfolios_page(cli):
-    assert cli("report", example_path("grocery_store"), "-o", "a.html").status == 0
-    page = Path("a.html").read_text(encoding="utf-8")
-    for part in ("cold_room binds", "Largest wasters", "Who uses budget", "24,000"):
-        assert part in page
-
-
 def test_a_tables_page_says_what_was_read_and_why_a_row_has_no_plan():
     total = invopt.Result("Total", "general", "invalid", f"This row is a total. {HOSTILE}")
     page = items_page("a.csv", [total], [{}], {}, account=[HOSTILE])

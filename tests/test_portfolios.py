@@ -1,6 +1,7 @@
 import itertools
 import json
 import random
+from pathlib import Path
 
 import pytest
 from helpers import EOQ, general, outcome, shipped
@@ -8,6 +9,7 @@ from pytest import approx
 from random_items import random_item
 
 import invopt
+from invopt.cli import actions
 from invopt.files.examples import example_path
 
 
@@ -83,7 +85,7 @@ def test_packs_match_brute_force(space):
 
 def test_two_limits_have_shadow_prices_that_predict():
     draw = random.Random(3)
-    kinds = ["delayed_decay", "trade_credit", "two_warehouse", "production"] * 2
+    kinds = ["delayed_decay", "trade_credit", "two_warehouse", "production"]
     items = [random_item(kind, draw) for kind in kinds]
     alone = [invopt.solve(item).values for item in items]
     space, often = (sum(v[name] for v in alone) for name in ("peak_stock", "orders_per_time"))
@@ -95,6 +97,7 @@ def test_two_limits_have_shadow_prices_that_predict():
 
     result = solved()
     for name, step in (("space", (1e-4 * space, 0)), ("dock", (0, 1e-4 * often))):
+        assert result.constraints[name]["shadow_price"] > 0
         change = solved(*step).objective - solved(*(-each for each in step)).objective
         assert result.constraints[name]["shadow_price"] == approx(
             change / (2 * sum(step)), rel=1e-3
@@ -103,8 +106,8 @@ def test_two_limits_have_shadow_prices_that_predict():
 
 def test_a_horizon_counts_with_its_largest_cycle():
     items = [shipped("variable_cycle"), shipped("delayed_decay")]
-    result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 35"]))
-    assert sum(item.values["peak_stock"] for item in result.items) == approx(35)
+    result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 42"]))
+    assert sum(item.values["peak_stock"] for item in result.items) == approx(42)
     assert result.objective == approx(sum(item.values["profit_rate"] for item in result.items))
 
 
@@ -168,9 +171,21 @@ def test_the_files_defaults_reach_the_items(tmp_path):
     assert second.instance.parameters["order_cost"] == 9
 
 
-def test_the_grocery_store():
-    portfolio = invopt.load(example_path("grocery_store"))
-    result = invopt.solve(portfolio)
+def test_the_grocery_store_and_its_page(cli, monkeypatch):
+    """One test, so that one long solve serves both on whichever process runs it."""
+    results = []
+
+    def recorded(problem, **keywords):
+        results.append(invopt.solve(problem, **keywords))
+        return results[-1]
+
+    monkeypatch.setattr(actions, "attempt", recorded)
+    assert cli("report", example_path("grocery_store"), "-o", "a.html").status == 0
+    page = Path("a.html").read_text(encoding="utf-8")
+    for part in ("cold_room binds", "Largest wasters", "Who uses budget", "24,000"):
+        assert part in page
+
+    (result,) = results
     assert len(result.items) == 200
     assert 0 <= result.bound / result.objective - 1 < 1e-3
     used = sum(

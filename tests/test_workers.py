@@ -189,6 +189,7 @@ def test_a_cluster_gives_the_same_table(items, client, cli):
 
 def test_a_worker_killed_in_mid_run_loses_no_row(items, client, monkeypatch, tmp_path):
     monkeypatch.setattr(rows, "_LARGEST_CHUNK", 50)
+    items = items[:200]  # Two chunks for each worker.
     parent, marker = os.getpid(), tmp_path / "killed"
 
     def kills_one_worker(block):
@@ -214,6 +215,7 @@ def test_an_unreachable_scheduler_is_a_fault_of_the_call(items, cli):
 
 @pytest.mark.parametrize("workers", ["1", "2"])
 def test_resume_goes_on_after_ctrl_c(items, cli, workers):
+    items = items[:300]  # Six chunks, so that some are left when the first is kept.
     items.to_csv("items.csv", index=False)
     arguments = ["solve", "items.csv", "--verify", "--workers", workers, "-o", "plan.csv"]
     process = subprocess.Popen(
@@ -232,7 +234,7 @@ def test_resume_goes_on_after_ctrl_c(items, cli, workers):
     assert 0 < kept < len(items)
 
     with journal.open("a") as file:
-        file.write('599 {"format": 1, "na')
+        file.write('299 {"format": 1, "na')
     assert f"after {kept} rows" in cli(*arguments, "--resume").err
     assert not journal.exists()
     resumed, whole = pd.read_csv("plan.csv"), invopt.solve_table(items)
