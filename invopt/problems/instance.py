@@ -114,11 +114,10 @@ class Instance:
         if is_losing and "backorder_cost" not in effective and found.takes_laws:
             effective |= _without_waiting(effective)
         features, laws = _implied(found, tuple(effective))
-        faults = [
-            fault
-            for fault in combination_faults(found, laws, effective | features)
-            if is_whole or not any(key in fault for key in given if key not in self._parameters)
-        ]
+        faults = list(combination_faults(found, laws, effective | features))
+        if not is_whole:
+            refused = given.keys() - self._parameters.keys()
+            faults = [fault for fault in faults if not any(key in fault for key in refused)]
         self._numbers, options = _flattened(effective)
         rules = _rules(found, effective, self._constraints, faults)
         if self._data:
@@ -278,6 +277,8 @@ def _table(value: Any, what: str) -> dict[str, Any]:
 
 def named_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
     """Constraints by name. In a plain list, each text is its own name."""
+    if constraints is None:
+        return {}
     if isinstance(constraints, str):
         constraints = [constraints]
     if isinstance(constraints, list | tuple):
@@ -317,11 +318,7 @@ def _rules(
     constraints: Mapping[str, Any],
     faults: list[str],
 ) -> tuple[Rule, ...]:
-    rules = [
-        Rule(name, f"{name[4:]} {'>=' if name[1] == 'i' else '<='} {name}")
-        for name in parameters
-        if name.startswith(("min_", "max_")) and name not in formulation.declared
-    ]
+    rules = list(_limits(formulation, tuple(parameters)))
     for name, statement in constraints.items():
         try:
             if name in parameters and name not in YIELDING:
@@ -339,6 +336,15 @@ def _rules(
     return tuple(rules)
 
 
+@lru_cache(maxsize=4096)
+def _limits(formulation: Formulation, given: tuple[str, ...]) -> tuple[Rule, ...]:
+    return tuple(
+        Rule(name, f"{name[4:]} {'>=' if name[1] == 'i' else '<='} {name}")
+        for name in given
+        if name.startswith(("min_", "max_")) and name not in formulation.declared
+    )
+
+
 def _keeps_shelf_life(rule: Rule) -> bool:
     return isinstance(rule.statement, str) and any(
         getattr(part.left, "id", "") in ("stockout_time", "cycle_length")
@@ -351,7 +357,9 @@ def _keeps_shelf_life(rule: Rule) -> bool:
 def _implied(
     formulation: Formulation, given: tuple[str, ...]
 ) -> tuple[dict[str, bool], tuple[type[Law], ...]]:
-    return dict.fromkeys(formulation.features_of(given), True), formulation.laws_among(given)
+    """The features that these names imply, and those of their laws that look at the numbers."""
+    laws = tuple(law for law in formulation.laws_among(given) if law.has_checks())
+    return dict.fromkeys(formulation.features_of(given), True), laws
 
 
 @lru_cache(maxsize=4096)

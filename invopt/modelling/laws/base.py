@@ -46,6 +46,12 @@ class Law:
         return cls(**{name: value for name, value in values.items() if value is not None})
 
     @classmethod
+    def has_checks(cls) -> bool:
+        """Whether it has a `faults` or a `may_end` of its own. Long tables skip the others."""
+        own = (vars(each) for each in cls.__mro__ if each is not Law)
+        return any("faults" in each or "may_end" in each for each in own)
+
+    @classmethod
     def faults(cls, given: Mapping[str, Any]) -> Iterable[str]:
         """Among parameters that are each valid alone."""
         return ()
