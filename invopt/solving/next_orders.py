@@ -194,7 +194,7 @@ class NextOrders:
         if limits.step and self.structure.has_shortages:  # Stock may last until the next order.
             offered.append(limits.stock_times(np.round(ages / limits.step) * limits.step, time))
         to_the_end = limits.horizon - time
-        return np.minimum(np.hstack([*offered, to_the_end]), to_the_end)
+        return np.asarray(np.minimum(np.hstack([*offered, to_the_end]), to_the_end))
 
     def _quantities(self, needed: Array) -> Array:
         """What covers each need; and side by side with that, the same raised to each break."""

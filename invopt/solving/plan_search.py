@@ -30,6 +30,7 @@ from invopt.solving.horizon_search import HorizonSearch
 from invopt.solving.next_orders import Orders, penalty_on
 from invopt.solving.order_limits import has_additive_goal, limited_shares, rules_left_out
 from invopt.solving.order_programme import Plan, Programme
+from invopt.solving.repacking import repacked
 from invopt.solving.sampling import is_rough, laws_of
 from invopt.solving.starts import relative_excess
 from invopt.solving.trials import Pins, Task, Trial, with_cycles
@@ -63,6 +64,7 @@ class PlanSearch(HorizonSearch):
     """Each count and choice that Ipopt has had, or that the programme has shown to be worse."""
     _centres: list[Trial] = field(default_factory=list)
     """Those whose surroundings have been searched."""
+    _repacked: list[Trial] = field(default_factory=list)
     _penalties: Setting = field(default_factory=dict)
     """The Lagrange multipliers of the limits on shares."""
 
@@ -149,9 +151,9 @@ class PlanSearch(HorizonSearch):
         doubt = _GRID_ERROR * self._money + programme.pack_cost
         return value + self._own_costs(setting) - doubt < self._best_value()
 
-    def _best(self, pins: Pins = ()) -> Trial | None:
+    def _best(self, pins: Pins = (), cycles: int = 0) -> Trial | None:
         optima = (t for t in self.in_state(State.OPTIMUM) if t.pins[: len(pins)] == pins)
-        return min(optima, key=_by_value, default=None)
+        return min((t for t in optima if cycles in (0, t.case.cycles)), key=_by_value, default=None)
 
     def _best_value(self, pins: Pins = ()) -> float:
         return best.value if (best := self._best(pins)) else math.inf
@@ -245,7 +247,31 @@ class PlanSearch(HorizonSearch):
                     break
                 self._centres.append(best)
                 least = min(least, (yield from self._look_around(best, setting, pins)))
+        if self._can_save_packs(setting, pins):
+            yield from self._repack(programme, pins)
         return least
+
+    def _can_save_packs(self, setting: Setting, pins: Pins) -> bool:
+        """Whether an order's packs leave its times or its demand any freedom."""
+        structure = self.item.structure
+        return structure.has("order_multiple") and (
+            structure.has_shortages or len(setting) > len(pins)
+        )
+
+    def _repack(self, programme: Programme, pins: Pins) -> Steps[None]:
+        """The best plan, and that of each neighbouring count if a pack less would make it win."""
+        for _ in range(_MOST_TURNS):
+            if (best := self._best(pins)) is None:
+                return
+            for cycles in (best.case.cycles, *self._neighbours(best)):
+                leader = self._best(pins, cycles)
+                if cycles == 1 or leader is None or leader in self._repacked:
+                    continue
+                if leader.value - programme.pack_cost <= self._best_value():
+                    self._repacked.append(leader)
+                    self.trials += yield from repacked(self.item, leader, self._best_value())
+            if self._best_value(pins) > best.value - CLEARLY * self._money:
+                return
 
     def _look_around(self, best: Trial, like: Setting, pins: Pins) -> Steps[float]:
         """Whole choices give each plan its own best setting, so those nearby are tried too."""
@@ -306,7 +332,8 @@ class PlanSearch(HorizonSearch):
         error = 3 * abs(first.value + extra - reached) + _REFINED_ERROR * self._money
         rivals = [plan for plan in others if plan.value + extra - error < self._best_value(pins)]
         is_settled = len(setting) == len(pins) and not self._penalties
-        if self._is_discrete and not is_settled:  # Another count may suit other values better.
+        if (self._is_discrete and not is_settled) or self._can_save_packs(setting, pins):
+            # Ipopt may gain more on another count than on this one.
             near = (p for m, p in _leaders(plans).items() if abs(m - first.cycles) == 1)
             rivals += [plan for plan in near if self._may_win(programme, setting, plan.value)]
         if self._is_discrete or is_settled or not self._best(pins):
