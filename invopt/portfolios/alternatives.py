@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from invopt.engines.status import State
-from invopt.numerics import NOISE
+from invopt.numerics import NOISE, PROVED
+from invopt.portfolios.base_cycle import BaseCycleSearch, Effort, search_base_cycles
 from invopt.portfolios.knapsack import Policy
 from invopt.portfolios.lagrangian import Round
 from invopt.solving.cycle_search import Search, fractional_packs, packs_of
@@ -15,8 +16,9 @@ from invopt.solving.local_solves import explore
 from invopt.solving.solve import search_all
 from invopt.solving.trials import Task, Trial
 
-_NEAR_BASES = tuple(1.12**power for power in range(-7, 8))
-_NEAR_MULTIPLES = 3
+_MOST_BASES, _LEAST_BASES = 120, 10
+"""How many other base cycles are tried: the first, shared among the items, or else the second."""
+_NEAR_MULTIPLES, _SURVEY_ROUNDS = 6, 4
 
 
 def key_of(trial: Trial) -> tuple[Any, ...]:
@@ -90,20 +92,32 @@ def by_rising_loss(options: Sequence[Sequence[Trial]]) -> Iterator[tuple[float, 
                 heapq.heappush(heap, (loss + extra, (*demotions, place)))
 
 
-def other_deliveries(priced: Round, cycles: Sequence[float], *, widely: bool) -> Iterator[Policy]:
-    """The supplied items' policies at other multiples, and if `widely`, at other base cycles."""
-    wanted = []
-    for search, cycle in zip(priced.base_cycles, cycles, strict=True):
-        usual = cycle or search.supplier.usual_cycle
-        bases = {usual, *(search.fitted(usual * factor) for factor in _NEAR_BASES if widely)}
+def other_deliveries(priced: Round, slack: float, *, widely: bool) -> Iterator[Policy]:
+    """The supplied items' policies at other multiples, and if `widely`, at other base cycles.
+
+    Only those that lose less than `slack` at these charges can improve the plan.
+    """
+    wanted, suppliers = [], priced.base_cycles
+    if widely:
+        effort = Effort(PROVED, _SURVEY_ROUNDS, 0, slack)
+        suppliers = [
+            BaseCycleSearch(each.supplier, [member.alone for member in each.members], effort)
+            for each in suppliers
+        ]
+        search_base_cycles(suppliers)
+    count = max(_MOST_BASES // len(priced.searches), _LEAST_BASES)
+    for search, cycle in zip(suppliers, priced.mix.cycles, strict=True):
+        bases = {cycle, *(search.runners_up(count) if widely else ())} - {0}
         for each in search.joining:
             place = each.member.place
             yield from (Policy(place, each.idle, 0, base) for base in (0, *bases) if each.idle)
-            wanted += [
-                (each.member, option.multiple, base)
-                for base in bases
-                for option in each.options(base, _NEAR_MULTIPLES)
-            ]
+            for base in bases:
+                near = each.options(base, _NEAR_MULTIPLES if widely else _NEAR_MULTIPLES // 2)
+                wanted += [
+                    (each.member, option.multiple, base)
+                    for option in near
+                    if option.rate <= min(near[0].rate, each.idle_rate) + slack
+                ]
     items = [member.at(multiple * base) for member, multiple, base in wanted]
     searches = search_all(items, finish=False, thorough=False)
     solved = [(w, s, s.winner) for w, s in zip(wanted, searches, strict=True) if s.winner]

@@ -23,6 +23,7 @@ from invopt.solving.trials import Trial
 _FIRST_REACH, _FURTHER, _MOST_FURTHER = 3, 8, 4
 """The range of T starts this far below its guess. Without a plan, it grows so much, so often."""
 _MOST_PROBES, _MOST_OPTIONS, _MOST_STEPPED = 40, 6, 3000
+_SAME_VALLEY = 5e-3
 
 
 class Effort(NamedTuple):
@@ -31,6 +32,8 @@ class Effort(NamedTuple):
     rounds: int
     splits: int
     """At how many base cycles a round may branch on whole packs."""
+    slack: float = 0
+    """Base cycles that cost up to so much more than the best are looked into as well."""
 
 
 class Pick(NamedTuple):
@@ -78,6 +81,7 @@ class BaseCycleSearch:
         self.high = math.inf
         self._is_low_proved, self._widenings = False, 0
         self._bases = self._bounds = np.zeros(0)
+        self._possible = np.zeros(0, dtype=bool)
         self._tried: set[tuple[float, tuple[int, ...]]] = set()
         idle = {m: Pick(m.alone, m.idle) for m in self.joining if m.idle}
         if len(idle) == len(self.joining):
@@ -86,7 +90,11 @@ class BaseCycleSearch:
     @property
     def bar(self) -> float:
         """Only a bound below this is worth a closer look."""
-        return self.best.net_cost - self._allowance if self.best else math.inf
+        return self._ceiling - self._allowance
+
+    @property
+    def _ceiling(self) -> float:
+        return self.best.net_cost + self.effort.slack if self.best else math.inf
 
     @property
     def _allowance(self) -> float:
@@ -117,9 +125,9 @@ class BaseCycleSearch:
             bases, bounds = np.append(bases, whole), np.append(bounds, their_bounds)
             possible = np.append(possible, np.ones(len(whole), dtype=bool))
         order = np.argsort(bases)
-        self._bases, self._bounds, possible = bases[order], bounds[order], possible[order]
+        self._bases, self._bounds, self._possible = bases[order], bounds[order], possible[order]
         self.bound = min(float(self._bounds.min()), self._bound_outside(high))
-        hopeful = np.flatnonzero(possible & (self._bounds < self.bar))
+        hopeful = self._hopeful()
         for place in hopeful[np.argsort(self._bounds[hopeful])[:_MOST_PROBES]]:
             if (candidate := self._made_sure(float(self._bases[place]))) not in self._tried:
                 self._tried.add(candidate)
@@ -127,6 +135,25 @@ class BaseCycleSearch:
             if self.best:
                 break
         return None
+
+    def _hopeful(self) -> Array:
+        return np.flatnonzero(self._possible & (self._bounds < self.bar))
+
+    def runners_up(self, count: int) -> set[float]:
+        """The base cycles in the bound's deepest valleys, and an even spread beside them."""
+        if not self.joining or not len(hopeful := self._hopeful()):
+            return set()
+        bases, bounds = self._bases[hopeful], self._bounds[hopeful]
+        padded = np.concatenate([[np.inf], bounds, [np.inf]])
+        valleys = np.flatnonzero((bounds <= padded[:-2]) & (bounds <= padded[2:]))
+        if any(each.step and not each.idle for each in self.joining):
+            valleys = np.arange(len(bases))
+        kept: list[float] = []
+        for base in bases[valleys[np.argsort(bounds[valleys])]].tolist():
+            if len(kept) < count and all(abs(base / other - 1) > _SAME_VALLEY for other in kept):
+                kept.append(base)
+        spread = np.geomspace(bases[0], bases[-1], count // 2).tolist()
+        return {*(self._made_sure(base)[0] for base in kept), *map(self._fitted, spread)}
 
     def _total(self, bases: Array, lines: Sequence[tuple[Array, Array]]) -> Array:
         costs = np.full(len(bases), self.supplier.order_cost)
@@ -190,7 +217,7 @@ class BaseCycleSearch:
             base = high if base > high * (1 - TIGHT) else low if base < low * (1 + TIGHT) else base
         return base, tuple(multiples)
 
-    def fitted(self, base: float) -> float:
+    def _fitted(self, base: float) -> float:
         """The nearest base cycle that suits whole days, where items must keep to them."""
         step = min((each.step for each in self.joining if each.step), default=0)
         if not step:
@@ -225,7 +252,7 @@ class BaseCycleSearch:
         if not len(hopeful):
             return requests
         if self.best:
-            kept = np.flatnonzero(self._bounds <= self.best.net_cost)
+            kept = np.flatnonzero(self._bounds <= self._ceiling)
             if len(kept) and self._is_low_proved:
                 self.low = float(self._bases[max(kept[0] - 1, 0)])
             if len(kept) and kept[-1] + 1 < len(self._bases) and not is_far_hopeful:
@@ -243,7 +270,7 @@ class BaseCycleSearch:
     def _reach_down(self) -> list[Request]:
         """Below some T, the deliveries alone cost more than the best plan leaves for them."""
         if self.best:
-            spare = max(self.best.net_cost - self._least_of_items, NOISE * self.size)
+            spare = max(self._ceiling - self._least_of_items, NOISE * self.size)
             shortest = self.supplier.order_cost / spare
             if shortest >= self.low:
                 self._is_low_proved = True

@@ -57,6 +57,18 @@ class Knapsack:
             for place, (trial, multiple) in enumerate(zip(mix.trials, mix.multiples, strict=True))
         )
 
+    def drop_cycles(self, mix: Mix) -> None:
+        """Forget the policies at these base cycles, for the suppliers that have others."""
+        supplied = self._lagrangian.supplied
+        bases = {
+            k: (supplied[p.place][0], p.cycle) for k, (p, _, _) in self._known.items() if p.cycle
+        }
+        dropped = set(enumerate(mix.cycles))
+        with_others = {number for number, _ in set(bases.values()) - dropped}
+        for key, base in bases.items():
+            if base in dropped and base[0] in with_others:
+                del self._known[key]
+
     def best_mix(self, charges: Array, gap: float, leeway: float = 0) -> Mix | None:
         """To within `gap` of net cost. A limit may be passed by `leeway`, at its charge."""
         lagrangian, known = self._lagrangian, list(self._known.values())

@@ -28,7 +28,7 @@ _ROUGH = 1e-3
 _THOROUGH, _BRISK = Effort(3 * CLEARLY, 40, 40), Effort(PROVED / 2, 10, 1)
 _LEEWAYS = (0, 0.01, 0.03, 0.1, 0.3)
 """The shares by which a mix may pass the limits before its policies are solved together."""
-_NEAR_COUNTS = 6
+_NEAR_COUNTS, _OTHER_CYCLES = 6, 5
 
 
 class LinkedSearch:
@@ -176,11 +176,19 @@ class LinkedSearch:
             for trial in trials * (place not in lagrangian.supplied)
         )
         lagrangian.set_charges(priced.charges)
-        knapsack.add(other_deliveries(priced, priced.mix.cycles, widely=self.is_small))
+        if lagrangian.suppliers:
+            slack = max(self.plan.net_cost - priced.value, 0) if self.plan else lagrangian.size
+            knapsack.add(other_deliveries(priced, slack, widely=self.is_small))
         gap = (CLEARLY if self.is_small else PROVED / 10) * abs(priced.value)
         for leeway in _LEEWAYS if self.is_small else _LEEWAYS[:1]:
             if mix := knapsack.best_mix(priced.charges, gap, leeway):
                 self._consider(mix)
+        # A cycle that is second best as it stands may be the best once it can stretch.
+        for _ in range(_OTHER_CYCLES if self.is_small and lagrangian.suppliers else 0):
+            if not (mix := knapsack.best_mix(priced.charges, gap, _LEEWAYS[2])):
+                break
+            self._consider(mix)
+            knapsack.drop_cycles(mix)
         if feasible and (self.plan is None or feasible[0].net_cost < self.plan.net_cost):
             self._consider(feasible[0].mix)
 
