@@ -51,7 +51,8 @@ def report(what, figure, target=None, *, at_most=False):
         verdict = (
             f"({'met' if is_met else 'MISSED'}: at {'most' if at_most else 'least'} {target:g})"
         )
-    print(f"{what:<68}{figure:>10.3g}  {verdict}", flush=True)
+    shown = f"{figure:,}" if isinstance(figure, int) else f"{figure:.3g}"
+    print(f"{what:<68}{shown:>10}  {verdict}", flush=True)
 
 
 def warm_up():

@@ -11,8 +11,16 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from ordinary_items import items, wrong_verdicts
 
 count, draw = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000, random.Random(0)
-results, wrong = wrong_verdicts(items(draw, count), draw)
-for result, fault in wrong:
-    print(result.instance, fault, result.message, sep="\n  ")
-counts = ", ".join(f"{n:,} {status}" for status, n in Counter(r.status for r in results).items())
-report(f"{counts}: wrong verdicts", len(wrong), 0, at_most=True)
+# Items with the same parameters share their compiled models, so they go together.
+every = sorted(items(draw, count), key=lambda item: sorted(item.parameters))
+statuses, faults = Counter(), 0
+for first in range(0, count, 250):
+    results, wrong = wrong_verdicts(every[first : first + 250], draw)
+    statuses.update(result.status for result in results)
+    faults += len(wrong)
+    for result, fault in wrong:
+        print(dict(result.instance.parameters), fault, result.message, sep="\n  ", flush=True)
+    print(f"{statuses.total():,} items", end="\r", file=sys.stderr)
+for status, number in statuses.most_common():
+    report(f"ordinary items that are {status}", number)
+report("  failed, or contradicted by a sampled policy", faults, 0, at_most=True)

@@ -51,9 +51,11 @@ def test_a_bound_that_its_plan_beats_is_reported(monkeypatch):
     sound = invopt.solve(portfolio)
     assert (sound.bound, sound.warnings) == (approx(sound.objective), [])
     honest = lagrangian.Round
-    monkeypatch.setattr(
-        lagrangian, "Round", lambda charges, bound, *rest: honest(charges, bound + 1, *rest)
-    )
+
+    def too_high(charges, value, bound, *rest):
+        return honest(charges, value, bound + 1, *rest)
+
+    monkeypatch.setattr(lagrangian, "Round", too_high)
     corrupted = invopt.solve(portfolio)
     assert corrupted.bound is None
     assert "beats its own bound" in corrupted.warnings[0]

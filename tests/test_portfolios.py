@@ -106,8 +106,8 @@ def test_two_limits_have_shadow_prices_that_predict():
 
 def test_a_horizon_counts_with_its_largest_cycle():
     items = [shipped("variable_cycle"), shipped("delayed_decay")]
-    result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 42"]))
-    assert sum(item.values["peak_stock"] for item in result.items) == approx(42)
+    result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 40"]))
+    assert sum(item.values["peak_stock"] for item in result.items) == approx(40)
     assert result.objective == approx(sum(item.values["profit_rate"] for item in result.items))
 
 
