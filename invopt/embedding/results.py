@@ -26,6 +26,8 @@ def result_of(block: Any) -> Result:
         InputError: If the block has not been solved.
         SolveError: If its policy runs away, breaks a constraint or fails the check.
     """
+    if curve := getattr(block, "_invopt_curve", None):
+        return curve.result(block)  # type: ignore[no-any-return]
     about = embedded(block)
     if about is None:
         raise InputError("this is no invopt block. Give one that invopt.block returned.")
