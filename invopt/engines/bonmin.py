@@ -5,7 +5,9 @@ from __future__ import annotations
 import json
 import subprocess
 import sys
+import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,7 +15,9 @@ from typing import Any
 import casadi
 import numpy as np
 
+from invopt.engines.options import solver_value
 from invopt.engines.program import Lanes
+from invopt.errors import InputError
 from invopt.numerics import Array
 
 _OPTIONS = {
@@ -27,12 +31,23 @@ _OPTIONS = {
     "sb": "yes",
     "option_file_name": "",
 }
+_LIMIT = "LIMIT_EXCEEDED"
+_NO_POINT = 1e49
+"""Without a feasible point, Cbc reports an objective of 1e50 or more."""
+_SHARE_TO_STOP, _MOST_TO_STOP = 0.15, 2.0
+"""The share of the time, and the most seconds, that Bonmin gets to stop and write its answer."""
 
 
 def choose_integers(
     lanes: Lanes, is_integer: Array, options: Mapping[str, Any], seconds: float, *, tee: bool
 ) -> tuple[Array | None, str]:
-    """The best point that Bonmin finds for the one lane, or None; and its status."""
+    """The best point that Bonmin finds for the one lane, or None; and its status.
+
+    It returns within `seconds` of wall time. At that or any other limit, the status is
+    "LIMIT_EXCEEDED", and the point is the best feasible one so far.
+    """
+    deadline = time.monotonic() + seconds
+    options = {name: solver_value(name, value) for name, value in options.items()}
     program, inputs = lanes.program, lanes.inputs[0]
     scales = np.where(is_integer, 1, lanes.scales[0])
     _, rows = program.values(lanes.x, lanes.inputs)
@@ -61,21 +76,37 @@ def choose_integers(
             "ubg": 0,
         },
     }
-    answer = _in_own_process(request, seconds, tee)
-    is_solved = answer["status"] == "SUCCESS"
-    return np.array(answer["x"]) * scales if is_solved else None, answer["status"]
+    answer = _in_own_process(request, deadline, tee)
+    if "refused" in answer:
+        given = ", ".join(f"{name} = {value!r}" for name, value in options.items())
+        raise InputError(f"Bonmin refuses an option among {given}. See its manual.")
+    has_point = answer["status"] in ("SUCCESS", _LIMIT) and answer.get("f", np.inf) < _NO_POINT
+    return np.array(answer["x"]) * scales if has_point else None, answer["status"]
 
 
-def _in_own_process(request: Mapping[str, Any], seconds: float, tee: bool) -> dict[str, Any]:
+def _in_own_process(request: Mapping[str, Any], deadline: float, tee: bool) -> dict[str, Any]:
     """Bonmin prints even at log level 0, and when it fails it can take its process with it."""
     script = Path(__file__).with_name("bonmin_process.py")
     output = None if tee else subprocess.DEVNULL
+    left = deadline - time.monotonic()
+    stop_at = time.time() + left - min(_SHARE_TO_STOP * left, _MOST_TO_STOP)
     with TemporaryDirectory() as folder:
-        exchange = Path(folder, "bonmin.json")
-        exchange.write_text(json.dumps(request))
-        try:
-            command = [sys.executable, "-P", str(script), str(exchange)]
-            subprocess.run(command, stdout=output, stderr=output, timeout=seconds, check=True)
-        except subprocess.SubprocessError:
-            return {"status": "it ended without an answer; tee=True shows its log"}
-        return dict(json.loads(exchange.read_text()))
+        Path(folder, "request.json").write_text(json.dumps({**request, "stop_at": stop_at}))
+        with subprocess.Popen(
+            [sys.executable, "-P", str(script), folder],
+            stdin=subprocess.PIPE,  # It closes when this process ends, however that happens.
+            stdout=output,
+            stderr=output,
+            # Bonmin would take the terminal's Ctrl-C for a limit.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        ) as process:
+            try:
+                while process.poll() is None and (left := deadline - time.monotonic()) > 0:
+                    with suppress(subprocess.TimeoutExpired):
+                        process.wait(min(left, 0.05))  # On Windows, Ctrl-C does not end a wait.
+            finally:
+                process.kill()
+        if (answer := Path(folder, "answer.json")).exists():
+            return dict(json.loads(answer.read_text()))
+    return {"status": _LIMIT if left <= 0 else "it ended without an answer; tee=True shows its log"}

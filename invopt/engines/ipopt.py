@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from invopt.engines.options import Value, ipopt_settings
 from invopt.engines.program import Lanes
 from invopt.errors import InputError
 from invopt.numerics import BINDING, Array
@@ -176,10 +178,9 @@ def _joined(arrays: Any) -> Array:
     return np.concatenate([array.ravel() for array in arrays])
 
 
-def _set_option(problem: Any, name: str, value: Any) -> None:
-    is_real = isinstance(value, int) and (name.endswith(("tol", "time")) or name == "mu_init")
+def _set_option(problem: Any, name: str, value: Value) -> None:
     try:
-        problem.add_option(name, float(value) if is_real else value)
+        problem.add_option(name, value)
     except TypeError:
         raise InputError(f"Ipopt has no option {name} = {value!r}. See its manual.") from None
 
@@ -226,8 +227,6 @@ def run_ipopt(
             cl=np.where(is_equality, upper, -2e19),
             cu=upper + leeway * ~is_equality,
         )
-        for name, value in {**_OPTIONS, **(_WARM if warm else {}), **(options or {})}.items():
-            _set_option(problem, name, value)
         duals = {}
         if warm:
             pull = stack.gradient(start)
@@ -238,8 +237,11 @@ def run_ipopt(
                 "zl": np.where(_joined(g.x <= g.lower for g in groups), np.maximum(pull, 0), 0),
                 "zu": np.where(_joined(g.x >= g.upper for g in groups), np.maximum(-pull, 0), 0),
             }
-        solution, info = problem.solve(start, **{k: _tamed(v) for k, v in duals.items()})
-        problem.close()
+        chosen = {**_OPTIONS, **(_WARM if warm else {}), **(options or {})}
+        with ipopt_settings(chosen) as settings, closing(problem):
+            for name, value in settings.items():
+                _set_option(problem, name, value)
+            solution, info = problem.solve(start, **{k: _tamed(v) for k, v in duals.items()})
         for part in parts:
             lanes = part.lanes
             lanes.x[:] = part.x(solution)
