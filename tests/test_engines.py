@@ -4,18 +4,23 @@ import os
 import re
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import casadi
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.linalg import null_space
 
-from invopt.engines import bonmin, ipopt
+from invopt.engines import bonmin, curvature, ipopt
 from invopt.engines.bonmin import choose_integers
 from invopt.engines.ipopt import run_ipopt
+from invopt.engines.ipopt_runs import solve_alone
+from invopt.engines.kkt import conditions
 from invopt.engines.options import ipopt_value
 from invopt.engines.program import Lanes, Program
+from invopt.engines.status import State
 from invopt.errors import InputError
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals")
@@ -165,3 +170,84 @@ def test_ipopt_writes_its_log_to_a_file(appends, runs, tmp_path, capfd):
 def test_a_log_that_cannot_be_written_is_refused(tmp_path):
     with pytest.raises(InputError, match="cannot be written"):
         run_ipopt([nearest_on_a_line()], warm=False, options={"output_file": tmp_path / "no/log"})
+
+
+def random_stationary_point(seed):
+    """A quadratic program at a stationary point, with active rows, idle rows and held bounds."""
+    random = np.random.default_rng(seed)
+    count, row_count = 24, 12
+    mixed = random.normal(size=(count, count)) * (random.random((count, count)) < 0.08)
+    hessian = mixed + mixed.T + random.uniform(0.5, 3.5) * np.eye(count)
+    normals = random.normal(size=(row_count, count)) * (random.random((row_count, count)) < 0.2)
+    normals[0], normals[1] = 1, 2  # A full row, and one that repeats it.
+    is_idle, is_held = np.arange(row_count) >= 9, random.random(count) < 0.2
+    multipliers = random.uniform(0.5, 1, row_count) * ~is_idle
+    x = casadi.SX.sym("x", count)
+    step, slope = x - 1, is_held - normals.T @ multipliers
+    goal = casadi.dot(slope, step) + casadi.bilin(casadi.sparsify(casadi.DM(hessian)), step) / 2
+    rows = casadi.sparsify(casadi.DM(normals)) @ step - 1.0 * is_idle
+    lanes = one_lane(x, goal, [rows], 4, lower=np.where(is_held, 1.0, -10.0))
+    lanes.multipliers[0] = multipliers
+    return lanes, hessian, np.vstack([normals[~is_idle], np.eye(count)[is_held]])
+
+
+def test_the_sparse_check_gives_the_dense_verdicts(monkeypatch):
+    verdicts = []
+    for seed in range(40):
+        lanes, hessian, held = random_stationary_point(seed)
+        along = null_space(held)
+        is_optimal = np.linalg.eigvalsh(along.T @ hessian @ along)[0] > 0
+        verdicts.append(is_optimal)
+        for most_dense in (10**9, 0):
+            monkeypatch.setattr(curvature, "_MOST_DENSE", most_dense)
+            found = conditions(lanes)
+            assert (found.stationary[0], found.optimal[0]) == (True, is_optimal)
+            (escape,) = found.escape
+            assert is_optimal or escape @ hessian @ escape < 0
+            assert np.abs(held @ escape).max() < 1e-6
+    assert 10 <= sum(verdicts) <= 30
+
+
+def under_one_total(bends):
+    """Stationary at zero, where the variables must add up to zero."""
+    x = casadi.SX.sym("x", len(bends))
+    goal = casadi.dot(bends, x**2) + casadi.sum1(x**4)
+    return one_lane(x, goal, [casadi.sum1(x)], 1, start=0.0)
+
+
+@pytest.mark.parametrize(("bend", "is_optimal"), [(-1e-4, True), (-1.0, False)])
+def test_a_large_program_with_a_full_row_is_checked_in_little_memory(bend, is_optimal):
+    """With n variables, the row makes up for one bend down to −1/(n − 1) of the others'."""
+    bends = np.full(5000, 1e3)
+    bends[7] *= bend
+    lanes = under_one_total(bends)
+    conditions(lanes)
+    tracemalloc.start()
+    found = conditions(lanes)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert (found.stationary[0], found.optimal[0]) == (True, is_optimal)
+    assert peak < 10e6  # One dense matrix would take 200e6 bytes.
+
+
+def test_a_large_program_leaves_many_saddles_at_once():
+    lanes = under_one_total(np.where(np.arange(400) < 20, -1.0, 1.0))
+    assert solve_alone(lanes, 0)[0] is State.OPTIMUM
+    assert np.abs(lanes.x[0, :20]) == approx(0.5**0.5, abs=0.02)
+
+
+def test_derivatives_with_full_rows_and_columns_are_exact():
+    x = casadi.SX.sym("x", 400)
+    cycle, price, shops = x[5], x[200], x[[k for k in range(400) if k not in (5, 200)]]
+    goal = casadi.sum1(price / shops + shops * cycle**2) + casadi.dot(shops[1:], shops[:-1])
+    rows = casadi.vertcat(shops * price - cycle, casadi.sum1(shops * cycle * price))
+    program = one_lane(x, goal, [rows]).program
+    random = np.random.default_rng(0)
+    point, multipliers = random.uniform(1, 2, (1, 400)), random.normal(size=(1, 399))
+    _, jacobian, hessian = program.curvature(point, np.zeros((1, 0)), np.ones((1, 1)), multipliers)
+    lagrangian = goal + casadi.dot(multipliers[0], rows)
+    plain = casadi.Function("f", [x], [casadi.jacobian(rows, x), casadi.hessian(lagrangian, x)[0]])
+    found = program.dense_jacobian(jacobian)[0], program.dense_hessian(hessian)[0]
+    for ours, theirs in zip(found, plain(point[0]), strict=True):
+        np.testing.assert_allclose(ours, theirs.full(), rtol=1e-12, atol=1e-12)
+    assert np.greater_equal(*program.hessian_pattern).all()

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from invopt.engines.curvature import downward_directions
 from invopt.engines.program import Lanes
-from invopt.numerics import BINDING, MINOR, NOISE, TINY, Array
+from invopt.numerics import BINDING, MINOR, NOISE, Array
 
 _STATIONARY = 1e-6
 _ACTIVE = 1e-6
-_BENDS_DOWN = -1e-5
 
 
 class Conditions(NamedTuple):
@@ -29,6 +29,7 @@ class Conditions(NamedTuple):
 def conditions(lanes: Lanes) -> Conditions:
     """A solver's word is not enough: Ipopt can report success on a saddle point."""
     program, scales, weight = lanes.program, lanes.scales, 1 / lanes.size[:, None]
+    (row, column), (first, second) = program.jacobian_pattern, program.hessian_pattern
     with np.errstate(all="ignore"):
         _, rows = program.values(lanes.x, lanes.inputs)
         multipliers = lanes.multipliers * weight
@@ -37,31 +38,29 @@ def conditions(lanes: Lanes) -> Conditions:
         rows = np.where(lanes.live, rows / row_scales, 0)
         signed = np.where(program.is_equality, multipliers, np.maximum(multipliers, 0))
         active = lanes.live & (program.is_equality | _is_held(-rows, signed * row_scales))
-        jacobian = program.dense_jacobian(nonzeros) * scales[:, None, :]
-        jacobian = np.where(active[:, :, None], jacobian, 0)
-        hessian = program.dense_hessian(hessian) * scales[:, :, None] * scales[:, None, :]
+        jacobian = np.where(active[:, row], nonzeros * scales[:, column], 0)
+        hessian *= scales[:, first] * scales[:, second]
         gradient *= weight * scales
-        pull = gradient + np.einsum("lr,lrv->lv", signed, jacobian)
+        pull = gradient.copy()
+        np.add.at(pull.T, column, (signed[:, row] * jacobian).T)
 
-        stiffness = np.maximum(np.abs(np.einsum("lvv->lv", hessian)), 1) + np.abs(gradient)
+        diagonal = np.zeros_like(gradient)
+        diagonal[:, first[first == second]] = hessian[:, first == second]
+        stiffness = np.maximum(np.abs(diagonal), 1) + np.abs(gradient)
         at_lower = _is_held((lanes.x - lanes.lower) / scales, np.abs(pull) / stiffness)
         at_upper = _is_held((lanes.upper - lanes.x) / scales, np.abs(pull) / stiffness)
         balanced = (np.abs(pull) <= _STATIONARY * stiffness) | np.where(
             pull > 0, at_lower, at_upper
         )
         feasible = np.where(program.is_equality, np.abs(rows), rows) <= BINDING
-        stationary = balanced.all(1) & feasible.all(1) & np.isfinite(hessian.sum((1, 2)))
+        stationary = balanced.all(1) & feasible.all(1) & np.isfinite(hessian.sum(1))
 
-        # The bend along the constraints: leaving them is made very costly.
         unit = np.where(at_lower | at_upper, 0, stiffness**-0.5)
-        normals = jacobian * unit[:, None, :]
-        normals /= np.linalg.norm(normals, axis=2, keepdims=True) + TINY
-        bend = hessian * unit[:, :, None] * unit[:, None, :]
-        bend += 1e8 * normals.transpose(0, 2, 1) @ normals
-        bend[~stationary] = 0
-        saddle = np.linalg.eigvalsh(bend)[:, 0] < _BENDS_DOWN
-    escape = np.zeros_like(lanes.x)
-    escape[saddle] = np.linalg.eigh(bend[saddle])[1][:, :, 0] * (unit * scales)[saddle]
+        hessian *= unit[:, first] * unit[:, second]
+        # A slope may be infinite on a bound, as that of a square root is at zero.
+        jacobian = np.where(unit[:, column] > 0, jacobian * unit[:, column], 0)
+        directions = downward_directions(program, hessian, jacobian, stationary)
+        escape = np.where(directions != 0, directions * unit * scales, 0)
     return Conditions(stationary, escape)
 
 

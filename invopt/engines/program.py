@@ -9,6 +9,7 @@ from typing import Any, Self
 import casadi
 import numpy as np
 
+from invopt.engines.derivatives import MANY_VARIABLES, jacobian_of, lower_hessian_of, pattern_of
 from invopt.engines.evaluation import Kernel
 from invopt.numerics import Array
 
@@ -23,8 +24,8 @@ class Program:
         self.cycle_parts = np.zeros(self.variable_count, dtype=bool)
         """The variables that add up to a whole cycle, where some do."""
         self._gradient = casadi.densify(casadi.gradient(goal, x))
-        self._jacobian = casadi.jacobian(rows, x)
-        self.jacobian_pattern = _pattern(self._jacobian)
+        self._jacobian = jacobian_of(rows, x)
+        self.jacobian_pattern = pattern_of(self._jacobian)
 
     @cached_property
     def values(self) -> Kernel:
@@ -39,23 +40,25 @@ class Program:
     @cached_property
     def _hessian(self) -> tuple[Any, Any, Any]:
         weight, multipliers = casadi.SX.sym("weight"), casadi.SX.sym("multipliers", self.row_count)
-        gradient = weight * self._gradient + self._jacobian.T @ multipliers
         if self.variable_count > 20:  # One reverse sweep keeps a large graph small.
             gradient = casadi.gradient(
                 weight * self.goal + casadi.dot(multipliers, self.rows), self.x
             )
-        hessian = casadi.jacobian(gradient, self.x, {"symmetric": True})
-        return weight, multipliers, casadi.tril(hessian)
+        else:
+            gradient = weight * self._gradient + self._jacobian.T @ multipliers
+        return weight, multipliers, lower_hessian_of(gradient, self.x)
 
     @cached_property
     def hessian_pattern(self) -> tuple[Array, Array]:
-        return _pattern(self._hessian[2])
+        return pattern_of(self._hessian[2])
 
     @cached_property
     def curvature(self) -> Kernel:
         """x, inputs, the goal's weight, multipliers -> gradient, Jacobian, lower Hessian."""
         weight, multipliers, hessian = self._hessian
-        results = casadi.cse([self._gradient, self._jacobian, hessian])
+        results = [self._gradient, self._jacobian, hessian]
+        if self.variable_count <= MANY_VARIABLES:  # Merging equal terms takes quadratic time.
+            results = casadi.cse(results)
         return Kernel([self.x, self.inputs, weight, multipliers], results)
 
     def dense_jacobian(self, nonzeros: Array) -> Array:
@@ -75,11 +78,6 @@ class Program:
         scales = np.abs(rows)
         np.fmax.at(scales.T, which, np.abs(jacobian * variable_scales[:, variables]).T)
         return np.where((scales > 0) & np.isfinite(scales), scales, 1)
-
-
-def _pattern(matrix: Any) -> tuple[Array, Array]:
-    rows, columns = matrix.sparsity().get_triplet()
-    return np.array(rows, dtype=int), np.array(columns, dtype=int)
 
 
 @dataclass
