@@ -92,8 +92,8 @@ def test_bonmin_without_time_to_start_reports_the_limit():
 
 @pytest.mark.parametrize("option", [{"node_limt": 5}, {"node_limit": "few"}])
 def test_bonmin_refuses_a_wrong_option(option):
-    with pytest.raises(InputError, match=next(iter(option))):
-        choose(nearest_on_a_line(), option)
+    x, status = choose(nearest_on_a_line(), option)
+    assert x is None and "refused an option" in status
 
 
 @posix_only

@@ -17,7 +17,6 @@ import numpy as np
 
 from invopt.engines.options import solver_value
 from invopt.engines.program import Lanes
-from invopt.errors import InputError
 from invopt.numerics import Array
 
 _OPTIONS = {
@@ -77,9 +76,6 @@ def choose_integers(
         },
     }
     answer = _in_own_process(request, deadline, tee)
-    if "refused" in answer:
-        given = ", ".join(f"{name} = {value!r}" for name, value in options.items())
-        raise InputError(f"Bonmin refuses an option among {given}. See its manual.")
     has_point = answer["status"] in ("SUCCESS", _LIMIT) and answer.get("f", np.inf) < _NO_POINT
     return np.array(answer["x"]) * scales if has_point else None, answer["status"]
 

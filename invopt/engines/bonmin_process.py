@@ -56,9 +56,9 @@ def _answer(request: dict[str, Any]) -> dict[str, Any]:
         try:
             answer = _search(request, extra)
         except RuntimeError as error:
-            if any(refusal in str(error) for refusal in _REFUSALS):
-                return {"refused": True}
             print(error, file=sys.stderr)
+            if any(refusal in str(error) for refusal in _REFUSALS):
+                return {"status": "it refused an option; tee=True shows which"}
             if not has_stopped.is_set():
                 continue
         break
