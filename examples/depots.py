@@ -1,6 +1,8 @@
 """Which depots to open, and which shops each serves. The figures are made up; time is in days.
 
 Each depot holds perishable stock for its shops, so pooling them saves orders and waste.
+The same network is solved by two routes: with exact nonlinear blocks and the invopt solver, and
+with piecewise-linear blocks and HiGHS, which scales to far more shops.
 """
 
 import pyomo.environ as pyo
@@ -18,7 +20,17 @@ STOCK = {"order_cost": 50, "holding_cost": 0.02, "spoilage_cost": 2, "decay_rate
 DEPOT = invopt.Instance(parameters=STOCK | {"demand_rate": 60, "max_cycle_length": 10})
 
 
-def network(demand=DEMAND, rent=RENT, freight=FREIGHT):
+def exact_stock(flow, is_open):
+    """A closed depot would still place orders, so its order cost is switched off."""
+    return invopt.block(DEPOT, demand_rate=flow, order_cost=STOCK["order_cost"] * is_open)
+
+
+def linear_stock(flow, is_open):
+    """A linear block costs nothing without demand, so it needs no switch."""
+    return invopt.linear_block(DEPOT, demand_rate=flow)
+
+
+def network(demand=DEMAND, rent=RENT, freight=FREIGHT, stock=exact_stock):
     model = pyo.ConcreteModel()
     model.open = pyo.Var(list(rent), within=pyo.Binary)
     model.serves = pyo.Var(list(rent), list(demand), within=pyo.Binary)
@@ -28,11 +40,7 @@ def network(demand=DEMAND, rent=RENT, freight=FREIGHT):
     )
     model.depot = pyo.Block(
         list(rent),
-        rule=lambda _, d: invopt.block(
-            DEPOT,
-            demand_rate=sum(demand[s] * model.serves[d, s] for s in demand),
-            order_cost=STOCK["order_cost"] * model.open[d],
-        ),
+        rule=lambda _, d: stock(sum(demand[s] * model.serves[d, s] for s in demand), model.open[d]),
     )
     model.cost = pyo.Objective(
         expr=sum(
@@ -46,10 +54,11 @@ def network(demand=DEMAND, rent=RENT, freight=FREIGHT):
 
 
 if __name__ == "__main__":
-    model = network()
-    pyo.assert_optimal_termination(pyo.SolverFactory("invopt").solve(model))
-    print(f"cost per day {model.cost():.2f}")
-    for depot in RENT:
-        if shops := [shop for shop in DEMAND if model.serves[depot, shop].value == 1]:
-            days = invopt.result_of(model.depot[depot]).values["cycle_length"]
-            print(f"{depot} serves {', '.join(shops)}, and orders every {days:.1f} days")
+    for stock, solver in ((exact_stock, "invopt"), (linear_stock, "highs")):
+        model = network(stock=stock)
+        pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(model))
+        print(f"{stock.__name__} with {solver}: cost per day {model.cost():.2f}")
+        for depot in RENT:
+            if shops := [shop for shop in DEMAND if model.serves[depot, shop].value > 0.5]:
+                days = invopt.result_of(model.depot[depot]).values["cycle_length"]
+                print(f"  {depot} serves {', '.join(shops)}, and orders every {days:.1f} days")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo.opt import SolverFactory
 
+from invopt.embedding.registration import register_with_new_factory
 from invopt.errors import InputError, SolveError
 from invopt.problems.result import PortfolioResult, Result, show_in_notebooks_with
 from invopt.version import VERSION as __version__
@@ -12,6 +13,7 @@ from invopt.version import VERSION as __version__
 if TYPE_CHECKING:
     from invopt.api import load, solve, solve_table
     from invopt.embedding.blocks import block
+    from invopt.embedding.linear_blocks import linear_block
     from invopt.embedding.results import result_of
     from invopt.files.results import load_result
     from invopt.problems.instance import Instance
@@ -27,6 +29,7 @@ __all__ = [
     "SolveError",
     "__version__",
     "block",
+    "linear_block",
     "load",
     "load_result",
     "result_of",
@@ -40,6 +43,7 @@ _HOMES = {
     "Instance": "problems.instance",
     "Portfolio": "problems.portfolio",
     "block": "embedding.blocks",
+    "linear_block": "embedding.linear_blocks",
     "load": "api",
     "load_result": "files.results",
     "result_of": "embedding.results",
@@ -62,9 +66,13 @@ def __dir__() -> list[str]:
     return [*__all__, "plots"]
 
 
-@SolverFactory.register("invopt", doc="Enumerates invopt blocks' cases around Ipopt and Bonmin")
+_DESCRIPTION = "Solves Pyomo models that hold invopt blocks"
+
+
+@SolverFactory.register("invopt", doc=_DESCRIPTION)
 def _solver(**keywords: Any) -> Any:
     return import_module("invopt.embedding.plugin").InvoptSolver(**keywords)
 
 
+register_with_new_factory(_DESCRIPTION)
 show_in_notebooks_with(lambda result: import_module("invopt.reports.pages").notebook_html(result))
