@@ -2,9 +2,13 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import casadi
@@ -13,8 +17,10 @@ import pytest
 from pytest import approx
 from scipy.linalg import null_space
 
-from invopt.engines import bonmin, curvature, ipopt
+import invopt
+from invopt.engines import bonmin, curvature, ipopt, ipopt_builds
 from invopt.engines.bonmin import choose_integers
+from invopt.engines.interrupts import Shield
 from invopt.engines.ipopt import run_ipopt
 from invopt.engines.ipopt_runs import solve_alone
 from invopt.engines.kkt import conditions
@@ -22,8 +28,18 @@ from invopt.engines.options import ipopt_value
 from invopt.engines.program import Lanes, Program
 from invopt.engines.status import State
 from invopt.errors import InputError
+from invopt.solving.solve import SOLVER_LOCK
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals")
+
+
+@pytest.fixture(params=["cyipopt", "casadi"])
+def either_ipopt(request, monkeypatch):
+    pytest.importorskip(request.param)
+    monkeypatch.setenv("INVOPT_IPOPT", request.param)
+
+
+with_either_ipopt = pytest.mark.usefixtures("either_ipopt")
 
 
 def one_lane(x, goal, rows=(), equalities=0, *, start=1.0, lower=-10.0, upper=10.0):
@@ -121,6 +137,7 @@ def test_bonmin_ends_with_a_killed_parent(tmp_path):
         {"expect_infeasible_problem": False, "honor_original_bounds": np.True_},
     ],
 )
+@with_either_ipopt
 def test_ipopt_takes_numbers_of_any_type_in_silence(options, capfd):
     lanes = nearest_on_a_line()
     assert run_ipopt([lanes], warm=False, options=options).code in ipopt.SOLVED
@@ -128,6 +145,7 @@ def test_ipopt_takes_numbers_of_any_type_in_silence(options, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@with_either_ipopt
 def test_every_numeric_option_that_ipopt_documents_gets_its_type(capfd):
     listing = {"print_options_documentation": True, "print_options_mode": "doxygen"}
     listing |= {"print_advanced_options": True, "print_level": 5}
@@ -152,12 +170,14 @@ def test_every_numeric_option_that_ipopt_documents_gets_its_type(capfd):
         {"file_append": "maybe"},
     ],
 )
+@with_either_ipopt
 def test_ipopt_refuses_a_wrong_option(option):
     with pytest.raises(InputError, match=next(iter(option))):
         run_ipopt([nearest_on_a_line()], warm=False, options=option)
 
 
 @pytest.mark.parametrize(("appends", "runs"), [(True, 2), ("yes", 2), ("no", 1)])
+@with_either_ipopt
 def test_ipopt_writes_its_log_to_a_file(appends, runs, tmp_path, capfd):
     log = tmp_path / "ipopt.log"
     options = {"output_file": log, "file_print_level": 5.0, "file_append": appends}
@@ -251,3 +271,168 @@ def test_derivatives_with_full_rows_and_columns_are_exact():
     for ours, theirs in zip(found, plain(point[0]), strict=True):
         np.testing.assert_allclose(ours, theirs.full(), rtol=1e-12, atol=1e-12)
     assert np.greater_equal(*program.hessian_pattern).all()
+
+
+@with_either_ipopt
+def test_a_warm_start_from_the_optimum_needs_almost_no_iterations():
+    lanes = nearest_on_a_line()
+    assert run_ipopt([lanes], warm=False, options={"max_iter": 2}).code in ipopt.OUT_OF_ITERATIONS
+    assert run_ipopt([lanes], warm=False).code in ipopt.SOLVED
+    assert lanes.multipliers[0] == approx([2])
+    assert run_ipopt([lanes], warm=True, options={"max_iter": 2}).code in ipopt.SOLVED
+
+
+@with_either_ipopt
+def test_ipopt_gives_its_verdicts():
+    x = casadi.SX.sym("x")
+
+    def code(lanes, **options):
+        return run_ipopt([lanes], warm=False, options=options).code
+
+    assert code(one_lane(x, x)) in ipopt.SOLVED
+    assert code(one_lane(x, x, [x**2 + 1])) in ipopt.INFEASIBLE
+    assert code(one_lane(x, -(x**2), upper=np.inf)) in ipopt.DIVERGED
+    assert code(nearest_on_a_line(), max_wall_time=1e-9) in ipopt.OUT_OF_TIME
+
+
+@with_either_ipopt
+def test_an_error_in_a_callback_is_raised(monkeypatch):
+    monkeypatch.setattr(ipopt._Stack, "gradient", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run_ipopt([nearest_on_a_line()], warm=False)
+
+
+def test_casadi_stands_in_where_cyipopt_is_missing(monkeypatch):
+    monkeypatch.setattr(ipopt_builds, "find_spec", lambda _: None)
+    load = ipopt_builds._loaded.__wrapped__
+    assert load("").name == "casadi" and load("").version.startswith("3.")
+    with pytest.raises(InputError, match="not installed"):
+        load("cyipopt")
+    with pytest.raises(InputError, match="cyipopt or casadi"):
+        load("snopt")
+
+
+def test_cyipopt_is_the_default(monkeypatch):
+    pytest.importorskip("cyipopt")
+    monkeypatch.delenv("INVOPT_IPOPT", raising=False)
+    assert ipopt_builds.ipopt_build().name == "cyipopt"
+
+
+@pytest.fixture
+def on_ctrl_c():
+    """Sets the handler, which is Python's usual one at first."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda handler: signal.signal(signal.SIGINT, handler)
+    signal.signal(signal.SIGINT, before)
+
+
+def press_ctrl_c_in(callback, monkeypatch):
+    """Returns a list that counts the calls."""
+    original, calls = getattr(ipopt._Stack, callback), []
+
+    def interrupted(*arguments):
+        calls.append(callback)
+        signal.raise_signal(signal.SIGINT)
+        return original(*arguments)
+
+    monkeypatch.setattr(ipopt._Stack, callback, interrupted)
+    return calls
+
+
+@with_either_ipopt
+@pytest.mark.parametrize(
+    "callback", ["jacobianstructure", "hessianstructure", "objective", "hessian", "intermediate"]
+)
+def test_ctrl_c_in_a_callback_stops_ipopt_at_once(callback, monkeypatch, on_ctrl_c):
+    calls, lanes = press_ctrl_c_in(callback, monkeypatch), nearest_on_a_line()
+    with pytest.raises(KeyboardInterrupt):
+        run_ipopt([lanes], warm=False)
+    assert len(calls) <= 2 and (lanes.x == 0.5).all()
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@with_either_ipopt
+def test_a_handler_that_does_not_raise_lets_ipopt_finish(monkeypatch, on_ctrl_c):
+    heard, lanes = [], nearest_on_a_line()
+    on_ctrl_c(lambda *_: heard.append(True))
+    calls = press_ctrl_c_in("hessian", monkeypatch)
+    assert run_ipopt([lanes], warm=False).code in ipopt.SOLVED
+    assert len(heard) == len(calls) > 2
+
+
+def test_a_handler_that_a_handler_sets_is_shielded_too(on_ctrl_c):
+    on_ctrl_c(lambda *_: on_ctrl_c(signal.default_int_handler))
+    with pytest.raises(KeyboardInterrupt), Shield():
+        signal.raise_signal(signal.SIGINT)
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_in_casadi_arrives_as_its_call_returns(on_ctrl_c):
+    class Interrupting:
+        def __SX__(self):
+            signal.raise_signal(signal.SIGINT)
+            return casadi.SX(1)
+
+    reached = []
+    with pytest.raises(KeyboardInterrupt), Shield():
+        reached.append(casadi.sin(Interrupting()))
+    assert not reached and sys.getprofile() is None
+
+
+def test_an_interrupt_that_is_turned_into_another_error_is_restored(on_ctrl_c):
+    with pytest.raises(KeyboardInterrupt), Shield():
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            raise SystemError from None
+
+
+def solve_an_item():
+    rates = {"demand_rate": 100, "order_cost": 50, "holding_cost": 1, "decay_rate": 0.1}
+    return invopt.solve(invopt.Instance(parameters=rates)).objective
+
+
+@posix_only
+@with_either_ipopt
+def test_any_handlers_exception_arrives_from_anywhere_in_a_solve():
+    class Alarm(BaseException):
+        pass
+
+    def ring(*_):
+        raise Alarm
+
+    expected, before = solve_an_item(), signal.signal(signal.SIGVTALRM, ring)
+    try:
+        for delay in np.random.default_rng(0).uniform(0.001, 0.03, 20):
+            with pytest.raises(Alarm):
+                signal.setitimer(signal.ITIMER_VIRTUAL, delay)
+                for _ in range(200):
+                    solve_an_item()
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
+    with ThreadPoolExecutor(1) as pool:  # No interrupt has left the lock held.
+        assert pool.submit(solve_an_item).result(30) == approx(expected)
+
+
+def test_ctrl_c_ends_the_wait_for_another_threads_solve(on_ctrl_c):
+    is_held, may_end = threading.Event(), threading.Event()
+
+    def hold():
+        with SOLVER_LOCK:
+            is_held.set()
+            may_end.wait(0.2)
+            signal.raise_signal(signal.SIGINT)
+            may_end.wait(30)
+            return run_ipopt([nearest_on_a_line()], warm=False).code
+
+    with ThreadPoolExecutor(1) as pool:
+        with pytest.raises(KeyboardInterrupt):
+            other = pool.submit(hold)
+            is_held.wait()
+            solve_an_item()
+        assert not other.done()
+        may_end.set()
+        assert other.result() in ipopt.SOLVED

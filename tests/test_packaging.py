@@ -2,9 +2,11 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parent.parent
 PIP = [sys.executable, "-m", "pip", "--quiet"]
@@ -49,3 +51,24 @@ def test_an_installed_copy_solves_an_example_elsewhere(way, tmp_path):
     assert "73,578" in run(*command, "solve", "item.toml", **place)
     assert (site / "invopt_instances/printed/production.toml").exists()
     assert (site / "invopt/reports/report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("python", "system", "machine", "has_wheel"),
+    [
+        ("3.11", "linux", "x86_64", True),
+        ("3.13", "linux", "aarch64", True),
+        ("3.13", "darwin", "arm64", True),
+        ("3.12", "win32", "AMD64", True),
+        ("3.12", "darwin", "x86_64", False),
+        ("3.13", "win32", "ARM64", False),
+        ("3.14", "linux", "x86_64", False),
+        ("3.14", "darwin", "arm64", False),
+    ],
+)
+def test_cyipopt_is_required_only_where_it_has_a_wheel(python, system, machine, has_wheel):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    (cyipopt,) = [Requirement(line) for line in project["dependencies"] if "cyipopt" in line]
+    place = {"python_version": python, "sys_platform": system, "platform_machine": machine}
+    assert cyipopt.marker.evaluate(place) == has_wheel
+    assert "<" not in project["requires-python"]

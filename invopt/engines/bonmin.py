@@ -15,6 +15,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from invopt.engines.interrupts import safe_point
 from invopt.engines.options import solver_value
 from invopt.engines.program import Lanes
 from invopt.numerics import Array
@@ -99,6 +100,7 @@ def _in_own_process(request: Mapping[str, Any], deadline: float, tee: bool) -> d
         ) as process:
             try:
                 while process.poll() is None and (left := deadline - time.monotonic()) > 0:
+                    safe_point()
                     with suppress(subprocess.TimeoutExpired):
                         process.wait(min(left, 0.05))  # On Windows, Ctrl-C does not end a wait.
             finally:

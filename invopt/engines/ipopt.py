@@ -1,4 +1,4 @@
-"""Ipopt, through cyipopt, on lanes stacked into one problem."""
+"""Ipopt on lanes stacked into one problem."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from invopt.engines.interrupts import HeldSignals, safe_point
+from invopt.engines.ipopt_builds import ipopt_build
 from invopt.engines.options import Value, ipopt_settings
 from invopt.engines.program import Lanes
 from invopt.errors import InputError
@@ -44,6 +46,24 @@ _WARM = {"warm_start_init_point": "yes", "mu_init": 1e-11} | {
 SOLVED, INFEASIBLE, DIVERGED = (0, 1, 6), (2,), (4,)
 OUT_OF_ITERATIONS, OUT_OF_TIME = (-1,), (-4, -5)
 STOPPED = DIVERGED + OUT_OF_ITERATIONS + OUT_OF_TIME
+_MESSAGES = {
+    0: "It converged.",
+    1: "It converged to the acceptable tolerances only.",
+    2: "It converged to a point of local infeasibility. The problem may be infeasible.",
+    3: "Its steps became too small to make progress.",
+    4: "The iterates diverge.",
+    6: "It found a feasible point of a problem that leaves no choice.",
+    -1: "It reached the maximum number of iterations (max_iter).",
+    -2: "Its restoration phase found no way back to feasibility.",
+    -3: "It could not compute a step.",
+    -4: "It reached its limit of processor time (max_cpu_time).",
+    -5: "It reached its time limit (max_wall_time).",
+    -10: "There are more equalities than free variables.",
+    -11: "The problem is not well defined, as when a lower bound exceeds an upper one.",
+    -12: "An option cannot be used, such as a linear solver that is not installed.",
+    -13: "A function or a derivative is not a finite number.",
+    -102: "It ran out of memory.",
+}
 
 
 @dataclass
@@ -105,7 +125,7 @@ class _Part:
 
 
 class _Stack:
-    """The callbacks that cyipopt wants, in scaled variables and rows."""
+    """The callbacks that Ipopt wants, in scaled variables and rows."""
 
     def __init__(self, parts: Sequence[_Part], shared: SharedRows) -> None:
         self.parts, self.row_count = parts, len(shared.limits)
@@ -168,6 +188,14 @@ class _Stack:
             pieces.append(nonzeros * part.scales[:, rows] * part.scales[:, columns])
         return _tamed(_joined(pieces))
 
+    def intermediate(self, *_: Any) -> bool:
+        """Whether to go on. What a signal's handler raises is raised again once Ipopt has ended."""
+        try:
+            safe_point()
+        except BaseException:
+            return False
+        return True
+
 
 def _tamed(values: Array) -> Array:
     """For numbers that only steer the search, where a wrong one costs iterations and no more."""
@@ -194,13 +222,11 @@ def run_ipopt(
     options: Mapping[str, Any] | None = None,
 ) -> Verdict:
     """Solve all the lanes as one problem, leaving the last iterate and its multipliers in them."""
-    import cyipopt  # It takes longer to import than a solve takes, so only solving pays for it.
-
     # Independent lanes each get their own scale; linked ones must share one.
     common = np.mean(_joined(lanes.size for lanes in groups)) if shared else None
     shared = shared or SharedRows(terms=[np.zeros(0, dtype=int)] * len(groups))
     parts, count = [], 0
-    with np.errstate(all="ignore"):
+    with HeldSignals(), np.errstate(all="ignore"):
         for lanes, terms in zip(groups, shared.terms, strict=True):
             size = lanes.size if common is None else np.full(len(lanes), common)
             parts.append(_Part(lanes, size, terms, count))
@@ -218,7 +244,7 @@ def run_ipopt(
                 live
             ]
         start = _joined(part.lanes.x / part.scales for part in parts)
-        problem = cyipopt.Problem(
+        problem = ipopt_build().problem(
             n=count,
             m=stack.row_count,
             problem_obj=stack,
@@ -242,10 +268,12 @@ def run_ipopt(
             for name, value in settings.items():
                 _set_option(problem, name, value)
             solution, info = problem.solve(start, **{k: _tamed(v) for k, v in duals.items()})
+        safe_point()  # An interrupted run leaves the lanes as they were.
         for part in parts:
             lanes = part.lanes
             lanes.x[:] = part.x(solution)
             lanes.snap_to_bounds(BINDING * part.scales)
             lanes.multipliers[:] = part.multipliers(info["mult_g"]) / part.weight * lanes.live
         shared.multipliers = info["mult_g"][linked] / shared.scales * (common or 1)
-    return Verdict(info["status"], info["status_msg"].decode())
+    code = info["status"]
+    return Verdict(code, _MESSAGES.get(code, f"It failed with the code {code}."))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import threading
 from collections import defaultdict
 from collections.abc import Sequence
 
+from invopt.engines.interrupts import ShieldedLock
 from invopt.errors import InputError
 from invopt.modelling.quadrature import LEVELS
 from invopt.problems.instance import Instance
@@ -21,8 +21,11 @@ from invopt.solving.results import result_of_search
 from invopt.solving.savings import add_savings
 from invopt.solving.trials import Item, prepare
 
-SOLVER_LOCK = threading.RLock()
-"""Neither CasADi's graphs nor Ipopt's linear solver may be used by two threads at once."""
+SOLVER_LOCK = ShieldedLock()
+"""Neither CasADi's graphs nor Ipopt's linear solver may be used by two threads at once.
+
+The lock also keeps them from losing a Ctrl-C.
+"""
 
 
 def search_all(
