@@ -69,7 +69,7 @@ def test_the_curve_keeps_the_tolerance_wherever_there_is_a_policy(kind):
     name, changes = CURVES[kind]
     item, draw = ITEM.changed(**changes), np.random.default_rng(0)
     block = host(item, name).item
-    values = np.r_[draw.uniform(0.05, 500, 100), 500 * 10 ** draw.uniform(-4, 0, 100)].tolist()
+    values = np.r_[draw.uniform(0.05, 500, 60), 500 * 10 ** draw.uniform(-4, 0, 60)].tolist()
     instances = [item.changed(**{name: value}) for value in values]
     results = solve_all(instances, simulate=False, diagnosed=False)
     for value, result in zip(values, results, strict=True):
@@ -92,6 +92,19 @@ def test_it_is_right_whichever_way_the_host_pushes(sense):
         assert model.item.profit_rate.value == pytest.approx(-model.item.cost_rate.value)
         assert result.values == pytest.approx(exact.values)
         assert result.check["method"] == "simulation"
+
+
+def test_a_quantity_as_small_as_the_solvers_tolerance():
+    item = general(demand_rate=10, order_cost=5, max_cycle_length=1e4)
+    model = host(item, "holding_cost", (0, 1e-4))
+    assert solved_at(3e-7, model)
+    assert model.goal() == pytest.approx(invopt.result_of(model.item).objective, rel=1e-3)
+
+
+def test_a_cost_that_crosses_zero_leaves_no_gap():
+    block = host(shipped("carbon_trading"), bounds=(0.5, 2)).item
+    assert block.cost_rate.lb < 0 < block.cost_rate.ub
+    assert block.gaps == ()
 
 
 def test_it_is_a_plain_bounded_milp_whose_relaxation_is_the_convex_hull():

@@ -39,7 +39,7 @@ class Point(NamedTuple):
     message: str
     figures: list[float]
     turnover: list[float]
-    """For each figure, the larger of the cost and the revenue that it comes from."""
+    """For each figure, the larger of the gross cost and the revenue that it comes from."""
     choices: Hashable
     """The discrete part of the policy. Where it changes, the curve has a kink or a jump."""
 
@@ -63,8 +63,10 @@ def point_of(result: Result) -> Point:
         return Point(result.status, result.message, unknown, unknown, None)
     values = {"cost": result.values["cost_rate"], "revenue": result.values["revenue_rate"]}
     values |= result.values
-    rate = max(abs(values["cost_rate"]), values["revenue_rate"])
-    total = max(abs(values["cost"]), values["revenue"])
+    # Earnings among the costs, such as interest, can cancel the others.
+    gross = sum(map(abs, result.costs.values()))
+    per_time = values["cost_rate"] / values["cost"] if values["cost"] else 1.0
+    rate, total = max(gross * per_time, values["revenue_rate"]), max(gross, values["revenue"])
     figures = [values[name] for name in FIGURES]
     return Point("optimal", result.message, figures, [rate, rate, total, total], _choices(result))
 

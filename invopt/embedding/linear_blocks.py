@@ -17,6 +17,8 @@ from invopt.numerics import CHECKED
 from invopt.problems.instance import Instance, is_number, model_of
 from invopt.problems.validation import accepted, unknown_name
 
+_LEAST_ROW_SIZE = 100.0
+
 
 def linear_block(instance: Instance, tolerance: float = 1e-3, **parameters: Any) -> Any:
     """A block for any MILP solver, with the item's optimum as a function of one host quantity.
@@ -53,7 +55,9 @@ def linear_block(instance: Instance, tolerance: float = 1e-3, **parameters: Any)
     block.quantity = pyo.Expression(expr=quantity)
     _state_pieces(block, curve.pieces, [f for f in FIGURES if f != "cost" or item.has_horizon])
     if hasattr(quantity, "is_fixed"):
-        block.link = pyo.Constraint(expr=block.position == block.quantity)
+        block.link = pyo.Constraint(
+            expr=_weight(block.position) * (block.position - block.quantity) == 0
+        )
     return block
 
 
@@ -133,4 +137,11 @@ def _state_pieces(block: Any, pieces: tuple[Piece, ...], figures: list[str]) -> 
         block.add_component(name, variable)
         steps = [(pairs[k][1] - pairs[k][0], filled) for k, filled in block.filled.items()]
         steps += [(pairs[k][0] - pairs[k - 1][1], entered) for k, entered in block.entered.items()]
-        block.on_curve[name] = variable == pairs[0][0] + sum(a * x for a, x in steps if a)
+        height = pairs[0][0] + sum(rise * step for rise, step in steps if rise)
+        block.on_curve[name] = _weight(variable) * (variable - height) == 0
+
+
+def _weight(variable: Any) -> float:
+    """Solvers' tolerances are absolute, so an equation in small numbers is multiplied up."""
+    size = max(map(abs, variable.bounds))
+    return max(1.0, _LEAST_ROW_SIZE / size) if size else 1.0

@@ -84,12 +84,10 @@ class Invopt(SolverBase):
 
         is_optimal = results.solution_status is SolutionStatus.optimal
         if config.raise_exception_on_nonoptimal_result and not is_optimal:
-            raise NoOptimalSolutionError(f"{message} {NoOptimalSolutionError.default_message}")
+            raise _noted(NoOptimalSolutionError(), message)
         if config.load_solutions:
             if not loader.get_number_of_solutions():
-                raise NoFeasibleSolutionError(
-                    f"{message} {NoFeasibleSolutionError.default_message}"
-                )
+                raise _noted(NoFeasibleSolutionError(), message)
             loader.load_solution()
         return results
 
@@ -108,6 +106,12 @@ def _legacy_solve(model: Any, config: Any) -> tuple[Any, str]:
             load_solutions=False,
         )
     return legacy, log.getvalue()
+
+
+def _noted(error: Exception, note: str) -> Exception:
+    """In earlier releases of Pyomo, these errors take no message."""
+    error.add_note(note)
+    return error
 
 
 def _bound(problem: Any, objective: Any) -> float:
@@ -156,7 +160,9 @@ class Solution(_Loader):
         return {constraint: self._duals.get(constraint, 0.0) for constraint in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        raise NoReducedCostsError("invopt gives no reduced costs. State the bound as a constraint.")
+        raise _noted(
+            NoReducedCostsError(), "invopt gives no reduced costs. State the bound as a constraint."
+        )
 
     def load_solution(self) -> None:
         self.load_vars()
