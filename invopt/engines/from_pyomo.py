@@ -43,18 +43,21 @@ class Translator:
     """Translates each shared or repeated subexpression once.
 
     `leaf` turns a variable or parameter into a CasADi symbol, a number or another expression.
+    `stand_in` may give something in place of a named expression, an abs or an Expr_if.
     """
 
-    def __init__(self, leaf: Callable[[Any], Any]) -> None:
-        self._leaf = leaf
+    def __init__(
+        self, leaf: Callable[[Any], Any], stand_in: Callable[[Any], Any] = lambda _: None
+    ) -> None:
+        self._leaf, self._stand_in = leaf, stand_in
         self._seen: dict[int, tuple[Any, Any]] = {}
         self._numbers: dict[float, Any] = {}
         self._results: dict[tuple[int, ...], Any] = {}
         self._operation_of: dict[type, int | None] = {}
 
-    def define(self, node: Any, value: float) -> None:
-        """Let a number stand for a node."""
-        self._seen[id(node)] = (node, self(value))
+    def define(self, node: Any, value: Any) -> None:
+        """Let a number or a CasADi expression stand for a node."""
+        self._seen[id(node)] = (node, value if isinstance(value, casadi.SX) else self(value))
 
     def vector(self, expressions: Iterable[Any]) -> Any:
         return casadi.vertcat(casadi.SX(0, 1), *map(self, expressions))
@@ -83,7 +86,8 @@ class Translator:
         if not hasattr(node, "is_expression_type"):
             return self(float(node))
         if node.is_named_expression_type():
-            return self(node.expr)
+            stand_in = self._stand_in(node)
+            return self(node.expr) if stand_in is None else stand_in
         if not node.is_expression_type():
             value = node() if node.is_constant() else self._leaf(node)
             return value if isinstance(value, casadi.SX) else self(value)
@@ -92,6 +96,9 @@ class Translator:
     def _translate_rare(self, node: Any) -> Any:
         if isinstance(node, nodes.NegationExpression):
             return self._unary(casadi.OP_NEG, self(node.arg(0)))
+        is_kinked = isinstance(node, nodes.AbsExpression | nodes.Expr_ifExpression)
+        if is_kinked and (stand_in := self._stand_in(node)) is not None:
+            return stand_in
         if isinstance(node, nodes.UnaryFunctionExpression):
             if node.getname() in _FUNCTIONS:
                 return self._unary(_FUNCTIONS[node.getname()], self(node.arg(0)))
@@ -103,6 +110,14 @@ class Translator:
             return self._binary(
                 casadi.OP_LT if node.strict else casadi.OP_LE, *map(self, node.args)
             )
+        if isinstance(node, nodes.RangedExpression):
+            low, middle, high = map(self, node.args)
+            above, below = (casadi.OP_LT if strict else casadi.OP_LE for strict in node.strict)
+            return self._binary(above, low, middle) * self._binary(below, middle, high)
+        arguments = [each if isinstance(each, str) else self(each) for each in node.args]
+        if all(isinstance(each, str) or each.is_constant() for each in arguments):
+            numbers = [each if isinstance(each, str) else float(each) for each in arguments]
+            return self(float(node._apply_operation(numbers)))
         raise InputError(
             f"{node.getname()}, in {str(node)[:120]}, cannot be translated. "
             "Write it with arithmetic, abs, Expr_if and smooth functions such as exp and log."
