@@ -51,7 +51,15 @@ def goal(model: Model) -> tuple[Expr, Expr]:
         return total(charges) - model.quantities["profit_rate"], money
     objective = model.quantities["objective"]
     size = money * model.number("guess.horizon") if structure.has("horizon") else money
-    return -objective if structure.is_priced else objective, size
+    cost = -objective if structure.is_priced else objective
+    if structure.aims:
+        misses = (
+            model.number(f"pull.{name}")
+            * (model.quantities[name] - model.number(f"aim.{name}")) ** 2
+            for name in structure.aims
+        )
+        cost = model.number("pull") * cost + size * total(misses)
+    return cost, size
 
 
 class _View:

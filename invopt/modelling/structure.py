@@ -60,13 +60,17 @@ class Structure:
     """Where there are any, the goal is profit_rate less each usage at its price."""
     loosened: str = ""
     """Where a rule is named, the goal is the least amount by which to break it."""
+    aims: tuple[str, ...] = ()
+    """The goal draws each of these quantities towards a target."""
 
     def __hash__(self) -> int:
         return self._hash
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.formulation, self.numbers, self.options, self.rules, self.usages))
+        return hash(
+            (self.formulation, self.numbers, self.options, self.rules, self.usages, self.aims)
+        )
 
     def has(self, *names: str) -> bool:
         """Whether any of these parameters was given."""
