@@ -76,7 +76,7 @@ def show_result(result: Result) -> None:
     title = f"{name} ({result.formulation})" if name else result.formulation
     say(f"{title}: {result.status}", "bold")
     say(text.recommendation(result))
-    if result.status != "optimal" or not result.values["orders_per_time"]:
+    if not result.has_plan or not result.values["orders_per_time"]:
         show(text.candidates(result))
         return
     for part in (text.policy, text.costs, text.outcomes):

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 
-Status = Literal["optimal", "infeasible", "unbounded", "invalid", "failed"]
+Status = Literal["optimal", "feasible", "infeasible", "unbounded", "invalid", "failed"]
 
 _ONLY_IF_FILLED = frozenset([
     "schedule", "conflict", "data", "sku", "time_unit", "currency", "waste", "current", "usage",
@@ -22,6 +22,11 @@ _ONLY_IF_FILLED = frozenset([
 
 class _Answer:
     __slots__ = ()
+
+    @property
+    def has_plan(self: Any) -> bool:
+        """Whether its status is `optimal` or `feasible`."""
+        return self.status in ("optimal", "feasible")
 
     def to_dict(self: Any) -> dict[str, Any]:
         """Plain data, as in `invopt solve --json`."""

@@ -75,7 +75,7 @@ def item_page(title: str, result: Result) -> str:
     instance = result.instance
     assert instance is not None
     summary, plots, details, check = [], [], [], ""
-    if result.status == "optimal" and result.values["orders_per_time"]:
+    if result.has_plan and result.values["orders_per_time"]:
         parts = (text.policy, text.costs, text.schedule)
         summary = [part(result) for part in parts]
         kinds = ["stock", "costs"] + ["contours"] * bool(free_decisions(result))
@@ -115,7 +115,7 @@ def items_page(
     from invopt.reports import charts
     from invopt.reports.figures import figure_of, picture
 
-    solved = [item for item in items if item.status == "optimal"]
+    solved = [item for item in items if item.has_plan]
     groups = alike(items)
     is_whole = bool(portfolio and portfolio.suppliers) and len(groups) == 1
     if portfolio is None:
@@ -147,7 +147,7 @@ def items_page(
         constraints=text.constraints(portfolio) if portfolio else None,
         account=account,
         items=text.items(items),
-        faults=[item.message if item.status != "optimal" else "" for item in items],
+        faults=[item.message if not item.has_plan else "" for item in items],
         notes=["\n".join(_notes(item, given)) for item, given in zip(items, inputs, strict=True)],
         check=f"{check} The largest deviation is {max(worst, 1e-15):.0e}." if solved else "",
         inputs=[_stated(constraints)],
@@ -162,7 +162,7 @@ def _notes(item: Result, given: Mapping[str, Any]) -> list[str]:
     )
     stated = ", ".join(f"{name} = {number(value, 10)}" for name, value in given.items())
     return [
-        *([text.recommendation(item)] if item.status == "optimal" else []),
+        *([text.recommendation(item)] if item.has_plan else []),
         *item.warnings,
         *_what_binds(item),
         *([f"Candidates: {tried}."] if tried else []),
@@ -176,7 +176,7 @@ def notebook_html(result: Result | PortfolioResult) -> str:
             overview.portfolio_summary(result),
             [overview.deliveries(result), text.items(result.items[:_NOTEBOOK_ROWS])],
         )
-    elif result.status == "optimal":
+    elif result.has_plan:
         words = text.recommendation(result)
         grids = [part(result) for part in (text.policy, text.costs, text.schedule)]
     else:

@@ -112,7 +112,7 @@ def _when(terms: Terms, reorder_point: float) -> str:
 
 def recommendation(result: Result) -> str:
     """The policy in plain words."""
-    if result.status != "optimal":
+    if not result.has_plan:
         return result.message
     terms, values = Terms.of(result), result.values
     if not values["orders_per_time"]:
@@ -261,7 +261,7 @@ def naming(places_and_items: Sequence[tuple[int, Result]]) -> dict[str, list[str
 def _item_row(item: Result) -> Row:
     terms = Terms.of(item)
     values: dict[str, Any] = {k: v for k, v in item.values.items() if k != "cost"}
-    if item.status == "optimal":
+    if item.has_plan:
         values[terms.goal] = item.objective
         if item.waste:
             values |= {"waste_units": item.waste["units"], "waste_cost": item.waste["cost"]}

@@ -72,7 +72,7 @@ def alike(items: Sequence[Result]) -> list[Group]:
     """The largest group comes first."""
     places = defaultdict(list)
     for place, item in enumerate(items, 1):
-        if item.status == "optimal":
+        if item.has_plan:
             places[item.time_unit, item.currency].append(place)
     groups = []
     for units, members in places.items():

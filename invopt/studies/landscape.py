@@ -39,7 +39,7 @@ class Landscape:
 
 
 def instance_of(result: Result) -> Instance:
-    if result.status != "optimal" or result.instance is None:
+    if not result.has_plan or result.instance is None:
         raise InputError("there is no policy to draw. Give an optimal result of invopt.solve.")
     if not result.values["orders_per_time"]:
         raise InputError("there is no policy to draw, as the item is best left unstocked.")
