@@ -13,7 +13,7 @@ from invopt.version import VERSION as __version__
 if TYPE_CHECKING:
     from invopt.api import load, solve, solve_table
     from invopt.embedding.blocks import block
-    from invopt.embedding.linear_blocks import linear_block
+    from invopt.embedding.linear.blocks import linear_block
     from invopt.embedding.results import result_of
     from invopt.files.results import load_result
     from invopt.problems.instance import Instance
@@ -43,7 +43,7 @@ _HOMES = {
     "Instance": "problems.instance",
     "Portfolio": "problems.portfolio",
     "block": "embedding.blocks",
-    "linear_block": "embedding.linear_blocks",
+    "linear_block": "embedding.linear.blocks",
     "load": "api",
     "load_result": "files.results",
     "result_of": "embedding.results",

@@ -9,7 +9,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn import generate_standard_repn
 
 import invopt
-from invopt.embedding import curve_points, varied_item
+from invopt.embedding.linear import curve_points, varied_item
 from invopt.solving.solve import solve_all
 
 STOCK = {"demand_rate": 60, "order_cost": 50, "holding_cost": 0.02}

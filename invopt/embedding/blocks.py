@@ -5,73 +5,20 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import MaxExpression
-from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp import Disjunction
 
-from invopt.engines.from_pyomo import Translator
-from invopt.engines.status import State
+from invopt.embedding.choices import build_choices, rescale
+from invopt.embedding.contents import Embedded
 from invopt.errors import InputError, did_you_mean
-from invopt.modelling.algebra import Expr
-from invopt.modelling.assembly import assemble
-from invopt.modelling.cases import NOT_STOCKED, Case
-from invopt.modelling.quadrature import LEVELS
+from invopt.modelling.cases import Case
 from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.instance import Instance, is_number, model_of, rebuilt
 from invopt.problems.validation import accepted, unknown_name
-from invopt.solving.cycle_search import Search
-from invopt.solving.guesses import USUAL_STARTS, guesses
-from invopt.solving.solve import SOLVER_LOCK, search_all
-from invopt.solving.trials import prepare, with_cycles
-
-_COUNTS_EITHER_SIDE = 3
-
-
-@dataclass
-class Choice:
-    """One case of a block."""
-
-    case: Case
-    holder: Any
-    """Its disjunct; or a plain block, if it is the only case."""
-    quantities: dict[str, Expr]
-    typical: dict[str, float]
-    bordering: list[str]
-    """The variables at whose lower bound another case begins."""
-    rows: list[tuple[str, str]]
-    """The kind and name of each of the holder's `constraints`."""
-
-
-@dataclass
-class Embedded:
-    """What a block knows about itself. It refers to the block's parts, so `clone` copies it."""
-
-    instance: Instance
-    """With a typical value for each parameter that the host decides."""
-    cases: list[Case]
-    level: int = 0
-    counts: range = range(1)
-    are_counts_open: bool = False
-    """Whether the solver may move on to other numbers of cycles."""
-    stride: int = 0
-    may_idle: bool = True
-    """Whether an optional item may be left unstocked, which naming a case rules out."""
-    scales: dict[str, float] = field(default_factory=dict)
-    choices: list[Choice] = field(default_factory=list)
-    favourite: int = 0
-    """The choice that is best for the item alone."""
-    starting_values: list[float] = field(default_factory=list)
-    shadow_prices: dict[str, float] | None = None
-    """Set by a successful solve."""
-    warnings: list[str] = field(default_factory=list)
-
-
-def embedded(block: Any) -> Embedded | None:
-    return getattr(block, "_invopt", None)
+from invopt.solving.trials import with_cycles
 
 
 def block(
@@ -174,6 +121,17 @@ def current_instance(block: Any) -> Instance:
     return _with_values(instance, values)
 
 
+def follow(block: Any, values: Mapping[str, float], factor: float) -> bool:
+    """Take new scales if any of these parameters is more than `factor` from its typical value."""
+    typical = block._invopt.scales
+    ratios = {name: abs(value / typical[name]) for name, value in values.items() if value}
+    if any(not 1 / factor <= ratio <= factor for ratio in ratios.values()):
+        with suppress(InputError):  # Values that make no item, such as a negative demand.
+            rescale(block, _with_values(block._invopt.instance, {n: values[n] for n in ratios}))
+            return True
+    return False
+
+
 def _counts(cycles: Any) -> range | None:
     if cycles is None:
         return None
@@ -192,101 +150,3 @@ def _named_case(name: str, cases: Sequence[Case], cycles: int) -> Case:
         advice = did_you_mean(name, names, f"Choose from: {' | '.join(names)}.")
         raise InputError(f'case: this item has no case "{name}". {advice}')
     return names[name]
-
-
-def counts_around(count: int) -> range:
-    return range(max(count - _COUNTS_EITHER_SIDE, 1), count + _COUNTS_EITHER_SIDE + 1)
-
-
-def build_choices(block: Any, counts: range | None, least_level: int = 0) -> None:
-    """Give the block its cases, in place of any that it has, each started at its own optimum."""
-    about: Embedded = block._invopt
-    with SOLVER_LOCK:
-        (alone,) = search_all(prepare([about.instance]), finish=False)
-    best = alone.winner or min(alone.trials, key=lambda t: (t.violation, t.value), default=None)
-    if counts is None and about.are_counts_open:
-        counts = counts_around(best.case.cycles if best else 1)
-    about.counts, about.scales = counts or range(1), alone.item.numbers
-    # The host will move the policy, so the quadrature gets a level in hand.
-    needed = alone.winner.compiled.level if alone.winner else 0
-    about.level = min(max(needed + 1, least_level), len(LEVELS) - 1)
-
-    for name in ("choice", "case", "only_case"):
-        block.del_component(name)
-    cases = [with_cycles(case, count) for count in about.counts for case in about.cases]
-    cases += [NOT_STOCKED] * (alone.item.structure.is_optional and about.may_idle)
-    if len(cases) == 1:
-        block.only_case = pyo.Block(concrete=True)
-        holders = [block.only_case]
-    else:
-        block.choice = Disjunct(range(len(cases)))
-        holders = [block.choice[place] for place in range(len(cases))]
-        block.case = Disjunction(expr=holders)
-    about.choices = [_build(block, *pair, alone) for pair in zip(holders, cases, strict=True)]
-    about.favourite = cases.index(best.case) if best and best.case in cases else 0
-
-    favourite, value_of = about.choices[about.favourite], _evaluator(block)
-    for name, expression in favourite.quantities.items():
-        value = float(value_of(expression))
-        if not block.component(name).fixed:
-            block.component(name).set_value(value if math.isfinite(value) else 0, True)
-    about.starting_values = [variable.value for variable in favourite.holder.variables.values()]
-
-
-def _evaluator(block: Any) -> Translator:
-    """Evaluates expressions with each of the host's inputs at its typical value."""
-    numbers = model_of(block._invopt.instance)[1]
-    translator = Translator(lambda leaf: leaf.value)
-    for name, expression in block.linked.items():
-        translator.define(expression, numbers[name])
-    return translator
-
-
-def _build(block: Any, holder: Any, case: Case, alone: Search) -> Choice:
-    about: Embedded = block._invopt
-    item = alone.item
-    columns = {name: np.array([value]) for name, value in item.numbers.items()}
-    hints = guesses(item.structure, case, columns, USUAL_STARTS[0])
-
-    def number(name: str) -> Expr:
-        if name in hints:
-            return float(hints[name][0])
-        if name in block.linked:
-            return block.linked[name]
-        if name.startswith("scale."):
-            return item.numbers[name]
-        if name not in block.numbers:
-            block.numbers[name] = item.numbers[name]
-        return block.numbers[name]
-
-    # What the host decides may take any sign.
-    own = item.structure.formulation.own
-    linked = own.following(block.linked)
-    unsure = {**item.numbers, **dict.fromkeys(linked | own.decided, math.nan)}
-    ending = frozenset(law.kind for law in item.structure.laws if law.may_end(unsure))
-    structure = replace(
-        item.structure, ending=ending, unsure=item.structure.unsure | linked, linked=linked
-    )
-    model = assemble(holder, structure, case, about.level, number)
-    holder.links = pyo.Constraint(pyo.Any)
-    for name, expression in model.quantities.items():
-        if isinstance(expression, MaxExpression):  # Smooth, at the price of being only a ceiling.
-            for place, term in enumerate(expression.args):
-                holder.links[name, place] = block.component(name) >= term
-        else:
-            holder.links[name, 0] = block.component(name) == expression
-
-    settled = [
-        t for t in alone.trials if t.case == case and t.state in (State.OPTIMUM, State.PASSED)
-    ]
-    start = min(settled, key=lambda trial: trial.value, default=None)
-    typical = {}
-    for place, unknown in enumerate(model.unknowns):
-        value_of, variable = _evaluator(block), unknown.variable
-        value = float(start.x[place] if start else value_of(unknown.start))
-        value = max(value if math.isfinite(value) else 0, variable.lb or 0)
-        variable.set_value(round(value) if variable.is_integer() else value, skip_validation=True)
-        typical[variable.index()] = float(value_of(unknown.typical))
-    bordering = [unknown.variable.index() for unknown in model.unknowns if unknown.borders_case]
-    rows: list[tuple[str, str]] = [(row.kind, row.name) for row in model.rows]
-    return Choice(case, holder, model.quantities, typical, bordering, rows)

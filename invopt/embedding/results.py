@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
-from invopt.embedding.blocks import Choice, Embedded, current_instance, embedded
+import pyomo.environ as pyo
+
+from invopt.embedding.blocks import current_instance
+from invopt.embedding.bounds import resting_on_bounds
+from invopt.embedding.contents import Choice, Embedded, Solved, embedded
+from invopt.embedding.edits import refuse_edits
 from invopt.engines.status import is_feasible
 from invopt.errors import InputError, SolveError
+from invopt.numerics import FEASIBLE, NOISE
 from invopt.problems.result import Result
 from invopt.simulation.check import confirm
 from invopt.solving.guesses import USUAL_STARTS
@@ -23,7 +30,7 @@ def result_of(block: Any) -> Result:
     Shadow prices are in the units of the host's objective.
 
     Raises:
-        InputError: If the block has not been solved.
+        InputError: If the block has not been solved, or its model has changed since.
         SolveError: If its policy runs away, breaks a constraint or fails the check.
     """
     if curve := getattr(block, "_invopt_curve", None):
@@ -31,24 +38,73 @@ def result_of(block: Any) -> Result:
     about = embedded(block)
     if about is None:
         raise InputError("this is no invopt block. Give one that invopt.block returned.")
-    result = measured(block, about)
+    refuse_edits(block, about)
+    solved = _last_solve(block, about)
+    result = measured(block, chosen(block), solved)
     if result.status != "optimal":
         raise SolveError(result)
+    if solved is None:
+        _confirm_other_solver(block, result)
+    elif not solved.is_finished:
+        result.status = "feasible"
+        result.warnings.append("A limit stopped the search, so a better plan may exist.")
     return result
 
 
-def chosen(about: Embedded) -> Choice | None:
-    if len(about.choices) == 1:
-        return about.choices[0]
-    return next((choice for choice in about.choices if choice.holder.indicator_var.value), None)
+def _chosen_if_any(block: Any) -> Choice | None:
+    choices: list[Choice] = block._invopt.choices
+    if len(choices) == 1:
+        return choices[0]
+    return next((each for each in choices if each.holder.indicator_var.value), None)
 
 
-def measured(block: Any, about: Embedded) -> Result:
-    choice = chosen(about)
-    values = {name: each.value for name, each in choice.holder.variables.items()} if choice else {}
-    is_untouched = bool(values) and list(values.values()) == about.starting_values
-    if choice is None or (is_untouched and about.shadow_prices is None):
+def chosen(block: Any) -> Choice:
+    if (choice := _chosen_if_any(block)) is None:
         raise InputError(f"{block.name} has no solution yet. Solve its model first.")
+    return choice
+
+
+def policy_of(block: Any) -> list[float | None]:
+    """Values that any other solve would change."""
+    choice = _chosen_if_any(block)
+    variables = [block.objective, *(choice.holder.variables.values() if choice else ())]
+    return [variable.value for variable in variables]
+
+
+def _last_solve(block: Any, about: Embedded) -> Solved | None:
+    """None if the block's values come from another solver."""
+    policy = policy_of(block)
+    solved = next((each for each in about.solves if each.policy == policy), None)
+    if solved is None:
+        if len(policy) > 1 and policy[1:] == about.starting_values:
+            raise InputError(f"{block.name} has no solution yet. Solve its model first.")
+        return None
+    changed = [each.name for each, value in solved.given if each.value != value]
+    for name, value in solved.linked.items():
+        now = pyo.value(block.linked[name], exception=False)
+        if now is None or abs(now - value) > NOISE * (abs(value) + abs(about.scales[name])):
+            changed.append(f"its {name}")
+    if fault := solved.fault or (changed and f"{changed[0]} has changed since the last solve"):
+        raise InputError(f"{block.name} has no solution now: {fault}. Solve its model again.")
+    return solved
+
+
+def _confirm_other_solver(block: Any, result: Result) -> None:
+    """Its quantities must be those of its policy, at the parameters that it has now."""
+    values, stated = result.values, block.objective.value
+    gross = abs(values["cost_rate"]) + values["revenue_rate"] + abs(values["objective"])
+    if not math.isclose(stated, values["objective"], abs_tol=100 * FEASIBLE * gross):
+        raise InputError(
+            f"{block.name} has no solution now: its objective is {stated:.6g}, but its policy "
+            f"gives {values['objective']:.6g}. Solve its model again."
+        )
+    for name in resting_on_bounds(block._invopt):
+        result.warnings.append(f"{name} rests on its default bound. Widen that, and solve again.")
+
+
+def measured(block: Any, choice: Choice, solved: Solved | None) -> Result:
+    about: Embedded = block._invopt
+    values = {name: each.value for name, each in choice.holder.variables.items()}
     try:
         (item,) = prepare([current_instance(block)])
     except InputError as error:
@@ -58,8 +114,10 @@ def measured(block: Any, about: Embedded) -> Result:
         ((trial,),) = explore(
             [Task(item, choice.case, about.level, pins, USUAL_STARTS[:1], "measure")]
         )
-    trial.shadow_prices = about.shadow_prices or _from_duals(block, choice)
-    if about.shadow_prices is None:  # Another solver's word is all that there is.
+    trial.shadow_prices = (
+        solved.shadow_prices if solved else prices_from(getattr(block.model(), "dual", {}), choice)
+    )
+    if solved is None:  # Another solver's word is all that there is.
         if trial.runaway:
             return blank_result(
                 item, "unbounded", explanation(trial.runaway, item.structure, item.numbers)
@@ -69,7 +127,7 @@ def measured(block: Any, about: Embedded) -> Result:
                 item, "failed", f"The values in {block.name} break its constraints."
             )
     result = result_of_trial(item, trial)
-    result.warnings += about.warnings
+    result.warnings += solved.warnings if solved else []
     result.candidates = [
         {
             "case": each.case.name,
@@ -82,8 +140,7 @@ def measured(block: Any, about: Embedded) -> Result:
     return result
 
 
-def _from_duals(block: Any, choice: Choice) -> dict[str, float]:
-    duals = getattr(block.model(), "dual", {})
+def prices_from(duals: Any, choice: Choice) -> dict[str, float]:
     prices: dict[str, float] = {}
     for (kind, name), constraint in zip(
         choice.rows, choice.holder.constraints.values(), strict=True

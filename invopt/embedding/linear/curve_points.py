@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from invopt.embedding.host_quantity import Reach
-from invopt.embedding.varied_item import NO_DEMAND, VariedItem
+from invopt.embedding.linear.host_quantity import Reach
+from invopt.embedding.linear.varied_item import NO_DEMAND, VariedItem
 from invopt.errors import InputError
 from invopt.numerics import CLEARLY, MINOR, NOISE, Array
 from invopt.problems.instance import model_of

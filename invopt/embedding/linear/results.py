@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 import pyomo.environ as pyo
 
-from invopt.embedding.curve_points import FIGURES, allowed_errors, point_of
-from invopt.embedding.curves import Curve
-from invopt.embedding.host_quantity import Reach, reach_of
-from invopt.embedding.varied_item import VariedItem
+from invopt.embedding.linear.curve_points import FIGURES, allowed_errors, point_of
+from invopt.embedding.linear.curves import Curve
+from invopt.embedding.linear.host_quantity import Reach, reach_of
+from invopt.embedding.linear.varied_item import VariedItem
 from invopt.errors import InputError, SolveError
 from invopt.numerics import FEASIBLE, NOISE
 from invopt.problems.result import Result

@@ -7,11 +7,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from invopt.embedding.curve_points import FIGURES
-from invopt.embedding.curves import Piece, curve_of
-from invopt.embedding.host_quantity import reach_of
-from invopt.embedding.linear_results import BlockCurve
-from invopt.embedding.varied_item import VariedItem
+from invopt.embedding.linear.curve_points import FIGURES
+from invopt.embedding.linear.curves import Piece, curve_of
+from invopt.embedding.linear.host_quantity import reach_of
+from invopt.embedding.linear.results import BlockCurve
+from invopt.embedding.linear.varied_item import VariedItem
 from invopt.errors import InputError, shown
 from invopt.numerics import CHECKED
 from invopt.problems.instance import Instance, is_number, model_of

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from invopt.embedding.curve_points import BETWEEN_POINTS, Points, solved_points
-from invopt.embedding.host_quantity import Reach
-from invopt.embedding.varied_item import VariedItem
+from invopt.embedding.linear.curve_points import BETWEEN_POINTS, Points, solved_points
+from invopt.embedding.linear.host_quantity import Reach
+from invopt.embedding.linear.varied_item import VariedItem
 from invopt.numerics import Array
 from invopt.problems.instance import is_number
 

@@ -1,0 +1,1 @@
+"""The inside of SolverFactory("invopt"). run.py is the way in."""

@@ -1,0 +1,131 @@
+"""Solves a nonlinear part of a host, and has the simulator check its blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyomo.opt import TerminationCondition as Condition
+
+from invopt.embedding.blocks import follow
+from invopt.embedding.choices import build_choices, counts_around
+from invopt.embedding.contents import Solved
+from invopt.embedding.results import chosen, measured
+from invopt.embedding.solver.combinations import Attempt, Combinations
+from invopt.embedding.solver.host import Host
+from invopt.embedding.solver.linear_parts import NO_END, NO_POINT
+from invopt.embedding.solver.search import HostSearch
+from invopt.embedding.solver.settings import Settings
+from invopt.embedding.solver.solution import Outcome, loaded, read
+from invopt.embedding.solver.statement import Member, Statement
+from invopt.engines.status import State
+from invopt.errors import InputError
+from invopt.modelling.quadrature import LEVELS
+from invopt.numerics import FEASIBLE
+from invopt.problems.instance import model_of
+from invopt.solving.runaways import explanation
+
+_FAR = 30
+"""A parameter that the host sets so many times off its typical value gets new scales."""
+
+
+def solve_nonlinear(part: Statement, settings: Settings, *, may_rescale: bool) -> Outcome | None:
+    """None if a block has been built or scaled anew, so that the part must be solved again."""
+    search = HostSearch(Combinations(Host(part), settings))
+    best = search.best()
+    if best and not settings.stopped_by and _widen_counts(search, best):
+        return None
+    if best is None or best.outcome is not State.OPTIMUM:
+        return _without_plan(search, best)
+    outcome = Outcome(Condition.optimal, "", best.value, warnings=list(_doubts(search, best)))
+    read(outcome, search.layout, best.lanes)
+    active = [m for m in part.members if search.layout.is_on(m.within, best.lanes.inputs[0])]
+    with loaded(outcome.values):
+        decided = {member: _decided(member) for member in active}
+        failures = list(_failures(active))
+    moved = (follow(member.block, values, _FAR) for member, values in decided.items())
+    if may_rescale and not settings.stopped_by and sum(moved):
+        return None
+    for member, message in failures:
+        if member.about.level + 3 > len(LEVELS) or member.is_transformed or settings.stopped_by:
+            return Outcome(Condition.solverFailure, f"{member.block.name}: {message}")
+        build_choices(member.block, member.about.counts, member.about.level + 1)
+    return None if failures else outcome
+
+
+def _decided(member: Member) -> dict[str, float]:
+    """Without those that are as good as zero, which have no scale."""
+    values, typical = {n: member.block.linked[n]() for n in member.inputs}, member.about.scales
+    return {name: v for name, v in values.items() if abs(v) > FEASIBLE * abs(typical[name])}
+
+
+def _failures(members: list[Member]) -> Iterator[tuple[Member, str]]:
+    for member in members:
+        try:
+            result = measured(member.block, chosen(member.block), Solved([]))
+        except InputError:  # Such as a closed depot, with no demand to simulate.
+            continue
+        if result.status != "optimal":
+            yield member, result.message
+
+
+def _without_plan(search: HostSearch, best: Attempt | None) -> Outcome:
+    if search.settings.stopped_by:
+        return Outcome(search.settings.stopped_by)
+    if best and best.outcome is State.RUNAWAY:
+        for place, flags in best.runaways.items():
+            member = search.host.members[place]
+            structure = model_of(member.about.instance)[0]
+            reason = f"{member.block.name}: {explanation(flags, structure, member.about.scales)}"
+            return Outcome(Condition.unbounded, reason)
+        return Outcome(Condition.unbounded, NO_END)
+    if not search.is_complete:
+        return Outcome(
+            Condition.noSolution,
+            f"None of the {len(search.attempts):,} combinations of choices that were tried meets "
+            "all the constraints, but not all the others are ruled out. Raise the option "
+            "enumeration_limit, or give warmstart=True and a plan that works.",
+        )
+    # One that did not converge has not been ruled out.
+    unsure = (each for each in search.attempts.values() if each.outcome is not State.INFEASIBLE)
+    if best := min(unsure, key=lambda each: each.rank, default=None):
+        is_slow = best.outcome is State.OUT_OF_ITERATIONS
+        return Outcome(
+            Condition.maxIterations if is_slow else Condition.solverFailure, best.message
+        )
+    return Outcome(Condition.infeasible, NO_POINT)
+
+
+def _doubts(search: HostSearch, best: Attempt) -> Iterator[str]:
+    others = search.attempts.values()
+    if not search.is_complete:
+        yield (
+            "There are too many combinations of choices to enumerate, so a linear model of the "
+            "blocks proposed some, and the best was improved block by block."
+        )
+    if any(other.outcome is State.RUNAWAY and other.value < best.value for other in others):
+        yield "The objective is better still at a search limit, which is no usable policy."
+    if failed := sum(o.outcome in (State.STALLED, State.OUT_OF_ITERATIONS) for o in others):
+        yield f"{failed} combinations of choices did not converge, and may hide a better one."
+    if search.combinations.is_cut_short:
+        yield "Not every choice of the integer variables was tried, so a better one may exist."
+    elif search.combinations.has_branched and search.is_complete:
+        yield "Bonmin chose integer variables, which proves nothing for a nonconvex model."
+
+
+def _widen_counts(search: HostSearch, best: Attempt) -> bool:
+    """The numbers of cycles on offer are a search limit: move on from the last of them."""
+    widened = False
+    for member in search.host.members:
+        about, choice = member.about, search.layout.choice_of(member, best.lanes.inputs[0])
+        if not about.are_counts_open or choice is None or not member.block.case.active:
+            continue
+        count = choice.case.cycles
+        is_fixed = any(each.holder.indicator_var.fixed for each in about.choices)
+        if is_fixed or count <= 1 or count not in (about.counts[0], about.counts[-1]):
+            continue
+        direction = 1 if count == about.counts[-1] else -1
+        # A stride that grows reaches a far count soon. Turning back starts it again.
+        about.stride = 2 * about.stride if about.stride * direction > 0 else 2 * direction
+        build_choices(member.block, counts_around(max(count + about.stride, 1)), about.level)
+        widened = True
+    return widened

@@ -1,0 +1,79 @@
+"""The options of one solve of a host, its limits and its log."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pyomo.opt import TerminationCondition as Condition
+
+from invopt.errors import InputError
+from invopt.problems.instance import is_number
+
+ENUMERATION_LIMIT = 64
+
+
+class OutOfTimeError(Exception):
+    pass
+
+
+class Settings:
+    def __init__(
+        self, options: Mapping[str, Any], *, tee: bool, logfile: str | Path | None, warm: bool
+    ) -> None:
+        self.tee, self.logfile, self.warm = tee, logfile, warm
+        given = {name: value for name, value in options.items() if value is not None}
+
+        def least(*names: str, default: float = math.inf) -> float:
+            found = {name: given.pop(name) for name in names if name in given}
+            for name, value in found.items():
+                if value != math.inf and not (is_number(value) and value >= 0):
+                    raise InputError(f"{name}: {value!r} is no limit. Give a number from 0.")
+            return min(found.values(), default=default)
+
+        self.deadline = time.monotonic() + least("time_limit", "timelimit")
+        self.node_limit = least("node_limit", "bonmin.node_limit")
+        self.enumeration_limit = least("enumeration_limit", default=ENUMERATION_LIMIT)
+        self.stopped_by: Any = None
+        """The termination condition of a limit that has cut a search short."""
+
+        by_solver: dict[str, dict[str, Any]] = {"ipopt": {}, "bonmin": {}, "highs": {}}
+        for name, value in given.items():
+            solver, _, option = name.rpartition(".")
+            by_solver.get(solver or "ipopt", by_solver["bonmin"])[option] = value
+        self.ipopt = {"max_iter": 500, "print_level": 5 * tee} | by_solver["ipopt"]
+        self.bonmin, self._highs = by_solver["bonmin"], by_solver["highs"]
+        if logfile is not None:
+            try:
+                Path(logfile).write_text("", encoding="utf-8")
+            except OSError as error:
+                raise InputError(f"logfile: {error}. Give a path that can be written.") from None
+            self.ipopt |= {"output_file": str(logfile), "file_append": "yes", "file_print_level": 5}
+
+    def seconds_left(self, at_least: float = 0) -> float:
+        if (left := max(self.deadline - time.monotonic(), at_least)) <= 0:
+            raise OutOfTimeError
+        return min(left, 1e6)
+
+    def highs(self, **usual: Any) -> dict[str, Any]:
+        options = usual | {"time_limit": self.seconds_left(), "log_to_console": self.tee}
+        options["output_flag"] = self.tee or self.logfile is not None
+        if self.logfile is not None:
+            options["log_file"] = str(self.logfile)
+        if self.node_limit < options.get("mip_max_nodes", 2**31):
+            options["mip_max_nodes"] = self.node_limit
+        return options | self._highs
+
+    def stop(self, *, by_time: bool) -> None:
+        if self.stopped_by != Condition.maxTimeLimit:
+            self.stopped_by = Condition.maxTimeLimit if by_time else Condition.maxEvaluations
+
+    def say(self, text: str) -> None:
+        if self.tee:
+            print(f"invopt: {text}", flush=True)
+        if self.logfile is not None:
+            with Path(self.logfile).open("a", encoding="utf-8") as log:
+                log.write(f"invopt: {text}\n")
