@@ -370,10 +370,12 @@ def test_a_handler_that_a_handler_sets_is_shielded_too(on_ctrl_c):
 
 
 def test_ctrl_c_in_casadi_arrives_as_its_call_returns(on_ctrl_c):
+    one = casadi.SX(1)  # CasADi 3.7 crashes on a result that nothing else holds.
+
     class Interrupting:
         def __SX__(self):
             signal.raise_signal(signal.SIGINT)
-            return casadi.SX(1)
+            return one
 
     reached = []
     with pytest.raises(KeyboardInterrupt), Shield():
