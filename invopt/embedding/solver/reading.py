@@ -10,7 +10,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from invopt.embedding.contents import Embedded, embedded
 from invopt.embedding.edits import refuse_edits
-from invopt.embedding.solver.expressions import spare_variable
+from invopt.embedding.solver.expressions import spare_variable, terms_of
 from invopt.embedding.solver.statement import Condition, Fork, Member, Option, Statement, Within
 from invopt.errors import InputError
 
