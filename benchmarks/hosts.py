@@ -3,8 +3,9 @@
 from common import catalogue, python, report, timed, warm_up
 
 # isort: split
-import resource
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -82,7 +83,8 @@ def transport(count):
 
 
 def peak_memory():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    """On Linux. getrusage would count the process that started this one."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 warm_up()

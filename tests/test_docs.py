@@ -19,6 +19,7 @@ import subprocess
 import sys
 import tempfile
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -35,7 +36,7 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 GENERATED = re.compile(r"(<!-- (\w+): (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 PRELOADED = [
-    "cyipopt",
+    *(["cyipopt"] if find_spec("cyipopt") else []),
     "pandas",
     "matplotlib.figure",
     "invopt.embedding.plugin",

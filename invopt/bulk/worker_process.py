@@ -67,8 +67,8 @@ def can_fork() -> bool:
 
 
 def _forking() -> tuple[Any, Callable[[Any], Any]]:
-    for module in ("cyipopt", "pandas"):
-        import_module(module)
+    import_module("invopt.engines.ipopt_builds").ipopt_build()
+    import_module("pandas")
     return get_context("fork"), pickle.dumps
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader
 
+from invopt.engines.ipopt_builds import ipopt_build
 from invopt.problems.instance import Instance
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import overview, text
@@ -32,9 +33,7 @@ def _templates() -> Environment:
 
 
 def _page(**parts: Any) -> str:
-    import cyipopt
-
-    versions = {"invopt": VERSION, "Ipopt": ".".join(map(str, cyipopt.IPOPT_VERSION))}
+    versions = {"invopt": VERSION, "Ipopt": ipopt_build().version}
     versions |= {name: version(name) for name in ("Pyomo", "CasADi", "SciPy", "NumPy")}
     versions["Python"] = platform.python_version()
     return _templates().get_template("report.html").render(versions=versions, **parts)
