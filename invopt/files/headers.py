@@ -23,8 +23,9 @@ _RATES = {"demand": "demand_rate", "decay": "decay_rate", "deterioration_rate": 
 
 @cache
 def all_parameters() -> dict[str, Parameter]:
-    """What any installed formulation accepts."""
-    every = (accepted(find_formulation(name)) for name in formulation_names())
+    """What any installed formulation with cycles accepts."""
+    found = map(find_formulation, formulation_names())
+    every = (accepted(formulation) for formulation in found if not formulation.is_dated)
     return {name: parameter for names in every for name, parameter in names.items()}
 
 

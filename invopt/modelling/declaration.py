@@ -8,7 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
-Kind = Literal["number", "count", "flag", "choice", "breaks", "numbers", "times", "label"]
+Kind = Literal[
+    "number", "count", "flag", "choice", "breaks", "numbers", "times", "label", "date", "weekdays",
+    "lots",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, cached_property, lru_cache
 from importlib.metadata import EntryPoint, entry_points
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.cases import Case
@@ -16,6 +16,7 @@ from invopt.modelling.laws import installed
 from invopt.modelling.laws.base import Law
 from invopt.modelling.own import Own
 from invopt.modelling.parameters import CATALOGUE, FOR_EVERY_ITEM, FOR_PRICED_ITEMS, optional
+from invopt.modelling.periods import Periods
 
 if TYPE_CHECKING:
     from invopt.modelling.model import Model
@@ -37,6 +38,8 @@ class Formulation:
     takes_laws: bool = False
     """Whether it builds on whatever laws the item has, formulas too."""
     own: Own = field(default_factory=Own)
+
+    is_dated: ClassVar[bool] = False
 
     def with_own(self, own: Own) -> Formulation:
         """With the user's own decisions and formulas."""
@@ -86,6 +89,23 @@ class Formulation:
             for parameter in self.parameters
             if parameter.role == "optional" and parameter.default is not None
         }
+
+
+@dataclass(frozen=True, eq=False)
+class DatedFormulation(Formulation):
+    """A linear program over periods, which has no cycle and no cases."""
+
+    is_dated: ClassVar[bool] = True
+    cases: Callable[[Structure], Sequence[Case]] = lambda _: ()
+    build: Callable[[Model], None] = lambda _: None
+    takes_laws: bool = True
+    _: KW_ONLY
+    build_periods: Callable[[Any, Periods], None]
+    serve_in_turn: Callable[[Any, Periods], None]
+
+    @cached_property
+    def declared(self) -> dict[str, Parameter]:
+        return {parameter.name: parameter for parameter in self.parameters}
 
 
 @lru_cache(maxsize=1024)

@@ -53,6 +53,20 @@ CATALOGUE = {parameter.name: parameter for parameter in (
     _part("time_unit", "", "the time unit of the results, and of numbers without their own", kind="choice", choices=TIME_UNITS),
     _part("currency", "", "the name of the currency, for labels", kind="label"),
 )}
+
+DATED = {parameter.name: parameter for parameter in (
+    _part("demand", "units", "the demand in each period, as a list", kind="numbers"),
+    _part("demand_rate", "units/time", "the demand in a period, in place of demand"),
+    _part("demand_pattern", "", "factors on demand_rate that repeat from period 1 on, as a list", kind="numbers"),
+    _part("periods", "", "the number of periods to plan for", range=AT_LEAST_ONE, kind="count"),
+    _part("start", "", "the date of period 1, as in 2027-01-04", kind="date"),
+    _part("delivery_days", "", 'the weekdays on which an order can arrive, as in ["Mon", "Thu"]', kind="weekdays"),
+    _part("stock", "units", "the lots on hand or on their way, each with its quantity and perhaps when it expires and arrives", kind="lots"),
+    _choice("sold_first", "which lot customers take", "oldest", "freshest"),
+    _part("min_order_quantity", "units", "the least that an order may be, unless it is nothing"),
+    _part("order_quantity", "units", "a plan to price: the units that arrive in each period, as a list", kind="numbers"),
+)}
+"""Those of dated plans alone. Elsewhere, these names stay free for the user's own data."""
 # fmt: on
 
 FOR_EVERY_ITEM = (
@@ -73,6 +87,21 @@ def required(name: str, symbol: str = "", **changes: Any) -> Parameter:
 def optional(name: str, symbol: str = "", *, needs: str = "", **changes: Any) -> Parameter:
     """A catalogue parameter that may be left out. `needs` reads like "a or b and c"."""
     return replace(CATALOGUE[name], symbol=symbol, needs=groups(needs), **changes)
+
+
+def dated(name: str, *, needs: str = "", **changes: Any) -> Parameter:
+    """A parameter of a dated plan."""
+    return replace(DATED.get(name) or CATALOGUE[name], needs=groups(needs), **changes)
+
+
+def by_period(name: str, *, needs: str = "") -> Parameter:
+    """One that is a number, or a list with an entry for each period."""
+    return dated(name, needs=needs, kind="times")
+
+
+def of_decay() -> Iterator[Parameter]:
+    laws = (law for law in installed() if law.kind == "decay" and not law.is_rented)
+    return (parameter for law in laws for parameter in law.declared())
 
 
 def of_laws(required: Collection[str]) -> Iterator[Parameter]:

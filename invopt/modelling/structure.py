@@ -17,7 +17,15 @@ from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.laws import BUILT_IN
 from invopt.modelling.laws.base import Law
-from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS, HORIZON_TOTALS, PER_CYCLE, QUANTITIES
+from invopt.modelling.vocabulary import (
+    BREAKPOINTS,
+    BY_PERIOD,
+    EVENTS,
+    HORIZON_TOTALS,
+    OF_DATED_PLAN,
+    PER_CYCLE,
+    QUANTITIES,
+)
 
 Constraint: TypeAlias = str | Callable[[Any], Any]
 """Text, or a function of the block that returns Pyomo comparisons."""
@@ -102,6 +110,8 @@ class Structure:
     @cached_property
     def quantities(self) -> tuple[str, ...]:
         """The decisions, then every other quantity that a result of this structure has."""
+        if self.formulation.is_dated:
+            return (*BY_PERIOD, *OF_DATED_PLAN)
         others = [*QUANTITIES, *(HORIZON_TOTALS if self.has("horizon") else ())]
         others.remove("price")
         return tuple(dict.fromkeys([*self.decisions, *others, *self.per_cycle]))

@@ -57,3 +57,25 @@ EVENTS = (
 
 BREAKPOINTS = ("decay_start", "ramp_end", "credit_period")
 """The given times at which a law changes."""
+
+BY_PERIOD = {
+    "order_quantity": "units of a new order that arrive",
+    "order_value": "what those units cost",
+    "peak_stock": "units on the shelf once the deliveries are in",
+    "sold": "units sold",
+    "lost": "demand that is not served",
+    "spoiled": "units written off, or decayed overnight",
+    "stock": "units that last the night",
+}
+"""The quantities of a dated plan that differ from period to period."""
+
+OF_DATED_PLAN = {
+    "fill_rate": "share of demand served",
+    "lost_fraction": QUANTITIES["lost_fraction"],
+    "spoiled_fraction": "units spoiled as a share of all that were on hand or arrived",
+    "average_stock": "stock, averaged over the periods",
+    "orders_per_time": "orders for each period",
+    **{name: QUANTITIES[name] for name in ("revenue_rate", "cost_rate", "profit_rate")},
+    **HORIZON_TOTALS,
+    "objective": "the total profit if there is a price, and otherwise the total cost",
+}

@@ -16,6 +16,7 @@ from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint, Rule, Structure
 from invopt.modelling.vocabulary import QUANTITIES
+from invopt.problems.dated import SERIES, dated_faults
 from invopt.problems.formula_checks import formula_values, naming_faults, value_faults
 from invopt.problems.formulas import own_of
 from invopt.problems.terms import in_plain_terms
@@ -111,14 +112,22 @@ class Instance:
             ):
                 del effective[key]
         is_losing = effective.get("lost_sale_cost") or effective.get("backlog_fraction") == 0
-        if is_losing and "backorder_cost" not in effective and found.takes_laws:
+        if (
+            is_losing
+            and "backorder_cost" not in effective
+            and found.takes_laws
+            and not found.is_dated
+        ):
             effective |= _without_waiting(effective)
         features, laws = _implied(found, tuple(effective))
         faults = list(combination_faults(found, laws, effective | features))
+        if found.is_dated:
+            faults += dated_faults(found, effective)
         if not is_whole:
             refused = given.keys() - self._parameters.keys()
             faults = [fault for fault in faults if not any(key in fault for key in refused)]
-        self._numbers, options = _flattened(effective)
+        plain = _without_lists(effective) if found.is_dated else effective
+        self._numbers, options = _flattened(plain)
         rules = _rules(found, effective, self._constraints, faults)
         if self._data:
             faults += self._read_data(found, rules)
@@ -200,6 +209,7 @@ class Instance:
             place = rule.name if rule.name in given else f'constraint "{rule.name}"'
             for name in statement.names:
                 is_usable = name in quantities or name in self._numbers or name in self._data
+                is_usable |= name in series_names(self)
                 is_bad_already = name in given and name not in self._parameters
                 if not (is_usable or is_bad_already or is_number(defaults.get(name))):
                     yield f"{place}: {unknown_in_constraint(name, self)}"
@@ -289,6 +299,21 @@ def named_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
     return {str(name): each for name, each in _table(constraints, "constraints").items()}
 
 
+def _without_lists(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """A dated plan's lists and dates are no part of its structure."""
+    return {k: v for k, v in parameters.items() if not isinstance(v, list) and k != "start"}
+
+
+def is_dated(instance: Instance) -> bool:
+    return instance._structure.formulation.is_dated
+
+
+def series_names(instance: Instance) -> list[str]:
+    """The data that a dated plan's constraints may name, and that differ by period."""
+    listed = (name for name in SERIES if isinstance(instance.parameters.get(name), list))
+    return ["demand", *listed] if is_dated(instance) else []
+
+
 def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[Any, ...]]:
     """The numbers, with lists spelled out entry by entry, and the options."""
     if set(map(type, parameters.values())) == {float}:
@@ -331,7 +356,8 @@ def _rules(
         except InputError as error:
             faults.append(f"constraint {shown(name)}: {error}")
     # Stated twice, a limit would have no shadow price.
-    if "shelf_life" in parameters and not any(map(_keeps_shelf_life, rules)):
+    has_life = "shelf_life" in parameters and not formulation.is_dated
+    if has_life and not any(map(_keeps_shelf_life, rules)):
         rules.insert(0, Rule("shelf_life", "stockout_time <= shelf_life"))
     return tuple(rules)
 

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from invopt.errors import InputError, shown, some_of
 from invopt.modelling.expressions import constant_value, names_in, parse
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint
+from invopt.problems.dated import period_count
 from invopt.problems.instance import (
     Constraints,
     Instance,
+    is_dated,
     is_number,
     labels_of,
     model_of,
     named_constraints,
     rebuilt,
+    series_names,
     unknown_in_constraint,
 )
 from invopt.problems.shared_limits import SharedLimit, shared_limits
-from invopt.problems.suppliers import checked_suppliers, supplier_notes, supply_faults
+from invopt.problems.suppliers import (
+    checked_suppliers,
+    on_supplier_terms,
+    supplier_notes,
+    supply_faults,
+)
 from invopt.problems.validation import accepted
 
 
@@ -33,7 +41,8 @@ class Portfolio:
         data: Constants for the constraints. An item's own value comes first.
         name: A label for results.
         suppliers: By name, each with the `order_cost` of one delivery. The items that name a
-            supplier are ordered at whole multiples of its one cycle.
+            supplier are ordered at whole multiples of its one cycle. For dated items it may
+            also have `lead_time`, `delivery_days` and `min_order_value`.
 
     Raises:
         InputError: With every fault that was found.
@@ -72,7 +81,7 @@ class Portfolio:
         for place, item in enumerate(members):
             label = f"item {place + 1}" + (f" ({item.name})" if item.name else "")
             try:
-                members[place] = self._joined(item, for_each)
+                members[place] = on_supplier_terms(self._joined(item, for_each), self.suppliers)
                 faults += (f"{label}: {fault}" for fault in self._usage_faults(members[place]))
                 faults += (f"{label}: {fault}" for fault in supply_faults(item, self.suppliers))
             except InputError as error:
@@ -80,6 +89,7 @@ class Portfolio:
         if faults:
             raise InputError(*some_of(faults))
         self.items = tuple(members)
+        self.is_dated = _are_dated(members)
         self.notes += supplier_notes(self.suppliers, members)
         time_units, currencies = (
             sorted(set(labels) - {""}) for labels in zip(*map(labels_of, members), strict=True)
@@ -123,12 +133,29 @@ class Portfolio:
                 unknown = [
                     name
                     for name in names_in(tree)
-                    if name not in structure.quantities and not is_number(known.get(name))
+                    if name not in (*structure.quantities, *series_names(item))
+                    and not is_number(known.get(name))
                 ]
                 for name in unknown:
                     yield f'constraint "{limit.name}": {unknown_in_constraint(name, item)}'
                 if not unknown:
                     constant_value(tree, known)
+
+
+def _are_dated(items: Sequence[Instance]) -> bool:
+    """Raises InputError unless all are, over the same periods, or none is."""
+    calendars = {
+        f"{period_count(i.parameters)} periods from {i.parameters.get('start', 'no date')}"
+        if is_dated(i)
+        else "cycles": i.name or f"item {place}"
+        for place, i in reversed(list(enumerate(items, 1)))
+    }
+    if len(calendars) > 1:
+        found = ", and ".join(
+            f"{name} has {calendar}" for calendar, name in list(calendars.items())[:3]
+        )
+        raise InputError(f"items: {found}. Give all the same formulation, start and periods.")
+    return "cycles" not in calendars
 
 
 def limits_of(portfolio: Portfolio) -> tuple[SharedLimit, ...]:

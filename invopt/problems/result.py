@@ -16,7 +16,7 @@ Status = Literal["optimal", "feasible", "infeasible", "unbounded", "invalid", "f
 
 _ONLY_IF_FILLED = frozenset([
     "schedule", "conflict", "data", "sku", "time_unit", "currency", "waste", "current", "usage",
-    "delivery", "suppliers",
+    "delivery", "suppliers", "proof",
 ])  # fmt: skip
 
 
@@ -54,7 +54,7 @@ class Result(_Answer):
     costs: dict[str, float] = field(default_factory=dict)
     constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
     candidates: list[dict[str, Any]] = field(default_factory=list)
-    schedule: list[dict[str, float]] = field(default_factory=list)
+    schedule: list[dict[str, Any]] = field(default_factory=list)
     check: dict[str, Any] = field(default_factory=dict)
     conflict: dict[str, float | None] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
@@ -72,6 +72,8 @@ class Result(_Answer):
     """In a portfolio, what the item uses of each shared limit."""
     delivery: dict[str, Any] = field(default_factory=dict)
     """Its `supplier`, and that it joins `every` so many deliveries; 0 if it is not stocked."""
+    proof: dict[str, Any] = field(default_factory=dict)
+    """For a dated plan: the `bound` on any plan, and its `status`, "proved" or "open"."""
 
 
 @dataclass(slots=True)
@@ -89,8 +91,11 @@ class PortfolioResult(_Answer):
     items: list[Result] = field(default_factory=list, repr=False)
     time_unit: str = ""
     currency: str = ""
-    suppliers: dict[str, dict[str, float]] = field(default_factory=dict)
-    """Each one's `cycle_length`, `orders_per_time` and `cost_rate`; all 0 if it never delivers."""
+    suppliers: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Each one's `cycle_length`, `orders_per_time` and `cost_rate`; all 0 if it never delivers.
+
+    In a dated plan, its `deliveries` and their `cost` take the place of the cycle.
+    """
 
 
 def document_of(result: Result | PortfolioResult) -> dict[str, Any]:

@@ -28,8 +28,16 @@ from invopt.modelling.declaration import ANY, Parameter, Range
 from invopt.modelling.expressions import parse_formula
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.laws.base import Law
-from invopt.modelling.parameters import CATALOGUE
-from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES, SIGNED, UNITS
+from invopt.modelling.parameters import CATALOGUE, DATED
+from invopt.modelling.vocabulary import (
+    BY_PERIOD,
+    HORIZON_TOTALS,
+    OF_DATED_PLAN,
+    QUANTITIES,
+    SIGNED,
+    UNITS,
+)
+from invopt.problems.dates import checked_date, checked_lots, checked_weekdays
 
 LARGEST_NUMBER = 1e30
 LONGEST_LABEL = 20
@@ -43,6 +51,8 @@ def accepted(formulation: Formulation) -> dict[str, Parameter]:
     names = dict(formulation.declared)
     decisions = [name for name, parameter in names.items() if parameter.role == "decision"]
     quantities = [name for name in QUANTITIES if name != "price"]
+    if formulation.is_dated:
+        quantities = [*BY_PERIOD, *OF_DATED_PLAN]
     for name in (*decisions, *quantities, *(HORIZON_TOTALS if "horizon" in names else ())):
         for prefix, word in (("min", "least"), ("max", "most")):
             meaning = f"the {word} that {name} may be"
@@ -52,7 +62,7 @@ def accepted(formulation: Formulation) -> dict[str, Parameter]:
                 ANY if name in SIGNED or (known and known.range.low < 0) else Range(),
             )
             limit = Parameter(f"{prefix}_{name}", unit, meaning, values)
-            names[limit.name] = limit
+            names.setdefault(limit.name, limit)
     return names
 
 
@@ -98,6 +108,9 @@ def _type_of(parameter: Parameter) -> Any:
         "breaks": Annotated[str, AfterValidator(_checked_breaks)],
         "numbers": Annotated[numbers, BeforeValidator(_listed)],
         "times": number | numbers,
+        "date": Annotated[Any, AfterValidator(checked_date)],
+        "weekdays": Annotated[Any, AfterValidator(checked_weekdays)],
+        "lots": Annotated[Any, AfterValidator(checked_lots)],
     }
     return Literal[parameter.choices] if parameter.choices else types[parameter.kind]
 
@@ -179,6 +192,12 @@ def _fault(formulation: Formulation, name: Any, error: Any) -> str:
                     parse_formula(value)
                 except InputError as unreadable:
                     return f"{name}: {unreadable}"
+    if (
+        len(error["loc"]) > 1
+        and isinstance(entry := error["loc"][-1], int)
+        and formulation.is_dated
+    ):
+        name = f"{name}, entry {entry + 1}"
     return f"{name}: {'an empty value' if value is None else shown(value)} {cause}. {mend}."
 
 
@@ -205,6 +224,8 @@ def unknown_name(formulation: Formulation, name: object) -> str:
         advice = f'That is the paper\'s symbol for "{meant}": write that instead.'
     elif name in QUANTITIES and f"max_{name}" in accepted(formulation):
         advice = f"It follows from the decisions. Give min_{name} and max_{name} to set it."
+    elif name in DATED and name not in CATALOGUE and name not in ("demand", "stock"):
+        advice = 'It belongs to a plan for each period: give formulation = "dated".'
     elif name in CATALOGUE and formulation.name != "general":
         advice = 'Leave it out, or see whether "general" suits: invopt describe general.'
     else:

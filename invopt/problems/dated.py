@@ -1,0 +1,190 @@
+"""Checks a dated item's parameters together, and lays them out period by period."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Callable, Iterator, Mapping
+from datetime import date
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from invopt.modelling.expressions import parse
+from invopt.modelling.formulation import Formulation
+from invopt.modelling.item_laws import Laws
+from invopt.modelling.laws import DecayLaw
+from invopt.modelling.periods import Lot, Periods
+from invopt.modelling.structure import Structure
+from invopt.numerics import NOISE
+from invopt.problems.dates import WEEKDAYS
+from invopt.problems.validation import parse_breaks
+
+SERIES = (
+    "order_cost", "unit_cost", "holding_cost", "holding_rate", "spoilage_cost", "salvage_value",
+    "lost_sale_cost", "price",
+)  # fmt: skip
+_DAYS_EACH = {"day": 1, "week": 7}
+
+
+def period_count(given: Mapping[str, Any]) -> int:
+    return int(given.get("periods") or len(given.get("demand", ())))
+
+
+def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator[str]:
+    """Among parameters that are each valid alone."""
+    own, count = formulation.own, period_count(given)
+    if own.decisions or own.costs or {kind for kind, _ in own.laws} - {"decay"}:
+        yield "of your own laws, decisions and costs, a dated plan takes only the law of decay."
+    if ("demand" in given) == ("demand_rate" in given):
+        cause = "and demand_rate are both given" if "demand" in given else "is missing"
+        yield f"demand {cause}. Give a list by period, or else demand_rate and periods."
+    elif not count:
+        yield "periods is missing. Give the number of periods to plan for."
+    for name in ("demand", "order_quantity", *SERIES):
+        length = len(given[name]) if isinstance(given.get(name), list) else count
+        if count and (length < count or (length > count and "periods" not in given)):
+            yield f"{name}: {length} entries for {count} periods. Give one for each period."
+    for name, least in (("lead_time", 0), ("shelf_life", 1)):
+        value = given.get(name, least)
+        if abs(value - round(value)) > NOISE * value or round(value) < least:
+            yield (
+                f"{name}: {value:g} is not a whole number of periods. "
+                "Round it, or take a shorter time_unit."
+            )
+    unit = given.get("time_unit", "day")
+    if "start" in given and unit not in _DAYS_EACH:
+        yield f"start: dates need periods of a day or a week, not of one {unit}. Leave it out."
+    elif "delivery_days" in given and unit != "day":
+        yield "delivery_days: weekdays need periods of one day. Leave them out."
+    elif "start" in given and date.fromisoformat(given["start"]).year > 9900:
+        yield f"start: {given['start']} is too late for the calendar. Check its year."
+    else:
+        yield from _lot_faults(given)
+
+
+def _lot_faults(given: Mapping[str, Any]) -> Iterator[str]:
+    for place, lot in enumerate(given.get("stock", ()), 1):
+        if "start" not in given and any(isinstance(each, str) for each in lot.values()):
+            yield f"stock, lot {place}: its date needs start. Give that, or a period's number."
+        elif "arrives" in lot and _period_of(lot.get("expires", math.inf), given) < _period_of(
+            lot["arrives"], given
+        ):
+            yield f"stock, lot {place}: it expires before it arrives. Check its two dates."
+
+
+def _period_of(moment: Any, given: Mapping[str, Any]) -> Any:
+    if not isinstance(moment, str):
+        return moment
+    days = (date.fromisoformat(moment) - date.fromisoformat(given["start"])).days
+    return 1 + days // _DAYS_EACH[given.get("time_unit", "day")]
+
+
+def decay_of(structure: Structure, numbers: Mapping[str, float]) -> DecayLaw:
+    return Laws(structure, numbers.__getitem__, 0).decay
+
+
+def _survival(decay: DecayLaw) -> Callable[[int], float]:
+    def exposure(age: float) -> float:
+        if (age := age - decay.start) <= 0:
+            return 0
+        if decay.has_closed_form():
+            return float(decay.exposure(age))  # type: ignore[arg-type]
+        # The square takes the edge off a hazard that starts at infinity.
+        nodes, weights = np.polynomial.legendre.leggauss(64)
+        shares = (nodes + 1) / 2
+        return float(age * np.sum(weights * shares * decay.hazard(age * shares**2)))
+
+    @cache
+    def survival(age: int) -> float:
+        with np.errstate(all="ignore"):
+            added = exposure(age + 1) - exposure(age)
+        return (
+            math.exp(-added) if added >= -NOISE else 0.0
+        )  # Beyond the age at which its law holds.
+
+    return survival
+
+
+def periods_of(
+    structure: Structure, numbers: Mapping[str, float], stated: Mapping[str, Any]
+) -> Periods:
+    given = {**stated, **numbers}
+    periods = range(1, period_count(given) + 1)
+
+    def spread(value: Any) -> dict[int, float]:
+        return {t: value[t - 1] if isinstance(value, list) else value for t in periods}
+
+    series = {name: spread(given.get(name, 0.0)) for name in SERIES}
+    rates = series.pop("holding_rate")
+    series["holding_cost"] = {
+        t: cost + rates[t] * series["unit_cost"][t] for t, cost in series["holding_cost"].items()
+    }
+    pattern = given.get("demand_pattern", [1])
+    demand = spread(
+        given.get("demand")
+        or [given["demand_rate"] * pattern[(t - 1) % len(pattern)] for t in periods]
+    )
+    start = date.fromisoformat(given["start"]) if "start" in given else None
+    lead_time = round(given.get("lead_time", 0))
+    shelf_life = round(given["shelf_life"]) if "shelf_life" in given else math.inf
+    days = given.get("delivery_days", WEEKDAYS)
+    first_day = start.weekday() if start else 0
+    breaks = parse_breaks(given["unit_cost_breaks"]) if "unit_cost_breaks" in given else []
+    return Periods(
+        demand=demand,
+        most_demand=demand,
+        series=series,
+        is_priced="price" in given,
+        may_lose="price" in given or any(series["lost_sale_cost"].values()),
+        deliveries=[t for t in periods[lead_time:] if WEEKDAYS[(first_day + t - 1) % 7] in days],
+        given_lots=list(_lots(given, shelf_life, len(periods))),
+        shelf_life=shelf_life,
+        lead_time=lead_time,
+        sells_freshest=given.get("sold_first") == "freshest",
+        pack=given.get("order_multiple", 0),
+        least_order=max(given.get("min_order_quantity", 0), given.get("order_multiple", 0)),
+        breaks=breaks,
+        is_incremental=given.get("unit_cost_break_kind") == "incremental",
+        survival=_survival(decay_of(structure, numbers)),
+        start=start,
+        days_each=_DAYS_EACH.get(given.get("time_unit", "day"), 1),
+        reserve=_reserve(structure, given, max(demand.values())),
+    )
+
+
+def _lots(given: Mapping[str, Any], shelf_life: float, count: int) -> Iterator[Lot]:
+    """Those that are there in some period of the plan. One that has expired is gone already."""
+    for place, lot in enumerate(given.get("stock", ()), 1):
+        arrives = _period_of(lot.get("arrives", 1), given)
+        expires = _period_of(lot.get("expires", arrives + shelf_life - 1), given)
+        born = arrives if shelf_life == math.inf else min(arrives, expires - shelf_life + 1)
+        if "expires" not in lot and shelf_life > count and arrives >= 1:
+            expires = math.inf
+        if periods := range(max(arrives, 1), int(min(expires, count)) + 1):
+            yield Lot(f"stock {place}", periods, expires, int(born), lot["quantity"])
+
+
+def _reserve(structure: Structure, given: Mapping[str, Any], demand: float) -> float:
+    """A hundred times any number in a rule that could ask for more than sells."""
+    sizes = [0.0, *np.atleast_1d(given.get("order_quantity", 0)).tolist()]
+    costs = [cost for _, cost in parse_breaks(given.get("unit_cost_breaks", "0: 1e30"))]
+    may_pay = np.max(given.get("salvage_value", 0)) > min(np.min(given.get("unit_cost", 0)), *costs)
+    for rule in structure.rules:
+        if callable(rule.statement):
+            sizes.append(100 * demand)
+        elif may_pay or not rule.name.startswith("max_") or rule.name not in given:
+            for node in ast.walk(parse(rule.statement).tree):
+                value = getattr(node, "value", given.get(getattr(node, "id", "")))
+                sizes += [100 * max(abs(value), demand)] if isinstance(value, int | float) else []
+    return max(sizes)
+
+
+def lot_notes(stated: Mapping[str, Any], item: Periods) -> Iterator[str]:
+    counted = {lot.name for lot in item.given_lots}
+    for place, lot in enumerate(stated.get("stock", ()), 1):
+        if f"stock {place}" not in counted:
+            is_late = _period_of(lot.get("arrives", 1), stated) > len(item.periods)
+            why = "arrives after the last period" if is_late else "expired before the first period"
+            yield f"Lot {place}, of {lot['quantity']:g} units, {why} and is left out."

@@ -1,0 +1,123 @@
+"""Dates, weekdays and lots of stock, as people type them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from datetime import date, datetime
+from numbers import Real
+from typing import Any, Literal
+
+from invopt.errors import did_you_mean, shown
+
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june", "july", "august", "september",
+    "october", "november", "december",
+)  # fmt: skip
+_LOT_KEYS = ("quantity", "expires", "arrives")
+
+Order = Literal["day first", "month first"]
+
+
+class AmbiguousDateError(ValueError):
+    pass
+
+
+def date_in(value: Any, order: Order | None = None) -> date:
+    """Raises ValueError with the cause. `order` settles a date like 03/04/2027."""
+    if isinstance(value, date):
+        return value.date() if isinstance(value, datetime) else value
+    text = re.sub(r"[T ]\d\d?:\d\d.*$", "", value.strip()) if isinstance(value, str) else ""
+    words = [w for w in re.findall(r"[^\W\d_]{3,}", text.lower()) if _place(w, _DAY_NAMES) is None]
+    numbers = re.findall(r"\d+", text)
+    if re.fullmatch(r"\d{8}", text):
+        numbers = [text[:4], text[4:6], text[6:]]
+    if len(words) == 1 and len(numbers) == 2 and (named := _place(words[0], _MONTHS)) is not None:
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        numbers = [year.rjust(4, "0"), str(named + 1), day]
+    elif words or len(numbers) != 3:
+        raise ValueError("is not a date with its day, month and year")
+    if len(numbers[0]) == 4:
+        readings = [numbers]
+    else:
+        first, second, year = numbers
+        order = order or ("day first" if "." in text else None)
+        readings = [[year, second, first]] * (order != "month first")
+        readings += [[year, first, second]] * (order != "day first")
+    dates = set(filter(None, map(_date, readings)))
+    if len(dates) > 1:
+        both = " or ".join(f"{each.day} {each:%B}" for each in sorted(dates))
+        raise AmbiguousDateError(f"could be {both}")
+    if not dates:
+        raise ValueError("is not a day of the calendar")
+    return dates.pop()
+
+
+def _place(word: str, names: tuple[str, ...]) -> int | None:
+    found = [place for place, name in enumerate(names) if name.startswith(word)]
+    return found[0] if len(found) == 1 else None
+
+
+def _date(parts: list[str]) -> date | None:
+    try:
+        year, month, day = map(int, parts)
+        return date(year + 2000 * (year < 100), month, day)
+    except (ValueError, OverflowError):
+        return None
+
+
+def checked_date(value: Any) -> str:
+    return date_in(value).isoformat()
+
+
+def checked_weekdays(value: Any) -> list[str]:
+    """From a list, or from text like "Mon, Thu" or "Mon-Fri"."""
+    days: set[int] = set()
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    for part in re.split(r"[\s,;/&+]+", re.sub(r"\s*[-–]\s*", "-", text.lower().replace(".", ""))):
+        ends = [_place(word, _DAY_NAMES) if len(word) > 1 else None for word in part.split("-")]
+        if part == "daily":
+            days.update(range(7))
+        elif ends[0] is not None and ends[-1] is not None and len(ends) <= 2:
+            days.update((ends[0] + k) % 7 for k in range((ends[-1] - ends[0]) % 7 + 1))
+        elif part not in ("", "and"):
+            raise ValueError(f'has "{part}", which is no weekday')
+    if not days:
+        raise ValueError("names no weekday")
+    return [WEEKDAYS[day] for day in sorted(days)]
+
+
+def checked_lots(value: Any) -> list[dict[str, Any]]:
+    """A plain number is one lot without a date. A period stays a number, and a date is ISO text."""
+    entries = value if isinstance(value, list | tuple) else [value]
+    lots = [each if isinstance(each, Mapping) else {"quantity": each} for each in entries]
+    return [_checked_lot(lot, f"has a lot {place}") for place, lot in enumerate(lots, 1)]
+
+
+def _checked_lot(lot: Mapping[str, Any], place: str) -> dict[str, Any]:
+    for key in lot.keys() - _LOT_KEYS:
+        raise ValueError(
+            f"{place} with the unknown key {shown(key)}. {did_you_mean(key, _LOT_KEYS)}".rstrip(
+                "?. "
+            )
+        )
+    quantity = lot.get("quantity")
+    if not _is_real(quantity) or not 0 <= quantity < 1e30:  # type: ignore[operator]
+        raise ValueError(f"{place} whose quantity, {shown(quantity)}, is no number of 0 or more")
+    checked: dict[str, Any] = {"quantity": float(quantity)}  # type: ignore[arg-type]
+    for key in _LOT_KEYS[1:]:
+        if (moment := lot.get(key)) is None:
+            continue
+        try:
+            if _is_real(moment) and (moment % 1 or abs(moment) > 1e4):
+                raise ValueError("is no period's number")
+            checked[key] = int(moment) if _is_real(moment) else checked_date(moment)
+        except ValueError as error:
+            raise ValueError(f"{place} whose {key}, {shown(moment)}, {error}") from None
+    return checked
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
