@@ -7,16 +7,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from invopt.bulk.rows import solve_rows, without_garbage_collection
-from invopt.errors import InputError, SolveError
+from invopt.errors import InputError, SolveError, shown
 from invopt.files.instances import read_problem
 from invopt.files.reading import Reading, column_mapping
 from invopt.files.records import Settings, check_settings, own_tables
 from invopt.files.results import joined
 from invopt.files.tabulation import Context, table_of_frame
 from invopt.portfolios.search import solve_portfolio
-from invopt.problems.instance import Constraints, Instance, named_constraints
+from invopt.problems.instance import Constraints, Instance, is_dated, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
+from invopt.solving.dated.store import solve_dated, solve_store
 from invopt.solving.solve import solve_all
 
 if TYPE_CHECKING:
@@ -44,10 +45,14 @@ def load(
 
 
 @overload
-def solve(problem: Instance, *, verify: bool = False) -> Result: ...
+def solve(problem: Instance, *, verify: bool = ..., time_limit: float | None = ...) -> Result: ...
 @overload
-def solve(problem: Portfolio, *, verify: bool = False) -> PortfolioResult: ...
-def solve(problem: Instance | Portfolio, *, verify: bool = False) -> Result | PortfolioResult:
+def solve(
+    problem: Portfolio, *, verify: bool = ..., time_limit: float | None = ...
+) -> PortfolioResult: ...
+def solve(
+    problem: Instance | Portfolio, *, verify: bool = False, time_limit: float | None = None
+) -> Result | PortfolioResult:
     """The best policy, confirmed by a check.
 
     >>> eoq = Instance(parameters={"demand_rate": 1300, "order_cost": 8, "holding_cost": 0.225})
@@ -57,20 +62,29 @@ def solve(problem: Instance | Portfolio, *, verify: bool = False) -> Result | Po
     Args:
         problem: One item, or items that share limits.
         verify: Simulate every item of a large portfolio. A single item is always simulated.
+        time_limit: For a dated plan, the seconds to search for, in place of a fixed effort.
 
     Raises:
-        SolveError: If there is no optimum. Its `result` says why.
+        SolveError: If there is no plan. Its `result` says why.
     """
-    result = attempt(problem, verify=verify)
-    if result.status != "optimal":
+    result = attempt(problem, verify=verify, time_limit=time_limit)
+    if not result.has_plan:
         raise SolveError(result)
     return result
 
 
-def attempt(problem: Instance | Portfolio, *, verify: bool = False) -> Result | PortfolioResult:
+def attempt(
+    problem: Instance | Portfolio, *, verify: bool = False, time_limit: float | None = None
+) -> Result | PortfolioResult:
     """The result, whatever its status."""
     if not isinstance(problem, Instance | Portfolio):
         raise InputError(f"cannot solve a {type(problem).__name__}. Give what invopt.load returns.")
+    if time_limit is not None and not (is_number(time_limit) and time_limit > 0):
+        raise InputError(f"time_limit: {shown(time_limit)} is no time. Give seconds, above 0.")
+    if isinstance(problem, Portfolio) and problem.is_dated:
+        return solve_store(problem, time_limit)
+    if isinstance(problem, Instance) and is_dated(problem):
+        return solve_dated(problem, time_limit)
     if isinstance(problem, Portfolio):
         return solve_portfolio(problem, verify=verify)
     return solve_all([problem], simulate=True)[0]

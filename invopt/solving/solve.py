@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from invopt.engines.interrupts import ShieldedLock
 from invopt.errors import InputError
 from invopt.modelling.quadrature import LEVELS
-from invopt.problems.instance import Instance
+from invopt.problems.instance import Instance, is_dated
 from invopt.problems.result import Result
 from invopt.simulation.check import confirm, needs_simulator
 from invopt.solving.batching import in_lockstep
 from invopt.solving.conflicts import Question, diagnose
 from invopt.solving.cycle_search import Search
+from invopt.solving.dated.store import solve_dated
 from invopt.solving.horizon_bound import bounds_of
 from invopt.solving.local_solves import explore
 from invopt.solving.plan_search import PlanSearch
@@ -55,6 +56,10 @@ def solve_all(
     instances: Sequence[Instance], *, simulate: bool, diagnosed: bool = True
 ) -> list[Result]:
     """A result for each instance, whatever its status. `diagnosed` finds what is in conflict."""
+    if any(map(is_dated, instances)):
+        with_cycles = [each for each in instances if not is_dated(each)]
+        others = iter(solve_all(with_cycles, simulate=simulate, diagnosed=diagnosed))
+        return [solve_dated(each) if is_dated(each) else next(others) for each in instances]
     with SOLVER_LOCK:
         results = [
             _confirmed(search, result) if simulate or needs_simulator(result) else result

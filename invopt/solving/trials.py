@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from invopt.engines.status import State
+from invopt.errors import InputError
 from invopt.modelling.cases import Case
 from invopt.modelling.structure import Structure
 from invopt.numerics import Array
@@ -45,6 +46,8 @@ def prepare(instances: Sequence[Instance], structures: Sequence[Structure] = ())
         groups[structures[place] if structures else model_of(instance)[0]].append(place)
     items = {}
     for structure, places in groups.items():
+        if structure.formulation.is_dated:
+            raise InputError("this needs an item with cycles, and a dated plan has none.")
         numbers = [model_of(instances[place])[1] for place in places]
         columns = {name: np.array([n[name] for n in numbers], float) for name in structure.numbers}
         columns |= scales(structure, columns)

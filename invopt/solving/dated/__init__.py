@@ -1,0 +1,1 @@
+"""Dated plans. store.py is the way in."""

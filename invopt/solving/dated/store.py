@@ -1,0 +1,200 @@
+"""Solves dated items and stores. Suppliers that share no limit are solved apart."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from invopt.numerics import CLEARLY, PROVED
+from invopt.problems.instance import Instance
+from invopt.problems.portfolio import Portfolio, limits_of
+from invopt.problems.result import PortfolioResult, Result, Status
+from invopt.solving.dated.conflicts import Conflict
+from invopt.solving.dated.groups import Group, Plan
+from invopt.solving.dated.items import least_slacks
+from invopt.solving.dated.results import blank_result, moment_of, result_of_plan
+from invopt.solving.dated.search import PlanSearch
+
+
+class Job(NamedTuple):
+    places: list[int]
+    group: Group
+    time_limit: float | None
+
+
+class Done(NamedTuple):
+    places: list[int]
+    results: list[Result]
+    net_cost: float = 0
+    bound: float = 0
+    constraints: dict[str, float] | None = None
+    suppliers: dict[str, dict[str, Any]] | None = None
+
+
+Runner = Callable[[Callable[[Job], Done], Iterator[Job], int], Iterable[Done]]
+"""Does the work for so many jobs, in any order."""
+
+
+def solve_dated(instance: Instance, time_limit: float | None = None) -> Result:
+    return solve_group(Job([0], Group([instance]), time_limit)).results[0]
+
+
+def solve_group(job: Job) -> Done:
+    group = Group(job.group.instances, job.group.suppliers, job.group.limits)
+    search = PlanSearch(group, job.time_limit)
+    search.run()
+    status, message, conflict = _verdict(search)
+    if (plan := search.plan) is None or status not in ("optimal", "feasible"):
+        results = [blank_result(instance, status, message) for instance in group.instances]
+        results[0].conflict = conflict
+        return Done(job.places, results)
+    results = [
+        result_of_plan(*pair, status) for pair in zip(group.items, plan.followed, strict=True)
+    ]
+    bound = plan.net_cost if search.gap < CLEARLY else search.bound
+    if len(results) == 1 and not group.suppliers:
+        sign = -1 if group.items[0].periods.is_priced else 1
+        results[0].proof = {
+            "status": "proved" if status == "optimal" else "open",
+            "bound": sign * bound,
+        }
+        results[0].message = message
+    slacks = least_slacks(group.shared_rules([each.figures for each in plan.followed]))
+    return Done(job.places, results, plan.net_cost, bound, slacks, _deliveries(group, plan))
+
+
+def _verdict(search: PlanSearch) -> tuple[Status, str, dict[str, float | None]]:
+    if search.bound == math.inf:
+        return "infeasible", *Conflict(search.program).explain()
+    if search.plan is None:
+        cause = "the time limit" if search.is_late() else "the usual effort"
+        return "failed", f"No plan was found within {cause}. Give a longer time limit.", {}
+    if search.beats_its_bound:
+        return "failed", "The simulator and the model disagree. Please report this fault.", {}
+    for item, orders in zip(search.group.items, search.plan.orders, strict=True):
+        for period, units in orders.items():
+            is_endless = units >= item.periods.largest_order[period] * (1 - CLEARLY)
+            if is_endless and item.periods.series["salvage_value"][period]:
+                whose = f" for {item.instance.name}" * bool(item.instance.name)
+                message = (
+                    f"There is no optimum{whose}: more is bought only to be written off. "
+                    "Give a salvage_value below the unit cost, or max_order_quantity."
+                )
+                return "unbounded", message, {}
+    return ("optimal", "", {}) if search.gap <= PROVED else ("feasible", _gap_words(search.gap), {})
+
+
+def _gap_words(gap: float) -> str:
+    known = (
+        f"No plan is better by more than {100 * gap:.2g} %"
+        if gap < math.inf
+        else "It has no bound yet"
+    )
+    return f"{known}. A time limit lets the search go on for that long."
+
+
+def _deliveries(group: Group, plan: Plan) -> dict[str, dict[str, Any]]:
+    suppliers: dict[str, dict[str, Any]] = {name: {"deliveries": []} for name in group.suppliers}
+    for name, period in group.deliveries(plan.orders):
+        members = [place for place in group.members(name) if period in plan.orders[place]]
+        first = min(period - group.items[place].periods.lead_time for place in members)
+        day = group.items[0].periods.date_of(period)
+        value = sum(plan.followed[place].days.flows["order_value"][period] for place in members)
+        suppliers[name]["deliveries"].append(
+            {"period": period, "date": day and day.isoformat(), "order_value": value}
+            | {
+                "order_by": moment_of(group.items[0].periods, first),
+                "cost": group.fee(name, period),
+            }
+        )
+    for terms in suppliers.values():
+        cost, count = sum(each["cost"] for each in terms["deliveries"]), len(group.periods)
+        terms |= {"cost": cost, "cost_rate": cost / count}
+        terms["orders_per_time"] = len(terms["deliveries"]) / count
+    return suppliers
+
+
+def _jobs(store: Portfolio, time_limit: float | None, at_once: int) -> tuple[Iterator[Job], int]:
+    limits, places = limits_of(store), defaultdict(list)
+    linking = {
+        n for n, t in store.suppliers.items() if t.get("order_cost") or t.get("min_order_value")
+    }
+    for place, item in enumerate(store.items):
+        places["" if limits else item.supplier if item.supplier in linking else place].append(place)
+    deadline = None if time_limit is None else time.monotonic() + time_limit
+
+    def jobs() -> Iterator[Job]:
+        waiting = len(store.items)
+        for members in sorted(places.values(), key=len):
+            items = [store.items[place] for place in members]
+            suppliers = {i.supplier: store.suppliers[i.supplier] for i in items if i.supplier}
+            share = min(at_once * len(members) / waiting, 1)
+            seconds = None if deadline is None else max(deadline - time.monotonic(), 0) * share
+            waiting -= len(members)
+            yield Job(members, Group(items, suppliers, limits), seconds)
+
+    return jobs(), len(places)
+
+
+def solve_store(
+    store: Portfolio,
+    time_limit: float | None = None,
+    run: Runner = lambda work, jobs, _: map(work, jobs),
+    at_once: int = 1,
+) -> PortfolioResult:
+    """The result, whatever its status. `run` may do so many jobs `at_once`."""
+    sign = -1 if any("price" in item.parameters for item in store.items) else 1
+    result = PortfolioResult(store.name, "optimal", sense="minimize" if sign > 0 else "maximize")
+    result.warnings, result.time_unit, result.currency = (
+        [*store.notes],
+        store.time_unit,
+        store.currency,
+    )
+    done = sorted(
+        run(solve_group, *_jobs(store, time_limit, at_once)), key=lambda each: each.places
+    )
+    results = {p: r for each in done for p, r in zip(each.places, each.results, strict=True)}
+    result.items = [results[place] for place in range(len(store.items))]
+    for item in result.items:
+        result.warnings += [f"{item.name or 'An item'}: {each}" for each in item.warnings]
+    for each in done:
+        result.constraints |= {
+            name: {"slack": slack, "shadow_price": None}
+            for name, slack in (each.constraints or {}).items()
+        }
+        for name, terms in (each.suppliers or {}).items():
+            result.suppliers[name] = _merged(result.suppliers.get(name), terms)
+    if lacking := [each for each in done if not each.results[0].has_plan]:
+        result.status = lacking[0].results[0].status
+        result.message = " ".join(_about(each) for each in lacking[:3])
+        return result
+    net_cost, bound = (sum(getattr(each, name) for each in done) for name in ("net_cost", "bound"))
+    result.objective, result.bound = sign * net_cost, sign * bound if bound > -math.inf else None
+    size = max(abs(net_cost), sum(abs(item.values["cost"]) for item in result.items) / 100)
+    if net_cost - bound > PROVED * size:
+        result.status, result.message = "feasible", _gap_words((net_cost - bound) / (size or 1))
+    return result
+
+
+def _merged(known: dict[str, Any] | None, terms: dict[str, Any]) -> dict[str, Any]:
+    """The items of a supplier who asks nothing for a delivery are solved apart."""
+    if known is None:
+        return terms
+    by_period = {each["period"]: dict(each) for each in known["deliveries"]}
+    for each in terms["deliveries"]:
+        if (same := by_period.setdefault(each["period"], each)) is not each:
+            same["order_value"] += each["order_value"]
+            same["order_by"] = min(same["order_by"], each["order_by"])
+    counted = known if known["deliveries"] else terms
+    each_delivery = counted["orders_per_time"] / (len(counted["deliveries"]) or 1)
+    deliveries = [by_period[period] for period in sorted(by_period)]
+    return known | {"deliveries": deliveries, "orders_per_time": each_delivery * len(deliveries)}
+
+
+def _about(done: Done) -> str:
+    first = done.results[0]
+    name = first.name or f"item {done.places[0] + 1}"
+    return f"{name}: {first.message}" if len(done.places) == 1 else first.message

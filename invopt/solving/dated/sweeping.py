@@ -1,0 +1,106 @@
+"""Sweeps a group's items in turn, each within what the others leave of the shared limits."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from invopt.modelling.periods import FLOWS
+from invopt.numerics import FEASIBLE, Array
+from invopt.solving.dated.groups import Plan
+from invopt.solving.dated.items import Orders
+from invopt.solving.dated.program import GroupProgram, RuleRow
+from invopt.solving.dated.sweep import Limit, Sweep
+
+_KINDS = 120
+_PRESSURES = (0.03, 0.3, 3, 1e3, 1e3, 1e3)
+"""In each pass: the penalty for passing a shared limit, against what a unit of it costs to buy."""
+_STRICT = 1e5
+
+
+class Sweeping:
+    """`x` solves the relaxed program, and `duals` price its rows. Without it, any day will do."""
+
+    def __init__(self, program: GroupProgram, x: Array | None, duals: Array) -> None:
+        if x is None:
+            x, duals = np.zeros(len(program.milp.cost)), np.zeros(len(program.milp.row_lower))
+            x[[program.one, *program.delivers.values()]] = 1
+        self.program, self.group, self.x = program, program.group, x.copy()
+        self.charges = {
+            r.row: -duals[r.row] for r in program.rules if r.period is None or r.owner is None
+        }
+        flows = program.flows
+        self.place = np.full((len(x), 3), -1)
+        """For each column that is a flow: its item, flow and period."""
+        self.place[flows.ravel()] = np.indices(flows.shape).reshape(3, -1).T
+        self.of_item = defaultdict(list)
+        for rule in program.rules:
+            for item in set(self.place[rule.columns, 0].tolist()):
+                self.of_item[item].append(rule)
+        self.turnover = float(np.abs(np.array(program.milp.cost) * x).sum()) or 1.0
+
+    def plans(self, is_late: Callable[[], bool]) -> Iterator[Plan]:
+        """Until one keeps every rule."""
+        orders: list[Orders] = [{} for _ in self.group.items]
+        due = list(range(len(orders)))
+        for number, pressure in enumerate(_PRESSURES):
+            for place in due:
+                if number and (is_late() or not any(map(self._excess, self.of_item[place]))):
+                    continue
+                orders[place] = self._sweep(place, pressure, _KINDS // (8 if is_late() else 1))
+                flows = self.group.items[place].follow(orders[place]).days.flows
+                self.x[self.program.flows[place]] = [list(flows[name].values()) for name in FLOWS]
+            self._drop_empty_deliveries(orders)
+            yield (plan := self.group.follow(list(orders)))
+            if plan.is_feasible or is_late():
+                return
+            for (
+                rule
+            ) in self.program.rules:  # A limit on the whole plan acts only through its charge.
+                if rule.period is None and (excess := self._excess(rule)):
+                    floor = 0.02 * self._unit_price(rule) * np.sign(excess)
+                    self.charges[rule.row] = self.charges[rule.row] * 1.3 + floor * 4**number
+            due.reverse()
+
+    def _drop_empty_deliveries(self, orders: list[Orders]) -> None:
+        days = self.group.deliveries(orders)
+        for day, column in self.program.delivers.items():
+            self.x[column] = day in days
+
+    def _excess(self, rule: RuleRow) -> float:
+        columns, weights = rule.columns, rule.weights
+        terms = weights * self.x[columns]
+        excess = float(terms.sum())
+        is_broken = excess > 0 or rule.is_equality
+        return excess if is_broken and abs(excess) > FEASIBLE / 2 * np.abs(terms).sum() else 0
+
+    def _unit_price(self, rule: RuleRow) -> float:
+        """The group's turnover, for each unit that this rule sees of it."""
+        columns, weights = rule.columns, rule.weights
+        size = np.abs(weights * self.x[columns]).sum() or np.abs(weights).sum() or 1
+        share = 1 if rule.period is None else len(self.group.periods)
+        return float(self.turnover / share / size)
+
+    def _sweep(self, place: int, pressure: float, kinds: int) -> Orders:
+        program, item = self.program, self.group.items[place]
+        prices, limits = np.array(program.milp.cost)[program.flows[place]], defaultdict(list)
+        for rule in self.of_item[place]:
+            columns, weights = rule.columns, rule.weights
+            is_own = self.place[columns, 0] == place
+            _, flows, periods = self.place[columns[is_own]].T
+            prices[flows, periods] += self.charges.get(rule.row, 0) * weights[is_own]
+            if rule.period is not None and (periods == rule.period - 1).all():
+                own = np.bincount(flows, weights[is_own], len(FLOWS))
+                room = -float(weights[~is_own] @ self.x[columns[~is_own]])
+                penalty = self._unit_price(rule) * (pressure if rule.owner is None else _STRICT)
+                for sign in (1, -1)[: 1 + rule.is_equality]:
+                    limits[rule.period].append(Limit(sign * own, sign * room, penalty))
+        supplier = item.instance.supplier
+        days = [
+            period
+            for period in item.periods.deliveries
+            if self.x[program.delivers.get((supplier, period), program.one)] > 0.5
+        ]
+        return Sweep(item.periods, prices, days, limits, kinds).orders()
