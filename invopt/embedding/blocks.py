@@ -13,10 +13,11 @@ from pyomo.gdp import Disjunction
 
 from invopt.embedding.choices import build_choices, rescale
 from invopt.embedding.contents import Embedded
+from invopt.embedding.dated import dated_block
 from invopt.errors import InputError, did_you_mean
 from invopt.modelling.cases import Case
 from invopt.numerics import NOISE, ROUNDING
-from invopt.problems.instance import Instance, is_number, model_of, rebuilt
+from invopt.problems.instance import Instance, is_dated, is_number, model_of, rebuilt
 from invopt.problems.validation import accepted, unknown_name
 from invopt.solving.trials import with_cycles
 
@@ -35,9 +36,14 @@ def block(
         case: Build only this case, named as in a result. The block then has no disjunction.
         cycles: Over a horizon, the number of cycles, or a range of them to choose from.
         **parameters: Numbers, or variables and expressions of the host, in place of the instance's.
+            A dated item takes those only as its `demand`, with one for each period.
     """
     if not isinstance(instance, Instance):
         raise InputError(f"cannot embed a {type(instance).__name__}. Give one Instance.")
+    if is_dated(instance):
+        if case is not None or cycles is not None:
+            raise InputError("a dated plan has no cases or cycles. Leave case and cycles out.")
+        return dated_block(instance, parameters)
     linked = {name: value for name, value in parameters.items() if hasattr(value, "is_fixed")}
     plain = {name: value for name, value in parameters.items() if name not in linked}
     instance = _with_values(

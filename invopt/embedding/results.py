@@ -33,8 +33,8 @@ def result_of(block: Any) -> Result:
         InputError: If the block has not been solved, or its model has changed since.
         SolveError: If its policy runs away, breaks a constraint or fails the check.
     """
-    if curve := getattr(block, "_invopt_curve", None):
-        return curve.result(block)  # type: ignore[no-any-return]
+    if linear := getattr(block, "_invopt_curve", None) or getattr(block, "_invopt_dated", None):
+        return linear.result(block)  # type: ignore[no-any-return]
     about = embedded(block)
     if about is None:
         raise InputError("this is no invopt block. Give one that invopt.block returned.")
