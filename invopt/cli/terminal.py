@@ -15,10 +15,12 @@ from rich.text import Text
 from invopt.cli.layout import fitted
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import overview, text
+from invopt.reports.dated import sections
+from invopt.reports.dated.plan import Plan
 from invopt.reports.text import TextTable
 from invopt.reports.wording import Terms
 
-MOST_ROWS = 300
+MOST_ROWS, _MOST_LOSSES = 300, 10
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -39,16 +41,17 @@ def tell(message: str) -> None:
     print(_CONTROL.sub("?", message), file=sys.stderr, flush=True)
 
 
-def show(grid: TextTable) -> None:
+def show(grid: TextTable, most_rows: int = MOST_ROWS) -> None:
     if not grid.rows:
         return
     console = _console()
-    for part in fitted(grid._replace(rows=grid.rows[:MOST_ROWS]), console.width):
+    for part in fitted(grid._replace(rows=grid.rows[:most_rows]), console.width):
         with console.capture() as capture:
-            console.print(_plain(f"\n{part.title}", "bold"), _table(part), sep="\n")
+            title = part.title if grid.title else ""
+            console.print(_plain(f"\n{title}".rstrip(), "bold"), _table(part), sep="\n")
         print("\n".join(line.rstrip() for line in capture.get().splitlines()))
-    if len(grid.rows) > MOST_ROWS:
-        say(f" And {len(grid.rows) - MOST_ROWS:,} more. Write them all to a file with -o.")
+    if len(grid.rows) > most_rows:
+        say(f" And {len(grid.rows) - most_rows:,} more. Write them all to a file with -o.")
 
 
 def _table(grid: TextTable) -> Table:
@@ -102,6 +105,27 @@ def show_portfolio(result: PortfolioResult, *, with_items: bool) -> None:
     if with_items and any(item.values for item in result.items):
         show(text.items(result.items))
     _warn(result.warnings)
+
+
+def show_dated(result: Result | PortfolioResult) -> None:
+    name = text.full_name(result) if isinstance(result, Result) else result.name
+    say(f"{name or 'Dated plan'}: {result.status}", "bold")
+    if not result.has_plan:
+        say(result.message)
+        _warn(result.warnings)
+        return
+    plan = Plan(result)
+    for place, section in enumerate(sections.sections(plan, _MOST_LOSSES)):
+        say(f"\n{section.title}", "bold underline")
+        for sentences in section.sentences:
+            say(sentences)
+        for grid in section.tables:
+            show(grid, MOST_ROWS if place else len(grid.rows))  # Today's orders are never cut.
+    if not sections.is_calendar_by_line(plan):
+        say(
+            "\nFor every order line, and a sheet for each supplier, write a file with -o plan.xlsx."
+        )
+    _warn(sections.warnings(plan))
 
 
 def show_sensitivity(base: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> None:

@@ -15,8 +15,10 @@ from invopt.errors import InputError
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import totals
 from invopt.reports.axes import BLUE, GREEN, GREY, ORANGE, PINK, RED, bar_rows, legend, prepared
+from invopt.reports.dated import money
+from invopt.reports.dated.age_plot import drawable
 from invopt.reports.text import full_name, number
-from invopt.reports.wording import Terms, counted, spaced
+from invopt.reports.wording import Terms, counted, is_dated, spaced
 from invopt.studies import landscape
 
 if TYPE_CHECKING:
@@ -33,6 +35,9 @@ def costs(result: Result | PortfolioResult | Sequence[Result], ax: Axes | None =
             raise InputError("there are no costs to draw. Give an optimal result.")
         name, title = full_name(result), "costs"
         terms, lines = Terms.of(result), totals.cost_lines(result)
+    elif isinstance(result, PortfolioResult) and is_dated(result):
+        name, title = result.name, f"costs of {counted(f'{len(result.items):,}', 'item')}"
+        terms, lines = Terms.of(result), money.cost_lines(drawable(result))
     else:
         name, items = (
             (result.name, result.items) if isinstance(result, PortfolioResult) else ("", result)
@@ -58,6 +63,11 @@ def costs(result: Result | PortfolioResult | Sequence[Result], ax: Axes | None =
     return ax
 
 
+def _refuse_dated(result: Result, kind: str) -> None:
+    if is_dated(result):
+        raise InputError(f"a dated plan has no plot of {kind}. Choose stock or costs.")
+
+
 def contours(
     result: Result, x: str | None = None, y: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -65,6 +75,7 @@ def contours(
 
     An item with only one free decision gets a curve.
     """
+    _refuse_dated(result, "contours")
     free = landscape.free_decisions(result)
     asked = [name for name in (x, y) if name is not None]
     if not free or not set(asked) <= set(free) or len(set(asked)) < len(asked):
@@ -156,6 +167,7 @@ def _mark_optimum(ax: Axes, result: Result, x: str, y: str) -> list[Line2D]:
 
 def cycles(result: Result, ax: Axes | None = None) -> Axes:
     """The best objective for each number of cycles around the best one."""
+    _refuse_dated(result, "cycles")
     instance, best = landscape.instance_of(result), len(result.schedule)
     if not best:
         raise InputError("only an item with a horizon has a number of cycles. Give it a horizon.")

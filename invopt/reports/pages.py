@@ -16,12 +16,14 @@ from invopt.engines.ipopt_builds import ipopt_build
 from invopt.problems.instance import Instance
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import overview, text
+from invopt.reports.dated.plan import Plan
+from invopt.reports.dated.sections import sections, warnings
 from invopt.reports.text import TextTable, number
 from invopt.reports.totals import alike
-from invopt.reports.wording import Terms, counted
+from invopt.reports.wording import Terms, counted, is_dated
 from invopt.version import VERSION
 
-_NOTEBOOK_ROWS = 60
+_NOTEBOOK_ROWS, _NOTEBOOK_LOSSES = 60, 10
 _MOST_COST_PLOTS = 4
 """Each mix of time unit and currency has its own plot, and plots are slow."""
 
@@ -32,11 +34,11 @@ def _templates() -> Environment:
     return Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
 
 
-def _page(**parts: Any) -> str:
+def filled(template: str, **parts: Any) -> str:
     versions = {"invopt": VERSION, "Ipopt": ipopt_build().version}
     versions |= {name: version(name) for name in ("Pyomo", "CasADi", "SciPy", "NumPy")}
     versions["Python"] = platform.python_version()
-    return _templates().get_template("report.html").render(versions=versions, **parts)
+    return _templates().get_template(template).render(versions=versions, **parts)
 
 
 def _what_binds(result: Result | PortfolioResult) -> list[str]:
@@ -67,6 +69,23 @@ def _formulas(instance: Instance) -> TextTable:
     return TextTable("Own laws, costs and decisions", (), rows)
 
 
+def inputs_of(instance: Instance) -> list[TextTable]:
+    given = {"formulation": instance.formulation, **instance.parameters, **instance.data}
+    rows = [(str(name), _as_given(value)) for name, value in given.items()]
+    # What stands on the right does not wrap, which a long list must.
+    has_lists = any(isinstance(value, list) for value in given.values())
+    parameters = TextTable("Parameters and data", (), rows, [] if has_lists else [1])
+    return [parameters, _formulas(instance), _stated(instance.constraints)]
+
+
+def _as_given(value: Any) -> str:
+    if isinstance(value, list):
+        return "; ".join(map(_as_given, value))
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_as_given(each)}" for key, each in value.items())
+    return number(value, 10)
+
+
 def item_page(title: str, result: Result) -> str:
     from invopt.reports.figures import KINDS, figure_of, picture
     from invopt.studies.landscape import free_decisions
@@ -82,11 +101,8 @@ def item_page(title: str, result: Result) -> str:
         plots = [picture(figure_of(KINDS[kind], result)) for kind in kinds]
         details = [text.outcomes(result)]
         check = f"The case is: {result.case}. {text.check(result)}"
-    given = {"formulation": instance.formulation, **instance.parameters, **instance.data}
-    inputs = TextTable(
-        "Parameters and data", (), [(str(k), number(v, 10)) for k, v in given.items()], [1]
-    )
-    return _page(
+    return filled(
+        "report.html",
         title=title,
         sku=result.sku if result.sku != title else "",
         status=result.status,
@@ -98,7 +114,7 @@ def item_page(title: str, result: Result) -> str:
         constraints=text.constraints(result),
         details=[*details, text.candidates(result)],
         check=check,
-        inputs=[inputs, _formulas(instance), _stated(instance.constraints)],
+        inputs=inputs_of(instance),
     )
 
 
@@ -128,7 +144,8 @@ def items_page(
         f"Checked by {method}: {counted(f'{count:,}', 'item')}."
         for method, count in methods.items()
     )
-    return _page(
+    return filled(
+        "report.html",
         title=title,
         status=portfolio.status if portfolio else "",
         lead=lead,
@@ -170,6 +187,12 @@ def _notes(item: Result, given: Mapping[str, Any]) -> list[str]:
 
 
 def notebook_html(result: Result | PortfolioResult) -> str:
+    parts: Any = _templates().get_template("parts.html").module
+    if is_dated(result):
+        if not result.has_plan:
+            return str(parts.dated_notebook(result, [], result.warnings))
+        plan = Plan(result)
+        return str(parts.dated_notebook(result, sections(plan, _NOTEBOOK_LOSSES), warnings(plan)))
     if isinstance(result, PortfolioResult):
         words, grids = (
             overview.portfolio_summary(result),
@@ -180,5 +203,4 @@ def notebook_html(result: Result | PortfolioResult) -> str:
         grids = [part(result) for part in (text.policy, text.costs, text.schedule)]
     else:
         words, grids = result.message, [text.candidates(result)]
-    parts: Any = _templates().get_template("parts.html").module
     return str(parts.notebook(result, words, [text.constraints(result), *grids]))

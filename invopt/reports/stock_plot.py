@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.patches import Patch
 
+from invopt.errors import InputError
 from invopt.modelling.item_laws import with_decisions
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
 from invopt.problems.instance import model_of
-from invopt.problems.result import Result
+from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.axes import BLUE, GREEN, GREY, ORANGE, PINK, RED, legend, prepared
+from invopt.reports.dated.age_plot import stock_by_age
 from invopt.reports.text import full_name, order_size
-from invopt.reports.wording import Terms
+from invopt.reports.wording import Terms, is_dated
 from invopt.simulation.check import simulate_result
 from invopt.simulation.equations import Stretch
 from invopt.studies.landscape import instance_of
@@ -32,8 +34,15 @@ _PHASES = {
 _MOST_LABELLED_ORDERS = 10
 
 
-def stock(result: Result, ax: Axes | None = None) -> Axes:
-    """Stock and backlog over a cycle or the horizon, with the orders and the breakpoints."""
+def stock(result: Result | PortfolioResult, ax: Axes | None = None) -> Axes:
+    """Stock and backlog over a cycle or the horizon, with the orders and the breakpoints.
+
+    For a dated plan, of an item or a store, it is the stock by age.
+    """
+    if is_dated(result):
+        return stock_by_age(result, ax)
+    if isinstance(result, PortfolioResult):
+        raise InputError("only a dated store has a plot of its whole stock. Give one of its items.")
     given, terms = with_decisions(*model_of(instance_of(result)), result.values), Terms.of(result)
     stretches = simulate_result(result).stretches
     title = "stock over the horizon" if result.schedule else "stock over one cycle"

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from invopt.problems.result import Result
-from invopt.reports.wording import Terms, capitalised, spaced
+from invopt.reports.wording import Terms, capitalised, is_dated, spaced
 
 NOISE = 1e-8
 """A difference below this share of what it comes from is the solver's, and no real amount."""
@@ -43,15 +43,17 @@ def cost_lines(result: Result) -> CostLines:
 
 def to_rate(item: Result) -> float:
     """The factor that turns the item's costs, waste and saving into amounts per time unit."""
+    if is_dated(item):
+        return 1 / len(item.schedule)
     return 1 / sum(cycle["cycle_length"] for cycle in item.schedule) if item.schedule else 1
 
 
-def added_cost_lines(items: Iterable[Result]) -> CostLines:
-    """Per time unit, for items that share their units."""
+def added_cost_lines(items: Iterable[Result], *, as_rates: bool = True) -> CostLines:
+    """For items that share their units: per time unit, or else over the horizon that they share."""
     others: dict[str, float] = defaultdict(float)
     waste_cost = waste_units = 0.0
     for item in items:
-        lines, factor = cost_lines(item), to_rate(item)
+        lines, factor = cost_lines(item), to_rate(item) if as_rates else 1
         for name, cost in lines.others.items():
             others[name] += factor * cost
         waste_cost += factor * lines.waste_cost

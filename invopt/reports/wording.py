@@ -98,6 +98,11 @@ def spaced(name: str) -> str:
     return name.replace("_", " ") if name.isidentifier() else name
 
 
+def is_dated(result: Result | PortfolioResult) -> bool:
+    items = result.items if isinstance(result, PortfolioResult) else [result]
+    return any(item.formulation == "dated" for item in items[:1])
+
+
 def _kind(name: str) -> Kind:
     return _QUANTITIES[name][1] if name in _QUANTITIES else "plain"
 
@@ -113,12 +118,13 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, result: Result | PortfolioResult) -> Terms:
         has_horizon = isinstance(result, Result) and "cycles" in result.values
-        return cls(result.time_unit, result.currency, result.sense, has_horizon)
+        return cls(result.time_unit, result.currency, result.sense, has_horizon or is_dated(result))
 
     @classmethod
     def of_document(cls, result: Mapping[str, Any]) -> Terms:
         units = (result.get("time_unit", ""), result.get("currency", ""))
-        return cls(*units, result.get("sense"), "cycles" in result.get("values", ()))
+        has_horizon = "cycles" in result.get("values", ()) or result.get("formulation") == "dated"
+        return cls(*units, result.get("sense"), has_horizon)
 
     @property
     def goal(self) -> str:

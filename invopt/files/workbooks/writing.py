@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -19,10 +19,10 @@ from invopt.files.workbooks.sheet_columns import CELL_CHARACTERS, SheetColumn, p
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
-_WIDEST, _MARGIN, _FILTER_BUTTON = 50, 2, 3
+MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
+WIDEST, _MARGIN, _FILTER_BUTTON = 50, 2, 3
 """In characters."""
-_HEADER_STYLE = {"bold": True, "bottom": 1, "bg_color": "#EEEEEE"}
+HEADER_STYLE = {"bold": True, "bottom": 1, "bg_color": "#EEEEEE"}
 
 
 class _ExactWorksheet(Worksheet):
@@ -59,9 +59,17 @@ def write_workbook(path: Path, frame: pd.DataFrame, shown_as: Path) -> None:
     path.write_bytes(archive.getbuffer())
 
 
+def write_plain_text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
+    """Never as a formula, a link or markup."""
+    if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would take it for its XML.
+        sheet.write_rich_string(row, column, "<", "r", text[2:], *filter(None, [style]))
+    else:
+        sheet.write_string(row, column, text, style)
+
+
 def _fitting_columns(frame: pd.DataFrame, path: Path) -> list[SheetColumn]:
     mend = "Write CSV or Parquet."
-    if len(frame) >= _MOST_ROWS:
+    if len(frame) >= MOST_ROWS:
         raise InputError(f"{path}: {len(frame):,} rows do not fit a worksheet. {mend}")
     columns = list(sheet_columns(frame))
     if len(columns) > _MOST_COLUMNS:
@@ -76,13 +84,13 @@ def _fitting_columns(frame: pd.DataFrame, path: Path) -> list[SheetColumn]:
 
 
 def _write_header(sheet: Any, columns: Sequence[SheetColumn], rows: int, workbook: Any) -> None:
-    over_text = workbook.add_format(_HEADER_STYLE)
+    over_text = workbook.add_format(HEADER_STYLE)
     # The indent keeps the heading clear of its filter button.
-    over_numbers = workbook.add_format({**_HEADER_STYLE, "align": "right", "indent": 2})
+    over_numbers = workbook.add_format({**HEADER_STYLE, "align": "right", "indent": 2})
     for place, column in enumerate(columns):
         sheet.set_column(place, place, _width(column))
-        sheet.write_string(
-            0, place, column.heading, over_numbers if any(column.formats) else over_text
+        write_plain_text(
+            sheet, 0, place, column.heading, over_numbers if any(column.formats) else over_text
         )
     sheet.freeze_panes(1, 1)
     sheet.autofilter(0, 0, rows, max(len(columns) - 1, 0))
@@ -95,13 +103,13 @@ def _width(column: SheetColumn) -> int:
     texts = {len(cell) for cell in column.cells if type(cell) is str}
     numbers = {each.width for each in column.formats if each}
     widest = max(len(column.heading) + _FILTER_BUTTON, len("FALSE"), *texts, *numbers)
-    return min(widest + _MARGIN, _WIDEST)
+    return min(widest + _MARGIN, WIDEST)
 
 
 def _write_rows(sheet: Any, columns: Sequence[SheetColumn], workbook: Any) -> None:
     style = cache(lambda code: workbook.add_format({"num_format": code}))
-    # Only write_string keeps "=1+1" and web addresses as plain text.
-    writers = {str: sheet.write_string, float: sheet.write_number, int: sheet.write_number}
+    writers = dict.fromkeys((float, int), sheet.write_number)
+    writers[str] = partial(write_plain_text, sheet)
     by_column = (zip(column.cells, column.formats, strict=True) for column in columns)
     for row, cells in enumerate(zip(*by_column, strict=True), 1):
         for place, (cell, shown) in enumerate(cells):

@@ -1,0 +1,1 @@
+"""A dated plan for its buyer: of one item and of a store alike."""

@@ -1,0 +1,150 @@
+"""A dated result as orders to place, and as what becomes of the stock."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from invopt.numerics import FEASIBLE
+from invopt.problems.dates import WEEKDAYS
+from invopt.problems.result import PortfolioResult, Result
+from invopt.reports.wording import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    place: int
+    """Among the items, from 1."""
+    result: Result
+
+    @property
+    def name(self) -> str:
+        return self.result.name or self.result.sku or f"item {self.place}"
+
+    @property
+    def supplier(self) -> str:
+        instance = self.result.instance
+        return instance.supplier if instance else str(self.result.delivery.get("supplier", ""))
+
+    def by_period(self, flow: str) -> dict[int, float]:
+        """Where it is more than the solver's noise. `decayed` is what spoils before its date."""
+        amounts = {}
+        for row in self.result.schedule:
+            units = row["spoiled"] - row["expired"] if flow == "decayed" else row[flow]
+            if units > FEASIBLE * max(row["peak_stock"], row["demand"]):
+                amounts[row["period"]] = units
+        return amounts
+
+    def total(self, flow: str) -> float:
+        return sum(self.by_period(flow).values())
+
+
+class Line(NamedTuple):
+    """One item on one order. `placed` and `arrives` are periods."""
+
+    product: Product
+    placed: int
+    arrives: int
+    packs: int | None
+    units: float
+    value: float
+
+
+class Order(NamedTuple):
+    """What is ordered from a supplier in one period, for one delivery."""
+
+    placed: int
+    supplier: str
+    arrives: int
+    lines: list[Line]
+    fee: float
+    """The cost of the delivery, if this is the first order for it."""
+
+    @property
+    def value(self) -> float:
+        return sum(line.value for line in self.lines)
+
+
+def lines_of(orders: Iterable[Order]) -> list[Line]:
+    return [line for order in orders for line in order.lines]
+
+
+def _as_invoiced(value: float) -> float:
+    """In cents, so that a total is the sum of the lines shown; unless cents would blur it."""
+    return round(value, 2) if value >= 0.1 else value
+
+
+class Plan:
+    """Of a result that has a plan."""
+
+    def __init__(self, result: Result | PortfolioResult) -> None:
+        self.result, self.terms = result, Terms.of(result)
+        items = result.items if isinstance(result, PortfolioResult) else [result]
+        self.products = [Product(*each) for each in enumerate(items, 1)]
+        self.suppliers = result.suppliers if isinstance(result, PortfolioResult) else {}
+        self.moments: dict[int, date | int] = {
+            row["period"]: date.fromisoformat(row["date"]) if row["date"] else row["period"]
+            for row in items[0].schedule
+        }
+        """Each period's date, or else its number."""
+        self.has_dates = isinstance(self.moments[1], date)
+        self.has_suppliers = any(product.supplier for product in self.products)
+        self.period_noun = result.time_unit or ("day" if self.has_dates else "period")
+
+    def when(self, period: int) -> str:
+        """Such as "Mon 2027-01-04", or "week 3"."""
+        moment = self.moments[period]
+        if isinstance(moment, date):
+            return f"{WEEKDAYS[moment.weekday()]} {moment}"
+        return f"{self.period_noun} {period}"
+
+    def on(self, period: int) -> str:
+        return (
+            f"{'on' if self.has_dates or self.period_noun == 'day' else 'in'} {self.when(period)}"
+        )
+
+    @property
+    def now(self) -> str:
+        return "today" if self.period_noun == "day" else "now"
+
+    @cached_property
+    def orders(self) -> list[Order]:
+        """By the period in which they are placed."""
+        periods = {str(moment): period for period, moment in self.moments.items()}
+        grouped = defaultdict(list)
+        for product in self.products:
+            for row in product.result.schedule:
+                if row["order_quantity"]:
+                    line = _line(product, periods[str(row["order_by"])], row)
+                    grouped[line.placed, product.supplier, line.arrives].append(line)
+        unpaid = {
+            (name, delivery["period"]): delivery["cost"]
+            for name, supplier in self.suppliers.items()
+            for delivery in supplier["deliveries"]
+        }
+        return [Order(*key, grouped[key], unpaid.pop(key[1:], 0.0)) for key in sorted(grouped)]
+
+    @property
+    def todays_orders(self) -> list[Order]:
+        return [order for order in self.orders if order.placed == 1]
+
+    @cached_property
+    def by_supplier(self) -> dict[str, list[Order]]:
+        """Each supplier that an item names, even one that gets no order. "" stands for none."""
+        names = sorted({product.supplier for product in self.products})
+        orders: dict[str, list[Order]] = {name: [] for name in names}
+        for order in self.orders:
+            orders[order.supplier].append(order)
+        return orders
+
+    def total(self, flow: str) -> float:
+        return sum(product.total(flow) for product in self.products)
+
+
+def _line(product: Product, placed: int, row: Mapping[str, Any]) -> Line:
+    value = _as_invoiced(row["order_value"])
+    return Line(product, placed, row["period"], row.get("packs"), row["order_quantity"], value)
