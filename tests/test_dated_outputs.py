@@ -11,6 +11,7 @@ from helpers import outcome
 from matplotlib.figure import Figure
 from matplotlib.patches import StepPatch
 from pytest import approx
+from rich.console import Console
 
 import invopt
 from invopt.cli import dated_output, terminal
@@ -18,6 +19,7 @@ from invopt.files.workbooks.forms import sheet_names
 from invopt.files.writing import write_frame
 from invopt.reports.dated.plan import Plan
 from invopt.reports.dated_page import _telling
+from invopt.reports.pages import items_page
 
 WEEK = {"demand": [10] * 6, "unit_cost": 1.1, "price": 7.77, "holding_cost": 0.01, "shelf_life": 3, "order_multiple": 6}  # fmt: skip
 DATES = {"start": "2027-01-04", "time_unit": "day", "currency": "EUR"}
@@ -164,6 +166,17 @@ def test_a_large_store_keeps_all_of_todays_lines_and_shortens_the_rest(store, sh
     assert all(each.name in today for each in items)
     assert_in_order(rest, f"{FARM} 320 10,560.00 5.00", "310 other items 3,720", "-o plan.xlsx")
     assert len(_telling(Plan(large))) == 6
+
+
+def test_a_narrow_terminal_keeps_an_orders_figures_in_one_row(store, shown, monkeypatch):
+    monkeypatch.setattr(terminal, "_console", lambda: Console(width=70))
+    assert "007 5 6 30 33.00" in shown(store)
+
+
+def test_among_a_tables_rows_a_dated_item_gives_todays_order(milk):
+    page = items_page("rows", [milk], [{}], {})
+    assert_in_order(page, "To order today (units)", "<td>24</td>", "Order 4 packs (24 units)")
+    assert "Order quantity" not in page
 
 
 def test_no_plan_gives_only_its_message(no_plan, shown, book, tmp_path):

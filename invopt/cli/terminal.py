@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -21,6 +22,7 @@ from invopt.reports.text import TextTable
 from invopt.reports.wording import Terms
 
 MOST_ROWS, _MOST_LOSSES = 300, 10
+_NARROWEST_NAME = len("Mon 2027-01-04")
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -41,11 +43,25 @@ def tell(message: str) -> None:
     print(_CONTROL.sub("?", message), file=sys.stderr, flush=True)
 
 
-def show(grid: TextTable, most_rows: int = MOST_ROWS) -> None:
+def _in_one_piece(grid: TextTable, width: int) -> list[TextTable]:
+    """Long names take several lines, so that an order's figures stay in one row if they can."""
+    for most in range(width, _NARROWEST_NAME - 1, -1):
+        cut = [[cell[:most] for cell in row] for row in grid.rows]
+        if len(parts := fitted(grid._replace(rows=cut), width)) == 1:
+            rows = [[textwrap.fill(cell, most) for cell in row] for row in grid.rows]
+            return [parts[0]._replace(rows=rows)]
+    return fitted(grid, width)
+
+
+def show(
+    grid: TextTable,
+    most_rows: int = MOST_ROWS,
+    fit: Callable[[TextTable, int], list[TextTable]] = fitted,
+) -> None:
     if not grid.rows:
         return
     console = _console()
-    for part in fitted(grid._replace(rows=grid.rows[:most_rows]), console.width):
+    for part in fit(grid._replace(rows=grid.rows[:most_rows]), console.width):
         with console.capture() as capture:
             title = part.title if grid.title else ""
             console.print(_plain(f"\n{title}".rstrip(), "bold"), _table(part), sep="\n")
@@ -120,7 +136,8 @@ def show_dated(result: Result | PortfolioResult) -> None:
         for sentences in section.sentences:
             say(sentences)
         for grid in section.tables:
-            show(grid, MOST_ROWS if place else len(grid.rows))  # Today's orders are never cut.
+            # Today's orders are never cut short.
+            show(grid, MOST_ROWS if place else len(grid.rows), _in_one_piece)
     if not sections.is_calendar_by_line(plan):
         say(
             "\nFor every order line, and a sheet for each supplier, write a file with -o plan.xlsx."

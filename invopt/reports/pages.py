@@ -17,7 +17,7 @@ from invopt.problems.instance import Instance
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import overview, text
 from invopt.reports.dated.plan import Plan
-from invopt.reports.dated.sections import sections, warnings
+from invopt.reports.dated.sections import sections, today, warnings
 from invopt.reports.text import TextTable, number
 from invopt.reports.totals import alike
 from invopt.reports.wording import Terms, counted, is_dated
@@ -47,7 +47,7 @@ def _what_binds(result: Result | PortfolioResult) -> list[str]:
         f"{name} binds. Relaxing it by one unit would {change} the {terms.goal} by "
         f"{terms.amount('objective', entry['shadow_price'])}, at the margin."
         for name, entry in result.constraints.items()
-        if entry["shadow_price"] > 0
+        if (entry["shadow_price"] or 0) > 0
     ]
 
 
@@ -139,11 +139,13 @@ def items_page(
     else:
         lead = [overview.portfolio_summary(portfolio)]
     methods = Counter(item.check["method"] for item in solved)
-    worst = max((item.check["deviation"] for item in solved), default=0)
+    worst = max((item.check["deviation"] for item in solved if not is_dated(item)), default=None)
     check = " ".join(
         f"Checked by {method}: {counted(f'{count:,}', 'item')}."
         for method, count in methods.items()
     )
+    if worst is not None:
+        check += f" The largest deviation is {max(worst, 1e-15):.0e}."
     return filled(
         "report.html",
         title=title,
@@ -165,7 +167,7 @@ def items_page(
         items=text.items(items),
         faults=[item.message if not item.has_plan else "" for item in items],
         notes=["\n".join(_notes(item, given)) for item, given in zip(items, inputs, strict=True)],
-        check=f"{check} The largest deviation is {max(worst, 1e-15):.0e}." if solved else "",
+        check=check,
         inputs=[_stated(constraints)],
     )
 
@@ -177,8 +179,11 @@ def _notes(item: Result, given: Mapping[str, Any]) -> list[str]:
         for choice, ending, value in text.candidates(item).rows
     )
     stated = ", ".join(f"{name} = {number(value, 10)}" for name, value in given.items())
+    advice: Sequence[str] = []
+    if item.has_plan:
+        advice = today(Plan(item)).sentences if is_dated(item) else [text.recommendation(item)]
     return [
-        *([text.recommendation(item)] if item.has_plan else []),
+        *advice,
         *item.warnings,
         *_what_binds(item),
         *([f"Candidates: {tried}."] if tried else []),

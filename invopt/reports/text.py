@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from invopt.modelling.vocabulary import HORIZON_TOTALS, PER_CYCLE, QUANTITIES
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.totals import NOISE, cost_lines
-from invopt.reports.wording import Terms, capitalised, counted, percent, rounded, spaced
+from invopt.reports.wording import Terms, capitalised, counted, is_dated, percent, rounded, spaced
 
 _POLICY = (
     "price", "packs", "order_quantity", "reorder_point", "cycles", "cycle_step", "cycle_length",
@@ -21,8 +21,8 @@ _SCHEDULE_COLUMNS = (
     "peak_backlog",
 )  # fmt: skip
 _ITEM_COLUMNS = (
-    "packs", "order_quantity", "cycle_length", "reorder_point", "price", "cost", "profit",
-    "fill_rate", "spoiled_fraction", "waste_units", "waste_cost", "saving",
+    "packs", "order_quantity", "order_today", "cycle_length", "reorder_point", "price", "cost",
+    "profit", "fill_rate", "spoiled_fraction", "waste_units", "waste_cost", "saving",
 )  # fmt: skip
 
 Row = tuple[Terms, Mapping[str, Any]]
@@ -261,6 +261,8 @@ def naming(places_and_items: Sequence[tuple[int, Result]]) -> dict[str, list[str
 def _item_row(item: Result) -> Row:
     terms = Terms.of(item)
     values: dict[str, Any] = {k: v for k, v in item.values.items() if k != "cost"}
+    if is_dated(item):  # Its largest order must not be taken for the one to place.
+        values.pop("order_quantity", None)
     if item.has_plan:
         values[terms.goal] = item.objective
         if item.waste:

@@ -18,6 +18,7 @@ _QUANTITIES: dict[str, tuple[str, Kind]] = {
     "price": ("selling price", "price"),
     "packs": ("packs", "plain"),
     "order_quantity": ("order quantity", "units"),
+    "order_today": ("to order today", "units"),
     "reorder_point": ("reorder point", "units"),
     "cycles": ("number of orders", "plain"),
     "cycle": ("order", "plain"),
