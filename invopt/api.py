@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from invopt.bulk.rows import solve_rows, without_garbage_collection
+from invopt.bulk.stores import solve_in_parts
 from invopt.errors import InputError, SolveError, shown
 from invopt.files.instances import read_problem
 from invopt.files.reading import Reading, column_mapping
@@ -17,7 +19,7 @@ from invopt.portfolios.search import solve_portfolio
 from invopt.problems.instance import Constraints, Instance, is_dated, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
-from invopt.solving.dated.store import solve_dated, solve_store
+from invopt.solving.dated.store import solve_dated
 from invopt.solving.solve import solve_all
 
 if TYPE_CHECKING:
@@ -45,13 +47,30 @@ def load(
 
 
 @overload
-def solve(problem: Instance, *, verify: bool = ..., time_limit: float | None = ...) -> Result: ...
+def solve(
+    problem: Instance,
+    *,
+    verify: bool = ...,
+    time_limit: float | None = ...,
+    workers: int = ...,
+    client: Any = ...,
+) -> Result: ...
 @overload
 def solve(
-    problem: Portfolio, *, verify: bool = ..., time_limit: float | None = ...
+    problem: Portfolio,
+    *,
+    verify: bool = ...,
+    time_limit: float | None = ...,
+    workers: int = ...,
+    client: Any = ...,
 ) -> PortfolioResult: ...
 def solve(
-    problem: Instance | Portfolio, *, verify: bool = False, time_limit: float | None = None
+    problem: Instance | Portfolio,
+    *,
+    verify: bool = False,
+    time_limit: float | None = None,
+    workers: int = 1,
+    client: Any = None,
 ) -> Result | PortfolioResult:
     """The best policy, confirmed by a check.
 
@@ -63,31 +82,49 @@ def solve(
         problem: One item, or items that share limits.
         verify: Simulate every item of a large portfolio. A single item is always simulated.
         time_limit: For a dated plan, the seconds to search for, in place of a fixed effort.
+        workers: For a dated store, the local processes among which its suppliers are shared out.
+        client: A `distributed.Client`, to run those on its cluster instead.
 
     Raises:
         SolveError: If there is no plan. Its `result` says why.
     """
-    result = attempt(problem, verify=verify, time_limit=time_limit)
+    result = attempt(problem, verify=verify, time_limit=time_limit, workers=workers, client=client)
     if not result.has_plan:
         raise SolveError(result)
     return result
 
 
 def attempt(
-    problem: Instance | Portfolio, *, verify: bool = False, time_limit: float | None = None
+    problem: Instance | Portfolio,
+    *,
+    verify: bool = False,
+    time_limit: float | None = None,
+    workers: int = 1,
+    client: Any = None,
+    advance: Callable[[int], None] = lambda _: None,
 ) -> Result | PortfolioResult:
-    """The result, whatever its status."""
+    """The result, whatever its status. `advance` counts a dated store's finished items."""
     if not isinstance(problem, Instance | Portfolio):
         raise InputError(f"cannot solve a {type(problem).__name__}. Give what invopt.load returns.")
     if time_limit is not None and not (is_number(time_limit) and time_limit > 0):
         raise InputError(f"time_limit: {shown(time_limit)} is no time. Give seconds, above 0.")
+    _check_workers(workers)
     if isinstance(problem, Portfolio) and problem.is_dated:
-        return solve_store(problem, time_limit)
+        return solve_in_parts(problem, time_limit, workers=workers, client=client, advance=advance)
     if isinstance(problem, Instance) and is_dated(problem):
-        return solve_dated(problem, time_limit)
+        result = solve_dated(problem, time_limit)
+        result.warnings[:0] = problem.notes
+        return result
     if isinstance(problem, Portfolio):
         return solve_portfolio(problem, verify=verify)
     return solve_all([problem], simulate=True)[0]
+
+
+def _check_workers(workers: Any) -> None:
+    if not isinstance(workers, Integral):
+        raise InputError(f"workers: {shown(workers)} is no whole number. Give 1 or more.")
+    if workers < 1:
+        raise InputError(f"workers: {workers} is too few. Give 1 or more.")
 
 
 def solve_table(
@@ -127,8 +164,7 @@ def solve_table(
 
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"cannot solve a {type(frame).__name__} as a table. Give a DataFrame.")
-    if workers < 1:
-        raise InputError(f"workers: {workers} is too few. Give 1 or more.")
+    _check_workers(workers)
     own = own_tables({"decisions": decisions, "laws": laws, "costs": costs})
     settings = Settings(formulation, parameters or {}, named_constraints(constraints), own)
     check_settings(settings)

@@ -5,7 +5,7 @@ from invopt.files.examples import example_path, examples
 from invopt.problems.instance import rebuilt
 
 EOQ = {"demand_rate": 1300, "order_cost": 8, "holding_cost": 0.225}
-SINGLE_EXAMPLES = [name for name in examples() if not name.startswith("grocer")]
+SINGLE_EXAMPLES = [name for name in examples() if not name.startswith(("grocer", "dated"))]
 
 
 def shipped(name, constraints=None, **changes):

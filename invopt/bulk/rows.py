@@ -16,15 +16,16 @@ from invopt.files.records import Settings, instance_of, invalid_result
 from invopt.files.results import result_frame
 from invopt.files.tables import Table
 from invopt.files.writing import to_json
-from invopt.problems.instance import Instance
+from invopt.problems.instance import Instance, is_dated
 from invopt.problems.result import Result, document_of
+from invopt.solving.dated.store import solve_dated
 from invopt.solving.solve import solve_all
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _LARGEST_CHUNK = 5000
-_WITH_HORIZON, _SIMULATED = 500, 50
+_WITH_HORIZON, _SIMULATED, _DATED = 500, 50, 4
 """Smaller chunks for slower rows, so that progress shows and Ctrl-C is heard."""
 
 
@@ -47,13 +48,23 @@ def solve_rows(
     detailed: bool = False,
     workers: int = 1,
     client: Any = None,
+    time_limit: float | None = None,
 ) -> Iterator[Chunk]:
-    """The chunks, as they finish. They are cut the same way wherever they run."""
+    """The chunks, as they finish. They are cut the same way wherever they run.
+
+    Dated rows have equal shares of the `time_limit`.
+    """
     has_horizon = "horizon" in settings.values or "horizon" in table.parameters
     largest = _SIMULATED if verify else _WITH_HORIZON if has_horizon else _LARGEST_CHUNK
-    parts = _cut(rows, min(max(-(-len(rows) // 2), 100), largest))
+    parts = _cut(rows, _DATED if table.is_dated else min(max(-(-len(rows) // 2), 100), largest))
+    seconds = None
+    if time_limit is not None and table.is_dated and rows:
+        at_once = workers if client is None else max(sum(client.nthreads().values()), 1)
+        seconds = time_limit / min(len(rows), -(-len(parts) // at_once) * _DATED)
     jobs = ((part, table.part(part)) for part in parts)
-    work = partial(_solve_chunk, settings=settings, verify=verify, detailed=detailed)
+    work = partial(
+        _solve_chunk, settings=settings, verify=verify, detailed=detailed, seconds=seconds
+    )
     if client is not None:
         return on_cluster(client, work, jobs)
     if workers > 1 and len(parts) > 1:
@@ -69,11 +80,15 @@ def _cut(rows: Sequence[int], size: int) -> list[Sequence[int]]:
 
 
 def _solve_chunk(
-    job: tuple[Sequence[int], Table], settings: Settings, verify: bool, detailed: bool
+    job: tuple[Sequence[int], Table],
+    settings: Settings,
+    verify: bool,
+    detailed: bool,
+    seconds: float | None,
 ) -> Chunk:
     rows, table = job
     with without_garbage_collection():
-        results = _solve_table(table, settings, verify)
+        results = _solve_table(table, settings, verify, seconds)
         for place, result in enumerate(results):
             result.warnings += [note[0].upper() + note[1:] for note in table.warnings]
             table.annotate(result, place, with_data=detailed)
@@ -82,7 +97,9 @@ def _solve_chunk(
         return Chunk(result_frame(results, rows), documents)
 
 
-def _solve_table(table: Table, settings: Settings, verify: bool) -> list[Result]:
+def _solve_table(
+    table: Table, settings: Settings, verify: bool, seconds: float | None
+) -> list[Result]:
     """A result for each row, whatever is wrong with it or with its neighbours."""
     wanted = settings.wanted
     results: dict[int, Result] = {}
@@ -92,6 +109,8 @@ def _solve_table(table: Table, settings: Settings, verify: bool) -> list[Result]
             instances[place] = instance_of(record, settings, wanted)
         except InputError as error:
             results[place] = invalid_result(record, settings, " ".join(error.faults))
+    for place in [p for p, each in instances.items() if is_dated(each)] if table.is_dated else ():
+        (results[place],) = _solve_or_split([instances.pop(place)], verify, seconds)
     results.update(zip(instances, _solve_or_split(list(instances.values()), verify), strict=True))
     return [results[place] for place in range(len(table))]
 
@@ -108,8 +127,13 @@ def without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _solve_or_split(instances: list[Instance], verify: bool) -> list[Result]:
+def _solve_or_split(
+    instances: list[Instance], verify: bool, seconds: float | None = None
+) -> list[Result]:
+    """`seconds` are for each of the instances, which are then all dated."""
     try:
+        if seconds is not None:
+            return [solve_dated(each, seconds) for each in instances]
         return solve_all(instances, simulate=verify)
     except Exception as error:  # One row's surprise must not cost the others their results.
         if len(instances) > 1:

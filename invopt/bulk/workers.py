@@ -27,11 +27,13 @@ _POLL_SECONDS = 0.1
 _SHUTDOWN_SECONDS = 2.0
 
 
-def in_processes(count: int, work: Callable[[Job], Done], jobs: Iterator[Job]) -> Iterator[Done]:
+def in_processes(
+    count: int, work: Callable[[Job], Done], jobs: Iterator[Job], in_hand: int = _JOBS_IN_HAND
+) -> Iterator[Done]:
     """This process is one of the `count`, and does again whatever another fails to answer."""
     # With few jobs, the others must not take them all before this process has one.
     own = next(jobs, None)
-    pool = _Pool(work, jobs)
+    pool = _Pool(work, jobs, in_hand)
     try:
         pool.start(count - 1)
         while own is not None:
@@ -43,11 +45,14 @@ def in_processes(count: int, work: Callable[[Job], Done], jobs: Iterator[Job]) -
         pool.stop()
 
 
-def on_cluster(client: Any, work: Callable[[Job], Done], jobs: Iterator[Job]) -> Iterator[Done]:
+def on_cluster(
+    client: Any, work: Callable[[Job], Done], jobs: Iterator[Job], in_hand: int = 4
+) -> Iterator[Done]:
+    """Each of its threads has so many jobs `in_hand`."""
     executor = client.get_executor(pure=False)
     pending: dict[Future[Done], Job] = {}
     try:
-        at_once = 4 * max(sum(client.nthreads().values()), 1)
+        at_once = in_hand * max(sum(client.nthreads().values()), 1)
         while True:
             while len(pending) < at_once and (job := next(jobs, None)) is not None:
                 try:
@@ -68,8 +73,8 @@ def on_cluster(client: Any, work: Callable[[Job], Done], jobs: Iterator[Job]) ->
 class _Pool(Generic[Job, Done]):
     """Each worker is fed by a thread of its own, also while this process is busy with a job."""
 
-    def __init__(self, work: Callable[[Job], Done], jobs: Iterator[Job]) -> None:
-        self._work, self._jobs = work, jobs
+    def __init__(self, work: Callable[[Job], Done], jobs: Iterator[Job], in_hand: int) -> None:
+        self._work, self._jobs, self._most_in_hand = work, jobs, in_hand
         self._jobs_lock = threading.Lock()
         self._jobs_error: Exception | None = None
         self._workers: list[Worker] = []
@@ -121,7 +126,7 @@ class _Pool(Generic[Job, Done]):
     def stop(self) -> None:
         for worker in self._workers:
             worker.kill()
-        self._room.release(len(self._workers) * _JOBS_IN_HAND + 1)
+        self._room.release(len(self._workers) * self._most_in_hand + 1)
         for feeder in self._feeders:
             feeder.join(_SHUTDOWN_SECONDS)
 
@@ -136,7 +141,7 @@ class _Pool(Generic[Job, Done]):
         try:
             worker.send(self._work, first_job)
             while True:
-                while len(in_hand) < _JOBS_IN_HAND and (job := self.next_job()) is not None:
+                while len(in_hand) < self._most_in_hand and (job := self.next_job()) is not None:
                     in_hand.append(job)
                     worker.send(self._work, job)
                 if not in_hand:

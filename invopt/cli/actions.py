@@ -12,13 +12,14 @@ from invopt.api import attempt
 from invopt.api import solve as solve_problem
 from invopt.cli import terminal
 from invopt.cli.options import NO_OPTIMUM
-from invopt.cli.table_run import TableRun, tell_what_was_read
+from invopt.cli.running import connected, progress
+from invopt.cli.table_run import ONLY_FOR_DATED, TableRun, tell_account, tell_what_was_read
 from invopt.errors import InputError
 from invopt.files.examples import example_path, examples, summary_of
 from invopt.files.instances import Loaded, is_table, read_problem
 from invopt.files.reading import Reading
 from invopt.files.records import Settings, is_shared
-from invopt.files.results import joined, named_frame, result_frame
+from invopt.files.results import SOLVED, joined, named_frame, result_frame
 from invopt.files.writing import (
     FRAME_SUFFIXES,
     check_target,
@@ -28,7 +29,8 @@ from invopt.files.writing import (
     write_text,
 )
 from invopt.modelling.formulation import find_formulation, formulation_names
-from invopt.problems.instance import Instance
+from invopt.problems.instance import Instance, is_dated
+from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import FORMAT, PortfolioResult, Result
 from invopt.reports import description, text
 from invopt.studies.sensitivity import sensitivity as sensitivity_frame
@@ -47,6 +49,9 @@ def _check_output(output: Path | None, suffixes: Collection[str], *inputs: Path 
 def _read(file: Path, settings: Settings, reading: Reading) -> Loaded:
     loaded = read_problem(file, settings, reading)
     tell_what_was_read(loaded.table_path or file, loaded.table, loaded.notes)
+    for each in loaded.listings:
+        tell_account(each.source, len(each.rows), each.account)
+        tell_what_was_read(Path(each.source), None, list(dict.fromkeys(each.notes)))
     return loaded
 
 
@@ -64,8 +69,32 @@ def _are_rows_independent(file: Path, settings: Settings) -> bool:
 
 
 def _finish(result: Result | PortfolioResult) -> None:
-    if result.status != "optimal":
+    if not result.has_plan:
         raise typer.Exit(NO_OPTIMUM)
+
+
+def _attempt(
+    problem: Instance | Portfolio,
+    *,
+    verify: bool,
+    time_limit: float | None,
+    workers: int = 1,
+    scheduler: str | None = None,
+) -> Result | PortfolioResult:
+    if time_limit is not None and not _is_dated(problem):
+        terminal.tell(ONLY_FOR_DATED)
+    if not (isinstance(problem, Portfolio) and problem.is_dated):
+        return attempt(problem, verify=verify, time_limit=time_limit)
+    if limits_of(problem) and (workers > 1 or scheduler):
+        terminal.tell("A shared limit links all the items, so one worker plans them all.")
+    with connected(scheduler) as client, progress(len(problem.items)) as advance:
+        return attempt(
+            problem, time_limit=time_limit, workers=workers, client=client, advance=advance
+        )
+
+
+def _is_dated(problem: Instance | Portfolio) -> bool:
+    return problem.is_dated if isinstance(problem, Portfolio) else is_dated(problem)
 
 
 def solve(
@@ -79,21 +108,27 @@ def solve(
     scheduler: str | None,
     verify: bool,
     resume: bool,
+    time_limit: float | None,
 ) -> None:
     _check_output(output, _RESULT_SUFFIXES, *reading.files(file))
     if resume and output is None:
         raise InputError("--resume goes on from the rows kept beside the output. Give the same -o.")
     if _are_rows_independent(file, settings):
-        run = TableRun(file, settings, reading, workers, scheduler, verify)
+        run = TableRun(file, settings, reading, workers, scheduler, verify, time_limit)
         raise typer.Exit(0 if run.solve(output, as_json=as_json, resume=resume) else NO_OPTIMUM)
 
     loaded = _read(file, settings, reading)
-    _check_output(output, _RESULT_SUFFIXES, loaded.table_path)
-    if workers > 1 or scheduler or resume:
+    _check_output(output, _RESULT_SUFFIXES, *loaded.files)
+    if isinstance(loaded.problem, Portfolio) and loaded.problem.is_dated:
+        if resume:
+            terminal.tell("--resume serves unlinked tables; this is solved from the start.")
+    elif workers > 1 or scheduler or resume:
         terminal.tell(
             "--workers, --scheduler and --resume serve unlinked tables; this is solved here."
         )
-    result = attempt(loaded.problem, verify=verify)
+    result = _attempt(
+        loaded.problem, verify=verify, time_limit=time_limit, workers=workers, scheduler=scheduler
+    )
     items = loaded.by_row(result.items) if isinstance(result, PortfolioResult) else [result]
     if output and output.suffix.lower() == ".json":
         write_text(output, [to_json(result.to_dict()), "\n"])
@@ -146,7 +181,7 @@ def sensitivity(
         print(document)
     else:
         terminal.show_sensitivity(frame.attrs["base"], records)
-    if (frame["status"] != "optimal").any():
+    if not frame["status"].isin(SOLVED).all():
         raise typer.Exit(NO_OPTIMUM)
 
 
@@ -161,13 +196,20 @@ def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output
 
 
 def report(
-    file: Path, settings: Settings, reading: Reading, output: Path, workers: int, *, verify: bool
+    file: Path,
+    settings: Settings,
+    reading: Reading,
+    output: Path,
+    workers: int,
+    *,
+    verify: bool,
+    time_limit: float | None,
 ) -> None:
     from invopt.reports.pages import item_page, items_page
 
     _check_output(output, (".html", ".htm"), file)
     if _are_rows_independent(file, settings):
-        run = TableRun(file, settings, reading, workers, verify=verify)
+        run = TableRun(file, settings, reading, workers, verify=verify, time_limit=time_limit)
         table = run.read()
         items, account = run.results(table), [*table.account, *run.notes]
         inputs = [
@@ -176,8 +218,8 @@ def report(
         page = items_page(file.name, items, inputs, settings.constraints, account=account)
     else:
         loaded = _read(file, settings, reading)
-        problem, account = loaded.problem, loaded.table.account if loaded.table else []
-        result = attempt(problem, verify=verify)
+        problem, account = loaded.problem, loaded.account
+        result = _attempt(problem, verify=verify, time_limit=time_limit, workers=workers)
         if isinstance(result, Result):
             items, page = [result], item_page(result.name or file.name, result)
         else:

@@ -49,9 +49,11 @@ def solve(
     formulation: options.Formulation = None,
     workers: options.Workers = 1,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Solve a table on this Dask scheduler.")
+        str | None,
+        Option(metavar="ADDRESS", help="Solve a table or a dated store on this Dask scheduler."),
     ] = None,
     verify: options.Verify = False,
+    time_limit: options.TimeLimit = None,
     resume: Annotated[bool, Option("--resume", help="Go on with a table after Ctrl-C.")] = False,
     columns: options.Columns = None,
     joins: options.Joins = None,
@@ -76,6 +78,7 @@ def solve(
         scheduler=scheduler,
         verify=verify,
         resume=resume,
+        time_limit=time_limit,
     )
 
 
@@ -138,6 +141,7 @@ def report(
     formulation: options.Formulation = None,
     workers: options.Workers = 1,
     verify: options.Verify = False,
+    time_limit: options.TimeLimit = None,
     columns: options.Columns = None,
     joins: options.Joins = None,
     keys: options.Keys = None,
@@ -151,7 +155,7 @@ def report(
 
     settings = flags.settings_of(formulation, sets, constraints)
     reading = flags.reading_of(columns, joins, keys, encoding, sheet, decimal, repeated_columns)
-    actions.report(file, settings, reading, output, workers, verify=verify)
+    actions.report(file, settings, reading, output, workers, verify=verify, time_limit=time_limit)
 
 
 @app.command()

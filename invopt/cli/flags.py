@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import tomllib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,16 +49,18 @@ def reading_of(
 def settings_of(
     formulation: str | None, sets: Sequence[str] | None, constraints: Sequence[str] | None
 ) -> Settings:
-    values, named = {}, dict[str, str]()
+    values, if_dated, named = {}, {}, dict[str, str]()
     for each in sets or ():
         name, text = _pair("--set", each, "NAME=VALUE", "price=600")
         values[name] = _value(name, text) if text else None
+        if text and name in all_parameters(True) and (dated := _dated_value(name, text)):
+            if_dated[name] = dated
     for each in constraints or ():
         labelled = re.fullmatch(r"\s*(\w+)\s*:(.*)", each, re.DOTALL)
         name, text = (labelled[1], labelled[2].strip()) if labelled else (each, each)
         if named.setdefault(name, text) != text:
             raise InputError(f'--constraint: two are called "{name}". Rename one.')
-    return Settings(formulation, values, named)
+    return Settings(formulation, values, named, if_dated=if_dated).under(formulation)
 
 
 def _value(name: str, text: str) -> Any:
@@ -72,6 +76,19 @@ def _value(name: str, text: str) -> Any:
         return _calculated(value) if isinstance(value, str) else value
     except InputError as error:
         raise error.within(f"--set {name}") from None
+
+
+def _dated_value(name: str, text: str) -> Any:
+    """None where a dated item reads the text as any other does."""
+    kind = all_parameters(True)[name].kind
+    if kind in ("date", "weekdays"):
+        return re.sub(r"""[]["']""", "", text)
+    if kind == "lots" and text[0] in "[{":
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(f"lots = {text}")["lots"]
+    if kind == "numbers" or (kind == "times" and (text[0] == "[" or ";" in text)):
+        return cells.to_list(f"[{text.strip('[]')}]", ".")
+    return None
 
 
 def _calculated(text: str) -> Any:

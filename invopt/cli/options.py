@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 NO_OPTIMUM, UNUSABLE = 1, 2
 """Exit statuses."""
 
 _FILES = "Reading files"
+
+
+def _seconds(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise BadParameter(f"{value:g} is no time. Give seconds, above 0.")
+    return value
+
 
 File = Annotated[
     Path, Argument(metavar="FILE", help="An instance, a portfolio or a table; - is standard input.")
@@ -29,7 +37,13 @@ Formulation = Annotated[
     str | None, Option(metavar="NAME", help="For the file, or for the rows that name none.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Workers = Annotated[int, Option(min=1, metavar="N", help="Local processes for a table.")]
+Workers = Annotated[
+    int, Option(min=1, metavar="N", help="Local processes for a table or a dated store.")
+]
+TimeLimit = Annotated[
+    float | None,
+    Option(metavar="SECONDS", callback=_seconds, help="For a dated plan: search for this long."),
+]
 Verify = Annotated[bool, Option("--verify", help="Simulate every item, however many.")]
 Encoding = Annotated[str | None, Option(help="Such as cp1252.", rich_help_panel=_FILES)]
 Sheet = Annotated[str | None, Option(help="The sheet with the items.", rich_help_panel=_FILES)]

@@ -11,21 +11,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
-
 from invopt.bulk.rows import Chunk, solve_rows, without_garbage_collection
 from invopt.cli import terminal
+from invopt.cli.running import connected, progress
 from invopt.errors import InputError
 from invopt.files.journal import Journal
 from invopt.files.reading import Reading
 from invopt.files.records import Settings, check_settings
-from invopt.files.results import joined, result_frame, result_from_dict
+from invopt.files.results import SOLVED, joined, result_frame, result_from_dict
 from invopt.files.tables import Table
 from invopt.files.tabulation import Context, read_table
 from invopt.files.writing import csv_text, write_frame, write_text
 from invopt.problems.result import FORMAT, Result
 from invopt.reports import text
+
+ONLY_FOR_DATED = "--time-limit bears only on dated plans; this is solved to the end."
 
 
 @dataclass
@@ -36,6 +36,7 @@ class TableRun:
     workers: int = 1
     scheduler: str | None = None
     verify: bool = False
+    time_limit: float | None = None
     notes: list[str] = field(default_factory=list)
 
     def read(self) -> Table:
@@ -47,21 +48,17 @@ class TableRun:
         except InputError as error:
             raise error.within(self.path) from None
         tell_what_was_read(self.path, table, self.notes)
+        if self.time_limit is not None and not table.is_dated:
+            terminal.tell(ONLY_FOR_DATED)
         return table
 
     def _chunks(self, table: Table, rows: Sequence[int], *, detailed: bool) -> Iterator[Chunk]:
         """The rows' results, with a progress bar on a terminal."""
-        bar = Progress(
-            *Progress.get_default_columns(),
-            MofNCompleteColumn(),
-            console=Console(stderr=True),
-            transient=True,
-            auto_refresh=False,  # Its thread would keep workers from being forked.
-            disable=not sys.stderr.isatty(),
-        )
-        with _connected(self.scheduler) as client, bar, _deferring_interrupt() as interrupts:
-            task = bar.add_task("Solving", total=len(table), completed=len(table) - len(rows))
-            bar.refresh()
+        with (
+            connected(self.scheduler) as client,
+            progress(len(table), len(table) - len(rows)) as advance,
+            _deferring_interrupt() as interrupts,
+        ):
             for chunk in solve_rows(
                 table,
                 rows,
@@ -70,9 +67,10 @@ class TableRun:
                 detailed=detailed,
                 workers=self.workers,
                 client=client,
+                time_limit=self.time_limit,
             ):
                 yield chunk
-                bar.update(task, advance=len(chunk.frame), refresh=True)
+                advance(len(chunk.frame))
                 if interrupts:
                     raise KeyboardInterrupt
 
@@ -81,7 +79,7 @@ class TableRun:
         return _parsed({row: each for chunk in chunks for row, each in chunk.documents.items()})
 
     def solve(self, output: Path | None, *, as_json: bool, resume: bool) -> bool:
-        """Write the results, and say whether all are optimal."""
+        """Write the results, and say whether all have a plan."""
         table = self.read()
         writes_json = output is not None and output.suffix.lower() == ".json"
         is_shown = not output and not as_json and len(table) <= terminal.MOST_ROWS
@@ -103,7 +101,7 @@ class TableRun:
             sys.stdout.write(csv_text(frame))
         _tell_of_faults(frame, table)
         terminal.tell(text.status_count(frame["status"]))
-        return bool((frame["status"] == "optimal").all())
+        return bool(frame["status"].isin(SOLVED).all())
 
     def _collect(
         self, table: Table, journal: Journal | None, resume: bool, detailed: bool
@@ -136,10 +134,13 @@ class TableRun:
         return joined(table, frames), documents
 
 
+def tell_account(source: Path | str, rows: int, account: Sequence[str]) -> None:
+    terminal.tell("\n  ".join([f"{source}: read {rows:,} row{'s' * (rows != 1)}.", *account]))
+
+
 def tell_what_was_read(path: Path, table: Table | None, notes: Sequence[str]) -> None:
     if table is not None:
-        rows = f"{len(table):,} row{'s' * (len(table) != 1)}"
-        terminal.tell("\n  ".join([f"{path}: read {rows}.", *table.account]))
+        tell_account(path, len(table), table.account)
     for note in notes:
         terminal.tell(f"{path}: {note}")
 
@@ -149,7 +150,7 @@ def _parsed(documents: Mapping[int, str]) -> list[Result]:
 
 
 def _tell_of_faults(frame: Any, table: Table, most: int = 20) -> None:
-    lacking = frame.index[frame["status"] != "optimal"].tolist()
+    lacking = frame.index[~frame["status"].isin(SOLVED)].tolist()
     for row, record in zip(lacking, table.records(lacking[:most]), strict=False):
         message = frame.at[row, "message"]
         terminal.tell(message if message.startswith(record.place) else f"{record.place}: {message}")
@@ -180,27 +181,3 @@ def _deferring_interrupt() -> Iterator[list[int]]:
         yield interrupts
     finally:
         signal.signal(signal.SIGINT, before)
-
-
-@contextmanager
-def _connected(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask. Install it with: pip install distributed"
-        ) from None
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"--scheduler: cannot reach {address} ({error}). Give a running scheduler's address, "
-            "like tcp://127.0.0.1:8786."
-        ) from None
-    with client:
-        if not client.nthreads():
-            terminal.tell(f"Waiting for a worker to join {address}.")
-        yield client

@@ -11,6 +11,7 @@ from typing import Any
 from invopt.errors import InputError
 from invopt.files import cells
 from invopt.files.headers import Column, merged
+from invopt.files.moments import MomentReader
 from invopt.modelling.declaration import Kind
 from invopt.modelling.units import Measure, Unit
 
@@ -49,14 +50,28 @@ class NumberReader:
 
         A cell that cannot be read stays as it is, for validation to report with its row.
         """
-        if kind == "label":
+        if kind in ("label", "weekdays"):
             return column.cells
+        if kind == "date":
+            return _dates(column)
         mark = self.mark(column)
         is_plain = mark == "." and kind in ("number", "times")
         if is_plain and (quick := cells.plain_numbers(column.cells)):
             return [v and v / 100 for v in quick] if unit.is_percent else quick
         read = _reader(kind, unit, mark, insist=self._decimal is not None)
         return [None if cell is None else read(cell) for cell in column.cells]
+
+
+def _dates(column: Column) -> list[Any]:
+    read = MomentReader(column.cells, None, None)
+
+    def day(cell: Any) -> Any:
+        try:
+            return cell if cell is None or isinstance(found := read(cell), int) else str(found)
+        except InputError:
+            return cell
+
+    return list(map(day, column.cells))
 
 
 def _reader(kind: Kind, unit: Unit, mark: str, *, insist: bool) -> Callable[[Any], Any]:
@@ -83,4 +98,10 @@ def _reader(kind: Kind, unit: Unit, mark: str, *, insist: bool) -> Callable[[Any
             return Measure(value.value / (100 if is_bare else 1), merged(unit, value.unit))
         return value / 100 if is_bare and type(value) in (int, float) else value
 
-    return others.get(kind, number)
+    def lots(cell: Any) -> Any:
+        """A number is one lot, and "12 kg" one in the column's own goods."""
+        value = number(cell)
+        is_counted = isinstance(value, Measure) and value.unit.goods in ("", unit.goods or "piece")
+        return value.value if is_counted and not value.unit.periods else value
+
+    return lots if kind == "lots" else others.get(kind, number)

@@ -21,12 +21,30 @@ _RATES = {"demand": "demand_rate", "decay": "decay_rate", "deterioration_rate": 
 """Headings that mean a parameter once a unit of time shows them to be rates."""
 
 
+ON_HAND = (
+    "((current|opening|qty|quantity|units)_)?(stock|inventory|(stock_)?on_hand|in_stock)"
+    "(_(level|qty|quantity))?|onhand|soh|(lager)?bestand"
+)
+"""The usual headings for the units in stock."""
+
+
 @cache
-def all_parameters() -> dict[str, Parameter]:
-    """What any installed formulation with cycles accepts."""
+def all_parameters(is_dated: bool = False) -> dict[str, Parameter]:
+    """What any installed formulation with cycles accepts.
+
+    Only in a dated table do names like `stock` and `start` join them. Elsewhere they are the
+    user's own.
+    """
     found = map(find_formulation, formulation_names())
-    every = (accepted(formulation) for formulation in found if not formulation.is_dated)
-    return {name: parameter for names in every for name, parameter in names.items()}
+    every = (accepted(formulation) for formulation in found if formulation.is_dated == is_dated)
+    own = {name: parameter for names in every for name, parameter in names.items()}
+    if not is_dated:
+        return own
+    return {name: each for name, each in all_parameters().items() if name not in YIELDING} | own
+
+
+def names_dated(formulation: Any) -> bool:
+    return formulation in formulation_names() and find_formulation(formulation).is_dated
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +58,13 @@ class Column:
     unit_text: str = ""
     """What stands with it in a row of units."""
     separator: str = ""
+    is_dated: bool = False
+    """Whether its table is one of dated items."""
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Those that its table may have."""
+        return all_parameters(self.is_dated)
 
     @property
     def key(self) -> str:
@@ -54,7 +79,7 @@ class Column:
     def is_known(self) -> bool:
         """Whether its heading is a parameter's whatever it holds. Others may be the user's own."""
         key = self.key
-        return key in ("name", "formulation") or (key in all_parameters() and key not in YIELDING)
+        return key in ("name", "formulation") or (key in self.parameters and key not in YIELDING)
 
 
 def _words(text: str) -> list[str]:
@@ -112,13 +137,14 @@ def _readings(title: str) -> Iterator[tuple[str, Unit]]:
 
 
 @lru_cache(maxsize=4096)
-def parameter_in(title: str) -> str | None:
+def parameter_in(title: str, is_dated: bool = False) -> str | None:
     """The parameter that a heading names, where the rest of it is a unit and nothing else."""
-    if key_of(title) in all_parameters():
+    if key_of(title) in all_parameters(is_dated):
         return key_of(title)
     for key, unit in _readings(title):
         name = _RATES.get(key, key) if unit.time_power < 0 else key
-        if name in all_parameters() and not unit.unknown:
+        name = "stock" if is_dated and re.fullmatch(ON_HAND, name) else name
+        if name in all_parameters(is_dated) and not unit.unknown:
             return name
     return None
 
@@ -129,7 +155,7 @@ def unit_of(column: Column, parameter: Parameter | None) -> Unit:
     texts = [*brackets, column.unit_text]
     if parameter is None or column.is_known:
         texts.insert(0, "%" if stem.endswith("%") else "")
-    elif key_of(stem) not in all_parameters():
+    elif key_of(stem) not in column.parameters:
         texts.insert(0, _unit_words(stem, parameter))
     unit = reduce(merged, map(parse_unit, texts))
     if parameter and parameter.time_power < 0 and unit.time_power == -parameter.time_power:

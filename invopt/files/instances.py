@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 from invopt.errors import InputError, did_you_mean, first_few, shown, some_of
+from invopt.files.dated.listings import Listing
+from invopt.files.dated.products import Key
+from invopt.files.dated.store import STORE_KEYS, StoreTables
 from invopt.files.documents import DOCUMENT_SUFFIXES, read_document
 from invopt.files.grids import TABLE_SUFFIXES
-from invopt.files.headers import all_parameters
-from invopt.files.reading import Reading, column_mapping
+from invopt.files.headers import all_parameters, names_dated
+from invopt.files.reading import Reading, column_mapping, split_sheet
 from invopt.files.records import (
     OWN_KEYS,
     Record,
@@ -51,6 +55,20 @@ class Loaded:
     notes: list[str]
     table: Table | None = None
     table_path: Path | None = None
+    listings: list[Listing] = field(default_factory=list)
+    """A dated plan's forecast and stock."""
+
+    @property
+    def account(self) -> list[str]:
+        """What was read from all its tables."""
+        others = (f"{Path(e.source).name}: {line}" for e in self.listings for line in e.account)
+        return [*(self.table.account if self.table else ()), *others]
+
+    @property
+    def files(self) -> list[Path]:
+        """The tables that it names."""
+        paths = (self.table_path, *(each.path for each in self.listings))
+        return [split_sheet(path)[0] for path in paths if path]
 
     def by_row(self, results: Sequence[Result]) -> list[Result]:
         """The items' results, with a table's own cells, and its totals back in their rows."""
@@ -89,14 +107,20 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
     document = read_document(path, reading.encoding, notes, suffix_of(path))
     if "status" in document:
         raise InputError("it holds a result, not an instance. Open it with invopt.load_result.")
-    record, faults = _record(document, "", extra_keys=("items", "columns", "suppliers"))
+    record, faults = _record(
+        document, "", extra_keys=("items", "columns", "suppliers", *STORE_KEYS)
+    )
     if faults and not document.keys() & {"parameters", "items"}:
         raise InputError(*faults)
-    record.formulation = settings.formulation or record.formulation
+    record.formulation = settings.formulation or record.formulation or _common_formulation(document)
+    if names_dated(record.formulation):
+        settings = settings.under(record.formulation)
     try:
         reading = replace(
             reading, columns=column_mapping(document.get("columns")) | dict(reading.columns)
         )
+        if (tables := _store_tables(document, path, settings, reading)) is not None:
+            reading, record.parameters = tables.reading, tables.defaults() | record.parameters
         if (reading.columns or reading.joins) and not isinstance(document.get("items"), str):
             raise InputError(
                 "[columns], --column and --join are for a table. Give its path as items, or "
@@ -104,7 +128,9 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
             )
         if "items" in document:
             suppliers = checked_suppliers(document.get("suppliers"))
-            loaded = _portfolio(document["items"], record, path, settings, reading, suppliers)
+            loaded = _portfolio(
+                document["items"], record, path, settings, reading, suppliers, tables
+            )
         elif "suppliers" in document:
             raise InputError(
                 "[suppliers] is for a file with items. For a single item, add the cost of a "
@@ -114,13 +140,47 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
             # Only --set may bring in data: what stands under [parameters] must be a parameter.
             used = names_used({**record.constraints, **settings.constraints})
             used |= names_in_formulas({**record.parameters, **settings.values}, record.own)
+            if tables:
+                (changes,) = tables.parameters([Key(record.name)], [_stated(record, settings)])
+                settings = _laid_over(settings, changes)
             loaded = Loaded(instance_of(record, settings, used.intersection(settings.values)), [])
+            if tables:
+                loaded.problem.notes = tables.notes
+        loaded.listings = list(tables.listings.values()) if tables else []
     except InputError as error:
         faults += error.faults
     if faults:
         raise InputError(*faults)
     loaded.notes[:0] = notes
     return loaded
+
+
+def _common_formulation(document: Mapping[str, Any]) -> Any:
+    """That of the listed items, if they are all dated."""
+    items = document["items"] if isinstance(document.get("items"), list) else []
+    named = [item.get("formulation") if isinstance(item, dict) else None for item in items]
+    return named[0] if named and all(map(names_dated, named)) else None
+
+
+def _store_tables(
+    document: Mapping[str, Any], path: Path, settings: Settings, reading: Reading
+) -> StoreTables | None:
+    if not (keys := [key for key in STORE_KEYS if key in document]):
+        return None
+    if not settings.is_dated:
+        raise InputError(
+            f'{keys[0]} is for plans by period. Give formulation = "dated", or leave it out.'
+        )
+    return StoreTables(document, path.parent, reading)
+
+
+def _stated(record: Record, settings: Settings) -> dict[str, Any]:
+    merged = {**record.parameters, **settings.values}
+    return {name: value for name, value in merged.items() if value is not None}
+
+
+def _laid_over(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    return replace(settings, values={**settings.values, **changes}) if changes else settings
 
 
 def check_format(document: Mapping[str, Any]) -> None:
@@ -142,7 +202,7 @@ def _record(
         f"unknown key {shown(key)}. "
         + (
             "Put it under [parameters]."
-            if key in all_parameters()
+            if key in all_parameters(names_dated(document.get("formulation")))
             else "Put it beside the name of each of the items."
             if key == "supplier"
             else did_you_mean(key, keys, f"The keys are {', '.join(keys)}.")
@@ -171,6 +231,7 @@ def _portfolio(
     settings: Settings,
     reading: Reading,
     suppliers: Mapping[str, Any],
+    tables: StoreTables | None = None,
 ) -> Loaded:
     constraints = {**top.constraints, **settings.constraints}
     settings, faults = replace(settings, own=top.own), list[str]()
@@ -181,11 +242,20 @@ def _portfolio(
     if isinstance(items, str):
         source = path if items == path.name else path.parent / items
         try:
-            if not is_table(source):
+            file, sheet = split_sheet(source)
+            reading = replace(reading, sheet=reading.sheet or sheet)
+            if not is_table(file):
                 raise InputError(f"it is not a table. Use one of {', '.join(TABLE_SUFFIXES)}.")
             for_rows = replace(settings, formulation=top.formulation or settings.formulation)
-            context = Context(for_rows, wanted, top.parameters, top.data, bool(suppliers))
-            table = read_table(source, reading, context, notes)
+            context = Context(
+                for_rows,
+                wanted,
+                top.parameters,
+                top.data,
+                bool(suppliers),
+                tables.gives if tables else (),
+            )
+            table = read_table(file, reading, context, notes)
         except InputError as error:
             raise (error if source == path else error.within(f"items: {source}")) from None
     records = _listed(items, faults)
@@ -198,12 +268,23 @@ def _portfolio(
     shared_data = top.data | {
         key: value
         for key, value in settings.values.items()
-        if key not in (*all_parameters(), *settings.decisions)
+        if key not in (*settings.parameters, *settings.decisions)
         or (key in YIELDING and key in top.data)
     }
-    for_items = Settings(top.formulation or settings.formulation, settings.values, own=top.own)
+    for_items = Settings(
+        top.formulation or settings.formulation,
+        settings.values,
+        own=top.own,
+        if_dated=settings.if_dated,
+    )
     instances, unused = [], set(top.parameters)
-    for record in records:
+    changes: Iterable[Mapping[str, Any]] = repeat({})
+    if tables:
+        listed = list(records)
+        if faults:
+            raise InputError(*some_of(faults))
+        records, changes = iter(listed), _from_tables(tables, listed, table, top, for_items)
+    for record, own_changes in zip(records, changes, strict=False):
         try:
             formulation = record.formulation or for_items.formulation or "general"
             known = parameter_names(formulation, top.data)
@@ -215,12 +296,16 @@ def _portfolio(
                 record, parameters=defaults | record.parameters, data=data | record.data
             )
             instances.append(
-                instance_of(record, for_items, wanted | names_used(record.constraints))
+                instance_of(
+                    record,
+                    _laid_over(for_items, own_changes),
+                    wanted | names_used(record.constraints),
+                )
             )
         except InputError as error:
             faults += (f"{record.place}, {fault}" for fault in error.faults)
     for key in sorted(unused, key=str):
-        advice = did_you_mean(key, all_parameters().keys() - {key}, "Leave it out.")
+        advice = did_you_mean(key, settings.parameters.keys() - {key}, "Leave it out.")
         faults.append(f"no item has a parameter {shown(key)}. {advice}")
     if faults:
         raise InputError(*some_of(faults))
@@ -233,8 +318,29 @@ def _portfolio(
     portfolio = Portfolio(
         instances, constraints, outside_sums | shared_data, top.name, suppliers=suppliers
     )
-    portfolio.notes[:0] = notes
+    portfolio.notes[:0] = [*notes, *(tables.notes if tables else ())]
     return Loaded(portfolio, list(notes), table, source)
+
+
+def _from_tables(
+    tables: StoreTables,
+    records: Sequence[Record],
+    table: Table | None,
+    top: Record,
+    settings: Settings,
+) -> list[dict[str, Any]]:
+    """What the forecast and the stock give to each of the items."""
+    if faults := [f"{record.place}, {record.fault}" for record in records if record.fault]:
+        raise InputError(*some_of(faults))
+    codes = table.labels.get("sku", ()) if table else ()
+    codes = [code for row, code in enumerate(codes) if table and row not in table.totals]
+    keys = [
+        Key(r.name, code) for r, code in zip(records, codes or [""] * len(records), strict=True)
+    ]
+    stated = [
+        _stated(replace(r, parameters=top.parameters | r.parameters), settings) for r in records
+    ]
+    return tables.parameters(keys, stated, table.units if table else ()) if records else []
 
 
 def _listed(items: Any, faults: list[str]) -> Iterator[Record]:

@@ -23,9 +23,9 @@ def join(
     key, other_key = _key_columns(sheet.columns, other.columns, on)
     places = defaultdict(list)
     for place, cell in enumerate(other_key.cells):
-        places[_comparable_key(cell)].append(place)
+        places[comparable_key(cell)].append(place)
     places.pop("", None)
-    keys = [_comparable_key(cell) for cell in key.cells]
+    keys = [comparable_key(cell) for cell in key.cells]
     shown_keys = [
         to_code(cell) or f"row {n}" for cell, n in zip(key.cells, sheet.row_numbers, strict=True)
     ]
@@ -88,7 +88,7 @@ def _key_columns(
         if (
             key
             and other_key
-            and {*map(_comparable_key, key.cells)} & {*map(_comparable_key, other_key.cells)}
+            and {*map(comparable_key, key.cells)} & {*map(comparable_key, other_key.cells)}
         ):
             return key, other_key
     shared = [(a, b) for a in first for b in second if a.key and a.key == b.key]
@@ -98,7 +98,7 @@ def _key_columns(
     raise InputError(f"it is not clear which column is the key. {have}. Give it with --on HEADER.")
 
 
-def _comparable_key(cell: Any) -> str:
+def comparable_key(cell: Any) -> str:
     """A code that went through a spreadsheet may have gained ".00"."""
     return re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", " ".join(to_code(cell).split())).casefold()
 

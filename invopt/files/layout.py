@@ -37,6 +37,7 @@ class Headings:
         wishes = [*reading.columns.values(), *(key for _, key in reading.joins if key)]
         self._named = {key_of(text) for wish in wishes for text in (wish, split_brackets(wish)[0])}
         self._named = {key for key in self._named if key and not key.isdecimal()}
+        self._is_dated = reading.is_dated
 
     def meaning(self, cell: Any) -> str | None:
         if not isinstance(cell, str) or not 0 < len(cell) < 100:
@@ -44,21 +45,32 @@ class Headings:
         key = key_of(cell.strip())
         if key in self._named or key in LABELS:
             return key
-        usual = (label for label in ("name", "sku") if label_rank(label, cell) is not None)
-        return parameter_in(cell.strip()) or next(usual, None)
+        return self._usual(cell.strip())
+
+    def _usual(self, title: str) -> str | None:
+        labels = (label for label in ("name", "sku") if label_rank(label, title) is not None)
+        return parameter_in(title, self._is_dated) or next(labels, None)
 
     def __call__(self, row: Sequence[Any]) -> int:
         """How many different things the cells of a row name."""
         return len(set(map(self.meaning, row[:2000])) - {None})
 
 
-def sheet_of(grid: Grid, reading: Reading, notes: list[str], *, is_frame: bool = False) -> Sheet:
+def sheet_of(
+    grid: Grid,
+    reading: Reading,
+    notes: list[str],
+    *,
+    is_frame: bool = False,
+    known: Headings | None = None,
+    may_be_empty: bool = False,
+) -> Sheet:
     """A frame has its headings in its first row, and keeps all its other rows."""
     top = [[to_code(cell).strip() for cell in row] for row in grid.rows[: TITLE_ROWS + 3]]
     if is_frame:
         titles, units, first = top[0], list[str](), 1
     else:
-        titles, units, first = _header(top, reading, notes)
+        titles, units, first = _header(top, reading, known or Headings(reading), notes)
     body = grid.rows[first:]
     named = len(titles)
     width = max(named, max(map(len, body), default=0))
@@ -70,7 +82,7 @@ def sheet_of(grid: Grid, reading: Reading, notes: list[str], *, is_frame: bool =
         for position, row in enumerate(tidy)
         if is_frame or any(cell is not None for cell in row)
     }
-    if not filled and not is_frame:
+    if not filled and not is_frame and not may_be_empty:
         raise InputError("it has a header but no items. Give one item on each row.")
     numbers = [grid.first_number + place for place in filled]
     faults = _ragged_rows(dict(zip(numbers, filled.values(), strict=True)), named, grid, notes)
@@ -81,7 +93,9 @@ def sheet_of(grid: Grid, reading: Reading, notes: list[str], *, is_frame: bool =
             row[1:] = [None] * (width - 1)
     cells = [list(each) for each in zip(*rows, strict=True)] or [[] for _ in titles]
     columns = [
-        _counted_once(Column(title, cells[place], place + 1, unit, grid.separator))
+        _counted_once(
+            Column(title, cells[place], place + 1, unit, grid.separator, reading.is_dated)
+        )
         for place, (title, unit) in enumerate(zip(titles, [*units, *[""] * named], strict=False))
         if title or any(cell is not None for cell in cells[place])
     ]
@@ -95,10 +109,10 @@ def sheet_of(grid: Grid, reading: Reading, notes: list[str], *, is_frame: bool =
 
 
 def _header(
-    rows: Sequence[list[str]], reading: Reading, notes: list[str]
+    rows: Sequence[list[str]], reading: Reading, known: Headings, notes: list[str]
 ) -> tuple[list[str], list[str], int]:
     """The titles, their units, and the place of the first row below them."""
-    known, rows = Headings(reading), [*rows, [], []]
+    rows = [*rows, [], []]
     top = _first_row(rows, known)
     if known(rows[top]) < 2 and _holds_values(rows[top], reading):
         _note_skipped(rows[:top], f"the items start in row {top + 1}", notes)

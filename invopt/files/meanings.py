@@ -9,6 +9,7 @@ from difflib import SequenceMatcher
 
 from invopt.files.cells import holds_number
 from invopt.files.headers import Column, all_parameters, key_of, split_brackets
+from invopt.files.moments import is_date
 from invopt.modelling.vocabulary import QUANTITIES
 
 _GOOD = (
@@ -77,8 +78,8 @@ def likely_parameter(column: Column) -> str | None:
     """What an unused column may be meant for."""
     filled = [cell for cell in column.cells[:200] if cell is not None]
     has_numbers = 2 * sum(map(holds_number, filled)) >= len(filled)
-    slip = _slip_of(key_of(split_brackets(column.title)[0]))
-    if slip and (has_numbers or slip == "formulation" or all_parameters()[slip].kind != "number"):
+    slip = _slip_of(key_of(split_brackets(column.title)[0]), column.parameters)
+    if slip and (has_numbers or slip == "formulation" or column.parameters[slip].kind != "number"):
         return slip
     if (
         not filled
@@ -88,18 +89,18 @@ def likely_parameter(column: Column) -> str | None:
         return None
     words = column.key.replace("_", " ")
     found = (name for name, usual in _MEANINGS.items() if re.search(rf"\b(?:{usual})\b", words))
-    longer = (name for name in all_parameters() if column.key.startswith(f"{name}_"))
+    longer = (name for name in column.parameters if column.key.startswith(f"{name}_"))
     meant = next(found, None) or max(longer, key=len, default=None)
     return "holding_rate" if meant == "holding_cost" and "%" in column.title else meant
 
 
-def _slip_of(key: str) -> str | None:
+def _slip_of(key: str, names: Collection[str]) -> str | None:
     """The name from which a key differs by a letter or two."""
     typed = key.replace("_", "")
     if key.endswith("_date"):
         return None
     best, nearest = 0.87, None
-    for name in (*all_parameters(), "formulation"):
+    for name in (*names, "formulation"):
         right = name.replace("_", "")
         if abs(len(right) - len(typed)) <= 1 and right[:1] == typed[:1]:
             best, nearest = max(
@@ -116,18 +117,29 @@ def hint(column: Column, given: Collection[str]) -> str | None:
     """A warning, if an unused column looks as if it matters and nothing else gives the same."""
     if column.key in given or column.key.startswith("unused_column"):
         return None
+    if column.is_dated and (dated := _dated_hint(column, given)):
+        return dated
     if column.key in QUANTITIES and column.key not in all_parameters():
         today = f", or {flag_for('current_order_quantity', column)} to compare with it"
-        today *= column.key == "order_quantity"
+        today *= column.key == "order_quantity" and not column.is_dated
         return (
             f'the column "{column.title}" sets nothing, because {column.key} is a result. To limit '
             f"it, use min_{column.key} or max_{column.key}{today}."
         )
     meant = likely_parameter(column)
-    if meant is None or meant in given:
+    if meant is None or meant in given or meant not in (*column.parameters, "formulation"):
         return None
-    meaning = f", {all_parameters()[meant].meaning}" if meant in all_parameters() else ""
+    meaning = f", {column.parameters[meant].meaning}" if meant in column.parameters else ""
     return (
         f'the column "{column.title}" is not used. Did you mean "{meant}"{meaning}? '
         f"Then give {flag_for(meant, column)}."
     )
+
+
+def _dated_hint(column: Column, given: Collection[str]) -> str | None:
+    unused = f'the column "{column.title}" is not used.'
+    if re.search(r"expir|use_by|best_before|mhd", column.key) and any(map(is_date, column.cells)):
+        return f"{unused} To date the lots, name a table with this column as the file's stock."
+    if "delivery_days" not in given and re.search(r"deliver\w*_(day|on)|liefertag", column.key):
+        return f"{unused} If it has weekdays, give {flag_for('delivery_days', column)}."
+    return None

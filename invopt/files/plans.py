@@ -32,6 +32,7 @@ _SIGNS = {
     "spoiled_fraction",
     "fill_rate",
 }
+_OF_PLANS = ("order_today", "arrivals", "orders")
 _PRICE_LAWS = ("price_slope", "price_elasticity", "price_points")
 
 
@@ -47,7 +48,9 @@ def output_columns(
     columns = {column: _passed(column, uses, reader) for column in sheet.columns}
     added = []
     for name, value in settings.items():
-        constant = Passed(name, [value] * len(sheet.row_numbers))
+        is_listed = isinstance(value, list) and name not in all_parameters()
+        cell = f"[{'; '.join(map(str, value))}]" if is_listed else value
+        constant = Passed(name, [cell] * len(sheet.row_numbers))
         if name not in uses:
             added += [constant] * (value is not None)
         elif name in decisions() and columns[uses[name].column].typed is None:
@@ -107,7 +110,8 @@ def drop_results(
     results = {
         c.title: c
         for c in sheet.columns
-        if c.number >= start and (_is_result(c.title) or c.title in decided)
+        if c.number >= start
+        and (_is_result(c.title) or c.title in decided or (c.is_dated and c.title in _OF_PLANS))
     }
     inputs = [column for column in sheet.columns if results.get(column.title) is not column]
     inputs = [

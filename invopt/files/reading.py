@@ -24,6 +24,8 @@ class Reading:
     """For a parameter, its column's heading or number."""
     joins: Sequence[tuple[Path, str]] = ()
     """Further tables, each with the heading of its key, if the user gave it."""
+    is_dated: bool = False
+    """Whether the items are dated, so that headings like `stock` mean parameters."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -50,6 +52,10 @@ def column_mapping(given: Any) -> dict[str, str]:
         return {}
     if not isinstance(given, Mapping):
         raise InputError(f"columns: {shown(given)} is not a table. Give names with headings.")
+    for table in ("forecast", "stock"):  # TOML reads forecast.date as a table within a table.
+        if isinstance(inner := given.get(table), Mapping):
+            given = {name: heading for name, heading in given.items() if name != table}
+            given |= {f"{table}.{name}": heading for name, heading in inner.items()}
     for name, heading in given.items():
         if isinstance(heading, list | dict | bool) or heading is None or not str(heading).strip():
             raise InputError(f"columns, {name}: give a column's heading, or its number from 1.")

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from invopt.errors import InputError, shown
-from invopt.files.headers import all_parameters
+from invopt.files.headers import all_parameters, names_dated
+from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse, parse_formula
 from invopt.modelling.formulation import find_formulation
 from invopt.modelling.laws.formulas import TIMES
@@ -47,6 +48,22 @@ class Settings:
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
     own: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """Decisions, laws and costs for the items that have none of the same name."""
+    if_dated: Mapping[str, Any] = field(default_factory=dict)
+    """The values that mean something else to a dated item, where 2027-11-14 is no subtraction."""
+
+    @property
+    def is_dated(self) -> bool:
+        return names_dated(self.formulation)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """Those that its items may have."""
+        return all_parameters(self.is_dated)
+
+    def under(self, formulation: Any) -> Settings:
+        """The settings for items of this formulation."""
+        values = {**self.values, **self.if_dated} if names_dated(formulation) else self.values
+        return replace(self, formulation=formulation, values=values)
 
     @property
     def decisions(self) -> list[str]:
@@ -68,16 +85,19 @@ def check_settings(settings: Settings) -> None:
     formulation = find_formulation(settings.formulation or "general")
     faults, wanted = [], settings.wanted
     for name, value in settings.values.items():
-        if name not in all_parameters() and name not in wanted:
+        if name not in settings.parameters and name not in wanted:
             faults.append(f"--set: {unknown_name(formulation, name)}")
         elif name in accepted(formulation) and value is not None:
-            if isinstance(value, str) and is_formula(value):
+            is_numeric = accepted(formulation)[name].kind not in ("date", "weekdays")
+            if isinstance(value, str) and is_numeric and is_formula(value):
                 continue
             plain, refused = in_plain_terms(
                 accepted(formulation), {"time_unit": "day", name: value}
             )
             found = [*refused.values(), *validated(formulation, plain)[1]]
-            faults += (f"--set {fault}" for fault in found if fault.startswith(f"{name}:"))
+            faults += (
+                f"--set {fault}" for fault in found if fault.startswith((f"{name}:", f"{name},"))
+            )
     for name, statement in settings.constraints.items():
         try:
             if isinstance(statement, str) and parse(statement).is_shared:
@@ -146,6 +166,8 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
     tables: Mapping[str, Any] = record.own
     if settings.own:
         tables = {key: {**settings.own.get(key, {}), **tables.get(key, {})} for key in OWN_KEYS}
+    if settings.if_dated and not settings.is_dated and names_dated(formulation):
+        settings = settings.under(formulation)
     if settings.values or wanted:
         known = parameter_names(formulation, data)
         if tables.get("decisions"):

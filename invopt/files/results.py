@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from invopt.files.tables import Table
 
+SOLVED = ("optimal", "feasible")
 _LEADING = ["status", "objective", *QUANTITIES]
 _TRAILING = ["case", "message", "warnings"]
 
@@ -52,9 +53,15 @@ def result_row(result: Result) -> dict[str, Any]:
     row: dict[str, Any] = {"status": result.status, "objective": result.objective, **result.values}
     for name, entry in result.constraints.items():
         row[f"slack[{name}]"], row[f"shadow_price[{name}]"] = entry["slack"], entry["shadow_price"]
-    if result.status == "optimal":
+    if result.has_plan:
         row["waste_units"] = result.waste.get("units", 0.0)
         row["waste_cost"] = result.waste.get("cost", 0.0)
+    if "order_today" in result.values:
+        row["arrivals"] = "; ".join(
+            f"{each['date'] or each['period']}: {each['order_quantity']:.6g}"
+            for each in result.schedule
+            if each["order_quantity"]
+        )
     if result.current:
         row["saving"] = result.current["saving"]
     if result.delivery:
@@ -74,6 +81,8 @@ def result_frame(results: Sequence[Result], index: Sequence[int] | None = None) 
 def arranged(frame: pd.DataFrame) -> pd.DataFrame:
     """The result columns in their usual order. Only the price is left out where nothing has one."""
     leading = list(dict.fromkeys(name for name in _LEADING if name != "price" or name in frame))
+    if "order_today" in frame:
+        leading = ["status", "objective", "order_today", "arrivals"]
     middle = [name for name in frame if name not in leading + _TRAILING]
     middle.sort(key=lambda name: FIGURES.index(name) if name in FIGURES else -1)
     return frame.reindex(columns=leading + middle + _TRAILING).astype({"objective": float})
@@ -93,6 +102,8 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     filled = [part for part in parts if len(part)] or [pd.DataFrame()]
     results = arranged(pd.concat(filled).sort_index().reset_index(drop=True))
     own: dict[str, Any] = {}
+    if table.is_dated:  # It is an input too, and stays one.
+        results = results.drop(columns="periods", errors="ignore")
     fixed = {name: cells for name, cells in table.parameters.items() if name in table.decisions}
     for title, cells, typed in table.columns:
         if title in table.decisions and (typed is None or title not in all_parameters()):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from invopt.files.records import Record
+from invopt.modelling.units import Unit
 from invopt.problems.result import Result
 
 
@@ -42,6 +43,9 @@ class Table:
     decisions: Collection[str] = ()
     lacks: str = ""
     """A message, if no row can be solved for want of a column."""
+    is_dated: bool = False
+    units: list[tuple[str, Unit]] = field(default_factory=list)
+    """Of the parameters' columns."""
 
     def __len__(self) -> int:
         return len(self.row_numbers)

@@ -12,7 +12,7 @@ from invopt.files import cells
 from invopt.files.account import account_of, currency_warnings, doubts, lacking, relabelled
 from invopt.files.columns import NumberReader
 from invopt.files.grids import grid_of_frame, within_memory
-from invopt.files.headers import LABELS, Column, all_parameters, unit_of
+from invopt.files.headers import LABELS, Column, names_dated, unit_of
 from invopt.files.joining import join
 from invopt.files.layout import Headings, Sheet, settle_repeats, sheet_of
 from invopt.files.meanings import hint
@@ -43,6 +43,8 @@ class Context:
     """Those under [data]."""
     has_suppliers: bool = False
     """Without [suppliers], a column called supplier is the user's own."""
+    given_elsewhere: Collection[str] = ()
+    """The parameters that other tables give."""
 
     @property
     def overrides(self) -> dict[str, Any]:
@@ -50,7 +52,8 @@ class Context:
         return {
             k: v
             for k, v in values
-            if k in (*all_parameters(), *self.settings.decisions) and k not in self.own_names
+            if k in (*self.settings.parameters, *self.settings.decisions)
+            and k not in self.own_names
         }
 
     @property
@@ -69,7 +72,9 @@ def read_table(path: Path, reading: Reading, context: Context, notes: list[str])
 
 
 def _read_table(path: Path, reading: Reading, context: Context, notes: list[str]) -> Table:
+    reading = replace(reading, is_dated=context.settings.is_dated)
     sheet = _read_sheet(path, reading, notes)
+    reading, context = _by_formulation_column(sheet, reading, context)
     drop_results(
         sheet, context.decisions, {*context.overrides, *reading.columns}, context.defaults, notes
     )
@@ -92,7 +97,9 @@ def _read_table(path: Path, reading: Reading, context: Context, notes: list[str]
 
 def table_of_frame(frame: Any, reading: Reading, context: Context) -> Table:
     notes: list[str] = []
+    reading = replace(reading, is_dated=context.settings.is_dated)
     sheet = sheet_of(grid_of_frame(frame), reading, notes, is_frame=True)
+    reading, context = _by_formulation_column(sheet, reading, context)
     drop_results(sheet, context.decisions, {*context.overrides, *reading.columns}, (), notes)
     settle_repeats(sheet, reading)
     table = _table_of(sheet, reading, context, notes, "")
@@ -100,6 +107,18 @@ def table_of_frame(frame: Any, reading: Reading, context: Context) -> Table:
         raise InputError(table.lacks)
     table.account += [note for note in notes if note not in table.warnings]
     return table
+
+
+def _by_formulation_column(
+    sheet: Sheet, reading: Reading, context: Context
+) -> tuple[Reading, Context]:
+    """A table in which every row names the formulation dated is read as a dated one."""
+    named = next((column.cells for column in sheet.columns if column.key == "formulation"), [])
+    if not named or not all(names_dated(cells.to_choice(cell)) for cell in named):
+        return reading, context
+    sheet.columns = [replace(column, is_dated=True) for column in sheet.columns]
+    settings = context.settings.under(cells.to_choice(named[0]))
+    return replace(reading, is_dated=True), replace(context, settings=settings)
 
 
 def _read_sheet(path: Path, reading: Reading, notes: list[str]) -> Sheet:
@@ -131,6 +150,8 @@ def _table_of(
         )
 
     table = Table(source, sheet.row_numbers, _labels(uses), {}, {}, [], sheet.faults, sheet.remarks)
+    table.is_dated = reading.is_dated
+    table.units = [(name, use.unit) for name, use in uses.items() if use.parameter]
     if context.has_suppliers:
         table.labels["supplier"] = list(map(cells.to_code, uses["supplier"].column.cells))
     data = _data_uses(named, uses, reader, (*LABELS, *table.labels))
@@ -138,7 +159,7 @@ def _table_of(
     used = {use.column for use in (*active.values(), *data.values())}
     unused = [column for column in sheet.columns if column not in used]
     table.account = list(account_of(active, data, unused, constants))
-    given = {*uses, *constants, *context.own_names, *left_out}
+    given = {*uses, *constants, *context.own_names, *left_out, *context.given_elsewhere}
     hints = (refusals.get(column) or hint(column, given) for column in unused)
     table.warnings = [*filter(None, hints), *currency_warnings(active)]
     notes += [*table.warnings, *doubts(active, constants, context.wanted)]
@@ -253,10 +274,12 @@ def _mark_totals(
         read = next((use.values for use in uses.values() if use.column is column), column.cells)
         if str in set(map(type, read)):
             labels.append(read)
-    numbers = {n: u.values for n, u in uses.items() if u.parameter and u.parameter.kind == "number"}
+    kinds = ("number", "times", "lots") if table.is_dated else ("number",)
+    numbers = {n: u.values for n, u in uses.items() if u.parameter and u.parameter.kind in kinds}
     totals, products = total_rows(labels, numbers, table.labels.get("sku", ()), sheet)
     table.totals = set(totals)
-    demands = numbers.get("demand_rate", ()) if needs_demand and len(sheet.columns) > 2 else ()
+    absent = [None] * len(table) if table.is_dated and len(numbers) > 1 else []
+    demands = numbers.get("demand_rate", absent) if needs_demand and len(sheet.columns) > 2 else ()
     for row in (row for row, demand in enumerate(demands) if type(demand) not in (float, int)):
         filled = [column.cells[row] for column in sheet.columns if column.cells[row] is not None]
         if len(filled) == 1 and not cells.holds_number(filled[0]) and row not in totals:

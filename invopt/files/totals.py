@@ -60,6 +60,10 @@ def total_rows(
     return totals, products
 
 
+def is_called_total(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.search(cell))
+
+
 def _labelled(column: Sequence[Any]) -> Iterator[tuple[int, str]]:
     found = {cell for cell in set(filter(_is_text, column)) if _TOTAL.search(cell)}
     return ((row, c) for row, c in enumerate(column if found else ()) if _is_text(c) and c in found)

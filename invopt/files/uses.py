@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from invopt.errors import InputError, did_you_mean, shown
+from invopt.files.cells import to_list
 from invopt.files.columns import NumberReader
 from invopt.files.headers import LABELS, Column, all_parameters, merged, parameter_in, unit_of
 from invopt.files.meanings import flag_for, label_column
@@ -32,7 +33,7 @@ class Use:
 
     @property
     def parameter(self) -> Parameter | None:
-        return all_parameters().get(self.name)
+        return self.column.parameters.get(self.name)
 
     def units(self) -> set[Unit]:
         """Of its cells. One without a unit of its own has the column's."""
@@ -49,10 +50,11 @@ def find_uses(
 ) -> dict[str, Use]:
     """The user's mapping first, then the headings. `own_names` stand under [data]."""
     uses, faults = {}, []
+    known = all_parameters(any(column.is_dated for column in columns))
     for name, wish in mapping.items():
         try:
-            if name not in all_parameters() and name not in LABELS and name not in wanted:
-                advice = did_you_mean(name, [*all_parameters(), *LABELS], "Run invopt describe.")
+            if name not in known and name not in LABELS and name not in wanted:
+                advice = did_you_mean(name, [*known, *LABELS], "Run invopt describe.")
                 raise InputError(
                     f"{shown(name)} is no parameter, and no constraint names it. {advice}"
                 )
@@ -68,8 +70,9 @@ def find_uses(
 
     taken = {use.column for use in uses.values()}
     free = [column for column in columns if column not in taken]
-    for column in sorted(free, key=lambda column: column.key not in all_parameters()):
-        found = column.key if column.is_known else parameter_in(column.title)
+    for column in sorted(free, key=lambda column: column.key not in known):
+        found = column.key if column.is_known else parameter_in(column.title, column.is_dated)
+        found = _dated_meaning(found, column) if column.is_dated else found
         if found and found not in uses and (column.is_known or found not in own_names):
             uses[found] = Use(found, column, is_guess=not column.is_known)
             uses[found].unit = unit_of(column, uses[found].parameter)
@@ -77,6 +80,15 @@ def find_uses(
         if label not in uses and (labelled := label_column(label, free)):
             uses[label] = Use(label, labelled)
     return uses
+
+
+def _dated_meaning(name: str | None, column: Column) -> str | None:
+    """Single numbers are no lists by period, and the value of the stock is not its units."""
+    if name in ("demand", "order_quantity"):
+        filled = (cell for cell in column.cells if cell is not None)
+        if not any(isinstance(to_list(cell, "."), list) for cell in filled):
+            return "demand_rate" if name == "demand" else None
+    return None if name == "stock" and unit_of(column, None).currency else name
 
 
 def read_values(uses: dict[str, Use], reader: NumberReader) -> dict[Column, str]:

@@ -49,6 +49,9 @@ class Instance:
         InputError: With every fault that was found.
     """
 
+    notes: Sequence[str] = ()
+    """What was noticed in reading its forecast or stock. The result's warnings repeat them."""
+
     def __init__(
         self,
         formulation: str = "general",

@@ -5,13 +5,17 @@ from __future__ import annotations
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.structure import Structure
-from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
+from invopt.modelling.vocabulary import BY_PERIOD, HORIZON_TOTALS, OF_DATED_PLAN, QUANTITIES
 from invopt.reports.text import TextTable
+
+_FORMS = {"date": "a date", "weekdays": "Mon to Sun", "lots": "a number, or lots"}
 
 
 def _range(parameter: Parameter) -> str:
     if parameter.kind in ("flag", "breaks", "label"):
         return "true, false" if parameter.kind == "flag" else "text"
+    if parameter.kind in _FORMS:
+        return _FORMS[parameter.kind]
     return ", ".join(parameter.choices) or str(parameter.range)
 
 
@@ -24,8 +28,16 @@ def _default(parameter: Parameter) -> str:
 
 
 def parameters(formulation: Formulation) -> TextTable:
+    by_period = "; one number, or a list by period" * formulation.is_dated
     rows = [
-        (each.name, each.symbol, each.unit, _range(each), _default(each), each.meaning)
+        (
+            each.name,
+            each.symbol,
+            each.unit,
+            _range(each),
+            _default(each),
+            each.meaning + by_period * (each.kind == "times"),
+        )
         for each in formulation.declared.values()
     ]
     header = ("name", "symbol", "unit", "range", "if left out", "meaning")
@@ -36,13 +48,19 @@ def parameters(formulation: Formulation) -> TextTable:
 
 def quantities(formulation: Formulation) -> TextTable:
     names = QUANTITIES | (HORIZON_TOTALS if "horizon" in formulation.declared else {})
+    if formulation.is_dated:
+        names = {
+            name: f"in each period: {meaning}" for name, meaning in BY_PERIOD.items()
+        } | OF_DATED_PLAN
     rows = [row for row in names.items() if row[0] != "price" or "price" in formulation.declared]
     return TextTable("Quantities, each with a min_ and a max_ limit", ("name", "meaning"), rows)
 
 
 def cases(formulation: Formulation) -> TextTable:
     required = [each.name for each in formulation.parameters if each.role == "required"]
-    if "horizon" in required:
+    if formulation.is_dated:
+        names = ["one case"]
+    elif "horizon" in required:
         names = ["1 cycle, 2 cycles and so on"]
     elif formulation.name == "general":
         names = ["one for each order of the breakpoints given, and for each cost tier"]

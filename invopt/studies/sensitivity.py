@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError, SolveError, did_you_mean
 from invopt.modelling.item_laws import with_decisions
 from invopt.numerics import CLEARLY, NOISE, TINY
-from invopt.problems.instance import Instance, is_number, model_of, rebuilt
+from invopt.problems.dated import SERIES
+from invopt.problems.instance import Instance, is_dated, is_number, model_of, rebuilt
 from invopt.problems.result import Result
 from invopt.problems.validation import accepted
 from invopt.solving.solve import solve_all
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 STEPS = (-50, -25, 25, 50)
 _FOLLOWERS = ("rented_empty_time", "production_end", "production_restart")
 """Decisions that the balance of stock ties to the others."""
+_WHOLE_OR_FIXED = ("periods", "lead_time", "shelf_life", "order_multiple", "min_order_quantity")
+"""Of a dated item. They are changed only if they are asked for."""
 
 
 def sensitivity(
@@ -34,6 +38,7 @@ def sensitivity(
         instance: The base case, with its constraints.
         parameters: Parameters, limits, fixed decisions or data. If left out, every parameter
             of the formulation that is given and not zero, and the data that formulas use.
+            A dated item's lists are scaled as a whole, and their `value` is their mean.
         steps: The changes, in percent.
         together: Change all the parameters at once, instead of one at a time.
 
@@ -54,7 +59,7 @@ def sensitivity(
     if not len(steps) or not all(map(is_number, steps)):
         raise InputError(f"steps: {list(steps)} are not percentages. Give some like -50,-25,25,50.")
     (base,) = solve_all([instance], simulate=True)
-    if base.status != "optimal":
+    if not base.has_plan:
         raise SolveError(base)
 
     groups = [names] if together else [[name] for name in names]
@@ -62,11 +67,11 @@ def sensitivity(
     changed = [_changed(instance, group, step) for group, step in changes]
     results = _solve_valid(changed)
     kept = _solve_valid([_with_policy(each, base) for each in changed])
-    given = {
-        **instance.data,
-        **instance.parameters,
-        **with_decisions(*model_of(instance), base.values),
-    }
+    given = {**instance.data, **instance.parameters}
+    if is_dated(instance):
+        given |= model_of(instance)[1] | {k: fmean(v) for k, v in _series(instance).items()}
+    else:
+        given |= with_decisions(*model_of(instance), base.values)
     rows = [
         {
             "parameter": "all" if together else group[0],
@@ -86,9 +91,11 @@ def _varied(instance: Instance, names: Sequence[str] | None) -> list[str]:
     formulas = {name: model_of(instance)[1][name] for name in structure.formulation.own.formulas}
     given = {**instance.parameters, **instance.data, **formulas}
     numeric = [name for name, value in given.items() if is_number(value) and name != "cycles"]
+    numeric += _series(instance)
     if names is None:
         own = {p.name for p in structure.formulation.parameters if p.role != "decision"}
         own |= structure.formulation.own.names.intersection(instance.data)
+        own -= set(_WHOLE_OR_FIXED if is_dated(instance) else ())
         return [name for name in numeric if name in own and given[name]]
     names = list(dict.fromkeys([names] if isinstance(names, str) else names))
     faults = [
@@ -102,7 +109,15 @@ def _varied(instance: Instance, names: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _scaled(value: float | str, step: float) -> float | str:
+def _series(instance: Instance) -> dict[str, list[float]]:
+    """A dated item's lists by period."""
+    names = ("demand", *SERIES) if is_dated(instance) else ()
+    return {k: v for k in names if isinstance(v := instance.parameters.get(k), list)}
+
+
+def _scaled(value: Any, step: float) -> Any:
+    if isinstance(value, list):
+        return [_scaled(each, step) for each in value]
     factor = float(1 + step / 100)
     return f"{factor!r} * ({value})" if isinstance(value, str) else value * factor
 
@@ -138,6 +153,11 @@ def base_policy(result: Result) -> dict[str, Any]:
 def _with_policy(changed: Instance | InputError, base: Result) -> Instance | InputError:
     if isinstance(changed, InputError):
         return changed
+    if is_dated(changed):
+        try:
+            return changed.changed(order_quantity=[row["order_quantity"] for row in base.schedule])
+        except InputError as error:
+            return error
     if not base.values["orders_per_time"]:  # Only a limit that nothing meets keeps an item out.
         return rebuilt(changed, constraints={"left out": "order_quantity <= -1"})
     changed = changed.changed(optional=None)
@@ -182,9 +202,15 @@ def _outcome(base: Result, result: Result, held: Result) -> dict[str, Any]:
             gross = abs(objective) + sum(map(abs, result.costs.values()))
             if abs(regret) < NOISE * gross:
                 regret = 0
+            elif regret < 0 and is_dated(base.instance):  # Its search may stop short of the bound.
+                result, objective, regret = held, held.objective, 0
             elif regret < -CLEARLY * gross:
                 message = "The base policy beats the optimum that was found here, which is a fault."
     shown = dict.fromkeys([*model_of(base.instance)[0].decisions, "order_quantity"])
+    if is_dated(base.instance):
+        shown = dict.fromkeys(["order_today", "orders"])
+        if result.has_plan and held.has_plan:
+            message = ""  # The status says whether it is within reach of its bound.
     return {
         "status": result.status,
         "case": result.case or "",
