@@ -10,7 +10,7 @@ import typer
 
 from invopt.api import attempt
 from invopt.api import solve as solve_problem
-from invopt.cli import terminal
+from invopt.cli import dated_output, terminal
 from invopt.cli.options import NO_OPTIMUM
 from invopt.cli.running import connected, progress
 from invopt.cli.table_run import ONLY_FOR_DATED, TableRun, tell_account, tell_what_was_read
@@ -132,11 +132,15 @@ def solve(
     items = loaded.by_row(result.items) if isinstance(result, PortfolioResult) else [result]
     if output and output.suffix.lower() == ".json":
         write_text(output, [to_json(result.to_dict()), "\n"])
+    elif output and _is_dated(loaded.problem):
+        dated_output.write(output, result)
     elif output:
         table = loaded.table
         write_frame(output, joined(table, [result_frame(items)]) if table else named_frame(items))
     if as_json:
         print(to_json(result.to_dict()))
+    elif _is_dated(loaded.problem):
+        terminal.show_dated(result)
     elif isinstance(result, PortfolioResult):
         terminal.show_portfolio(result, with_items=output is None)
     else:
@@ -208,7 +212,7 @@ def report(
     from invopt.reports.pages import item_page, items_page
 
     _check_output(output, (".html", ".htm"), file)
-    if _are_rows_independent(file, settings):
+    if _are_rows_independent(file, settings) and not settings.is_dated:
         run = TableRun(file, settings, reading, workers, verify=verify, time_limit=time_limit)
         table = run.read()
         items, account = run.results(table), [*table.account, *run.notes]
@@ -220,7 +224,11 @@ def report(
         loaded = _read(file, settings, reading)
         problem, account = loaded.problem, loaded.account
         result = _attempt(problem, verify=verify, time_limit=time_limit, workers=workers)
-        if isinstance(result, Result):
+        if _is_dated(problem):
+            items = result.items if isinstance(result, PortfolioResult) else [result]
+            loaded.by_row(items)
+            page = dated_output.page(result.name or file.name, result, account)
+        elif isinstance(result, Result):
             items, page = [result], item_page(result.name or file.name, result)
         else:
             items, inputs = (
