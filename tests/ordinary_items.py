@@ -70,9 +70,14 @@ def policies(item, draw, count):
             yield item.changed(**fixed)
 
 
-def wrong_verdicts(instances, draw, samples=12):
-    """Each item that failed, or whose verdict of no optimum a sampled policy contradicts."""
-    results = solve_all(instances, simulate=False)
+def wrong_verdicts(instances, draw, samples=12, simulated=0.1):
+    """Each item that failed, or whose verdict of no optimum a sampled policy contradicts.
+
+    The share `simulated` of the items are checked by the simulator too.
+    """
+    stride = round(1 / simulated)
+    others = [item for place, item in enumerate(instances) if place % stride]
+    results = solve_all(instances[::stride], simulate=True) + solve_all(others, simulate=False)
     wrong = [(result, "failed") for result in results if result.status == "failed"]
     doubted = [result for result in results if result.status in ("infeasible", "unbounded")]
     sampled = [

@@ -167,3 +167,17 @@ def test_a_fill_rate_holds_over_the_whole_horizon():
 def test_packs_that_no_order_can_hold():
     result = outcome(general(**SEASON | {"horizon": 10}, order_multiple=50, max_order_quantity=40))
     assert set(result.conflict) == {"order_multiple", "max_order_quantity"}
+
+
+@pytest.mark.parametrize(
+    "extra", [{}, {"ramp_end": 20}, {"weibull_scale": 0.05, "weibull_shape": 0.5}]
+)
+def test_a_plans_own_times_buy_no_extra_pack(extra):
+    rising = {"demand_rate": 7, "demand_slope": 0.1, "order_cost": 10, "unit_cost": 3}
+    item = general(
+        **rising, **extra, holding_cost=0.03, decay_rate=0.03, order_multiple=144, horizon=45
+    )
+    result = invopt.solve(item)
+    lengths = [cycle["cycle_length"] for cycle in result.schedule]
+    again = invopt.solve(item.changed(cycles=len(lengths), cycle_length=lengths))
+    assert again.objective == approx(result.objective, rel=1e-9)

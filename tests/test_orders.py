@@ -3,6 +3,7 @@
 import json
 import math
 import random
+from itertools import product
 from pathlib import Path
 
 import ordinary_items
@@ -31,6 +32,7 @@ ITEM = {
     "decay_rate": 0.01,
 }
 SLOW = {"demand_rate": 0.5, "order_cost": 4, "unit_cost": 3, "price": 12, "holding_cost": 0.004}
+PLAIN = {"demand_rate": 100, "order_cost": 40, "unit_cost": 2, "holding_cost": 0.02}
 LOST = {"demand_rate": 12000, "order_cost": 50, "holding_cost": 2}
 
 
@@ -100,7 +102,7 @@ def test_a_results_own_decisions_give_it_again():
 
 def test_an_infeasible_limit_on_time_points_to_shelf_life():
     assert (
-        "give shelf_life"
+        "give shelf_life in place of max_stockout_time"
         in outcome(general(**SLOW, max_stockout_time=10, order_multiple=12)).message
     )
     assert (
@@ -115,11 +117,14 @@ def test_an_infeasible_limit_on_time_points_to_shelf_life():
         ({"demand_rate": 10, "price_slope": 2}, ["no price that customers pay", "approaches 0 "]),
         ({"demand_rate": 100, "price_slope": 10, "production_rate": 35}, ["without a stop", "approaches 87.5 "]),
         ({"backlog_fraction": 0, "lost_sale_cost": 2}, ["lost_sale_cost, 2", "unit_cost, 4", "approaches 40 "]),
+        ({"lost_sale_cost": 2, "order_multiple": 12, "cycle_multiple": 1}, ["best not to stock", "approaches 40 "]),
+        (PLAIN | {"decay_rate": None, "lost_sale_cost": 1, "order_multiple": 12, "cycle_multiple": 1}, ["best not to stock", "approaches 100 "]),
+        ({"demand_rate": 43.75532455366957, "order_cost": 3.171216799238979, "price_slope": 9.296334924764151, "decay_rate": 0.09645122473388024, "impatience": 0.4253602550770577, "unit_cost": 3.9641918751722574, "holding_cost": None, "holding_rate": 0.001376156729732108, "backorder_cost": 0.34681952523558857, "lost_sale_cost": 2.1893259170728507, "production_rate": 31.56856452625078}, ["no price that customers pay", "approaches 0 "]),
         ({"salvage_value": 9}, ["only to be written off", "salvage_value"]),
     ],
 )  # fmt: skip
 def test_an_item_without_an_optimum_says_why(changes, words):
-    result = outcome(general(**ITEM | changes))
+    result = outcome(general(**ITEM).changed(**changes))
     assert result.status == "unbounded"
     assert [each for each in words if each not in result.message] == []
 
@@ -128,6 +133,7 @@ def test_an_item_without_an_optimum_says_why(changes, words):
     ("changes", "objective", "words"),
     [
         ({"demand_rate": 10, "price_slope": 2}, 0, "the less it sells"),
+        ({}, 0, "no price and no lost_sale_cost"),
         ({"price": 4.1}, 0, "does worse by"),
         ({"price": 3, "lost_sale_cost": 0.5}, -10, "not worth"),
         ({"price": 9, "max_order_quantity": 5, "order_multiple": 12}, 0, "no policy meets"),
@@ -176,10 +182,108 @@ def test_a_limit_that_allows_only_a_very_short_cycle(limit):
     assert invopt.solve(general([limit], **MILK)).objective == approx(40 * 120 / 1e-4 + 108)
 
 
+@pytest.mark.parametrize("extra", [{}, {"shelf_life": 4, "salvage_value": 0.1}])
+def test_a_cap_on_waste_that_allows_only_a_very_short_cycle(extra):
+    result = invopt.solve(general(**PLAIN, **extra, decay_rate=0.1, max_spoiled_fraction=1e-6))
+    assert result.values["cycle_length"] == approx(2e-5, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "objective", "quantity"),
+    [
+        ({"demand_rate": 7, "order_cost": 10, "shelf_life": 7, "order_multiple": 50, "cycle_multiple": 7, "salvage_value": 1.8, "unit_cost_breaks": "0: 3; 106: 2.7; 212: 2.1"}, 25.55335139, 250),
+        ({"demand_rate": 120, "order_cost": 2, "shelf_life": 7, "order_multiple": 12, "cycle_multiple": 1, "spoilage_cost": 0.3, "unit_cost_breaks": "0: 10; 961: 9; 1922: 7"}, 1257.595717, 972),
+        ({"demand_rate": 2, "order_cost": 40, "holding_cost": 0.2, "decay_rate": 0.15, "order_multiple": 6, "cycle_length": 7, "salvage_value": 2, "price": 20, "unit_cost_breaks": "0: 10; 17: 9; 34: 7", "min_order_quantity": 20, "spoilage_cost": 0.3, "shelf_life": 21}, 0.1867166266, 36),
+    ],
+)  # fmt: skip
+def test_a_tier_is_searched_though_fractional_packs_do_better_below_it(
+    parameters, objective, quantity
+):
+    result = invopt.solve(general(**{"holding_cost": 0.004, "decay_rate": 0.03} | parameters))
+    assert (result.objective, result.values["order_quantity"]) == (approx(objective), quantity)
+
+
+def test_a_short_shelf_life_orders_just_what_it_needs():
+    cheap = {"order_cost": 40, "unit_cost": 0.9, "holding_cost": 0.004, "salvage_value": 0.18}
+    grid = list(product((0.5, 100), (0.001, 0.005), (1, 3)))
+    items = [general(**cheap, demand_rate=d, decay_rate=r, shelf_life=t) for d, r, t in grid]
+    ordered = [each.values.get("order_quantity") for each in solve_all(items, simulate=True)]
+    assert ordered == approx([d * math.expm1(r * t) / r for d, r, t in grid], rel=1e-10)
+
+
+@pytest.mark.parametrize("extra", [{}, {"spoilage_cost": 0.3}, {"backorder_cost": 5}])
+def test_whole_days_that_just_use_up_their_packs_are_exact(extra):
+    lots = {"demand_rate": 30, "decay_rate": 0, "order_multiple": 144, "cycle_multiple": 1}
+    item = general(**MILK | lots, **extra)
+    result = invopt.solve(item)
+    assert (result.values["cycle_length"], result.values["order_quantity"]) == (24, 720)
+    for length in (24, 24.00000003)[: 2 - ("backorder_cost" in extra)]:
+        assert invopt.solve(item.changed(cycle_length=length)).objective == approx(result.objective)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"salvage_value": 2.05},
+        {"salvage_value": 3, "max_order_quantity": 900},
+        {"salvage_value": 0.5, "unit_cost": None},
+        {"salvage_value": 1.5, "unit_cost_breaks": "1000: 1.2", "max_order_quantity": 1200},
+        {"salvage_value": 2.05, "cycle_multiple": 1},
+        {"salvage_value": 2.05, "horizon": 20},
+        {"salvage_value": 3, "horizon": 20, "max_order_quantity": 900, "backorder_cost": 1},
+    ],
+)
+def test_a_write_off_that_pays_for_its_order_has_no_optimum(changes):
+    result = outcome(general(**PLAIN, shelf_life=5).changed(**changes))
+    assert result.status == "unbounded"
+    assert f"salvage_value ({changes['salvage_value']}) is above" in result.message
+
+
+@pytest.mark.parametrize(
+    ("changes", "objective"),
+    [
+        ({"salvage_value": 2.05, "order_multiple": 500}, 213),
+        ({"salvage_value": 3, "min_cycle_length": 1}, 40 + 1800 + 17 - 2400),
+        ({"salvage_value": 3, "cycle_multiple": 1, "horizon": 20}, 20 * (40 + 1800 + 17 - 2400)),
+    ],
+)
+def test_limits_stop_a_gain_on_write_offs(changes, objective):
+    item = general(**PLAIN, shelf_life=5, max_order_quantity=900, **changes)
+    assert invopt.solve(item).objective == approx(objective)
+
+
+def test_a_runaway_that_only_a_coarse_quadrature_favours_gives_no_warning():
+    result = invopt.solve(general(**PLAIN, production_rate=101, decay_rate=0.05, cycle_multiple=1))
+    assert (result.objective, result.warnings) == (approx(202.3021335), [])
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"horizon": 30, "cycle_length": 7}, ["7 does not divide the horizon of 30", "cycle_multiple = 7"]),
+        ({"horizon": 30, "cycle_length": [7, 7]}, ["add up to 14"]),
+        ({"cycle_length": 2, "min_order_quantity": 500}, ["give shelf_life or salvage_value."]),
+        ({"cycle_length": 24.00001, "cycle_multiple": 1}, ["= 24.00001 ", "by 1e-05"]),
+    ],
+)  # fmt: skip
+def test_a_cycle_that_cannot_be_says_what_to_give(changes, words):
+    message = outcome(general(**PLAIN | changes)).message
+    assert [each for each in words if each not in message] == []
+
+
+def test_slips_in_optional_and_suppliers_say_what_to_write(tmp_path):
+    with pytest.raises(invopt.InputError, match="Give true or false"):
+        general(**PLAIN, optional="maybe")
+    path = tmp_path / "a.json"
+    path.write_text(json.dumps({"supplier": {"farm": {}}, "items": [{"parameters": PLAIN}]}))
+    with pytest.raises(invopt.InputError, match='Did you mean "suppliers"'):
+        invopt.load(path)
+
+
 def test_a_small_sweep_has_no_wrong_verdict():
     draw = random.Random(0)
     results, wrong = ordinary_items.wrong_verdicts(
-        ordinary_items.items(draw, 16, seasons=0), draw, 3
+        ordinary_items.items(draw, 16, seasons=0), draw, 3, simulated=1
     )
     assert wrong == []
     assert {"optimal", "unbounded"} <= {result.status for result in results}

@@ -1,5 +1,6 @@
 import itertools
 import json
+import math
 import random
 from pathlib import Path
 
@@ -211,3 +212,45 @@ def test_an_item_that_the_limit_prices_out_is_named():
     result = outcome(invopt.Portfolio([rich, slim], ["sum(peak_stock) <= 100"]))
     assert result.status == "unbounded"
     assert "worth stocking: slim" in result.message
+
+
+DAILY = {
+    "order_cost": 30,
+    "unit_cost": 0.9,
+    "holding_cost": 0.004,
+    "cycle_multiple": 1,
+    "price": 1.17,
+}
+SHELF = [
+    DAILY | {"demand_rate": 30, "order_multiple": 6, "optional": True},
+    DAILY | {"demand_rate": 7, "shelf_life": 21, "order_multiple": 12},
+    DAILY | {"demand_rate": 2, "unit_cost": 3, "price": 9, "decay_rate": 0.005, "optional": True},
+]
+
+
+def every_policy(p):
+    """The profit rate and the order of each whole number of days, in closed form."""
+    demand, decay, pack = p["demand_rate"], p.get("decay_rate"), p.get("order_multiple")
+    for days in range(1, p.get("shelf_life", 40) + 1):
+        need = demand * (math.expm1(decay * days) / decay if decay else days)
+        order = pack * math.ceil(need / pack) if pack else need
+        held = (need - demand * days) / decay if decay else (order - need / 2) * days
+        cost = p["order_cost"] + p["unit_cost"] * order + p["holding_cost"] * held
+        yield p["price"] * demand - cost / days, order
+    yield from [(0, 0)] * p.get("optional", False)
+
+
+@pytest.mark.parametrize("room", [200, 283, 330])
+def test_whole_days_and_packs_match_brute_force(room):
+    mixes = itertools.product(*map(every_policy, SHELF))
+    best = max(sum(p for p, _ in mix) for mix in mixes if sum(q for _, q in mix) <= room)
+    items = [general(**each) for each in SHELF]
+    result = invopt.solve(invopt.Portfolio(items, {"room": f"sum(peak_stock) <= {room}"}))
+    assert (result.objective, result.warnings) == (approx(best), [])
+
+
+def test_a_gap_is_warned_of_while_choices_are_untried(monkeypatch):
+    monkeypatch.setattr("invopt.portfolios.alternatives._MOST_SPLITS", 0)
+    items = [general(**each) for each in SHELF]
+    result = invopt.solve(invopt.Portfolio(items, {"room": "sum(peak_stock) <= 283"}))
+    assert "Another may be better" in result.warnings[0]

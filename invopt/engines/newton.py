@@ -22,6 +22,7 @@ MOST_VARIABLES = 16
 
 _ITERATIONS, _PATIENCE = 160, 30
 _SAME_BASIN = 0.2
+_SHRUNK = 1e-3
 _SETTLED = 1e-10
 """The violation at which the multipliers need no further update."""
 _NOISE = 1e-14
@@ -74,12 +75,18 @@ def scout(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
     """
     _, firsts, families = np.unique(problems, return_index=True, return_inverse=True)
     with np.errstate(all="ignore"):
+        first_scales = lanes.scales
         endings = _descend(lanes, 1e4 if stay_close else 100, firsts[families])
         for _ in range(2 * bool(lanes.live.any())):
             # Rows scaled at a far-off start can look satisfied when they are not.
             rows = _begin(lanes, 1).rows
             rows = np.where(lanes.program.is_equality, np.abs(rows), rows)
             again = (endings == State.OPTIMUM) & (rows > 30 * _SETTLED).any(1)
+            # Or they look out of reach, where only a far shorter cycle keeps them.
+            shrunk = (lanes.scales < _SHRUNK * first_scales)[:, lanes.program.cycle_parts].any(1)
+            shrunk &= (endings != State.OPTIMUM) & (rows > TIGHT).any(1)
+            lanes.multipliers[shrunk], first_scales = 0, lanes.scales
+            again |= shrunk
             if not again.any():
                 break
             doubtful = lanes[again]

@@ -204,7 +204,7 @@ def _record(
             "Put it under [parameters]."
             if key in all_parameters(names_dated(document.get("formulation")))
             else "Put it beside the name of each of the items."
-            if key == "supplier"
+            if key == "supplier" and not isinstance(document[key], dict)
             else did_you_mean(key, keys, f"The keys are {', '.join(keys)}.")
         )
         for key in document

@@ -19,7 +19,7 @@ from invopt.modelling.model import Model
 from invopt.modelling.quadrature import Instant
 from invopt.modelling.timeline import Timeline, clamped, ordered
 from invopt.modelling.vocabulary import BREAKPOINTS
-from invopt.numerics import NOISE, SHORTEST_STOCK
+from invopt.numerics import SHORTEST_STOCK
 
 
 def repeating(model: Model) -> Timeline:
@@ -59,9 +59,8 @@ def repeating(model: Model) -> Timeline:
 def _leftover(model: Model, name: str) -> Expr:
     if not model.structure.has_leftovers:
         return 0
-    usual = model.number("scale.quantity")
-    # A hair below zero lets a cycle that was fixed to just use up its packs do so after rounding.
-    return model.variable(name, 0, usual, bounds=(-NOISE * usual, model.number("scale.most_left")))
+    usual, most = model.number("scale.quantity"), model.number("scale.most_left")
+    return model.variable(name, 0, usual, bounds=(0, most))
 
 
 def step_between_cycles(model: Model) -> Expr:

@@ -3,40 +3,52 @@
 from __future__ import annotations
 
 import heapq
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from invopt.engines.status import State
 from invopt.numerics import NOISE, PROVED
 from invopt.portfolios.base_cycle import BaseCycleSearch, Effort, search_base_cycles
 from invopt.portfolios.knapsack import Policy
 from invopt.portfolios.lagrangian import Round
-from invopt.solving.cycle_search import Search, fractional_packs, packs_of
+from invopt.solving.batching import in_lockstep
+from invopt.solving.cycle_search import Search, Steps
 from invopt.solving.local_solves import explore
 from invopt.solving.solve import search_all
-from invopt.solving.trials import Task, Trial
+from invopt.solving.starts import lay_out
+from invopt.solving.trials import Item, Task, Trial
+from invopt.solving.whole_counts import (
+    counts_of,
+    fractional_packs,
+    packs_of,
+    pinned_packs,
+    range_of,
+    split,
+)
 
 _MOST_BASES, _LEAST_BASES = 120, 10
 """How many other base cycles are tried: the first, shared among the items, or else the second."""
 _NEAR_MULTIPLES, _SURVEY_ROUNDS = 6, 4
+_MOST_SPLITS, _SPLITS_AT_ONCE = 400, 40
 
 
 def key_of(trial: Trial) -> tuple[Any, ...]:
     """What tells one discrete choice from another."""
-    counts = dict(_counts(trial))
+    counts = dict(counts_of(trial))
     others = tuple(pin for pin in trial.pins if pin[0] not in counts)
     return trial.case.name, others, tuple(map(round, counts.values()))
 
 
-def _counts(trial: Trial) -> list[tuple[str, float]]:
-    """Its whole days and whole packs."""
-    names = trial.compiled.variable_names
-    steps = [("steps", float(trial.x[names.index("steps")]))] if "steps" in names else []
-    return steps + packs_of(trial)
-
-
 def options_of(
-    searches: Sequence[Search], chosen: Sequence[Trial], reach: int
+    searches: Sequence[Search],
+    chosen: Sequence[Trial],
+    reach: int,
+    known: Sequence[list[Trial]] = (),
 ) -> list[list[Trial]]:
     """The best trial of each of an item's discrete choices, the chosen one first.
 
@@ -44,6 +56,8 @@ def options_of(
     """
     usable = (State.OPTIMUM, State.PASSED, State.BRANCHED)
     trials = [[t for t in search.trials if t.state in usable] for search in searches]
+    for own, more in zip(trials, known, strict=False):
+        own += more
     tasks = [
         (place, task)
         for place, search in enumerate(searches)
@@ -66,13 +80,70 @@ def _nearby(search: Search, trials: list[Trial], reach: int) -> Iterator[Task]:
     for trial in {key_of(each)[:2]: each for each in by_value}.values() if reach else ():
         if len(packs_of(trial)) > 1:
             continue
-        counts = {name: round(count) for name, count in _counts(trial)}
-        for varied, near in counts.items():
+        counts = {name: round(count) for name, count in counts_of(trial)}
+        for varied in sorted(counts.keys() & {"steps", "packs[0]"}):
+            near = counts[varied]
             for count in range(max(near - reach, 1), near + reach + 1):
                 pins = [(name, n, n) for name, n in (counts | {varied: count}).items()]
                 yield Task(
                     search.item, trial.case, trial.compiled.level, (*trial.pins, *pins), trial
                 )
+
+
+def widen(searches: Sequence[Search], chosen: Sequence[Trial], slack: float) -> float:
+    """Carry on each item's branch and bound, to find all its choices that lose less than `slack`.
+
+    Returns the least that a choice which is still unknown can lose.
+    """
+    steps = [_choices_within(*pair, slack) for pair in zip(searches, chosen, strict=True)]
+    return min(in_lockstep(steps, explore))
+
+
+def _choices_within(search: Search, first: Trial, slack: float) -> Steps[float]:
+    item = search.item
+    if item.structure.has("horizon"):  # Its search leaves most counts of orders untried.
+        return 0.0
+    leaves = [t for t in search.trials if t.state in (State.OPTIMUM, State.PASSED)]
+    seen, budget = set(), _MOST_SPLITS
+    while leaves := [t for t in leaves if _open_count(item, t)]:
+        leaves.sort(key=lambda trial: trial.value)
+        near = [t for t in leaves[: min(budget, _SPLITS_AT_ONCE)] if t.value < first.value + slack]
+        if not near:
+            break
+        leaves, budget, tasks = leaves[len(near) :], budget - len(near), []
+        for trial in near:
+            ranges = tuple(range_of(item, trial, name) for name, _ in counts_of(trial))
+            if (key := (*key_of(trial), ranges)) not in seen and (
+                count := _open_count(item, trial)
+            ):
+                seen.add(key)
+                tasks += split(item, trial, *count)
+        found = [trial for trials in ((yield tasks) if tasks else ()) for trial in trials]
+        search.trials += found
+        leaves += (trial for trial in found if trial.state is State.OPTIMUM)
+    ended = {(t.case, t.pins) for t in search.trials if t.state is not State.STALLED}
+    leaves += search.in_state(State.RUNAWAY)
+    leaves += (t for t in search.in_state(State.STALLED) if (t.case, t.pins) not in ended)
+    return min((trial.value - first.value for trial in leaves), default=math.inf)
+
+
+def _open_count(item: Item, trial: Trial) -> tuple[str, float] | None:
+    """A count on which to split the choices that the trial stands for, if there are several."""
+    counts = ((name, round(x), range_of(item, trial, name)) for name, x in counts_of(trial))
+    return fractional_packs(trial) or next(((n, x) for n, x, (a, b) in counts if a < b), None)
+
+
+def rigid_among(items: Sequence[Item], options: Sequence[Sequence[Trial]]) -> set[Trial]:
+    """The policies that their whole days and packs settle, so that no joint solve can move them."""
+    groups, rigid = defaultdict(list), set[Trial]()
+    for item, trials in zip(items, options, strict=True):
+        for t in trials:
+            task = Task(item, t.case, t.compiled.level, pinned_packs(t), t, "measure")
+            groups[t.compiled].append((t, task))
+    for case, pairs in groups.items():
+        lanes = lay_out(case, [task for _, task in pairs]).lanes
+        rigid.update(compress((t for t, _ in pairs), np.all(lanes.lower == lanes.upper, axis=1)))
+    return rigid
 
 
 def by_rising_loss(options: Sequence[Sequence[Trial]]) -> Iterator[tuple[float, list[Trial]]]:

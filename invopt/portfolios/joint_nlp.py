@@ -17,10 +17,10 @@ from invopt.numerics import BINDING, CLEARLY, FEASIBLE, NOISE, RESOLVED, Array
 from invopt.portfolios.lagrangian import Lagrangian, Mix
 from invopt.portfolios.stretching import stretched
 from invopt.solving.compilation import CompiledCase, compiled
-from invopt.solving.cycle_search import pinned_packs
 from invopt.solving.local_solves import explore
 from invopt.solving.starts import lay_out
 from invopt.solving.trials import Task
+from invopt.solving.whole_counts import pinned_packs
 
 _MOST_ITERATIONS = 120
 

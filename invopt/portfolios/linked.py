@@ -11,7 +11,14 @@ import numpy as np
 
 from invopt.modelling.structure import Structure
 from invopt.numerics import CLEARLY, NOISE, PROVED
-from invopt.portfolios.alternatives import by_rising_loss, key_of, options_of, other_deliveries
+from invopt.portfolios.alternatives import (
+    by_rising_loss,
+    key_of,
+    options_of,
+    other_deliveries,
+    rigid_among,
+    widen,
+)
 from invopt.portfolios.base_cycle import Effort
 from invopt.portfolios.joint_nlp import Plan, plan_of, polish
 from invopt.portfolios.knapsack import Knapsack, Policy
@@ -29,6 +36,8 @@ _THOROUGH, _BRISK = Effort(3 * CLEARLY, 40, 40), Effort(PROVED / 2, 10, 1)
 _LEEWAYS = (0, 0.01, 0.03, 0.1, 0.3)
 """The shares by which a mix may pass the limits before its policies are solved together."""
 _NEAR_COUNTS, _OTHER_CYCLES = 6, 5
+_MOST_LOOKS = 60_000
+"""At the items of mixes that need no solve."""
 
 
 class LinkedSearch:
@@ -45,6 +54,9 @@ class LinkedSearch:
         self.runaway: Plan | None = None
         """The best mix within the limits in which some item has no optimum."""
         self.is_exhausted = False
+        """Whether every mix of the known choices was tried that could improve the plan."""
+        self.is_proved = False
+        """Whether no other choice could, either."""
         self._polished: set[int] = set()
 
         @cache
@@ -194,11 +206,31 @@ class LinkedSearch:
 
     def _from_runners_up(self, priced: Round, options: list[list[Trial]]) -> None:
         """Only choices that lose less than the gap at the best charges can improve the plan."""
+        unknown = 0.0
+        if self.is_small and not self._is_closed():
+            self.lagrangian.set_charges(priced.charges)
+            unknown = widen(priced.searches, priced.mix.trials, self._slack(priced))
+            options = options_of(priced.searches, priced.mix.trials, 0, options)
+            self._from_known_policies(priced, options)
+        rigid = rigid_among(self.lagrangian.items, options)
         tries = max(8, min(300, 2000 // len(options)))
-        for loss, trials in by_rising_loss(options):
-            if self.plan and priced.bound + loss >= self.plan.net_cost:
+        for looked_at, (loss, trials) in enumerate(by_rising_loss(options)):
+            if loss >= self._slack(priced):
                 break
-            if (tries := tries - 1) < 0:
+            if tries < 0 or looked_at * len(options) > _MOST_LOOKS:
                 return
-            self._consider(priced.mix._replace(trials=trials))
-        self.is_exhausted = True
+            mix = priced.mix._replace(trials=trials)
+            if not rigid.issuperset(trials):
+                tries -= 1
+                self._consider(mix)
+            elif self._is_better_as_it_stands(mix):
+                self._consider(mix)
+        self.is_exhausted, self.is_proved = True, unknown >= self._slack(priced)
+
+    def _slack(self, priced: Round) -> float:
+        return self.plan.net_cost - priced.bound if self.plan else math.inf
+
+    def _is_better_as_it_stands(self, mix: Mix) -> bool:
+        lagrangian = self.lagrangian
+        plan = plan_of(lagrangian, mix, lagrangian.amounts, np.zeros(len(lagrangian.limits)))
+        return plan is not None and (self.plan is None or plan.net_cost < self.plan.net_cost)

@@ -72,7 +72,7 @@ def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
         profit -= sum(supplier["cost_rate"] for supplier in result.suppliers.values())
         result.objective = sign * profit
         _add_bound(result, sign, profit, profit + gap)
-        if linked and gap > PROVED * abs(profit) and not search.is_exhausted:
+        if linked and gap > PROVED * abs(profit) and not search.is_proved:
             result.warnings.append(
                 "There are too many mixes of the items' discrete choices to try them all. "
                 f"Another may be better by up to {gap:.4g}."

@@ -18,13 +18,14 @@ from invopt.numerics import RESOLVED, TINY, Array
 from invopt.portfolios.cost_curves import PACKS, Curve, Sample
 from invopt.problems.instance import model_of
 from invopt.solving.compilation import CompiledCase
-from invopt.solving.cycle_search import packs_of, with_spread
+from invopt.solving.cycle_search import with_spread
 from invopt.solving.guesses import USUAL_STARTS
 from invopt.solving.local_solves import explore
 from invopt.solving.sampling import is_rough
 from invopt.solving.scales import scales
 from invopt.solving.starts import lay_out
 from invopt.solving.trials import Item, Report, Task, Trial
+from invopt.solving.whole_counts import packs_of
 
 _STARTS = USUAL_STARTS[:2]
 _FINEST_LEVEL = len(LEVELS) - 3

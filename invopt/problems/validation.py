@@ -182,8 +182,10 @@ def _fault(formulation: Formulation, name: Any, error: Any) -> str:
         cause = f"is not a text of up to {LONGEST_LABEL} letters"
     elif kind in ("too_short", "too_long"):
         cause = f"must have 1 to {MOST_CYCLES} entries"
+    elif parameter.kind == "flag":
+        cause, mend = f"does not say {parameter.meaning}", "Give true or false"
     else:
-        wanted = {"count": "a whole number", "flag": "true or false", "breaks": "text"}
+        wanted = {"count": "a whole number", "breaks": "text"}
         cause = f"is not {wanted.get(parameter.kind, 'a finite number')}"
         if isinstance(value, str) and parameter.kind != "breaks":
             cause = f"is text, not {wanted.get(parameter.kind, 'a number')}"

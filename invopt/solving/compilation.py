@@ -17,6 +17,7 @@ from invopt.errors import InputError
 from invopt.modelling.assembly import assemble, goal
 from invopt.modelling.cases import Case
 from invopt.modelling.structure import Structure
+from invopt.numerics import Array
 
 
 class CompiledCase:
@@ -80,18 +81,22 @@ class CompiledCase:
         return program
 
     @cached_property
-    def row_shapes(self) -> tuple[Any, dict[int, int]]:
-        """Which rows are constant; and each row that only bounds a variable, with its nonzero."""
-        program = self.program
-        rows, _ = program.jacobian_pattern
-        counts = np.bincount(rows, minlength=program.row_count)
-        single = [(place, row) for place, row in enumerate(rows.tolist()) if counts[row] == 1]
-        linear = {
-            row: place
-            for place, row in single
-            if self.row_kinds[row] != "usage" and casadi.is_linear(program.rows[row], self._x)
-        }
-        return counts == 0, linear
+    def is_constant(self) -> Array:
+        """For each row, whether it has no variable."""
+        return ~np.isin(np.arange(len(self.row_names)), self.program.jacobian_pattern[0])
+
+    @cached_property
+    def is_straight(self) -> Array:
+        """For each nonzero of the Jacobian, whether its row is surely linear in its variable."""
+        rows, columns = self.program.jacobian_pattern
+        is_straight = np.zeros(len(rows), dtype=bool)
+        leftovers = np.array([name.startswith("leftover") for name in self.variable_names], bool)
+        for among in (np.ones_like(leftovers), leftovers):
+            if among[columns].any():
+                variables = self._x[np.flatnonzero(among).tolist()]
+                bends = np.array(casadi.which_depends(self.program.rows, variables, 2, True), bool)
+                is_straight |= among[columns] & ~bends[rows]
+        return is_straight
 
     @cached_property
     def setup(self) -> Kernel:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator, Sequence
 from dataclasses import replace
 from itertools import combinations, islice
@@ -9,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from invopt.engines.status import State
 from invopt.modelling.structure import Structure
+from invopt.numerics import FEASIBLE
 from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
 from invopt.solving.cycle_search import Search
@@ -58,16 +60,18 @@ def diagnose(result: Result) -> Inquiry:
     result.conflict = dict.fromkeys(conflict)
     for name, search in zip(movable, searches, strict=True):
         reached = [t.value for t in search.trials if t.state in (State.OPTIMUM, State.RUNAWAY)]
-        result.conflict[name] = min(reached, default=None)
+        result.conflict[name] = min(reached, default=0) or None
     result.message = _message(instance, result.conflict, result.message)
     if conflict and not structure.allows_leftovers and "shelf_life" not in instance.data:
         # With no end to the shelf life, this allows leftovers and nothing else.
         allowing = rebuilt(instance, parameters={**instance.parameters, "shelf_life": _FOR_EVER})
         (search,) = yield [Question(allowing, model_of(allowing)[0])]
         if _is_feasible(search):
+            timed = [name for name in conflict if name in ("max_stockout_time", "max_cycle_length")]
+            how = f"in place of {timed[0]}" if timed else "or salvage_value"
             result.message += (
                 " It would be possible with stock left over and written off: to allow that, give "
-                "shelf_life in place of a limit on the time."
+                f"shelf_life {how}."
             )
 
 
@@ -103,7 +107,7 @@ def _message(instance: Instance, conflict: dict[str, float | None], physics: str
         if name in instance.parameters:
             value = instance.parameters[name]
             stated.append(
-                f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+                f"{name} = {value:.10g}" if isinstance(value, float) else f"{name} = {value}"
             )
         else:
             stated.append(f"{name} ({rule})" if isinstance(rule, str) and rule != name else name)
@@ -113,4 +117,25 @@ def _message(instance: Instance, conflict: dict[str, float | None], physics: str
     moves = [f"{name} by {amount:.6g}" for name, amount in conflict.items() if amount is not None]
     mend = f"Relax {', or '.join(moves)}." if moves else "Leave one out."
     is_policy = any(name in model_of(instance)[0].decisions for name in conflict)
-    return " ".join(filter(None, [message, physics if is_policy else "", mend]))
+    parts = [message, physics if is_policy else "", mend]
+    if "cycle_length" in conflict and (misfit := _misfit_with_horizon(instance)):
+        parts[1:] = misfit[0], *[mend] * bool(moves), misfit[1]
+    return " ".join(filter(None, parts))
+
+
+def _misfit_with_horizon(instance: Instance) -> tuple[str, str] | None:
+    """Why the given cycles cannot fill the horizon, and what to give instead."""
+    horizon, length = model_of(instance)[1].get("horizon"), instance.parameters.get("cycle_length")
+    if horizon is None or not length or isinstance(length, str):
+        return None
+    if isinstance(length, list):
+        if math.isclose(sum(length), horizon, rel_tol=2 * FEASIBLE):
+            return None
+        cause = f"The cycles add up to {sum(length):.10g}, and the horizon is {horizon:g}."
+        return cause, "Change one of them."
+    if math.isclose(round(horizon / length) * length, horizon, rel_tol=2 * FEASIBLE):
+        return None
+    return (
+        f"A cycle of {length:g} does not divide the horizon of {horizon:g}.",
+        f"For orders only at multiples of {length:g}, give cycle_multiple = {length:g} instead.",
+    )

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, partial, reduce
 from itertools import product
-from operator import attrgetter
+from operator import attrgetter, or_
 from typing import TypeAlias, TypeVar
 
 from invopt.engines.status import State, is_feasible
@@ -15,8 +15,9 @@ from invopt.modelling.cases import NOT_STOCKED, Case
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import EVENTS
-from invopt.numerics import CLEARLY, NOISE, RESOLVED, TIGHT
+from invopt.numerics import CLEARLY, MINOR, NOISE, RESOLVED
 from invopt.solving.guesses import (
+    BRIEF_STARTS,
     LIMIT_STARTS,
     SCAN_STARTS,
     SPREAD_STARTS,
@@ -25,8 +26,11 @@ from invopt.solving.guesses import (
     USUAL_STARTS,
     Start,
 )
+from invopt.solving.runaways import Runaway, salvage_may_pay
 from invopt.solving.sampling import is_rough, is_wavy, shape_of
+from invopt.solving.scales import REACH
 from invopt.solving.trials import Item, Method, Pins, Task, Trial
+from invopt.solving.whole_counts import counts_of, fractional_packs, pinned_packs, range_of, split
 
 T = TypeVar("T")
 Steps: TypeAlias = Generator[list[Task], list[list[Trial]], T]
@@ -119,6 +123,9 @@ class Search:
         yield from self.survey(cases, choices, with_spread(starts, self.item.structure))
         if is_wavy(self.item.structure):
             yield from self._scan(cases, choices)
+        structure = self.item.structure
+        if structure.has("salvage_value") and salvage_may_pay(structure, self.item.numbers):
+            yield from self._buy_to_write_off(cases, choices)
         yield from self.settle()
         if self.winner is None:
             yield from self.look_harder(cases, choices)
@@ -145,6 +152,26 @@ class Search:
             )
         for found in (yield [Task(self.item, t.case, _SCAN_LEVEL, t.pins, t) for t in deepest]):
             self.trials += found
+
+    def _buy_to_write_off(self, cases: Sequence[Case], choices: Sequence[Pins]) -> Steps[None]:
+        """Salvage pays best on the largest order with the shortest stay, far from other starts."""
+        numbers, level = self.item.numbers, self.least_level
+        piled = (("leftover", numbers["scale.most_left"]),)
+        tasks = [
+            Task(self.item, case, level, pins, BRIEF_STARTS, start_at=start)
+            for case, pins, start in product(cases, choices, ((), piled))
+        ]
+        for found in (yield tasks):
+            self.trials += found
+        # The objective falls too steeply there for a search to keep its constraints on the way.
+        brief, tasks = numbers["scale.shortest"] / 10, []
+        for case, pins in product(cases, choices) if brief else ():
+            held = [(f"until_{name}", brief, brief) for name in case.order[-1:]]
+            held += [(f"until_{name}", 0.0, brief) for name in case.order[:-1]]
+            if all(name in EVENTS and name not in numbers for name in case.order):
+                tasks.append(Task(self.item, case, level, (*pins, *held), BRIEF_STARTS))
+        for found in (yield tasks):
+            self.trials += (trial for trial in found if trial.runaway & Runaway.LEFTOVERS)
 
     def survey(
         self,
@@ -240,26 +267,68 @@ class Search:
                 yield from self._redo(rough, finer=True)
             elif stalled := self._worth_another_try(bar):
                 yield from self._redo(stalled, "ipopt")
+            elif unsure := self._misjudged(best):
+                yield from self._redo(unsure, finer=True)
+            elif resold := self._resold_in_fractions():
+                yield from self._branch(*resold)
             elif best is None:
                 return
-            elif self._is_only_idle(best):
+            elif self._gives_way(best):
                 best.state = State.PASSED
             elif best.on_border:
                 yield from self._cross(best)
             elif fractional := fractional_packs(best):
                 yield from self._branch(best, *fractional)
             elif self.finish and not best.finished:
-                yield from self._redo([best], "ipopt", pins=pinned_packs(best))
+                yield from self._finish_whole(best)
             else:
                 return
 
-    def _is_only_idle(self, best: Trial) -> bool:
-        """Selling nothing is a plateau, which is no optimum beside a runaway that does better."""
-        if len(self.trials) == 1 or not self.item.structure.is_priced:
+    def _misjudged(self, best: Trial | None) -> list[Trial]:
+        """Those that would beat the best, and whose ending may be only an error of quadrature."""
+        bar, found = best.value if best else math.inf, []
+        for trial in (t for t in self.trials if t.deviation > RESOLVED and t.value < bar):
+            if trial.state is State.INFEASIBLE:
+                is_unsure = trial.violation < min(3 * trial.deviation, _ASTRAY)
+            else:
+                is_unsure = bool(best) and trial.state is State.RUNAWAY and trial.deviation > MINOR
+            found += [trial] * (is_unsure and trial.compiled.level < len(LEVELS) - 3)
+        return found
+
+    def _resold_in_fractions(self) -> tuple[Trial, str, float] | None:
+        """A write-off that pays for its order may no longer do so in whole packs."""
+        both = Runaway.LEFTOVERS | Runaway.SHORT_CYCLE
+        for trial in self.in_state(State.RUNAWAY) if self.item.structure.has_leftovers else ():
+            if trial.runaway & both == both and (fractional := fractional_packs(trial)):
+                return trial, *fractional
+        return None
+
+    def _gives_way(self, best: Trial) -> bool:
+        """Whether it is no optimum beside a runaway that does better.
+
+        A gain on write-offs has no end. Selling nothing and a very long cycle are only plateaus.
+        """
+        if not (away := [t for t in self.in_state(State.RUNAWAY) if t.value < best.value]):
             return False
-        if not any(t.state is State.RUNAWAY and t.value < best.value for t in self.trials):
-            return False
-        return best.quantities()["order_quantity"] < NOISE * self.item.numbers["scale.quantity"]
+        flags = reduce(or_, (trial.runaway for trial in away if trial.deviation < MINOR), 0)
+        values, numbers = best.quantities(), self.item.numbers
+        is_idle = values["order_quantity"] < NOISE * numbers["scale.quantity"]
+        is_far = values["cycle_length"] > MINOR * REACH * numbers["scale.time"]
+        return bool(
+            flags & Runaway.LEFTOVERS
+            or (is_idle and self.item.structure.is_priced)
+            or (is_far and flags & Runaway.LONG_CYCLE)
+        )
+
+    def _finish_whole(self, best: Trial) -> Steps[None]:
+        """A count may be a hair more than a whole number, and yet too much to be held to it."""
+        yield from self._redo([best], "ipopt", pins=pinned_packs(best))
+        if self.trials[-1].state is State.INFEASIBLE:
+            for name, count in counts_of(best):
+                low, high = range_of(self.item, best, name)
+                if low < high and count != round(count):
+                    yield from self._branch(best, name, count)
+                    return
 
     def _next_to_question(self, optima: list[Trial]) -> Trial | None:
         if self.branchings > MOST_BRANCHINGS and optima:
@@ -319,46 +388,25 @@ class Search:
                     and trial.state is not State.INFEASIBLE
                     and is_feasible(trial.violation)
                 ):
-                    best.state = State.PASSED
-                    self.trials.append(trial)
+                    # A fractional point is only a bound: it says nothing of the whole ones near it.
+                    are_whole = not fractional_packs(best) and not fractional_packs(trial)
+                    if are_whole or trial.state is State.RUNAWAY:
+                        best.state = State.PASSED
+                    if not any(_is_same(trial, other) for other in self.trials):
+                        self.trials.append(trial)
 
     def _branch(self, best: Trial, name: str, packs: float) -> Steps[None]:
         """Branch and bound: solve again below a count that is not whole, and above it."""
         best.state = State.BRANCHED
         self.branchings += 1
-        known = (*(each[:3] for each in self.item.structure.formulation.own.decisions), *best.pins)
-        low, high = next(((a, b) for pin, a, b in reversed(known) if pin == name), (1, math.inf))
-        ranges = [(low, math.floor(packs)), (math.ceil(packs), high)]
-        level = best.compiled.level
-        tasks = [Task(self.item, best.case, level, (*best.pins, (name, *r)), best) for r in ranges]
-        for found in (yield tasks):
+        for found in (yield split(self.item, best, name, packs)):
             self.trials += found
 
 
-def packs_of(trial: Trial) -> list[tuple[str, float]]:
-    if not trial.compiled.structure.has("order_multiple"):
-        return []
-    variables = zip(trial.compiled.variable_names, trial.x.tolist(), strict=True)
-    return [(name, value) for name, value in variables if name.startswith("packs[")]
-
-
-def _counts_of(trial: Trial) -> list[tuple[str, float]]:
-    """The variables that must be whole."""
-    own = trial.compiled.structure.formulation.own.decisions
-    if not own and not trial.compiled.structure.has("cycle_multiple"):
-        return packs_of(trial)
-    values = dict(zip(trial.compiled.variable_names, trial.x.tolist(), strict=True))
-    names = [d.name for d in own if d.is_whole and d.name in values]
-    names += [name for name in values if name.partition("[")[0] == "steps"]
-    return [(name, values[name]) for name in names] + packs_of(trial)
-
-
-def fractional_packs(trial: Trial) -> tuple[str, float] | None:
-    return next(((name, x) for name, x in _counts_of(trial) if abs(x - round(x)) > TIGHT), None)
-
-
-def pinned_packs(trial: Trial) -> Pins:
-    return (*trial.pins, *((name, round(x), round(x)) for name, x in _counts_of(trial)))
+def _is_same(trial: Trial, other: Trial) -> bool:
+    is_alike = (trial.case, trial.pins) == (other.case, other.pins)
+    is_alike &= other.state in (trial.state, State.BRANCHED, State.PASSED)
+    return is_alike and abs(trial.value - other.value) <= NOISE * trial.size
 
 
 def with_spread(starts: tuple[Start, ...], structure: Structure) -> tuple[Start, ...]:

@@ -32,6 +32,7 @@ TREND_STARTS = (*USUAL_STARTS, Start(30))
 """Demand that changes through the cycle can give a much longer cycle an optimum of its own."""
 SPREAD_STARTS = tuple(Start(0.8, spread=number) for number in range(1, SPREADS))
 LIMIT_STARTS = (Start(1), Start(np.inf, markup=0.9), Start(np.inf, markup=0.999))
+BRIEF_STARTS = (Start(1e-2, 1e-2),)
 SCAN_STARTS = tuple(Start(stretch) for stretch in np.geomspace(0.1, 6, 400).tolist())
 THOROUGH_STARTS = (
     *(

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from invopt.engines.ipopt_runs import finish, solve_alone
-from invopt.engines.kkt import shadow_prices
+from invopt.engines.kkt import conditions, shadow_prices
 from invopt.engines.newton import MOST_VARIABLES, scout
 from invopt.engines.program import Lanes
 from invopt.engines.status import State, is_feasible, is_on_border, judged, violation_of
@@ -50,21 +50,12 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
     layout = lay_out(case, tasks)
     endings = np.full(len(layout.lanes), State.INFEASIBLE.value)
     hopeful = np.flatnonzero(~layout.hopeless)
-    lanes = layout.lanes[hopeful]
-    is_large = case.program.variable_count > MOST_VARIABLES
-    if first.method == "measure" or not lanes.x.size:
-        endings[hopeful] = State.OPTIMUM
-    elif first.method == "ipopt":
-        endings[hopeful] = finish(
-            lanes, onto_bounds=bool(case.case.cycles) and case.structure.has_leftovers
-        )
-    elif is_large:
-        endings[hopeful] = [solve_alone(lanes, lane)[0] for lane in range(len(lanes))]
-    else:
-        endings[hopeful] = scout(
-            lanes, layout.owners[hopeful], stay_close=isinstance(first.origin, Trial)
-        )
-    layout.lanes.adopt(hopeful, lanes)
+    endings[hopeful] = State.OPTIMUM
+    moving = np.flatnonzero(~layout.hopeless & (layout.lanes.lower < layout.lanes.upper).any(1))
+    if len(moving) and first.method != "measure":
+        lanes = layout.lanes[moving]
+        endings[moving] = _move(case, lanes, layout.owners[moving], first)
+        layout.lanes.adopt(moving, lanes)
 
     kept = hopeful if first.method == "cross" else _distinct(layout, endings)
     trials = _trials(case, layout, kept, endings[kept], tasks)
@@ -72,7 +63,8 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
         optimal = np.flatnonzero(endings[kept] == State.OPTIMUM)
         for place, prices in zip(optimal, _rule_prices(case, layout, kept[optimal]), strict=True):
             trials[place].shadow_prices = prices
-    if endless := [place for place, t in enumerate(trials) if t.runaway & Runaway.LONG_CYCLE.value]:
+    endless = [place for place, t in enumerate(trials) if t.runaway & Runaway.LONG_CYCLE.value]
+    if endless and case.durations.any():
         for which, stretch in zip(
             endless, _stretch_gains(case, layout.lanes[kept[endless]]), strict=True
         ):
@@ -80,14 +72,30 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
     return list(zip(layout.owners[kept].tolist(), trials, strict=True))
 
 
+def _move(case: CompiledCase, lanes: Lanes, owners: Array, task: Task) -> Array:
+    """Take each lane to a local optimum, and say how it ended."""
+    if task.method == "ipopt":
+        return finish(lanes, onto_bounds=bool(case.case.cycles) and case.structure.has_leftovers)
+    if case.program.variable_count > MOST_VARIABLES:
+        return np.array([solve_alone(lanes, lane)[0] for lane in range(len(lanes))])
+    return scout(lanes, owners, stay_close=isinstance(task.origin, Trial))
+
+
 def _stretch_gains(case: CompiledCase, lanes: Lanes) -> list[float]:
-    """T times the derivative of the best value by T, from the gradient of the Lagrangian."""
+    """T times the derivative of the best value by T, from the gradient of the Lagrangian.
+
+    Where a search stalled its multipliers mean nothing, and the longest phase alone is stretched.
+    """
     with np.errstate(all="ignore"):
         gradient, jacobian = case.program.slopes(lanes.x, lanes.inputs)
+        lengths = lanes.x * case.durations
+        alone = (gradient * lengths)[np.arange(len(lanes)), lengths.argmax(1)]
         gradient += np.einsum(
             "lr,lrv->lv", lanes.multipliers, case.program.dense_jacobian(jacobian)
         )
-        return list((gradient * lanes.x)[:, case.durations].sum(1).tolist())
+        stretched = case.durations | (np.array(case.variable_names) == "steps")
+        together = (gradient * lanes.x)[:, stretched].sum(1)
+    return list(np.where(conditions(lanes).stationary, together, alone).tolist())
 
 
 def _rule_prices(case: CompiledCase, layout: Layout, which: Array) -> list[dict[str, float]]:
@@ -138,9 +146,14 @@ def _trials(
         room = (lanes.x - layout.own_lower[kept]) / lanes.typical
         on_border = is_on_border(excess[:, case.row_kinds == "case"], room[:, case.borders_case])
 
-    # With a cost per order, only constraints shorten a cycle that far. It is a real one if it
-    # keeps them, and has not been crushed against the search's own limit.
-    is_short = (flags & Runaway.SHORT_CYCLE.value > 0) & (columns["scale.order_cost"] > 0)
+    # With a cost per order, a cycle gets that short if its write-off pays for the order, or else
+    # by constraints. It is then a real one if it keeps them, clear of the search's own limit.
+    is_short = flags & Runaway.SHORT_CYCLE.value > 0
+    if structure.has_leftovers:
+        is_resold = quantities[structure.written_off] > quantities["order_quantity"] / 2
+        is_resold &= is_short & (value < 0) & is_feasible(violation)
+        flags, is_short = flags | is_resold * Runaway.LEFTOVERS.value, is_short & ~is_resold
+    is_short &= columns["scale.order_cost"] > 0
     is_crushed = is_short & ~(
         is_feasible(violation)
         & (quantities["cycle_length"] > _CLEAR_OF_LIMIT * columns["scale.time"])

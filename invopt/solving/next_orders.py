@@ -20,9 +20,16 @@ from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import BREAKPOINTS, SHARES
 from invopt.numerics import NOISE, TIGHT, TINY, Array
 from invopt.solving.order_flows import Place, Shortage, StockFlows, shortage_before
-from invopt.solving.order_limits import OrderLimits
+from invopt.solving.order_limits import (
+    OrderLimits,
+    has_additive_goal,
+    limited_shares,
+    rules_left_out,
+)
+from invopt.solving.runaways import salvage_may_pay
+from invopt.solving.sampling import is_rough
 
-_PANELS_PER_CYCLE = 4
+_PANELS_PER_CYCLE, _FINE_PANELS_PER_CYCLE = 4, 32
 _SHORT_OF_BREAK = 1 - 1e-5
 """Where a break raises the cost, the best order stops just short of it."""
 
@@ -82,6 +89,10 @@ class NextOrders:
         )
         self.pack_cost = self.limits.pack * float(self._unit_costs.max())
         self._is_incremental = structure.settings.get("unit_cost_break_kind") == "incremental"
+        is_unhindered = salvage_may_pay(structure, numbers) and has_additive_goal(structure)
+        self._buys_to_write_off = is_unhindered and not (
+            rules_left_out(structure, numbers) or limited_shares(structure, numbers)
+        )
         self._kinks = [numbers[name] for name in BREAKPOINTS if name in numbers]
 
     def _discount(self, time: Array) -> Any:
@@ -102,9 +113,7 @@ class NextOrders:
         time, wait = times[:, None], waits[:, None]
         ages = limits.stock_times(ages, time)
         oldest = min(max(1.5 * ages.max(), typical), limits.ages[1] * (1 + TIGHT))
-        edges = np.union1d(
-            spaced(typical, oldest, _PANELS_PER_CYCLE), [k for k in self._kinks if k < oldest]
-        )
+        edges = self._edges(typical, oldest)
         flows = StockFlows(self._laws, self._rate, limits.horizon, times, edges)
 
         age = self._ages(flows, ages + np.zeros_like(time), time, short.owed)
@@ -145,6 +154,26 @@ class NextOrders:
             is_in_order & np.isfinite(cost) & (time >= last.empty[:, None] - NOISE * typical)
         )
         return orders._replace(cost=np.where(is_allowed, cost, np.inf))
+
+    def gains_without_end(self) -> bool:
+        """Whether an order that is written off at once pays, and any number of them may come."""
+        if not self._buys_to_write_off or self.limits.most < math.inf or self.limits.step:
+            return False
+        start, typical = np.zeros(1), self.numbers["scale.time"]
+        first = Orders.ending_at(start, start)._replace(quantity=start + np.nan)
+        with np.errstate(all="ignore"):
+            found = self.after(first, start, start, typical, is_guess=True)
+        return bool(((found.age == 0) & (found.cost < 0)).any())
+
+    def _edges(self, typical: float, oldest: float) -> Array:
+        """Of the panels. Given times may just use up their packs, which only fine ones can tell."""
+        panels, kinks = _PANELS_PER_CYCLE, self._kinks
+        if self.limits.times is not None:
+            panels = _FINE_PANELS_PER_CYCLE
+            ramp_ends = self.numbers.get("ramp_end", 0) - self.limits.times
+            crowded = typical * 0.5 ** np.arange(2, 24, 0.5) * is_rough(self.structure)
+            kinks = [*ramp_ends, *np.add.outer([0, *kinks], [0, *crowded]).ravel()]
+        return np.union1d(spaced(typical, oldest, panels), [k for k in kinks if 0 < k < oldest])
 
     def _excesses(self, orders: Orders, sold: Array, short: Shortage) -> tuple[Array, ...]:
         """For each of the SHARES, the units by which it is past its limit. These add up."""
@@ -202,6 +231,11 @@ class NextOrders:
         if self.structure.has_leftovers:
             least = max(limits.range_of(name)[0] for name in ("order_quantity", "peak_stock"))
             options = [np.maximum(needed, max(size, least)) for size in (0, *self._breaks)]
+        if self._buys_to_write_off:
+            most = min(limits.range_of(name)[1] for name in ("order_quantity", "peak_stock"))
+            most = min(most, 0.9 * self.numbers["scale.most_left"])
+            most -= most * (1 + NOISE) % limits.pack if limits.pack else 0
+            options.append(np.maximum(needed, most))
         quantity = np.hstack(options)
         if limits.pack:
             quantity = limits.pack * np.maximum(np.ceil(quantity / limits.pack * (1 - TIGHT)), 1)

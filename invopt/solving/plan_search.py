@@ -27,10 +27,11 @@ from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Steps, with_spread
 from invopt.solving.guesses import USUAL_STARTS
 from invopt.solving.horizon_search import HorizonSearch
-from invopt.solving.next_orders import Orders, penalty_on
+from invopt.solving.next_orders import NextOrders, Orders, penalty_on
 from invopt.solving.order_limits import has_additive_goal, limited_shares, rules_left_out
 from invopt.solving.order_programme import Plan, Programme
 from invopt.solving.repacking import repacked
+from invopt.solving.runaways import Runaway
 from invopt.solving.sampling import is_rough, laws_of
 from invopt.solving.starts import relative_excess
 from invopt.solving.trials import Pins, Task, Trial, with_cycles
@@ -70,8 +71,14 @@ class PlanSearch(HorizonSearch):
 
     def search_counts(self) -> Steps[None]:
         if self._programme_applies():
+            usual = self._numbers(self._settings(self.choices()[0])[0])
+            if NextOrders(self.item.structure, usual).gains_without_end():
+                self.runaway = Runaway.LEFTOVERS
+                return
             least = yield from self._search_plans()
             yield from self.settle()
+            if any(trial.runaway & Runaway.LEFTOVERS for trial in self.in_state(State.RUNAWAY)):
+                return
             if self.winner and self._stands(self.winner, least):
                 gap = self.winner.value - least
                 if self._penalties and self._is_discrete and gap > _REFINED_ERROR * self._money:

@@ -15,8 +15,9 @@ import numpy as np
 from invopt.engines.status import State
 from invopt.modelling.cost_breaks import reach_variable
 from invopt.numerics import CLEARLY, TIGHT, Array
-from invopt.solving.cycle_search import Steps, packs_of
+from invopt.solving.cycle_search import Steps
 from invopt.solving.trials import Item, Pins, Task, Trial
+from invopt.solving.whole_counts import packs_of
 
 _SWAPS = 2
 """So many of the orders nearest to rounding the other way, on each side, trade a pack."""

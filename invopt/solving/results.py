@@ -18,11 +18,12 @@ from invopt.numerics import BINDING, CLEARLY, FEASIBLE, MINOR, NOISE, TIGHT
 from invopt.problems.instance import labels_of, model_of
 from invopt.problems.result import Result
 from invopt.solving.buyer_figures import count_packs, tidy_cycles, waste_of
-from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, packs_of
+from invopt.solving.cycle_search import MOST_BRANCHINGS, Search
 from invopt.solving.runaways import explanation, movement
 from invopt.solving.sampling import at
 from invopt.solving.trials import Item, Trial
 from invopt.solving.verdicts import approached, endless_verdict, worse_than_not_stocking
+from invopt.solving.whole_counts import packs_of
 
 _ENDS = {
     "demand": "The cycle ends where demand falls to zero.",
@@ -148,7 +149,7 @@ def _doubts(search: Search, winner: Trial) -> Iterator[str]:
         return
     bar = winner.value - CLEARLY * (winner.size + abs(winner.value))
     better = [t for t in search.trials if t.value + t.error < bar and is_feasible(t.violation)]
-    if away := [trial for trial in better if trial.state is State.RUNAWAY]:
+    if away := [t for t in better if t.state is State.RUNAWAY and t.deviation < MINOR]:
         best = min(away, key=lambda trial: trial.value)
         yield (
             "This is the best local optimum. The objective is better still at the search limit, "
@@ -171,6 +172,13 @@ def why_not_stocked(search: Search) -> str:
     assert search.winner is not None
     stocked = [t.value for t in search.in_state(State.OPTIMUM) if t.case.is_stocked]
     charged = ", with its share of the limits charged," * bool(search.item.structure.usages)
+    structure = search.item.structure
+    has_policy = stocked or search.in_state(State.RUNAWAY)
+    if has_policy and not structure.is_priced and not search.winner.objective:
+        return (
+            "It is not stocked, because with no price and no lost_sale_cost its sales earn nothing "
+            "and losing them costs nothing. Give one of the two, or leave optional out."
+        )
     if stocked:
         loss = min(stocked) - search.winner.value
         return f"It is not worth stocking: its best policy{charged} does worse by {loss:.4g}."

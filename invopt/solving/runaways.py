@@ -42,6 +42,17 @@ def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mappin
     return flags
 
 
+def _least_unit_cost(numbers: Mapping[str, float]) -> float:
+    breaks = (cost for name, cost in numbers.items() if name.startswith("break_cost["))
+    return min([numbers.get("unit_cost", 0), *breaks])
+
+
+def salvage_may_pay(structure: Structure, numbers: Mapping[str, float]) -> bool:
+    """Whether a unit that is written off can bring more than it cost."""
+    gain = numbers.get("salvage_value", math.inf) - numbers.get("spoilage_cost", 0)
+    return structure.has("salvage_value") and gain > _least_unit_cost(numbers)
+
+
 _WHAT_AND_MEND = {
     Runaway.HIGH_PRICE: ("price grows without end", "max_price or a fixed price"),
     Runaway.LOW_PRICE: ("price falls to zero", "min_price or a positive unit_cost"),
@@ -64,6 +75,8 @@ def movement(flags: int) -> str:
 
 def explanation(flags: int, structure: Structure, numbers: Mapping[str, float]) -> str:
     """What runs away, the likely reason, and the parameter that would stop it."""
+    if flags & Runaway.LEFTOVERS and "salvage_value" in numbers:
+        return _salvage_explanation(structure, numbers)
     mends = " and ".join(mend for flag, (_, mend) in _WHAT_AND_MEND.items() if flags & flag)
     laws = laws_of(structure, numbers, numbers["scale.price"])
     order = laws.order(1, at(0))
@@ -89,3 +102,15 @@ def explanation(flags: int, structure: Structure, numbers: Mapping[str, float]) 
         found += ["Never ordering beats every cycle: check the holding and shortage costs"]
     sentences = [f"There is no optimum: the objective keeps improving as {movement(flags)}"]
     return ". ".join([*sentences, *[*filter(None, found)][:1], f"Give {mends} to stop it."])
+
+
+def _salvage_explanation(structure: Structure, numbers: Mapping[str, float]) -> str:
+    less = ", less spoilage_cost," * bool(numbers.get("spoilage_cost"))
+    cost = f"the {'lowest ' * bool(structure.break_count)}unit cost ({_least_unit_cost(numbers):g})"
+    mend = "a lower salvage_value" if structure.has("unit_cost") else "unit_cost"
+    often = "max_cycles" if structure.has("horizon") else "min_cycle_length"
+    return (
+        f"There is no optimum: salvage_value ({numbers['salvage_value']:g}){less} is above {cost}, "
+        "so the objective keeps improving as more is bought only to be written off. "
+        f"Give {mend}, or both max_order_quantity and {often}, to stop it."
+    )

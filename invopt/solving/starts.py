@@ -10,13 +10,16 @@ import numpy as np
 from invopt.engines.program import Lanes
 from invopt.engines.status import is_feasible, violation_of
 from invopt.modelling.vocabulary import EVENTS
-from invopt.numerics import ROUNDING, TINY, Array
+from invopt.numerics import ROUNDING, TIGHT, TINY, Array
 from invopt.solving.compilation import CompiledCase
 from invopt.solving.guesses import USUAL_STARTS, guesses
+from invopt.solving.presolve import narrowed
 from invopt.solving.sampling import Columns
 from invopt.solving.trials import Report, Task, Trial
 
 _SAME_POLICY = 1e-5
+_ON_ITS_LIMIT = TIGHT / 2
+"""An excess is a share of both sides of a row together."""
 
 
 @dataclass
@@ -62,7 +65,11 @@ def lay_out(compiled: CompiledCase, tasks: Sequence[Task]) -> Layout:
     if origins and tasks[0].method != "cross":
         lanes = layout.lanes
         lanes.x[:] = np.clip([origin.x for origin in origins], lanes.lower, lanes.upper)
-        lanes.multipliers[:] = [origin.multipliers for origin in origins]
+        lanes.multipliers[:] = np.where(lanes.live, [origin.multipliers for origin in origins], 0)
+        if "leftover" in compiled.variable_names and (parts := compiled.program.cycle_parts).any():
+            # In a very short cycle, a leftover that is usually nothing is the whole order.
+            share = np.minimum(lanes.x @ parts / layout.columns["scale.time"], 1)
+            lanes.typical[:, compiled.variable_names.index("leftover")] *= share
     if tasks[0].method == "cross":
         layout.hopeless |= ~_is_same_policy(compiled, layout.lanes, hints[0])
     return layout
@@ -86,34 +93,19 @@ def _start(compiled: CompiledCase, inputs: Array, owners: Array, tasks: Sequence
     x, typical, _, _, size = compiled.setup(np.clip(np.nan_to_num(x), own_lower, own_upper), inputs)
     x = np.clip(np.nan_to_num(np.where(np.isnan(given), x, given)), own_lower, own_upper)
 
-    is_constant, bounding = compiled.row_shapes
-    live = ~is_constant & (compiled.row_kinds != "usage")
-    lower, upper = own_lower.copy(), own_upper.copy()
-    hopeless = np.zeros(len(x), dtype=bool)
-    if bounding:
-        _, offsets = program.values(np.zeros_like(x), inputs)
-        _, slopes = program.slopes(x, inputs)
-    for row, nonzero in bounding.items():
-        live[row], variable = False, program.jacobian_pattern[1][nonzero]
-        slope, is_equality = slopes[:, nonzero], program.is_equality[row]
-        limit = -offsets[:, row] / slope
-        hopeless |= (slope == 0) & ((offsets[:, row] > 0) | (is_equality & (offsets[:, row] < 0)))
-        caps, floors = (
-            (slope > 0) | (is_equality & (slope < 0)),
-            (slope < 0) | (is_equality & (slope > 0)),
-        )
-        upper[caps, variable] = np.minimum(upper[:, variable], limit)[caps]
-        lower[floors, variable] = np.maximum(lower[:, variable], limit)[floors]
-    hopeless |= (lower > upper + ROUNDING * (np.abs(upper) + typical)).any(1)
-    lower = np.minimum(lower, np.maximum(upper, own_lower))
-    upper = np.where(upper < lower + ROUNDING * typical, lower, upper)
+    hopeless = (own_lower > own_upper + ROUNDING * (np.abs(own_upper) + typical)).any(1)
+    lower, upper, live, doubtful = narrowed(
+        compiled, x, inputs, own_lower, np.maximum(own_lower, own_upper), typical
+    )
     x = _within_range(compiled, np.clip(x, lower, upper), lower, inputs)
-    if (is_constant := is_constant & (compiled.row_kinds != "usage")).any():
-        excess = relative_excess(compiled, Report(*compiled.report(x, inputs)))
-        hopeless |= ~is_feasible(violation_of(excess[:, is_constant]))
+    is_constant = compiled.is_constant & (compiled.row_kinds != "usage")
+    if len(judged := np.flatnonzero(doubtful | is_constant.any())):
+        excess = relative_excess(compiled, Report(*compiled.report(x[judged], inputs[judged])))
+        hopeless[judged] |= ~is_feasible(violation_of(excess[:, is_constant]))
+        settled = np.where(live[judged] | is_constant, 0, excess)
+        hopeless[judged] |= doubtful[judged] & (violation_of(settled) > _ON_ITS_LIMIT)
 
     multipliers = np.zeros((len(x), program.row_count))
-    live = np.broadcast_to(live, multipliers.shape)
     lanes = Lanes(program, inputs, x, lower, upper, typical, size[:, 0], multipliers, live)
     return Layout(lanes, owners, {}, own_lower, own_upper, hopeless)
 

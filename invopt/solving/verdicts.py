@@ -40,8 +40,9 @@ def approached(item: Item, trial: Trial) -> float | None:
     """The objective that a runaway comes ever closer to, where it is known to have one."""
     if not (kind := _kind(item, trial)) or item.structure.usages or trial.approaches is None:
         return None
-    is_nothing = kind == "idle" or abs(trial.approaches) < 1e-3 * trial.size
-    return 0.0 if is_nothing else trial.approaches * (-1 if item.structure.is_priced else 1)
+    limit = min(trial.approaches, trial.value)  # It ran away because longer is better.
+    is_nothing = kind == "idle" or abs(limit) < 1e-3 * trial.size
+    return 0.0 if is_nothing else limit * (-1 if item.structure.is_priced else 1)
 
 
 def endless_verdict(item: Item, trial: Trial) -> str:
@@ -63,7 +64,7 @@ def endless_verdict(item: Item, trial: Trial) -> str:
         cause = f"losing a sale (lost_sale_cost, {lost:g}) is no dearer "
         cause += f"than buying the unit (unit_cost, {bought:g})"
         mend = "Count the lost revenue in lost_sale_cost, or give a price"
-    elif kind == "losing" and (lost or "price" in item.numbers or not item.structure.is_priced):
+    elif kind == "losing" and (limit or "price" in item.numbers or not item.structure.is_priced):
         cause = "losing every sale, at its lost_sale_cost, does better than paying unit_cost "
         cause += "and the costs of ordering and holding"
         mend = _OPTIONAL
