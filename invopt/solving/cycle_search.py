@@ -29,7 +29,7 @@ from invopt.solving.guesses import (
 from invopt.solving.runaways import Runaway, salvage_may_pay
 from invopt.solving.sampling import is_rough, is_wavy, shape_of
 from invopt.solving.scales import REACH
-from invopt.solving.trials import Item, Method, Pins, Task, Trial
+from invopt.solving.trials import Item, Method, Pins, Task, Trial, with_longest
 from invopt.solving.whole_counts import counts_of, fractional_packs, pinned_packs, range_of, split
 
 T = TypeVar("T")
@@ -41,6 +41,7 @@ MOST_BRANCHINGS = 150
 _MOST_LISTED, _MOST_LISTED_OVER_HORIZON = 64, 4
 """Up to so many mixes of whole decisions are each tried. More are left to branch and bound."""
 _SCAN_LEVEL = 5
+_NEARER_REACHES = (300, 20)
 _ASTRAY = 1e-3
 """A quadrature that is off by more than this misleads a search."""
 
@@ -205,6 +206,21 @@ class Search:
             and self.in_state(State.STALLED)
         ):
             yield from self._probe_limits(cases, choices)
+        if self.item.structure.has_shortages and not self.item.structure.has("horizon"):
+            yield from self._draw_in_limits(cases, choices)
+
+    def _draw_in_limits(self, cases: Sequence[Case], choices: Sequence[Pins]) -> Steps[None]:
+        """In a vast shortage no node sees who waits, so every search can end astray out there."""
+        item = self.item
+        for reach in _NEARER_REACHES:
+            is_lured = any(trial.runaway & Runaway.LONG_CYCLE for trial in self.trials)
+            if self.winner or self.in_state(State.RUNAWAY) or not is_lured:
+                break
+            self.item = with_longest(item, reach * item.numbers["scale.time"])
+            yield from self.survey(cases, choices, USUAL_STARTS, level=3)
+            yield from self.settle()
+            yield from self._refine_nearest()
+        self.item = item
 
     def _refine_nearest(self) -> Steps[None]:
         """A runaway or a failure that a coarse quadrature shows may be neither."""
@@ -260,20 +276,20 @@ class Search:
         while True:
             optima = self.in_state(State.OPTIMUM)
             best = self.winner = self._next_to_question(optima)
-            bar = best.value if best else math.inf
+            bar, is_mixed = best.value if best else math.inf, len(optima) < len(self.trials)
             if rough := [
                 t for t in optima if t.deviation > RESOLVED and t.value - 10 * t.error <= bar
             ]:
                 yield from self._redo(rough, finer=True)
-            elif stalled := self._worth_another_try(bar):
+            elif is_mixed and (stalled := self._worth_another_try(bar)):
                 yield from self._redo(stalled, "ipopt")
-            elif unsure := self._misjudged(best):
+            elif is_mixed and (unsure := self._misjudged(bar)):
                 yield from self._redo(unsure, finer=True)
-            elif resold := self._resold_in_fractions():
+            elif is_mixed and (resold := self._resold_in_fractions()):
                 yield from self._branch(*resold)
             elif best is None:
                 return
-            elif self._gives_way(best):
+            elif is_mixed and self._gives_way(best):
                 best.state = State.PASSED
             elif best.on_border:
                 yield from self._cross(best)
@@ -284,14 +300,14 @@ class Search:
             else:
                 return
 
-    def _misjudged(self, best: Trial | None) -> list[Trial]:
+    def _misjudged(self, bar: float) -> list[Trial]:
         """Those that would beat the best, and whose ending may be only an error of quadrature."""
-        bar, found = best.value if best else math.inf, []
+        found = []
         for trial in (t for t in self.trials if t.deviation > RESOLVED and t.value < bar):
             if trial.state is State.INFEASIBLE:
                 is_unsure = trial.violation < min(3 * trial.deviation, _ASTRAY)
             else:
-                is_unsure = bool(best) and trial.state is State.RUNAWAY and trial.deviation > MINOR
+                is_unsure = trial.state is State.RUNAWAY and not surely_below(trial, bar)
             found += [trial] * (is_unsure and trial.compiled.level < len(LEVELS) - 3)
         return found
 
@@ -401,6 +417,11 @@ class Search:
         self.branchings += 1
         for found in (yield split(self.item, best, name, packs)):
             self.trials += found
+
+
+def surely_below(trial: Trial, bar: float) -> bool:
+    """Where the quadrature is far off, its error is known only roughly too."""
+    return bar == math.inf or trial.deviation < MINOR or trial.value + 10 * trial.error < bar
 
 
 def _is_same(trial: Trial, other: Trial) -> bool:

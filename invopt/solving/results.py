@@ -18,7 +18,7 @@ from invopt.numerics import BINDING, CLEARLY, FEASIBLE, MINOR, NOISE, TIGHT
 from invopt.problems.instance import labels_of, model_of
 from invopt.problems.result import Result
 from invopt.solving.buyer_figures import count_packs, tidy_cycles, waste_of
-from invopt.solving.cycle_search import MOST_BRANCHINGS, Search
+from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, surely_below
 from invopt.solving.runaways import explanation, movement
 from invopt.solving.sampling import at
 from invopt.solving.trials import Item, Trial
@@ -149,7 +149,7 @@ def _doubts(search: Search, winner: Trial) -> Iterator[str]:
         return
     bar = winner.value - CLEARLY * (winner.size + abs(winner.value))
     better = [t for t in search.trials if t.value + t.error < bar and is_feasible(t.violation)]
-    if away := [t for t in better if t.state is State.RUNAWAY and t.deviation < MINOR]:
+    if away := [t for t in better if t.state is State.RUNAWAY and surely_below(t, bar)]:
         best = min(away, key=lambda trial: trial.value)
         yield (
             "This is the best local optimum. The objective is better still at the search limit, "

@@ -60,6 +60,12 @@ def prepare(instances: Sequence[Instance], structures: Sequence[Structure] = ())
     return [items[place] for place in range(len(instances))]
 
 
+def with_longest(item: Item, longest: float) -> Item:
+    """The item with its search limits on time drawn in."""
+    is_limit = np.isin(item.names, ("scale.longest", "scale.longest_stock"))
+    return replace(item, row=np.where(is_limit, np.minimum(item.row, longest), item.row))
+
+
 def _afresh(structure: Structure) -> Structure:
     """A structure that no earlier compilation matches: a function may see other values by now."""
     return replace(structure, options=(*structure.options, ("_occasion", object())))
