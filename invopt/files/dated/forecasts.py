@@ -113,7 +113,8 @@ def _span(columns: Sequence[Column]) -> str:
 
 def _order_by_start(cells: Sequence[Any], start: date | None) -> Order | None:
     """The order in which the forecast begins on the start, if there is just one."""
-    texts, fitting = {cell for cell in cells if isinstance(cell, str) and is_moment(cell)}, []
+    texts, fitting = {cell for cell in cells if isinstance(cell, str)}, []
+    texts = set(filter(is_moment, texts))
     for order in ORDERS if start else ():
         with suppress(InputError, TypeError, ValueError):
             fitting += [order] * (min(map(MomentReader((), start, order), texts)) == start)
@@ -135,7 +136,7 @@ def _by_date(
         except InputError as error:
             raise error.within(f"column {column.number}") from None
     for column in listing.others():
-        is_among = figures[0].number < column.number <= figures[-1].number + 1
+        is_among = figures[0].number - 1 <= column.number <= figures[-1].number + 1
         stem = split_brackets(column.title)[0]
         is_like_date = re.search(r"\d\W+\d|^\d", stem) and not is_called_total(column.title)
         if is_among and is_like_date and column not in figures:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -120,7 +121,7 @@ class Listing:
         keys, left_out = self.row_keys(), []
         is_keyed = not self.columns.keys().isdisjoint(KEYS)
         dated = [self.columns[role] for role in ("date", "expires") if role in self.columns]
-        above = 0.0
+        others, above, of_product = self.others(), 0.0, defaultdict[int | None, float](float)
         for row, key in enumerate(keys):
             own = [each[row] for each in amounts]
             figure = sum(each for each in own if type(each) in (int, float))
@@ -137,12 +138,16 @@ class Listing:
             is_nameless = not any(key) and is_keyed
             is_bare = place is None and is_undated and not any(map(holds_number, own))
             is_sum = is_nameless and is_undated and math.isclose(figure, above, rel_tol=1e-3)
+            # A subtotal may repeat its product's name. So may a brand that is called Total.
+            if figure and math.isclose(figure, of_product[place], rel_tol=1e-3):
+                labels += [column.cells[row] for column in others]
             if is_bare or is_sum or any(map(is_called_total, labels)):
                 left_out.append(row)
             elif is_nameless:
                 self.refuse(row, None, "it names no product. Give each row its name or its code.")
             else:
                 above += figure
+                of_product[place] += figure
                 yield row, key, place
         if left_out:
             self.notes.append(f"totals and headings are left out: {self.numbered(left_out)}.")

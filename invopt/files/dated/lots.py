@@ -44,7 +44,7 @@ def read_stock(
     stock, empty, repeated, seen = Stock(defaultdict(list), unit, []), [], [], set()
     for row, key, product in listing.product_rows(products, [amounts]):
         if product is None:
-            stock.unknown += [str(key)] * (str(key) not in stock.unknown)
+            stock.unknown.append(str(key))
             continue
         lot: dict[str, Any] = {"quantity": listing.checked(row, quantities, amounts[row])}
         for role, column in dated.items():

@@ -191,7 +191,7 @@ def _note_unknown(listing: Listing, unknown: Sequence[str]) -> None:
     if unknown:
         listing.notes.append(
             f"these are not among the items, so their rows are left out: "
-            f"{first_few(unknown, _MOST_NAMES)}."
+            f"{first_few(list(dict.fromkeys(unknown)), _MOST_NAMES)}."
         )
 
 
