@@ -175,7 +175,9 @@ def test_tables_are_current_and_links_lead_somewhere(page):
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall("^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
-            assert anchor in [each.lower().replace("`", "").replace(" ", "-") for each in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings
+            ]
 
 
 def test_the_reference_has_every_public_name_and_argument():

@@ -152,7 +152,7 @@ def test_an_item_without_any_cycle_is_named():
         ({}, "fram", {"order_cost": 6}, 'Did you mean "farm"'),
         ({}, None, {"order_cost": 6}, "no item names one"),
         ({}, "farm", {"order_cost": -6}, 'supplier "farm", order_cost: -6'),
-        ({}, "farm", {"order_cost": 6, "lead_time": 2}, 'unknown key "lead_time"'),
+        ({}, "farm", {"order_cost": 6, "lead_time": 2}, "lead_time is for plans by period"),
         ({}, "farm", 6, "is not a table"),
     ],
 )
