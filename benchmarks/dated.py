@@ -51,12 +51,18 @@ def one_item():
     speedups = [theirs[0] / own[0] for own, theirs in zip(ours, plain, strict=True)]
     misses = [1 - own[1].objective / theirs[1] for own, theirs in zip(ours, plain, strict=True)]
     report("8 items in packs over 28 days: seconds each", np.mean([each[0] for each in ours]))
-    report("  times as fast as the plain MILP, in all", sum(p[0] for p in plain) / sum(o[0] for o in ours), 10)
+    report(
+        "  times as fast as the plain MILP, in all",
+        sum(p[0] for p in plain) / sum(o[0] for o in ours),
+        10,
+    )
     report("  the same, for the median item", np.median(speedups), 10)
     report("  the same, for the item that gains least", min(speedups))
     report("  the most profit missed, in percent", 100 * max(misses), 0.05, at_most=True)
     for what, extra in (("with", {}), ("without", {"shelf_life": None})):
-        short, long = (best_of(2, invopt.solve, grocery(0, n).changed(**extra))[0] for n in (28, 280))
+        short, long = (
+            best_of(2, invopt.solve, grocery(0, n).changed(**extra))[0] for n in (28, 280)
+        )
         report(f"280 days {what} a shelf life: times as slow as 28", long / short, 20, at_most=True)
 
 
@@ -65,7 +71,12 @@ def stores():
     seconds, result = timed(invopt.solve, store(100))
     report("100 items over 28 days, in packs with minimums: seconds", seconds)
     report("  times as slow as without packs", seconds / loose, 3, at_most=True)
-    report("  gap to the bound, in percent", 100 * (result.bound / result.objective - 1), 2, at_most=True)
+    report(
+        "  gap to the bound, in percent",
+        100 * (result.bound / result.objective - 1),
+        2,
+        at_most=True,
+    )
     one, ten = (timed(invopt.solve, store(10, count))[0] for count in (1, 10))
     report("10 suppliers of 10 items: times as slow as one", ten / one, 12, at_most=True)
 

@@ -276,13 +276,82 @@ def test_a_linear_host_has_duals_and_a_bound(sense):
     solve(model, Condition.infeasible)
 
 
-def test_a_disjunction_without_bounds_is_enumerated():
-    model = pyo.ConcreteModel()
-    model.x = pyo.Var()
-    model.side = Disjunction(expr=[[model.x >= 5e7], [model.x >= 3e7]])
-    model.goal = pyo.Objective(expr=model.x)
+@pytest.mark.parametrize("has_block", [False, True])
+def test_a_disjunction_needs_no_bounds(has_block):
+    model = host_of(general(**YOGHURT)) if has_block else pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(within=pyo.NonNegativeReals), pyo.Var(within=pyo.NonNegativeReals)
+    model.side = Disjunction(expr=[[model.y >= 9e6, model.x == 0], [model.x >= 5e6, model.y == 0]])
+    if has_block:
+        model.tie = pyo.Constraint(expr=model.item.peak_stock <= model.x + model.y)
+    else:
+        model.goal = pyo.Objective(expr=0)
+    model.goal.expr += model.x + model.y
     solve(model)
-    assert model.x() == approx(3e7)
+    assert (model.x(), model.y()) == approx((5e6, 0))
+    model.goal.expr -= 2 * model.y
+    solve(model, Condition.unbounded)
+
+
+def test_an_integer_can_improve_without_end():
+    model = host_of(general(**YOGHURT))
+    model.count = pyo.Var(within=pyo.NonNegativeIntegers)
+    model.above = pyo.Constraint(expr=model.count >= model.item.peak_stock)
+    model.goal.expr -= model.count
+    solve(model, Condition.unbounded)
+
+
+@pytest.mark.parametrize(("name", "before"), [("decay_start", 9), ("decay_rate", 20)])
+def test_a_param_can_go_to_zero(name, before):
+    given, model = YOGHURT | {"decay_start": 3}, pyo.ConcreteModel()
+    model.value = pyo.Param(initialize=before, mutable=True)
+    model.item = invopt.block(general(**given), **{name: model.value})
+    model.goal = pyo.Objective(expr=model.item.cost_rate)
+    for model.value in (before, 0, 0):
+        solve(model)
+        assert model.goal() == approx(best(**given | {name: model.value()}), rel=1e-8)
+
+
+def test_a_wild_start_gives_no_false_optimum():
+    model = host_of(general(**YOGHURT))
+    model.item.only_case.variables["until_cycle_length"].value = 1e-11
+    solve(model)
+    assert model.goal() == approx(best(**YOGHURT), rel=1e-9)
+
+
+@pytest.mark.parametrize(("room", "cycles"), [(50, 9), (14, 32)])
+def test_a_horizon_finds_the_count_that_fits(room, cycles):
+    model = host_of(general(demand_rate=37, order_cost=56, holding_cost=0.05, horizon=12))
+    model.fits = pyo.Constraint(expr=model.item.peak_stock <= room)
+    solve(model)
+    assert model.goal() == approx(56 * cycles + 0.05 * 37 * 12**2 / 2 / cycles, rel=1e-9)
+
+
+def test_multiples_of_a_cycle_with_cost_breaks_match_enumeration():
+    rows = [(60, 500), (150, 700), (25, 260)]
+    items = [
+        general(**YOGHURT | {"demand_rate": d}, unit_cost_breaks=f"{q}: 0.84") for d, q in rows
+    ]
+    model = on_one_cycle(items)
+    model.times = pyo.Var(range(3), within=pyo.Integers, bounds=(1, 2))
+    for i, tie in model.same.items():
+        tie.set_value(model.shop[i].cycle_length == model.times[i] * model.cycle)
+    solve(enumerated := model.clone())
+    solve(model, options={"enumeration_limit": 1})
+    assert model.goal() == approx(enumerated.goal(), rel=1e-8)
+
+
+def test_a_nonlinear_parameter_among_many_choices():
+    model = pyo.ConcreteModel()
+    model.cooling = pyo.Var(bounds=(0, 30))
+    rate, items = (
+        0.1 * pyo.exp(-model.cooling / 4),
+        [general(**SHOP, demand_rate=d) for d in (90, 150)],
+    )
+    model.shop = pyo.Block(range(2), rule=lambda _, i: invopt.block(items[i], decay_rate=rate))
+    model.goal = pyo.Objective(expr=sum(model.shop[:].cost_rate) + model.cooling)
+    solve(enumerated := model.clone())
+    solve(model, options={"enumeration_limit": 1})
+    assert model.goal() == approx(enumerated.goal(), rel=1e-8)
 
 
 def test_a_node_limit_keeps_the_best_plan():

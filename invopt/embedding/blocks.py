@@ -129,7 +129,11 @@ def current_instance(block: Any) -> Instance:
 
 def follow(block: Any, values: Mapping[str, float], factor: float) -> bool:
     """Take new scales if any of these parameters is more than `factor` from its typical value."""
-    typical = block._invopt.scales
+    about, typical = block._invopt, block._invopt.scales
+    zeros = frozenset(name for name, value in values.items() if not value)
+    # A zero would leave a part out of the model, so a hair stands for it.
+    values = {**values, **{name: ROUNDING * typical[name] for name in zeros - about.zeros}}
+    about.zeros = about.zeros - values.keys() | zeros
     ratios = {name: abs(value / typical[name]) for name, value in values.items() if value}
     if any(not 1 / factor <= ratio <= factor for ratio in ratios.values()):
         with suppress(InputError):  # Values that make no item, such as a negative demand.

@@ -99,7 +99,9 @@ def resting_on_bounds(about: Embedded) -> list[str]:
 def _spread(block: Any, about: Embedded) -> float:
     """How far above their typical values the host may set the block's parameters."""
     highest = {name: getattr(each.expr, "ub", None) for name, each in block.linked.items()}
-    ratios = (high / about.scales[name] for name, high in highest.items() if high)
+    ratios = (
+        high / about.scales[name] for name, high in highest.items() if high and about.scales[name]
+    )
     return float(min(max([1, *ratios]), REACH))
 
 

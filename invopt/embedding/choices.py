@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,16 +31,16 @@ from invopt.solving.trials import Item, Trial, prepare, with_cycles
 _COUNTS_EITHER_SIDE = 3
 
 
-def counts_around(count: int) -> range:
+def _counts_around(count: int) -> range:
     return range(max(count - _COUNTS_EITHER_SIDE, 1), count + _COUNTS_EITHER_SIDE + 1)
 
 
-def build_choices(block: Any, counts: range | None, least_level: int = 0) -> None:
+def build_choices(block: Any, counts: Sequence[int] | None, least_level: int = 0) -> None:
     """Give the block its cases, in place of any that it has, each started at its own optimum."""
     about: Embedded = block._invopt
     alone = _alone(about.instance)
     if counts is None and about.are_counts_open:
-        counts = counts_around(best.case.cycles if (best := _best_of(alone)) else 1)
+        counts = _counts_around(best.case.cycles if (best := _best_of(alone)) else 1)
     about.counts = counts or range(1)
     # The host will move the policy, so the quadrature gets a level in hand.
     needed = alone.winner.compiled.level if alone.winner else 0

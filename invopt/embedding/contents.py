@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,10 +52,11 @@ class Embedded:
     """With a typical value for each parameter that the host decides."""
     cases: list[Case]
     level: int = 0
-    counts: range = range(1)
+    counts: Sequence[int] = range(1)
     are_counts_open: bool = False
     """Whether the solver may move on to other numbers of cycles."""
-    stride: int = 0
+    zeros: frozenset[str] = frozenset()
+    """The linked parameters that were 0 when it took its scales."""
     may_idle: bool = True
     """Whether an optional item may be left unstocked, which naming a case rules out."""
     scales: dict[str, float] = field(default_factory=dict)

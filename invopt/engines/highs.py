@@ -58,6 +58,23 @@ class Milp:
         self.row_upper.append(upper)
         return len(self.row_lower) - 1
 
+    def multiply(self, product: int, whole: int, other: int, ends: tuple[float, float]) -> None:
+        """Make one column the product of a bounded integer and another, which lies within `ends`.
+
+        The integer is written in binary digits, and a digit's product has four exact linear rows.
+        """
+        least, (low, high) = math.ceil(self.lower[whole]), ends
+        digits, parts = {whole: -1.0}, {product: -1.0, other: float(least)}
+        for place in range(int(self.upper[whole] - least).bit_length()):
+            digit, part = self.column(0, 1, whole=True), self.column(min(low, 0), max(high, 0))
+            digits[digit] = parts[part] = 2.0**place
+            self.row({part: 1, digit: -low}, lower=0)
+            self.row({part: 1, digit: -high}, upper=0)
+            self.row({part: 1, other: -1, digit: -high}, lower=-high)
+            self.row({part: 1, other: -1, digit: -low}, upper=-low)
+        self.row(digits, -least, -least)
+        self.row(parts, 0, 0)
+
     def copy(self) -> Self:
         return replace(self, **{f.name: list(getattr(self, f.name)) for f in fields(self)})
 

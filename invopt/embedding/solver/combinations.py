@@ -22,6 +22,7 @@ from invopt.numerics import CLEARLY, NOISE, TIGHT, Array
 from invopt.problems.instance import model_of
 from invopt.solving.runaways import runaways
 
+_MOST_RESIZES, _WILD = 6, 100
 _GRACE = 5
 """Seconds in which a plan that Bonmin found just in time may be finished."""
 _ENDLESS_NODES = 10_000
@@ -153,6 +154,17 @@ class Combinations:
         return x, status
 
     def _solve_smooth(self, selection: Selection, lanes: Lanes, grace: float = 0) -> Attempt:
+        """Any point looks optimal beside the goal's size at a wild start, so that is retaken."""
+        for _ in range(_MOST_RESIZES):
+            attempt, size = self._solve_once(selection, lanes, grace), lanes.size[0]
+            if attempt.outcome is not State.OPTIMUM or size < _WILD * abs(attempt.value):
+                break
+            self._prepare(again := lanes[[0]])
+            if size < _WILD * again.size[0]:
+                break
+        return attempt
+
+    def _solve_once(self, selection: Selection, lanes: Lanes, grace: float) -> Attempt:
         if not is_feasible(violation := self._prepare(lanes)) or (lanes.lower > lanes.upper).any():
             return Attempt(selection, State.INFEASIBLE, lanes, violation=violation)
         ending, verdict = State.OPTIMUM, ipopt.Verdict(0, "")
@@ -178,9 +190,9 @@ class Combinations:
         state = State(int(judged(ending, reached, worst, np.asarray(bool(flags) or diverges))))
         value = float(np.nan_to_num(reached, nan=np.inf, posinf=np.inf, neginf=np.inf))
         away = flags if state is State.RUNAWAY else {}
-        return Attempt(
-            selection, state, lanes, value, float(worst), away, f"Ipopt: {verdict.message}"
-        )
+        is_rejected = state is State.STALLED and verdict.code in ipopt.SOLVED
+        words = "It stopped at a point that is no optimum." if is_rejected else verdict.message
+        return Attempt(selection, state, lanes, value, float(worst), away, f"Ipopt: {words}")
 
     def _runaways(self, lanes: Lanes) -> dict[int, int]:
         watched = self.host.watch(lanes.x, lanes.inputs)[0].reshape(-1, 3).tolist()
@@ -219,6 +231,8 @@ class Combinations:
         if not host.ceilings or attempt.outcome in (State.INFEASIBLE, State.BRANCHED):
             return False
         exact = dict(zip(host.defined, host.watch(solved.x, solved.inputs)[1][0], strict=True))
+        if attempt.outcome is State.OPTIMUM and self._lower_ceilings(attempt, exact):
+            return False
         is_changed = False
         for ceiling in host.ceilings:
             column = host.column_of[id(ceiling.variable)]
@@ -229,6 +243,19 @@ class Combinations:
         if is_changed and attempt.outcome is State.OPTIMUM:
             lanes.x[:] = np.clip(solved.x, lanes.lower, lanes.upper)
         return is_changed
+
+    def _lower_ceilings(self, attempt: Attempt, exact: Mapping[int, float]) -> bool:
+        """Put them on their maxima, if that costs nothing and breaks nothing."""
+        lowered = attempt.lanes[[0]]
+        for column in (self.host.column_of[id(each.variable)] for each in self.host.ceilings):
+            lowered.x[0, column] = exact[column]
+        goal, excess = measured_at(lowered)
+        is_harmless = violation_of(excess[self.layout.holding(lowered.inputs[0])]) <= TIGHT
+        is_harmless &= (lowered.x >= lowered.lower).all()
+        if is_harmless and goal <= attempt.value + NOISE * (abs(goal) + lowered.size[0]):
+            attempt.lanes, attempt.value = lowered, float(goal)
+            return True
+        return False
 
 
 def _nearer_limits(scales: Mapping[str, float]) -> dict[str, float]:

@@ -211,7 +211,8 @@ class Host:
             variable = member.block.component(name)
             if not variable.is_continuous():
                 raise InputError(
-                    f"{variable.name} must stay continuous. Use order_multiple instead."
+                    f"{variable.name} must stay continuous. Give the item order_multiple or "
+                    "cycle_multiple, or set it equal to a variable of your own."
                 )
             if variable.fixed:
                 body = self._definition(member, name) - variable.value

@@ -35,8 +35,8 @@ class Layout:
         }
         self.host_wholes = [c for c in np.flatnonzero(self.is_whole).tolist() if c not in inside]
         self.host_binaries = [c for c in self.host_wholes if self.upper[c] - self.lower[c] <= 1]
-        self.start, self.typical = self._starting_point()
         self._is_linear = np.array([row.is_linear for row in host.rows], bool)
+        self.start, self.typical = self._starting_point()
         self._is_optional = np.array([bool(row.within) for row in host.rows], bool)
         pairs = [(r, host.switch_of[o]) for r, row in enumerate(host.rows) for o in row.within]
         self._needs = np.array(pairs, int).reshape(-1, 2).T
@@ -51,6 +51,7 @@ class Layout:
         typical = np.where(
             np.isfinite(upper - lower) & (upper > lower), np.minimum(upper - lower, 1e3), 1
         )
+        typical = np.where(np.isfinite(upper - lower), typical, np.maximum(self._asked_for(), 1))
         for member in host.members:
             for name, linked in member.block.linked.items():
                 if (place := host.column_of.get(id(linked.expr))) is not None:
@@ -59,7 +60,7 @@ class Layout:
                     start[place] = usual if np.isnan(start[place]) else start[place]
         with np.errstate(invalid="ignore"):
             inside = np.where(
-                np.isfinite(upper - lower), lower + typical / 2, np.clip(1, lower, upper)
+                np.isfinite(upper - lower), lower + typical / 2, np.clip(typical, lower, upper)
             )
         start = np.clip(np.where(np.isnan(start), inside, start), lower, upper)
         typical = np.where(start != 0, np.maximum(np.abs(start), 1e-3 * typical), typical)
@@ -68,6 +69,18 @@ class Layout:
                 for name, place in self.columns(choice).items():
                     typical[place] = choice.typical[name]
         return start, typical
+
+    def _asked_for(self) -> Array:
+        """For each variable, its largest even share of what an equality or a floor asks for."""
+        program, (rows, columns) = self.host.program, self.host.program.jacobian_pattern
+        origin, on = np.zeros((1, program.variable_count)), np.zeros((1, len(self.host.switch_of)))
+        offsets, entries = program.values(origin, on)[1][0], program.slopes(origin, on)[1][0]
+        asks = self._is_linear & ((offsets > 0) | program.is_equality)
+        with np.errstate(all="ignore"):
+            shares = np.abs(offsets[rows] / entries) / np.bincount(rows)[rows]
+        largest = np.zeros(program.variable_count)
+        np.maximum.at(largest, columns, np.where(asks[rows] & np.isfinite(shares), shares, 0))
+        return largest
 
     def switches(self, selection: Selection) -> Array:
         on, switch_of = np.zeros(len(self.host.switch_of)), self.host.switch_of

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from pyomo.opt import TerminationCondition as Condition
 
 from invopt.embedding.blocks import follow
-from invopt.embedding.choices import build_choices, counts_around
+from invopt.embedding.choices import build_choices
 from invopt.embedding.contents import Solved
 from invopt.embedding.results import chosen, measured
 from invopt.embedding.solver.combinations import Attempt, Combinations
+from invopt.embedding.solver.counts import closer, is_movable, spread
 from invopt.embedding.solver.host import Host
 from invopt.embedding.solver.linear_parts import NO_END, NO_POINT
 from invopt.embedding.solver.search import HostSearch
@@ -18,22 +19,30 @@ from invopt.embedding.solver.settings import Settings
 from invopt.embedding.solver.solution import Outcome, loaded, read
 from invopt.embedding.solver.statement import Member, Statement
 from invopt.engines.status import State
-from invopt.errors import InputError
+from invopt.errors import InputError, first_few
 from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import FEASIBLE
 from invopt.problems.instance import model_of
+from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.runaways import explanation
 
 _FAR = 30
 """A parameter that the host sets so many times off its typical value gets new scales."""
 
 
-def solve_nonlinear(part: Statement, settings: Settings, *, may_rescale: bool) -> Outcome | None:
-    """None if a block has been built or scaled anew, so that the part must be solved again."""
+def solve_nonlinear(
+    part: Statement, settings: Settings, spread_out: set[int], *, may_rescale: bool
+) -> Outcome | None:
+    """None if a block has been built or scaled anew, so that the part must be solved again.
+
+    `spread_out` collects the blocks that have offered a wide range of numbers of cycles.
+    """
     search = HostSearch(Combinations(Host(part), settings))
     best = search.best()
-    if best and not settings.stopped_by and _widen_counts(search, best):
+    if not settings.stopped_by and _move_counts(search, best, spread_out):
         return None
+    if search.is_endless:
+        return Outcome(Condition.unbounded, NO_END)
     if best is None or best.outcome is not State.OPTIMUM:
         return _without_plan(search, best)
     outcome = Outcome(Condition.optimal, "", best.value, warnings=list(_doubts(search, best)))
@@ -92,6 +101,12 @@ def _without_plan(search: HostSearch, best: Attempt | None) -> Outcome:
         return Outcome(
             Condition.maxIterations if is_slow else Condition.solverFailure, best.message
         )
+    for member in filter(is_movable, search.host.members):
+        return Outcome(
+            Condition.noSolution,
+            f"No plan was found with {first_few(member.about.counts)} cycles in "
+            f"{member.block.name}. Give the block cycles= to try other numbers.",
+        )
     return Outcome(Condition.infeasible, NO_POINT)
 
 
@@ -112,20 +127,19 @@ def _doubts(search: HostSearch, best: Attempt) -> Iterator[str]:
         yield "Bonmin chose integer variables, which proves nothing for a nonconvex model."
 
 
-def _widen_counts(search: HostSearch, best: Attempt) -> bool:
-    """The numbers of cycles on offer are a search limit: move on from the last of them."""
-    widened = False
-    for member in search.host.members:
-        about, choice = member.about, search.layout.choice_of(member, best.lanes.inputs[0])
-        if not about.are_counts_open or choice is None or not member.block.case.active:
-            continue
-        count = choice.case.cycles
-        is_fixed = any(each.holder.indicator_var.fixed for each in about.choices)
-        if is_fixed or count <= 1 or count not in (about.counts[0], about.counts[-1]):
-            continue
-        direction = 1 if count == about.counts[-1] else -1
-        # A stride that grows reaches a far count soon. Turning back starts it again.
-        about.stride = 2 * about.stride if about.stride * direction > 0 else 2 * direction
-        build_choices(member.block, counts_around(max(count + about.stride, 1)), about.level)
-        widened = True
-    return widened
+def _move_counts(search: HostSearch, best: Attempt | None, spread_out: set[int]) -> bool:
+    """The numbers of cycles on offer are only a search limit. Returns whether any has moved."""
+    has_moved = False
+    for member in filter(is_movable, search.host.members):
+        counts = None
+        if best and best.outcome <= State.RUNAWAY:
+            choice = search.layout.choice_of(member, best.lanes.inputs[0])
+            if choice and choice.case.is_stocked:
+                counts = closer(member.about.counts, choice.case.cycles)
+        elif id(member.block) not in spread_out:
+            spread_out.add(id(member.block))
+            counts = spread(member.about.counts)
+        if counts and counts[-1] <= MOST_CYCLES:
+            build_choices(member.block, counts, member.about.level)
+            has_moved = True
+    return has_moved

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from invopt.embedding.solver.expressions import is_linear, terms_of, translated
+from invopt.embedding.solver.expressions import is_linear, spare_variable, terms_of, translated
 from invopt.embedding.solver.layout import Point, Selection
 from invopt.embedding.solver.statement import Member, Option, Statement, Within
 from invopt.engines.from_pyomo import Translator
@@ -22,6 +22,7 @@ from invopt.engines.highs import Milp, solve_milp
 from invopt.engines.program import Program
 from invopt.numerics import Array
 
+_MOST_STEPS = 1000
 _GUESSED_M = 1e4
 """Times a row's own size, where its variables have no bounds."""
 
@@ -51,6 +52,7 @@ class Outline:
         self._columns: dict[int, int] = {}
         self._symbols: dict[int, Any] = {}
         self._curves: list[Any] = []
+        self._products: list[tuple[int, int, int]] = []
         self._translator = Translator(self._symbol)
 
         for fork in part.forks:
@@ -103,7 +105,7 @@ class Outline:
             if is_linear(expression):
                 linear.append(expression)
             else:
-                for term in terms_of(expression):
+                for term in map(self._without_products, terms_of(expression)):
                     (linear if is_linear(term) else curved).append(term)
         form = generate_standard_repn(
             linear[0] if len(linear) == 1 else sum(linear), quadratic=False
@@ -114,6 +116,37 @@ class Outline:
             return terms, None
         self._curves.append(translated(self._translator, sum(curved), source))
         return terms, len(self._curves) - 1
+
+    def _without_products(self, term: Any) -> Any:
+        """With a variable for each product that has a bounded integer factor, if all have."""
+        if pyo.polynomial_degree(term) != 2:
+            return term
+        form = generate_standard_repn(term)
+        pairs = [sorted(pair, key=self._span) for pair in form.quadratic_vars]
+        if any(self._span(whole) > _MOST_STEPS for whole, _ in pairs):
+            return term
+        products = [spare_variable() for _ in pairs]
+        for product, (whole, other) in zip(products, pairs, strict=True):
+            self._products.append((self.column(product), self.column(whole), self.column(other)))
+        parts = zip(
+            (*form.linear_coefs, *form.quadratic_coefs), (*form.linear_vars, *products), strict=True
+        )
+        return form.constant + sum(coefficient * variable for coefficient, variable in parts)
+
+    def _span(self, variable: Any) -> float:
+        low, high = self.part.bounds_of(variable)
+        return high - low if variable.is_integer() else math.inf
+
+    def multiply_out(self, milp: Milp, point: Point) -> Iterator[Row]:
+        """Tie each product to its factors: exactly, or by a tangent if one has no bounds."""
+        lower, upper = milp.tightened_bounds() if self._products else (np.zeros(0),) * 2
+        for product, whole, other in self._products:
+            if math.isfinite(upper[other] - lower[other]):
+                milp.multiply(product, whole, other, (lower[other], upper[other]))
+            else:
+                first, second = self.value_at(point, whole), self.value_at(point, other)
+                terms = _added({product: -1, whole: second}, {other: first})
+                yield Row(terms, first * second, first * second)
 
     def _symbol(self, leaf: Any) -> Any:
         if leaf.is_fixed():
@@ -169,14 +202,14 @@ class Outline:
 
     def impose(
         self, milp: Milp, rows: Sequence[Row], *, guess: bool = False
-    ) -> list[tuple[int, Any]] | None:
-        """Add rows, each relaxed by a big M where its option is off. Returns their places.
+    ) -> tuple[list[tuple[int, Any]], list[Row]]:
+        """Add rows, each relaxed by a big M where its option is off.
 
-        A side whose variables have no bounds has no M. It gets a `guess`, or else is left out,
-        and then None is returned.
+        A side whose variables have no bounds has no M. It gets a `guess`, or else is left out.
+        Returns the places of the rows, and those that were left out.
         """
         places = [(milp.row(*row[:3]), row.source) for row in rows if not row.within]
-        optional, is_complete = [row for row in rows if row.within], True
+        optional, left_out = [row for row in rows if row.within], list[Row]()
         lower, upper = milp.tightened_bounds() if optional else (np.zeros(0),) * 2
         for row in optional:
             columns, entries = list(row.terms), np.array(list(row.terms.values()))
@@ -188,12 +221,13 @@ class Outline:
                 if big_m == math.inf and guess:
                     big_m = _GUESSED_M * (abs(limit) + np.abs(entries).sum())
                     big_m += 10 * np.abs(ends[np.isfinite(ends)]).sum()
-                is_complete &= big_m < math.inf
-                if big_m < math.inf:
+                if big_m == math.inf:
+                    left_out += [row] * (row not in left_out[-1:])
+                else:
                     terms = _added(row.terms, {self.switch(row.within): sign * big_m})
                     sides = (-math.inf, limit + big_m) if sign > 0 else (-limit - big_m, math.inf)
                     places.append((milp.row(terms, *sides), row.source))
-        return places if is_complete else None
+        return places, left_out
 
     def point_of(self, x: Array) -> Point:
         return {id(variable): float(x[column]) for column, variable in self.variables.items()}

@@ -33,6 +33,7 @@ class Run:
     def __init__(self, model: Any, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.whole = statement_of(model, warm=settings.warm)
+        self._spread_out: set[int] = set()
         self._solved: dict[frozenset[int], Outcome] = {}
 
     def solve(self) -> Outcome:
@@ -79,9 +80,10 @@ class Run:
         if parts_left > 1:  # A hard part must not leave the others without a plan.
             settings.deadline = (time.monotonic() + deadline) / 2
         try:
-            is_linear = part.is_linear and not part.members
-            outcome = solve_linear(part, settings) if is_linear else None
-            outcome = outcome or solve_nonlinear(part, settings, may_rescale=may_rescale)
+            if part.is_linear and not part.members:
+                outcome: Outcome | None = solve_linear(part, settings)
+            else:
+                outcome = solve_nonlinear(part, settings, self._spread_out, may_rescale=may_rescale)
         except OutOfTimeError:
             outcome = Outcome(Condition.maxTimeLimit)
         settings.deadline = deadline

@@ -20,11 +20,14 @@ _MOST_ROUNDS, _PATIENCE, _MOST_ITERATIONS = 60, 3, 200_000
 """Proposals end after so many; or so many that promise no gain; or so many simplex steps."""
 _FEW_WHOLES, _MOST_WHOLES, _LAST_NODES = 30, 300, 2000
 """Bonmin has the last word on so many integers in a linear host, or in another, for so long."""
+_ENDLESS = 1e3
 _LAST_RESORT = 16
 """Times the enumeration limit: the combinations tried before giving up on finding any plan."""
 
 
 class HostSearch(LocalSearch):
+    _has_ray = False
+
     def best(self) -> Attempt | None:
         """The best true local optimum; or, if there is none, the attempt that says most."""
         try:
@@ -34,6 +37,15 @@ class HostSearch(LocalSearch):
         except OutOfTimeError:
             self.settings.stop(by_time=True)
         return self._leader if self.attempts else None
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether a variable of the host improves on the best plan without end."""
+        if not self._is_solved:
+            return False
+        far = self._leader.value - _ENDLESS * (abs(self._leader.value) + self._leader.lanes.size[0])
+        away = (e for e in self.attempts.values() if e.outcome is State.RUNAWAY and not e.runaways)
+        return self._has_ray or any(each.value < far or each.value == math.inf for each in away)
 
     def _search(self) -> None:
         if (listed := self._listed(self.layout.host_wholes, self.count)) is not None:
@@ -103,6 +115,7 @@ class HostSearch(LocalSearch):
                 idle += 1
             if idle >= _PATIENCE or (self._is_solved and surrogate.iterations > _MOST_ITERATIONS):
                 break
+        self._has_ray = surrogate.has_ray and self.part.is_linear
         if not self.attempts and not self.layout.host_wholes:
             self._attempt(Pick(first))
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pyomo.opt import TerminationCondition as Condition
 
 from invopt.errors import InputError
+from invopt.numerics import NOISE
 from invopt.problems.instance import is_number
 
 ENUMERATION_LIMIT = 64
@@ -43,6 +46,9 @@ class Settings:
         by_solver: dict[str, dict[str, Any]] = {"ipopt": {}, "bonmin": {}, "highs": {}}
         for name, value in given.items():
             solver, _, option = name.rpartition(".")
+            if isinstance(value, str) and re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", value):
+                with suppress(ValueError):  # As from a command line.
+                    value = float(value)
             by_solver.get(solver or "ipopt", by_solver["bonmin"])[option] = value
         self.ipopt = {"max_iter": 500, "print_level": 5 * tee} | by_solver["ipopt"]
         self.bonmin, self._highs = by_solver["bonmin"], by_solver["highs"]
@@ -59,7 +65,7 @@ class Settings:
         return min(left, 1e6)
 
     def highs(self, **usual: Any) -> dict[str, Any]:
-        options = usual | {"time_limit": self.seconds_left(), "log_to_console": self.tee}
+        options = usual | {"time_limit": self.seconds_left(NOISE), "log_to_console": self.tee}
         options["output_flag"] = self.tee or self.logfile is not None
         if self.logfile is not None:
             options["log_file"] = str(self.logfile)

@@ -54,6 +54,8 @@ class Surrogate:
             if variable.is_integer() and outline.part.bounds_of(variable) == (0, 1)
         ]
         self._cuts: list[Row] = []
+        self.has_ray = False
+        """Whether the linear model has been unbounded."""
         fill([(menu, request) for menu in self.menus for request in menu.unsampled()])
 
     def _grid(self, member: Member, name: str) -> list[float]:
@@ -62,7 +64,7 @@ class Surrogate:
         if is_linear(expression):
             low, high = self.outline.range_of(self.outline.inputs[member, name], self._options())
         else:
-            least, most = compute_bounds_on_expr(expression, ignore_missing=True)
+            least, most = compute_bounds_on_expr(expression)
             low, high = -math.inf if least is None else least, math.inf if most is None else most
         low = low if math.isfinite(low) else min(0, high - typical)
         high = high if math.isfinite(high) else max(typical, low) * math.sqrt(_SPAN)
@@ -102,6 +104,7 @@ class Surrogate:
         if answer.ending == "nodes" and answer.x is None:
             answer = solve_milp(milp, self._options(mip_max_improving_sols=1))
         self.iterations += answer.iterations
+        self.has_ray |= answer.ending == "unbounded"
         if answer.ending == "time" or (
             answer.ending == "nodes" and self.settings.node_limit <= _NODES
         ):
@@ -111,13 +114,14 @@ class Surrogate:
     def _milp(self, point: Point, is_elastic: bool) -> tuple[Milp, dict[Menu, int]]:
         """Also the first column of each menu's weights."""
         outline, milp = self.outline, self.outline.milp.copy()
-        tangents, goal = outline.tangents(point)
-        for column, slope in goal.items():
-            milp.cost[column] += slope
-        weights, soft = {}, list(tangents)
+        weights, soft = {}, list[Row]()
         for menu in self.menus:
             weights[menu] = len(milp.cost)
             soft += self._add_menu(milp, menu, is_elastic)
+        tangents, goal = outline.tangents(point)
+        soft += [*tangents, *outline.multiply_out(milp, point)]
+        for column, slope in goal.items():
+            milp.cost[column] += slope
         if is_elastic:
             milp.cost = [0.0] * len(milp.cost)
             soft = [_with_slack(milp, row) for row in soft]
