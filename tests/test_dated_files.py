@@ -115,6 +115,9 @@ def test_the_file_settles_open_dates(dates, more, start):
         ({"stock": "name,quantity (cases)\nMilk,4\n"}, 'counts the stock in "case"'),
         ({"stock": "sku,name,quantity\n0071,Brie,4\n"}, 'is that of "Milk"'),
         ({"stock": "name,quantity,expires,arrives\nMilk,4,2027-01-12,2027-01-13\n"}, "row 2: Milk expires before"),
+        ({"more": "parameters.periods = 2.5"}, "periods: 2.5 is not a whole number"),
+        ({"forecast": None}, "demand_rate and periods are missing. Give --column"),
+        ({"more": '[parameters]\nstock = "lots.csv"'}, "Put it at the top"),
         ({"more": "stock = 5"}, "give the path of a table, or a list of rows"),
     ],
 )  # fmt: skip

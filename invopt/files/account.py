@@ -11,7 +11,7 @@ from invopt.files.headers import Column, all_parameters
 from invopt.files.meanings import flag_for, likely_parameter
 from invopt.files.reading import listed
 from invopt.files.uses import Use
-from invopt.modelling.formulation import find_formulation, formulation_names
+from invopt.modelling.formulation import Formulation, find_formulation, formulation_names
 from invopt.modelling.units import time_unit_named
 
 _CODES = {"€": "EUR", "£": "GBP", "$": "USD", "₹": "INR", "¥": "JPY"}
@@ -128,6 +128,12 @@ def relabelled(uses: Mapping[str, Use], overrides: Mapping[str, Any]) -> Iterato
             )
 
 
+def _required(formulation: Formulation, given: Collection[str]) -> list[str]:
+    if formulation.is_dated:
+        return [] if "demand" in given else ["demand_rate", "periods"]
+    return [each.name for each in formulation.parameters if each.role == "required"]
+
+
 def lacking(
     formulations: set[str],
     uses: Mapping[str, Use],
@@ -139,8 +145,7 @@ def lacking(
     if not formulations or formulations - set(formulation_names()):
         return ""
     required = (
-        [p.name for p in find_formulation(name).parameters if p.role == "required"]
-        for name in sorted(formulations)
+        _required(find_formulation(name), {*uses, *constants}) for name in sorted(formulations)
     )
     names = min(
         ([n for n in each if n not in uses and n not in constants] for each in required), key=len

@@ -165,6 +165,12 @@ def _common_formulation(document: Mapping[str, Any]) -> Any:
 def _store_tables(
     document: Mapping[str, Any], path: Path, settings: Settings, reading: Reading
 ) -> StoreTables | None:
+    stated = document.get("parameters") or {}
+    for key in STORE_KEYS if settings.is_dated else ():
+        if isinstance(stated.get(key), str) and (
+            key != "stock" or is_table(split_sheet(Path(stated[key]))[0])
+        ):
+            raise InputError(f"{key} is no parameter here. Put it at the top, above [parameters].")
     if not (keys := [key for key in STORE_KEYS if key in document]):
         return None
     if not settings.is_dated:

@@ -180,7 +180,13 @@ def _table_of(
             convert(use, time_units)
             table.parameters[name] = _where_accepted(use, formulations)
     typed_law = ["demand_rate"] * ("demand" in context.settings.own.get("laws", ()))
-    table.lacks = lacking(set(formulations), uses, [*constants, *typed_law], unused, refusals)
+    table.lacks = lacking(
+        set(formulations),
+        uses,
+        [*constants, *typed_law, *context.given_elsewhere],
+        unused,
+        refusals,
+    )
     for name, use in data.items():
         values = _in_time_unit(use.values, time_units)
         (table.parameters if name in context.settings.decisions else table.data)[name] = values

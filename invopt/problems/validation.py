@@ -158,6 +158,8 @@ def validated(
             faults[name] = _fault(formulation, name, error)
     meant = {found for name in faults if (found := intended_name(formulation, name)) != name}
     valid = {name: value for name, value in plain.items() if name not in faults}
+    if formulation.is_dated:  # Its further checks take dates and lots in their checked form.
+        valid = _validator(formulation).validate_python(valid)
     return valid, [fault for name, fault in faults.items() if name in plain or name not in meant]
 
 

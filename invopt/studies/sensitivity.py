@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 STEPS = (-50, -25, 25, 50)
 _FOLLOWERS = ("rented_empty_time", "production_end", "production_restart")
 """Decisions that the balance of stock ties to the others."""
-_WHOLE_OR_FIXED = ("periods", "lead_time", "shelf_life", "order_multiple", "min_order_quantity")
+_WHOLE_OR_FIXED = ("lead_time", "shelf_life", "order_multiple", "min_order_quantity")
 """Of a dated item. They are changed only if they are asked for."""
 
 

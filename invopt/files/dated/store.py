@@ -58,7 +58,8 @@ class StoreTables:
     @property
     def gives(self) -> list[str]:
         """The parameters that the items need no column for."""
-        return ["stock" if kind == "stock" else "demand_rate" for kind in self.listings]
+        of_forecast = ["demand", "demand_rate"] * ("forecast" in self.listings)
+        return of_forecast + ["stock"] * ("stock" in self.listings)
 
     def defaults(self) -> dict[str, Any]:
         """A forecast by date or by day makes the periods days, unless something says otherwise."""
