@@ -133,7 +133,7 @@ def test_an_item_without_an_optimum_says_why(changes, words):
     "parameters",
     [
         {"demand_rate": 0.72, "order_cost": 25.2, "impatience": 0.0355, "unit_cost": 0.795, "holding_rate": 0.00047, "backorder_cost": 0.01, "lost_sale_cost": 0.88, "production_rate": 2.39, "order_multiple": 24, "shelf_life": 9},
-        {"demand_rate": 171.7926324116673, "order_cost": 5.985389156339023, "decay_rate": 0.07596842304392747, "unit_cost": 0.682773457321956, "holding_rate": 0.0016378029929677415, "lost_sale_cost": 0.3412624218681496, "production_rate": 502.21520524209603, "max_order_quantity": 1750},
+        {"demand_rate": 156.75242224199346, "order_cost": 15.657370787530253, "decay_rate": 0.01468878508577715, "unit_cost": 0.934398207329791, "holding_rate": 0.00084002487975809, "lost_sale_cost": 0.2056203687364185, "production_rate": 354.48754503296055},
     ],
 )  # fmt: skip
 def test_a_plant_that_is_best_left_idle_is_neither_infeasible_nor_failed(parameters):

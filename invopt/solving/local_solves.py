@@ -14,7 +14,7 @@ from invopt.engines.program import Lanes
 from invopt.engines.status import State, is_feasible, is_on_border, judged, violation_of
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import SHARES
-from invopt.numerics import MINOR, SHORTEST_STOCK, TINY, Array
+from invopt.numerics import MINOR, NOISE, SHORTEST_STOCK, TINY, Array
 from invopt.solving.compilation import CompiledCase, compiled
 from invopt.solving.runaways import Runaway, runaways
 from invopt.solving.starts import Layout, lay_out, relative_excess
@@ -139,9 +139,11 @@ def _trials(
         violation = violation_of(excess)
         value = np.nan_to_num(report.goal[:, 0], nan=np.inf, posinf=np.inf)
         error = np.nan_to_num(np.abs(finer.goal[:, 0] - value), nan=np.inf, posinf=np.inf)
-        deviation = np.maximum(
-            _deviation(case, report, finer), error / (np.abs(value) + lanes.size)
-        )
+        # Where a runaway orders nothing, its stock and its shares are only rounding.
+        is_void = quantities["order_quantity"] < NOISE * columns["scale.quantity"]
+        is_void &= flags & Runaway.LONG_CYCLE.value > 0
+        deviation = np.where(is_void, 0, _deviation(case, report, finer))
+        deviation = np.maximum(deviation, error / (np.abs(value) + lanes.size))
         deviation = np.nan_to_num(deviation, nan=1)
         room = (lanes.x - layout.own_lower[kept]) / lanes.typical
         on_border = is_on_border(excess[:, case.row_kinds == "case"], room[:, case.borders_case])
