@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from pyomo.core import Var
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from invopt.errors import InputError
@@ -85,7 +86,13 @@ class _View:
             raise AttributeError(name)
         return figures.totals[name] if listed is None else listed
 
-    __getattr__ = value_of
+    def __getattr__(self, name: str) -> Expr:
+        """For a function. Comparing plain numbers would not say how much room is left."""
+        value = self.value_of(name)
+        if name not in (*FLOWS, *self._figures.totals) or not isinstance(value, int | float):
+            return value
+        (variable := Var(initialize=value)).construct()
+        return variable
 
 
 def _over_periods(

@@ -23,7 +23,7 @@ _JUST_BELOW = 1 - 1e-6
 """A break's own quantity belongs to the tier above it."""
 _LEAST_KEPT = 1e-3
 """No order is made so large that it still meets a demand after more than this has decayed."""
-_WINDOW = (7, 40)
+_WINDOW = (7, 100)
 """The least and the most periods for which a lot without a date is followed on its own."""
 
 
@@ -100,9 +100,7 @@ class Periods:
         mean = {name: sum(each.values()) / len(each) for name, each in self.series.items()}
         demand = sum(self.most_demand.values()) / len(self.periods)
         keeping = mean["holding_cost"] + (1 - self.survival(1)) * mean["unit_cost"]
-        cycle = (
-            math.sqrt(2 * mean["order_cost"] / (demand * keeping)) if demand * keeping else math.inf
-        )
+        cycle = math.sqrt(2 * mean["order_cost"] / (demand * keeping)) if demand * keeping else 0
         gap = max(
             (b - a for a, b in pairwise([*self.deliveries, len(self.periods) + 1])), default=0
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import math
 from collections.abc import Callable, Iterator, Mapping
 from datetime import date
@@ -11,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.item_laws import Laws
 from invopt.modelling.laws import DecayLaw
@@ -150,7 +148,6 @@ def periods_of(
         survival=_survival(decay_of(structure, numbers)),
         start=start,
         days_each=_DAYS_EACH.get(given.get("time_unit", "day"), 1),
-        reserve=_reserve(structure, given, max(demand.values())),
     )
 
 
@@ -164,21 +161,6 @@ def _lots(given: Mapping[str, Any], shelf_life: float, count: int) -> Iterator[L
             expires = math.inf
         if periods := range(max(arrives, 1), int(min(expires, count)) + 1):
             yield Lot(f"stock {place}", periods, expires, int(born), lot["quantity"])
-
-
-def _reserve(structure: Structure, given: Mapping[str, Any], demand: float) -> float:
-    """A hundred times any number in a rule that could ask for more than sells."""
-    sizes = [0.0, *np.atleast_1d(given.get("order_quantity", 0)).tolist()]
-    costs = [cost for _, cost in parse_breaks(given.get("unit_cost_breaks", "0: 1e30"))]
-    may_pay = np.max(given.get("salvage_value", 0)) > min(np.min(given.get("unit_cost", 0)), *costs)
-    for rule in structure.rules:
-        if callable(rule.statement):
-            sizes.append(100 * demand)
-        elif may_pay or not rule.name.startswith("max_") or rule.name not in given:
-            for node in ast.walk(parse(rule.statement).tree):
-                value = getattr(node, "value", given.get(getattr(node, "id", "")))
-                sizes += [100 * max(abs(value), demand)] if isinstance(value, int | float) else []
-    return max(sizes)
 
 
 def lot_notes(stated: Mapping[str, Any], item: Periods) -> Iterator[str]:
