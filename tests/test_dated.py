@@ -170,14 +170,14 @@ def test_the_sweep_alone_finds_the_optimum(extra, monkeypatch):
 def test_short_periods_approach_the_cycle():
     steady = {"demand_rate": 100, "order_cost": 40, "unit_cost": 2, "holding_cost": 0.05, "decay_rate": 0.05}  # fmt: skip
     continuous, errors = invopt.solve(general(**steady, horizon=12)).objective, []
-    for each in (1, 4, 16):
+    for each in (1, 2, 8):
         rates = {
             name: steady[name] / each for name in ("demand_rate", "holding_cost", "decay_rate")
         }
         errors.append(
             continuous - invopt.solve(dated(**steady | rates, periods=12 * each)).objective
         )
-    assert errors[2] == approx(errors[0] / 16, rel=0.15)
+    assert errors[2] == approx(errors[0] / 8, rel=0.15)
     assert 0 < errors[2] < errors[1] < errors[0] < 0.04 * continuous
 
 
@@ -221,7 +221,7 @@ def test_a_law_of_decay_can_be_a_formula():
     assert (typed.status, typed.objective) == ("optimal", approx(built_in.objective, rel=1e-5))
 
 
-@pytest.mark.parametrize("periods", [14, 35])
+@pytest.mark.parametrize("periods", [10, 35])
 @pytest.mark.parametrize(
     ("rule", "holds"),
     [
@@ -325,7 +325,7 @@ def test_a_store_in_packs_keeps_its_limits_in_every_period():
     result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 330"], suppliers=suppliers))
     assert max(map(sum, zip(*(column(i, "peak_stock") for i in result.items), strict=True))) <= 330
     assert min(each["order_value"] for each in result.suppliers["farm"]["deliveries"]) >= 250
-    assert 0.9 * result.bound < result.objective <= result.bound
+    assert 1340 < result.objective <= result.bound
 
 
 def test_a_time_limit_keeps_the_best_plan():

@@ -56,7 +56,10 @@ def _read(file: Path, settings: Settings, reading: Reading) -> Loaded:
 
 
 def _read_one(file: Path, settings: Settings, encoding: str | None) -> Instance:
-    problem = _read(file, settings, Reading(encoding)).problem
+    return _only_item(file, _read(file, settings, Reading(encoding)).problem)
+
+
+def _only_item(file: Path, problem: object) -> Instance:
     if not isinstance(problem, Instance):
         raise InputError(
             f"{file}: this command takes one item, not several. Give an instance file."
@@ -195,8 +198,10 @@ def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output
     _check_output(output, _PICTURE_SUFFIXES, file)
     if kind not in KINDS:
         raise InputError(f'--kind: "{kind}" is no plot. Choose from {", ".join(KINDS)}.')
-    instance = _read_one(file, settings, encoding)
-    save(figure_of(KINDS[kind], solve_problem(instance)), output)
+    problem = _read(file, settings, Reading(encoding)).problem
+    if not getattr(problem, "is_dated", False):
+        problem = _only_item(file, problem)
+    save(figure_of(KINDS[kind], solve_problem(problem)), output)
 
 
 def report(

@@ -64,7 +64,7 @@ def result_row(result: Result) -> dict[str, Any]:
         )
     if result.current:
         row["saving"] = result.current["saving"]
-    if result.delivery:
+    if "every" in result.delivery:
         every = row["joins_every"] = result.delivery["every"]
         row["delivery_cycle"] = result.values["cycle_length"] / every if every else None
     row["case"], row["message"] = result.case or "", result.message

@@ -94,13 +94,20 @@ class Periods:
     def kept(self, lot: Lot, period: int) -> float:
         return self.survival(period - lot.born) if period < lot.expires else 0
 
+    def _mean(self, name: str) -> float:
+        return sum(self.series[name].values()) / len(self.periods)
+
+    @cached_property
+    def keeping_rate(self) -> float:
+        """Roughly what it costs to keep one period's demand for one period."""
+        each = self._mean("holding_cost") + (1 - self.survival(1)) * self._mean("unit_cost")
+        return each * sum(self.most_demand.values()) / len(self.periods)
+
     @cached_property
     def window(self) -> int:
         """Long enough that ordering again is cheaper than keeping stock for longer."""
-        mean = {name: sum(each.values()) / len(each) for name, each in self.series.items()}
-        demand = sum(self.most_demand.values()) / len(self.periods)
-        keeping = mean["holding_cost"] + (1 - self.survival(1)) * mean["unit_cost"]
-        cycle = math.sqrt(2 * mean["order_cost"] / (demand * keeping)) if demand * keeping else 0
+        rate = self.keeping_rate
+        cycle = math.sqrt(2 * self._mean("order_cost") / rate) if rate else 0
         gap = max(
             (b - a for a, b in pairwise([*self.deliveries, len(self.periods) + 1])), default=0
         )

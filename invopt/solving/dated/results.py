@@ -19,6 +19,7 @@ _ROW = (
 def blank_result(instance: Instance, status: Status, message: str = "") -> Result:
     sense = "maximize" if "price" in instance.parameters else "minimize"
     result = Result(instance.name, instance.formulation, status, message, sense=sense)
+    result.delivery = {"supplier": instance.supplier} if instance.supplier else {}
     result.instance, (result.time_unit, result.currency) = instance, labels_of(instance)
     return result
 

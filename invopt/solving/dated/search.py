@@ -18,6 +18,9 @@ from invopt.solving.dated.sweeping import Sweeping
 
 _SMALL_PERIODS, _SMALL_ORDERS = 20, 100
 """Plans with at most so many periods, and so many possible orders in all, are solved to the end."""
+_MOST_FOR_SIMPLEX = 12_000
+_DAYS_GAP = 1e-3
+"""Whole packs will cost far more than this."""
 _NODES, _SMALL_NODES = 300, 30_000
 """For each run of HiGHS, unless a time limit takes their place."""
 
@@ -32,28 +35,32 @@ class PlanSearch:
     deadline: float = field(init=False)
 
     def __post_init__(self) -> None:
-        self.deadline = time.monotonic() + (
-            math.inf if self.time_limit is None else self.time_limit
-        )
-        self.program = GroupProgram(self.group)
-        orders = sum(len(item.periods.deliveries) for item in self.group.items)
+        seconds = math.inf if self.time_limit is None else self.time_limit
+        self.deadline, self.program = time.monotonic() + seconds, GroupProgram(self.group)
+        items = [item.periods for item in self.group.items]
+        orders = sum(len(item.deliveries) for item in items)
         self.is_small = len(self.group.periods) <= _SMALL_PERIODS and orders <= _SMALL_ORDERS
+        self.is_lumpy = any(item.least_order or item.breaks for item in items)
+        """Whether packs, minimums or breaks make the whole program slow."""
+        self.tolerance = CLEARLY if self.is_small or len(items) == 1 else PROVED / 2
 
     def run(self) -> None:
-        items = [item.periods for item in self.group.items]
-        is_fixed = any("order_quantity" in each.parameters for each in self.group.instances)
-        is_lumpy = any(item.least_order or item.breaks for item in items)
-        is_short_of_time = self.time_limit is not None
-        if (is_lumpy or is_short_of_time) and not is_fixed:
+        fixed = ["order_quantity" in each.parameters for each in self.group.instances]
+        # Without lumps, HiGHS solves a whole store sooner than it picks the days alone.
+        sweeps_last = len(fixed) > 1 and not self.is_lumpy and self.time_limit is None
+        if not sweeps_last and not any(fixed):
             self._sweep()
-        is_worth_it = self.is_small or self.time_limit is not None or self.plan is None
-        if not self._is_done() and (is_worth_it or not is_lumpy):
+        if not self._is_done() and (self._is_worth_more() or not self.is_lumpy):
             self._solve_whole()
-        if not self._is_done() and not is_lumpy and not is_short_of_time and not is_fixed:
+        if self.plan and all(fixed):
+            self.bound = self.plan.net_cost
+        if not self._is_done() and sweeps_last and not any(fixed):
             self._sweep()
-        is_worth_it = self.is_small or self.time_limit is not None or self.plan is None
-        if not self._is_done() and is_worth_it and self.program.serve_in_turn():
+        if not self._is_done() and self._is_worth_more() and self.program.serve_in_turn():
             self._solve_whole()
+
+    def _is_worth_more(self) -> bool:
+        return self.is_small or self.time_limit is not None or self.plan is None
 
     @property
     def gap(self) -> float:
@@ -68,7 +75,7 @@ class PlanSearch:
         return time.monotonic() >= self.deadline
 
     def _is_done(self) -> bool:
-        is_closed = self.gap <= (3 * CLEARLY if self.is_small else PROVED)
+        is_closed = self.gap <= 2 * self.tolerance
         return is_closed or self.bound == math.inf or self.is_late()
 
     def _highs(self, milp: Milp, share: float = 1, **options: Any) -> Answer:
@@ -78,6 +85,8 @@ class PlanSearch:
             if self.plan and milp is self.program.milp
             else None
         )
+        if len(milp.cost) > _MOST_FOR_SIMPLEX and not any(milp.is_whole):
+            options["solver"] = "ipm"
         if self.time_limit is None:
             options["mip_max_nodes"] = _SMALL_NODES if self.is_small else _NODES
         else:
@@ -95,19 +104,18 @@ class PlanSearch:
     def _sweep(self) -> None:
         """The relaxed program picks the suppliers' days, and prices the limits."""
         relaxed = self.program.relaxed()
-        answer = self._highs(relaxed, 0.5, mip_rel_gap=PROVED * 5)
+        answer = self._highs(relaxed, 0.5, mip_rel_gap=_DAYS_GAP)
         if answer.x is not None and any(relaxed.is_whole):
             answer = solve_milp(relaxed.at_wholes_of(answer.x), {})
-        if self.bound < math.inf:
+        if answer.x is not None and not self.is_lumpy:
+            self._consider(self.group.follow(self.program.orders_at(answer.x)))
+        if self.bound < math.inf and (self.plan is None or not self._is_done()):
             for plan in Sweeping(self.program, answer.x, answer.duals).plans(self.is_late):
                 self._consider(plan)
 
     def _solve_whole(self) -> None:
-        is_hard = len(self.group.items) > 1 and not self.is_small
-        share = 1 if self.program.is_in_turn or is_hard else 0.6
-        answer = self._highs(
-            self.program.milp, share, mip_rel_gap=PROVED / 2 if is_hard else CLEARLY
-        )
+        share = 1 if self.program.is_in_turn else 0.6
+        answer = self._highs(self.program.milp, share, mip_rel_gap=self.tolerance)
         if answer.x is not None:
             # With its integers rounded, no order slips through a binary that is nearly 0.
             exact = solve_milp(self.program.milp.at_wholes_of(answer.x), {})

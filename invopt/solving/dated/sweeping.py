@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from invopt.modelling.periods import FLOWS
-from invopt.numerics import FEASIBLE, Array
-from invopt.solving.dated.groups import Plan
+from invopt.numerics import FEASIBLE, PROVED, Array
+from invopt.solving.dated.groups import Group, Plan
 from invopt.solving.dated.items import Orders
 from invopt.solving.dated.program import GroupProgram, RuleRow
 from invopt.solving.dated.sweep import Limit, Sweep
@@ -17,16 +18,16 @@ from invopt.solving.dated.sweep import Limit, Sweep
 _KINDS = 120
 _PRESSURES = (0.03, 0.3, 3, 1e3, 1e3, 1e3)
 """In each pass: the penalty for passing a shared limit, against what a unit of it costs to buy."""
-_STRICT = 1e5
+_STRICT, _LAST_PASSES = 1e5, 3
 
 
 class Sweeping:
-    """`x` solves the relaxed program, and `duals` price its rows. Without it, any day will do."""
+    """`x` solves the relaxed program, and `duals` price its rows. Time may leave none."""
 
     def __init__(self, program: GroupProgram, x: Array | None, duals: Array) -> None:
         if x is None:
             x, duals = np.zeros(len(program.milp.cost)), np.zeros(len(program.milp.row_lower))
-            x[[program.one, *program.delivers.values()]] = 1
+            x[[program.one, *(program.delivers[day] for day in _usual_days(program.group))]] = 1
         self.program, self.group, self.x = program, program.group, x.copy()
         self.charges = {
             r.row: -duals[r.row] for r in program.rules if r.period is None or r.owner is None
@@ -39,35 +40,52 @@ class Sweeping:
         for rule in program.rules:
             for item in set(self.place[rule.columns, 0].tolist()):
                 self.of_item[item].append(rule)
+        self.orders: list[Orders] = [{} for _ in self.group.items]
         self.turnover = float(np.abs(np.array(program.milp.cost) * x).sum()) or 1.0
 
     def plans(self, is_late: Callable[[], bool]) -> Iterator[Plan]:
-        """Until one keeps every rule."""
-        orders: list[Orders] = [{} for _ in self.group.items]
-        due = list(range(len(orders)))
+        """Until one keeps every rule, and then while using the room that is left gains."""
+        due, rules = list(range(len(self.orders))), self.program.rules
         for number, pressure in enumerate(_PRESSURES):
             for place in due:
                 if number and (is_late() or not any(map(self._excess, self.of_item[place]))):
                     continue
-                orders[place] = self._sweep(place, pressure, _KINDS // (8 if is_late() else 1))
-                flows = self.group.items[place].follow(orders[place]).days.flows
-                self.x[self.program.flows[place]] = [list(flows[name].values()) for name in FLOWS]
-            self._drop_empty_deliveries(orders)
-            yield (plan := self.group.follow(list(orders)))
+                self._take(place, self._sweep(place, pressure, _KINDS // (8 if is_late() else 1)))
+            yield (plan := self._plan())
             if plan.is_feasible or is_late():
-                return
-            for (
-                rule
-            ) in self.program.rules:  # A limit on the whole plan acts only through its charge.
+                break
+            for rule in rules:  # A limit on the whole plan acts only through its charge.
                 if rule.period is None and (excess := self._excess(rule)):
                     floor = 0.02 * self._unit_price(rule) * np.sign(excess)
                     self.charges[rule.row] = self.charges[rule.row] * 1.3 + floor * 4**number
             due.reverse()
+        self.charges = {rule.row: self.charges[rule.row] for rule in rules if rule.period is None}
+        is_linked = any(rule.owner is None and rule.period for rule in rules)
+        for _ in range(_LAST_PASSES * (plan.is_feasible and is_linked)):
+            for place in due:
+                if not is_late():
+                    self._take_if_better(place, self._sweep(place, _STRICT, _KINDS))
+            before, plan = plan, self._plan()
+            yield plan
+            if plan.net_cost > before.net_cost - PROVED * abs(before.net_cost):
+                break
 
-    def _drop_empty_deliveries(self, orders: list[Orders]) -> None:
-        days = self.group.deliveries(orders)
+    def _take(self, place: int, orders: Orders) -> float:
+        """Returns the item's net cost."""
+        self.orders[place], followed = orders, self.group.items[place].follow(orders)
+        self.x[self.program.flows[place]] = [list(followed.days.flows[n].values()) for n in FLOWS]
+        return followed.net_cost
+
+    def _take_if_better(self, place: int, orders: Orders) -> None:
+        cost = self._take(place, before := self.orders[place])
+        if self._take(place, orders) > cost or any(map(self._excess, self.of_item[place])):
+            self._take(place, before)
+
+    def _plan(self) -> Plan:
+        days = self.group.deliveries(self.orders)
         for day, column in self.program.delivers.items():
             self.x[column] = day in days
+        return self.group.follow(list(self.orders))
 
     def _excess(self, rule: RuleRow) -> float:
         columns, weights = rule.columns, rule.weights
@@ -104,3 +122,18 @@ class Sweeping:
             if self.x[program.delivers.get((supplier, period), program.one)] > 0.5
         ]
         return Sweep(item.periods, prices, days, limits, kinds).orders()
+
+
+def _usual_days(group: Group) -> Iterator[tuple[str, int]]:
+    """Each supplier comes at the economic interval of its items together, within their lives."""
+    for supplier in group.suppliers:
+        items = [group.items[place].periods for place in group.members(supplier)]
+        keeping = sum(item.keeping_rate for item in items)
+        fee = np.mean([group.fee(supplier, period) for period in group.periods])
+        interval = np.sqrt(2 * fee / keeping) if keeping else len(group.periods)
+        interval = max(min(interval, *(item.shelf_life for item in items)), 1)
+        for days in {tuple(item.deliveries) for item in items}:
+            last = -np.inf
+            for day, following in pairwise([*days, group.periods.stop]):
+                if following - last > interval:
+                    yield supplier, (last := day)
