@@ -4,11 +4,13 @@ import math
 from itertools import pairwise, product
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from helpers import general, outcome
 from pytest import approx
 
 import invopt
+from invopt.modelling.algebra import total
 
 SEASON = {
     "demand_rate": 20, "order_cost": 50, "unit_cost": 4, "holding_cost": 0.02, "decay_rate": 0.01,
@@ -181,3 +183,9 @@ def test_a_plans_own_times_buy_no_extra_pack(extra):
     lengths = [cycle["cycle_length"] for cycle in result.schedule]
     again = invopt.solve(item.changed(cycles=len(lengths), cycle_length=lengths))
     assert again.objective == approx(result.objective, rel=1e-9)
+
+
+def test_the_order_costs_of_a_long_horizon_do_not_nest_too_deep():
+    model = pyo.ConcreteModel()
+    model.cost = pyo.Param(initialize=3, mutable=True)
+    assert pyo.value(total([2 * model.cost] * 2000)) == 12000

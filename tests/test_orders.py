@@ -268,6 +268,13 @@ def test_limits_stop_a_gain_on_write_offs(changes, objective):
     assert invopt.solve(item).objective == approx(objective)
 
 
+def test_a_plant_that_no_price_pays_and_that_must_start_often_sells_nothing():
+    plant = {"demand_rate": 3.55, "price_slope": 1.374, "production_rate": 5.27, "shelf_life": 14}
+    costs = {"order_cost": 87.09, "unit_cost": 2.669, "holding_rate": 0.00084}
+    result = invopt.solve(general(**plant, **costs, decay_rate=0.0126))
+    assert result.objective == approx(-87.09 / 14)
+
+
 def test_a_runaway_that_only_a_coarse_quadrature_favours_gives_no_warning():
     result = invopt.solve(general(**PLAIN, production_rate=101, decay_rate=0.05, cycle_multiple=1))
     assert (result.objective, result.warnings) == (approx(202.3021335), [])

@@ -14,6 +14,9 @@ from invopt.numerics import TINY_IN_MODEL
 Expr: TypeAlias = Any
 """A number, an array of them, or a Pyomo parameter, variable or expression."""
 
+_LONGEST_SUM = 64
+"""Pyomo nests a sum of parameters one level deeper with each term, so long ones are halved."""
+
 
 def is_zero(expr: Expr) -> bool:
     """True for the plain number 0, which stands for a part that the user left out."""
@@ -21,7 +24,10 @@ def is_zero(expr: Expr) -> bool:
 
 
 def total(terms: Iterable[Expr]) -> Expr:
-    return sum(term for term in terms if not is_zero(term))
+    present = [term for term in terms if not is_zero(term)]
+    if len(present) > _LONGEST_SUM:
+        return total(present[: len(present) // 2]) + total(present[len(present) // 2 :])
+    return sum(present)
 
 
 def product(*factors: Expr) -> Expr:

@@ -21,6 +21,8 @@ from invopt.numerics import NOISE
 
 RowKind = Literal["physics", "case", "fixed", "rule", "usage"]
 
+_LEAST_TURNOVER = 1e-3
+
 
 class Row(NamedTuple):
     """left <= right, or left == right."""
@@ -173,6 +175,10 @@ class Model:
         """Tie the level at the end of one phase to the level at the start of the next."""
         # Against the cycle's turnover, the two cannot be reconciled by shrinking it to nothing.
         turnover = cycle.order_quantity + total(phase.demanded() for phase in cycle.phases)
+        # A price can end all demand, and the row must still have a slope there.
+        if self.structure.has("a response to price"):
+            usual_rate = self.number("scale.quantity") / self.number("scale.time")
+            turnover += _LEAST_TURNOVER * usual_rate * cycle.length
         self.add(Row(1 + 4 * ratio(before - after, turnover), 1, True, "physics", name))
 
     def repeats(

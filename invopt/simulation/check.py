@@ -89,9 +89,8 @@ def _deviations(result: Result, simulation: Simulation) -> Iterator[tuple[float,
         "price" in result.values
         and max(simulated["revenue_rate"], result.values["revenue_rate"]) < NOISE * rate
     ):
-        is_empty = (
-            max(units, result.values["order_quantity"]) * result.values["price"] < NOISE * gross
-        )
+        ordered = max(units, result.values["order_quantity"]) * result.values["orders_per_time"]
+        is_empty = ordered * result.values["price"] < NOISE * rate
         if is_empty:
             simulated, units = (
                 {name: simulated[name] for name in ("objective", "cost_rate")},
