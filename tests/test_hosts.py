@@ -335,6 +335,7 @@ def test_multiples_of_a_cycle_with_cost_breaks_match_enumeration():
     model.times = pyo.Var(range(3), within=pyo.Integers, bounds=(1, 2))
     for i, tie in model.same.items():
         tie.set_value(model.shop[i].cycle_length == model.times[i] * model.cycle)
+    model.goal.expr += 30 / model.cycle
     solve(enumerated := model.clone())
     solve(model, options={"enumeration_limit": 1})
     assert model.goal() == approx(enumerated.goal(), rel=1e-8)

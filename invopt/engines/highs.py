@@ -58,6 +58,15 @@ class Milp:
         self.row_upper.append(upper)
         return len(self.row_lower) - 1
 
+    def between(self, count: int) -> list[int]:
+        """Columns for so many weights, of which only two neighbours may be above 0."""
+        weights = [self.column(0, 1) for _ in range(count)]
+        for cut in range(1, count - 1):
+            is_above = self.column(0, 1, whole=True)
+            self.row(dict.fromkeys(weights[cut + 1 :], 1.0) | {is_above: -1}, upper=0)
+            self.row(dict.fromkeys(weights[cut:], 1.0) | {is_above: -1}, lower=0)
+        return weights
+
     def multiply(self, product: int, whole: int, other: int, ends: tuple[float, float]) -> None:
         """Make one column the product of a bounded integer and another, which lies within `ends`.
 

@@ -22,11 +22,11 @@ def spread(counts: Sequence[int]) -> list[int]:
     return sorted({max(most >> halvings, 1) for halvings in range(most.bit_length())})
 
 
-def closer(counts: Sequence[int], best: int) -> list[int] | None:
-    """Between the best and its neighbours on offer, or beyond it. None if they are next to it."""
-    if best + 1 in counts and (best - 1 in counts or best == 1):
+def closer(counts: Sequence[int], best: int, width: int) -> list[int] | None:
+    """Counts near the best, and towards the next on offer. None if all within `width` were."""
+    if all(count in counts for count in range(max(best - width, 1), best + width + 1)):
         return None
     below = max((count for count in counts if count < best), default=0)
     above = min((count for count in counts if count > best), default=2 * best + 4)
     thirds = (round(best + (end - best) * k / 3) for end in (below, above) for k in (1, 2))
-    return sorted({best - 1, best, best + 1, *thirds} - {0})
+    return sorted({*range(max(best - width, 1), best + width + 1), *thirds} - {0})

@@ -7,9 +7,10 @@ from typing import Any
 
 from pyomo.opt import TerminationCondition as Condition
 
-from invopt.embedding.solver.outline import Outline, Row
+from invopt.embedding.solver.outline import Outline
 from invopt.embedding.solver.settings import Settings
 from invopt.embedding.solver.solution import Outcome
+from invopt.embedding.solver.stand_ins import Row
 from invopt.embedding.solver.statement import Statement
 from invopt.engines.highs import Milp, solve_milp
 from invopt.numerics import CLEARLY, FEASIBLE, NOISE, Array

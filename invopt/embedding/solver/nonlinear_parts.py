@@ -129,13 +129,14 @@ def _doubts(search: HostSearch, best: Attempt) -> Iterator[str]:
 
 def _move_counts(search: HostSearch, best: Attempt | None, spread_out: set[int]) -> bool:
     """The numbers of cycles on offer are only a search limit. Returns whether any has moved."""
-    has_moved = False
-    for member in filter(is_movable, search.host.members):
+    has_moved, movable = False, list(filter(is_movable, search.host.members))
+    width = 1 if len(movable) == 1 else 4  # Several may have to trade counts with each other.
+    for member in movable:
         counts = None
         if best and best.outcome <= State.RUNAWAY:
             choice = search.layout.choice_of(member, best.lanes.inputs[0])
             if choice and choice.case.is_stocked:
-                counts = closer(member.about.counts, choice.case.cycles)
+                counts = closer(member.about.counts, choice.case.cycles, width)
         elif id(member.block) not in spread_out:
             spread_out.add(id(member.block))
             counts = spread(member.about.counts)

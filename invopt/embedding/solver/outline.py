@@ -4,37 +4,27 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from invopt.embedding.solver.expressions import is_linear, spare_variable, terms_of, translated
+from invopt.embedding.solver.expressions import is_linear, terms_of, translated
 from invopt.embedding.solver.layout import Point, Selection
+from invopt.embedding.solver.stand_ins import Row, StandIns
 from invopt.embedding.solver.statement import Member, Option, Statement, Within
 from invopt.engines.from_pyomo import Translator
 from invopt.engines.highs import Milp, solve_milp
 from invopt.engines.program import Program
 from invopt.numerics import Array
 
-_MOST_STEPS = 1000
 _GUESSED_M = 1e4
 """Times a row's own size, where its variables have no bounds."""
-
-
-class Row(NamedTuple):
-    terms: dict[int, float]
-    lower: float
-    upper: float
-    within: Within = ()
-    curve: int | None = None
-    """The place of its nonlinear part."""
-    source: Any = None
 
 
 class Outline:
@@ -52,7 +42,7 @@ class Outline:
         self._columns: dict[int, int] = {}
         self._symbols: dict[int, Any] = {}
         self._curves: list[Any] = []
-        self._products: list[tuple[int, int, int]] = []
+        self.stand_ins = StandIns(part, self.column)
         self._translator = Translator(self._symbol)
 
         for fork in part.forks:
@@ -105,7 +95,7 @@ class Outline:
             if is_linear(expression):
                 linear.append(expression)
             else:
-                for term in map(self._without_products, terms_of(expression)):
+                for term in map(self.stand_ins.replace, terms_of(expression)):
                     (linear if is_linear(term) else curved).append(term)
         form = generate_standard_repn(
             linear[0] if len(linear) == 1 else sum(linear), quadratic=False
@@ -116,37 +106,6 @@ class Outline:
             return terms, None
         self._curves.append(translated(self._translator, sum(curved), source))
         return terms, len(self._curves) - 1
-
-    def _without_products(self, term: Any) -> Any:
-        """With a variable for each product that has a bounded integer factor, if all have."""
-        if pyo.polynomial_degree(term) != 2:
-            return term
-        form = generate_standard_repn(term)
-        pairs = [sorted(pair, key=self._span) for pair in form.quadratic_vars]
-        if any(self._span(whole) > _MOST_STEPS for whole, _ in pairs):
-            return term
-        products = [spare_variable() for _ in pairs]
-        for product, (whole, other) in zip(products, pairs, strict=True):
-            self._products.append((self.column(product), self.column(whole), self.column(other)))
-        parts = zip(
-            (*form.linear_coefs, *form.quadratic_coefs), (*form.linear_vars, *products), strict=True
-        )
-        return form.constant + sum(coefficient * variable for coefficient, variable in parts)
-
-    def _span(self, variable: Any) -> float:
-        low, high = self.part.bounds_of(variable)
-        return high - low if variable.is_integer() else math.inf
-
-    def multiply_out(self, milp: Milp, point: Point) -> Iterator[Row]:
-        """Tie each product to its factors: exactly, or by a tangent if one has no bounds."""
-        lower, upper = milp.tightened_bounds() if self._products else (np.zeros(0),) * 2
-        for product, whole, other in self._products:
-            if math.isfinite(upper[other] - lower[other]):
-                milp.multiply(product, whole, other, (lower[other], upper[other]))
-            else:
-                first, second = self.value_at(point, whole), self.value_at(point, other)
-                terms = _added({product: -1, whole: second}, {other: first})
-                yield Row(terms, first * second, first * second)
 
     def _symbol(self, leaf: Any) -> Any:
         if leaf.is_fixed():

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ from pyomo.repn import generate_standard_repn
 from invopt.embedding.solver.expressions import is_linear
 from invopt.embedding.solver.layout import Point, Selection
 from invopt.embedding.solver.menus import Menu, Sample, fill, ranges_of
-from invopt.embedding.solver.outline import Outline, Row
+from invopt.embedding.solver.outline import Outline
 from invopt.embedding.solver.settings import Settings
+from invopt.embedding.solver.stand_ins import Row
 from invopt.embedding.solver.statement import Member
 from invopt.engines.highs import Answer, Milp, solve_milp
 from invopt.numerics import FEASIBLE, MINOR, Array
@@ -119,7 +121,7 @@ class Surrogate:
             weights[menu] = len(milp.cost)
             soft += self._add_menu(milp, menu, is_elastic)
         tangents, goal = outline.tangents(point)
-        soft += [*tangents, *outline.multiply_out(milp, point)]
+        soft += [*tangents, *outline.stand_ins.rows(milp, partial(outline.value_at, point))]
         for column, slope in goal.items():
             milp.cost[column] += slope
         if is_elastic:
@@ -152,15 +154,10 @@ class Surrogate:
             values = {weight: each.variables.get(name, 0) for weight, each in samples.items()}
             yield Row(values | {milp.column(-math.inf, whole=True): -1}, 0, 0)
         for place, (name, grid) in enumerate(zip(member.inputs, menu.grid, strict=True)):
-            at = {value: milp.column(0, 1) for value in grid}
+            at = dict(zip(grid, milp.between(len(grid)), strict=True))
             for value, share in at.items():
                 weights = {c: 1.0 for c, each in samples.items() if each.inputs[place] == value}
                 milp.row(weights | {share: -1}, 0, 0)
-            shares = list(at.values())
-            for cut in range(1, len(shares) - 1):  # Only two neighbours may have a share.
-                is_above = milp.column(0, 1, whole=True)
-                milp.row(dict.fromkeys(shares[cut + 1 :], 1.0) | {is_above: -1}, upper=0)
-                milp.row(dict.fromkeys(shares[cut:], 1.0) | {is_above: -1}, lower=0)
             mean = {share: value for value, share in at.items()} | {
                 outline.inputs[member, name]: -1
             }
