@@ -273,6 +273,7 @@ def test_salvage_above_cost_has_no_optimum():
         ({"order_cost": [1, 2]}, "order_cost: 2 entries for 14 periods"),
         ({"lead_time": 1.5}, "lead_time: 1.5 is not a whole number of periods"),
         ({"delivery_days": ["Mon"]}, "delivery_days has no effect without start"),
+        ({"start": "Mon 5 Jan 2027"}, "wrong weekday: that is a Tuesday"),
         ({"start": "03/04/2027"}, "could be 4 March or 3 April"),
         ({"start": "2027-01-04", "delivery_days": "Mon, Thr"}, '"thr", which is no weekday'),
         ({"stock": [{"quantity": 3, "expiers": 2}]}, 'lot 1 with the unknown key "expiers"'),
@@ -333,6 +334,7 @@ def test_a_time_limit_keeps_the_best_plan():
         dated(**FRESH | {"demand": FORTNIGHT * 4}, order_multiple=12), time_limit=1e-6
     )
     assert result.status == "feasible"
+    assert result.objective < result.proof["bound"] <= 0.9 * 4 * sum(FORTNIGHT) + 1e-6
     assert -result.objective == approx(
         walked(result.instance.parameters, column(result, "order_quantity"))[0]
     )
@@ -372,3 +374,55 @@ def test_the_depot_sells_what_the_shops_order(capsys):
     assert column(depot, "sold") == approx(ordered, abs=1e-5)
     assert model.cost() == approx(depot.objective + sum(shop.objective for shop in shops))
     assert f"{model.cost():.2f}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("given", "orders"),
+    [
+        ({"demand": [10] * 3, "shelf_life": 5, "stock": [{"quantity": 20, "expires": 1}], "max_spoiled_fraction": 0.05}, 180),
+        ({"demand": [3], "min_cost": 60}, 55),
+        ({"demand": [10], "shelf_life": 1, "min_spoiled_fraction": 0.8}, 50),
+        ({"demand": [4, 0], "salvage_value": 0.2, "min_average_stock": 40}, 44),
+        ({"demand": [3], "salvage_value": 3, "shelf_life": 1, "max_spoiled_fraction": 0.95}, 60),
+        ({"demand": [4, 0], "min_orders_per_time": 0.6}, 4.004),
+        ({"demand": [1], "order_cost": 0, "order_multiple": 5, "max_lost": 2}, 5),
+        ({"demand": [3, 10, 1], "order_cost": 0, "max_order_quantity": 15, "unit_cost_breaks": "10: 0.8"}, 14),
+    ],
+)  # fmt: skip
+def test_a_rule_may_ask_for_far_more_than_sells(given, orders):
+    result = invopt.solve(dated(**{"order_cost": 5, "unit_cost": 1} | given))
+    assert result.status == "optimal"
+    assert sum(column(result, "order_quantity")) == approx(orders, rel=1e-10)
+    assert all(units == 0 or units > 1e-3 for units in column(result, "order_quantity"))
+
+
+@pytest.mark.parametrize(("least", "pack", "profit"), [(60, None, 12), (60, 6, 9), (30, 6, 38.4)])
+def test_a_minimum_order_value_counts_the_cost_break(least, pack, profit):
+    item = dated(supplier="farm", demand=[9], unit_cost=2.5, price=8, unit_cost_breaks="12: 0.7")
+    store = invopt.Portfolio(
+        [item.changed(order_multiple=pack)], suppliers={"farm": {"min_order_value": least}}
+    )
+    assert invopt.solve(store).objective == approx(profit)
+
+
+@pytest.mark.parametrize("time_limit", [None, 1e-6])
+def test_a_heavy_store_rounds_its_days(time_limit, monkeypatch):
+    items = [dated(supplier="farm", **FRESH | {"order_cost": 1, "order_multiple": 6})] * 3
+    store = invopt.Portfolio(
+        items, ["sum(peak_stock) <= 200"], suppliers={"farm": {"order_cost": 30}}
+    )
+    monkeypatch.setattr(search, "_SMALL_PERIODS", 0)
+    chosen = invopt.solve(store)
+    monkeypatch.setattr(search, "_MOST_WITH_LIMITS", 0)
+    rounded = invopt.solve(store, time_limit=time_limit)
+    assert rounded.constraints["sum(peak_stock) <= 200"]["slack"] >= 0
+    assert (0.75 if time_limit else 0.95) * chosen.objective < rounded.objective <= chosen.bound
+
+
+def test_doubtful_data_get_a_warning():
+    late = dated(**FRESH, stock=[{"quantity": 1, "expires": 200}])
+    warnings = " ".join(
+        invopt.solve(invopt.Portfolio([late, late.changed(unit_cost=None)])).warnings
+    )
+    assert "expires in period 200, which is later than shelf_life" in warnings
+    assert "alone have no unit_cost, so they cost nothing: item 2" in warnings

@@ -296,3 +296,13 @@ def test_sensitivity_scales_a_list_as_a_whole():
     assert row["objective"] == approx(invopt.solve(more).objective)
     assert row["regret"] == approx(row["objective"] - kept.objective)
     assert invopt.sensitivity(item, ["shelf_life"], [50])["status"].tolist() == ["invalid"]
+
+
+def test_goods_on_order_in_a_column_of_their_own_get_a_warning(tmp_path):
+    (tmp_path / "stock.csv").write_text("name,On hand,On order\nmilk,4,24\n")
+    (tmp_path / "shop.toml").write_text(
+        'formulation = "dated"\nstock = "stock.csv"\n'
+        '[[items]]\nname = "milk"\nparameters = { demand = [5, 5], order_cost = 1 }\n'
+    )
+    warnings = invopt.solve(invopt.load(tmp_path / "shop.toml")).warnings
+    assert any('"On order" is not used' in each for each in warnings)

@@ -14,7 +14,10 @@ from invopt.numerics import FEASIBLE
 from invopt.problems.dated import period_count
 from invopt.problems.instance import Instance, rebuilt
 from invopt.problems.result import Result
+from invopt.solving.dated.groups import Group
 from invopt.solving.dated.items import DatedItem, constraint_of
+from invopt.solving.dated.program import GroupProgram
+from invopt.solving.dated.reach import reach_of
 from invopt.solving.dated.results import blank_result, result_of_plan
 
 _RESERVE = 2
@@ -37,7 +40,8 @@ def dated_block(instance: Instance, parameters: Mapping[str, Any]) -> Any:
     instance = instance.changed(**plain)
 
     periods = DatedItem.of(instance).periods
-    item = DatedItem.of(instance, _RESERVE * sum(periods.demand.values()))
+    asked = reach_of(GroupProgram(Group([instance]))).reserve
+    item = DatedItem.of(instance, asked + _RESERVE * sum(periods.demand.values()))
     block = pyo.Block(concrete=True)
     block.periods = pyo.RangeSet(period_count(instance.parameters))
     stated = dict(enumerate(demand, 1)) if demand else periods.demand

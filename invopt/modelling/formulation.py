@@ -77,7 +77,7 @@ class Formulation:
         decays = (p.name for law in installed() if law.kind == "decay" for p in law.declared())
         prices = [name for name, parameter in self.declared.items() if parameter.sets_price]
         return {
-            "a decay": list(decays),
+            "a decay": [name for name in decays if name in self.declared or not self.is_dated],
             "a response to price": prices,
             "a price": ["price", "price_points", *prices],
         }

@@ -15,6 +15,7 @@ from invopt.modelling.algebra import Expr
 from invopt.modelling.expressions import evaluate, parse
 from invopt.modelling.periods import FLOWS, Periods
 from invopt.modelling.structure import Rule, Usage
+from invopt.modelling.vocabulary import SHARES
 
 
 class Relation(NamedTuple):
@@ -131,13 +132,16 @@ def relations(rule: Rule, figures: Figures) -> Iterator[Relation]:
 
 
 def _sides(left: ast.expr, right: ast.expr, view: _View, figures: Figures) -> tuple[Expr, Expr]:
-    """A limit on the share that spoils is multiplied out, which makes it linear."""
-    is_share = [getattr(side, "id", "") == "spoiled_fraction" for side in (left, right)]
+    """A limit on a share is multiplied out, which makes it linear."""
+    sides = left, right
+    names = [getattr(side, "id", "") for side in sides]
+    if (share := next((name for name in names if name in SHARES), None)) is None:
+        return evaluate(left, view.value_of), evaluate(right, view.value_of)
+    part = figures.total({"fill_rate": "sold", "lost_fraction": "lost"}.get(share, "spoiled"))
+    whole = figures.received if share == "spoiled_fraction" else sum(figures.item.demand.values())
     first, second = (
-        figures.total("spoiled")
-        if is_this
-        else evaluate(side, view.value_of) * (figures.received if any(is_share) else 1)
-        for side, is_this in zip((left, right), is_share, strict=True)
+        part if name == share else evaluate(side, view.value_of) * whole
+        for side, name in zip(sides, names, strict=True)
     )
     return first, second
 

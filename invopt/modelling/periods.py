@@ -141,8 +141,10 @@ class Periods:
             return []
         steps, tiers, base = [(0.0, self.series["unit_cost"][period]), *self.breaks], [], 0.0
         for (start, cost), (end, after) in pairwise([*steps, (self.largest_order[period], 0)]):
-            is_dearer = after > cost and not self.is_incremental
-            least, most = max(start, self.least_order), end * (_JUST_BELOW if is_dearer else 1)
+            least, most = max(start, self.least_order), end
+            if end < self.largest_order[period] and not self.is_incremental:
+                most = end * _JUST_BELOW
+                most = self.pack * math.floor(most / self.pack) if self.pack else most
             tiers += [Tier(least, most, base, cost)] * (least <= most)
             base += (cost - after) * end * self.is_incremental
         return tiers

@@ -130,6 +130,10 @@ def periods_of(
     days = given.get("delivery_days", WEEKDAYS)
     first_day = start.weekday() if start else 0
     breaks = parse_breaks(given["unit_cost_breaks"]) if "unit_cost_breaks" in given else []
+    texts = (rule.statement for rule in structure.rules if isinstance(rule.statement, str))
+    # Where orders are counted, one of nothing must not count.
+    is_counted = any("orders_per_time" in text for text in texts)
+    token = is_counted * 1e-3 * (max(demand.values()) or 1)
     return Periods(
         demand=demand,
         most_demand=demand,
@@ -142,7 +146,7 @@ def periods_of(
         lead_time=lead_time,
         sells_freshest=given.get("sold_first") == "freshest",
         pack=given.get("order_multiple", 0),
-        least_order=max(given.get("min_order_quantity", 0), given.get("order_multiple", 0)),
+        least_order=max(given.get("min_order_quantity", 0), given.get("order_multiple", 0), token),
         breaks=breaks,
         is_incremental=given.get("unit_cost_break_kind") == "incremental",
         survival=_survival(decay_of(structure, numbers)),
@@ -170,3 +174,9 @@ def lot_notes(stated: Mapping[str, Any], item: Periods) -> Iterator[str]:
             is_late = _period_of(lot.get("arrives", 1), stated) > len(item.periods)
             why = "arrives after the last period" if is_late else "expired before the first period"
             yield f"Lot {place}, of {lot['quantity']:g} units, {why} and is left out."
+    for lot in item.given_lots:
+        if lot.periods[0] + item.shelf_life <= lot.expires < math.inf:
+            yield (
+                f"Lot {lot.name.split()[1]}, of {lot.quantity:g} units, expires in period "
+                f"{lot.expires:g}, which is later than shelf_life allows. Check its date."
+            )

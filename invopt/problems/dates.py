@@ -47,6 +47,11 @@ def date_in(value: Any, order: Order | None = None) -> date:
         readings = [[year, second, first]] * (order != "month first")
         readings += [[year, first, second]] * (order != "day first")
     dates = set(filter(None, map(_date, readings)))
+    weekdays = {_place(word, _DAY_NAMES) for word in re.findall(r"[^\W\d_]{3,}", text.lower())}
+    if dates and weekdays - {None}:
+        if not (fitting := {each for each in dates if each.weekday() in weekdays}):
+            raise ValueError(f"names the wrong weekday: that is a {min(dates):%A}")
+        dates = fitting
     if len(dates) > 1:
         both = " or ".join(f"{each.day} {each:%B}" for each in sorted(dates))
         raise AmbiguousDateError(f"could be {both}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from invopt.errors import InputError, shown, some_of
+from invopt.errors import InputError, first_few, shown, some_of
 from invopt.modelling.expressions import constant_value, names_in, parse
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint
@@ -90,6 +90,7 @@ class Portfolio:
             raise InputError(*some_of(faults))
         self.items = tuple(members)
         self.is_dated = _are_dated(members)
+        self.notes += _gaps_in_money(members) if self.is_dated else []
         self.notes += supplier_notes(self.suppliers, members)
         time_units, currencies = (
             sorted(set(labels) - {""}) for labels in zip(*map(labels_of, members), strict=True)
@@ -156,6 +157,16 @@ def _are_dated(items: Sequence[Instance]) -> bool:
         )
         raise InputError(f"items: {found}. Give all the same formulation, start and periods.")
     return "cycles" not in calendars
+
+
+def _gaps_in_money(items: Sequence[Instance]) -> Iterator[str]:
+    """An empty cell is easily missed, and makes goods free or worthless."""
+    for name, effect in (("unit_cost", "cost nothing"), ("price", "earn nothing")):
+        lacking = [
+            i.name or f"item {n}" for n, i in enumerate(items, 1) if name not in i.parameters
+        ]
+        if 0 < len(lacking) < len(items):
+            yield f"These alone have no {name}, so they {effect}: {first_few(lacking)}."
 
 
 def limits_of(portfolio: Portfolio) -> tuple[SharedLimit, ...]:

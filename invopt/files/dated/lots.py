@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections import defaultdict
 from dataclasses import dataclass
@@ -79,6 +80,12 @@ def _tell(listing: Listing) -> None:
         listing.account.append("No column says when a lot expires, so each arrives fresh.")
     listing.tell_columns(listing.others())
     lacking = [role for role in _MOMENTS if role not in listing.columns]
+    for column in listing.others():
+        if re.search(r"on.?order|in.?transit|incoming|on.?(its|the).?way", column.heading, re.I):
+            listing.notes.append(
+                f'the column "{column.heading}" is not used, so those goods would be ordered '
+                "again. Give each order a row of its own, with the date on which it arrives."
+            )
     for column in listing.others() if lacking else ():
         if column.key.startswith(("exp", "arr")) or any(map(is_date, column.cells[:50])):
             flags = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -27,20 +28,20 @@ class Group:
     instances: Sequence[Instance]
     suppliers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     limits: Sequence[SharedLimit] = ()
+    reserve: float = 0
+    """How much more than it could sell an item may order."""
 
     @cached_property
     def items(self) -> list[DatedItem]:
-        return [DatedItem.of(each, self._reserve(each)) for each in self.instances]
+        return [DatedItem.of(each, self.reserve + self._to_fill(each)) for each in self.instances]
 
-    def _reserve(self, instance: Instance) -> float:
-        """What a minimum order value, or a shared limit from below, may make it order."""
-        costs = instance.parameters.get("unit_cost", 0)
-        costs = [
-            c for c in (costs if isinstance(costs, list) else [costs]) if type(c) is float and c
-        ]
-        value = self.suppliers.get(instance.supplier, {}).get("min_order_value", 0)
-        floors = (10 * abs(e.limit) for e in self.limits if e.is_equality or e.limit < 0)
-        return float(max([2 * value / min(costs, default=1), *floors]))
+    def _to_fill(self, instance: Instance) -> float:
+        """The most units that it takes to reach its supplier's minimum order value."""
+        if not (value := self.suppliers.get(instance.supplier, {}).get("min_order_value")):
+            return 0
+        item = DatedItem.of(instance).periods
+        costs = [*item.series["unit_cost"].values(), *(cost for _, cost in item.breaks)]
+        return float(value / min(filter(None, costs), default=math.inf))
 
     @property
     def periods(self) -> range:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from invopt.errors import InputError
 from invopt.modelling.formulation import DatedFormulation
 from invopt.modelling.period_rules import Figures, Relation, relations
 from invopt.modelling.periods import FLOWS, Periods
-from invopt.numerics import FEASIBLE, MINOR
+from invopt.numerics import FEASIBLE
 from invopt.problems.dated import decay_of, periods_of
 from invopt.problems.instance import Instance, model_of
 from invopt.simulation.day_by_day import Days, follow
@@ -39,33 +38,8 @@ class DatedItem:
     @classmethod
     def of(cls, instance: Instance, reserve: float = 0) -> DatedItem:
         periods = periods_of(*model_of(instance), instance.parameters)
-        asked = max(reserve, *cls(instance, periods)._asked_for())
-        return cls(instance, replace(periods, reserve=asked))
-
-    def _asked_for(self) -> Iterator[float]:
-        """The sizes of order that its rules may call for, whatever it can sell."""
-        item = self.periods
-        yield max(self.instance.parameters.get("order_quantity", [0]))
-        if not model_of(self.instance)[0].rules:
-            return
-        cheapest = min([*item.series["unit_cost"].values(), *(cost for _, cost in item.breaks)])
-        pays_to_waste = max(item.series["salvage_value"].values()) > cheapest
-        life = range(int(min(item.shelf_life - 1, item.window)))
-        kept = max(math.prod(map(item.survival, life)), MINOR)
-        for none, one in zip(*(self._excesses(units, cheapest) for units in (0, 1)), strict=False):
-            if one != none and (none > 0 or pays_to_waste):
-                yield 2 * abs(none / (one - none)) / kept
-
-    def _excesses(self, units: float, unit_cost: float) -> list[float]:
-        """Of each rule, if all demand is met and so many units more are bought and kept."""
-        flows = {name: dict.fromkeys(self.periods.periods, float(units)) for name in FLOWS}
-        flows["order_value"] = dict.fromkeys(self.periods.periods, units * unit_cost)
-        flows |= {"sold": dict(self.periods.demand), "lost": dict.fromkeys(flows["lost"], 0.0)}
-        figures = Figures(self.periods, flows, (0.0, 0.0), self.given)
-        try:
-            return [pyo.value(each.left - each.right) for _, each in self.rules(figures)]
-        except (ArithmeticError, ValueError):  # It is not linear, and will be refused.
-            return []
+        fixed = max(instance.parameters.get("order_quantity", [0]))
+        return cls(instance, replace(periods, reserve=max(reserve, fixed)))
 
     @property
     def _formulation(self) -> DatedFormulation:

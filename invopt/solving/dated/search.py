@@ -7,18 +7,21 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from invopt.engines.highs import Answer, Milp, solve_milp
+from invopt.modelling.periods import Periods
 from invopt.numerics import CHECKED, CLEARLY, PROVED
+from invopt.solving.dated.days import best_days, likely_days
 from invopt.solving.dated.groups import Group, Plan
-from invopt.solving.dated.program import GroupProgram
+from invopt.solving.dated.reach import with_reach
 from invopt.solving.dated.sweeping import Sweeping
 
 _SMALL_PERIODS, _SMALL_ORDERS = 20, 100
 """Plans with at most so many periods, and so many possible orders in all, are solved to the end."""
-_MOST_FOR_SIMPLEX = 12_000
+_MOST_FOR_SIMPLEX, _MOST_WITH_LIMITS = 12_000, 6000
+"""Variables."""
 _DAYS_GAP = 1e-3
 """Whole packs will cost far more than this."""
 _NODES, _SMALL_NODES = 300, 30_000
@@ -36,21 +39,28 @@ class PlanSearch:
 
     def __post_init__(self) -> None:
         seconds = math.inf if self.time_limit is None else self.time_limit
-        self.deadline, self.program = time.monotonic() + seconds, GroupProgram(self.group)
+        self.deadline = time.monotonic() + seconds
+        self.program, self.reach = with_reach(self.group)
+        self.group = self.program.group
         items = [item.periods for item in self.group.items]
         orders = sum(len(item.deliveries) for item in items)
         self.is_small = len(self.group.periods) <= _SMALL_PERIODS and orders <= _SMALL_ORDERS
         self.is_lumpy = any(item.least_order or item.breaks for item in items)
         """Whether packs, minimums or breaks make the whole program slow."""
+        is_shared = bool(self.group.limits) and len(self.program.milp.cost) > _MOST_WITH_LIMITS
+        self.is_heavy = is_shared and not self.is_small
+        """Whether shared limits make even the choice of days slow."""
+        self.bound = sum(map(_plain_bound, items))
         self.tolerance = CLEARLY if self.is_small or len(items) == 1 else PROVED / 2
 
     def run(self) -> None:
         fixed = ["order_quantity" in each.parameters for each in self.group.instances]
+        is_easy = not self.is_lumpy and not self.is_heavy
         # Without lumps, HiGHS solves a whole store sooner than it picks the days alone.
-        sweeps_last = len(fixed) > 1 and not self.is_lumpy and self.time_limit is None
+        sweeps_last = len(fixed) > 1 and is_easy and self.time_limit is None
         if not sweeps_last and not any(fixed):
             self._sweep()
-        if not self._is_done() and (self._is_worth_more() or not self.is_lumpy):
+        if not self._is_done() and (self._is_worth_more() or is_easy):
             self._solve_whole()
         if self.plan and all(fixed):
             self.bound = self.plan.net_cost
@@ -103,15 +113,32 @@ class PlanSearch:
 
     def _sweep(self) -> None:
         """The relaxed program picks the suppliers' days, and prices the limits."""
-        relaxed = self.program.relaxed()
-        answer = self._highs(relaxed, 0.5, mip_rel_gap=_DAYS_GAP)
-        if answer.x is not None and any(relaxed.is_whole):
-            answer = solve_milp(relaxed.at_wholes_of(answer.x), {})
-        if answer.x is not None and not self.is_lumpy:
+        answer = self._relaxed_at_whole_days()
+        if answer is None or answer.x is None:
+            return
+        if not self.is_lumpy:
             self._consider(self.group.follow(self.program.orders_at(answer.x)))
-        if self.bound < math.inf and (self.plan is None or not self._is_done()):
+        if self.plan is None or not self._is_done():
             for plan in Sweeping(self.program, answer.x, answer.duals).plans(self.is_late):
                 self._consider(plan)
+
+    def _relaxed_at_whole_days(self) -> Answer | None:
+        program, relaxed = self.program, self.program.relaxed()
+        if self.is_heavy:
+            relaxed = replace(relaxed, is_whole=[False] * len(relaxed.cost))
+        answer = self._highs(relaxed, 0.5, mip_rel_gap=_DAYS_GAP)
+        if self.bound == math.inf:
+            return None
+        if answer.ending == "optimal" and not program.delivers:
+            return answer
+        options = []
+        if answer.x is not None and any(relaxed.is_whole):
+            options.append(
+                {day for day, column in program.delivers.items() if answer.x[column] > 0.5}
+            )
+        if answer.ending != "optimal" or self.is_heavy:
+            options += likely_days(program, answer.x if self.is_heavy else None)
+        return best_days(program, options, self.is_late, improve=self.is_heavy)
 
     def _solve_whole(self) -> None:
         share = 1 if self.program.is_in_turn else 0.6
@@ -130,3 +157,14 @@ class PlanSearch:
     def beats_its_bound(self) -> bool:
         """The simulator and the program then disagree."""
         return self.gap < -10 * CHECKED
+
+
+def _plain_bound(item: Periods) -> float:
+    """For when time allows no better: each sale at the least unit cost, and all stock in use."""
+    series = item.series
+    cheapest = min([*series["unit_cost"].values(), *(cost for _, cost in item.breaks)])
+    if max(series["salvage_value"].values()) > cheapest:
+        return -math.inf
+    losing = series["lost_sale_cost"] if item.may_lose else dict.fromkeys(item.periods, math.inf)
+    sales = (item.demand[t] * min(cheapest - series["price"][t], losing[t]) for t in item.periods)
+    return float(sum(sales) - cheapest * sum(lot.quantity for lot in item.given_lots))

@@ -6,6 +6,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from invopt.numerics import CLEARLY, PROVED
@@ -43,9 +44,9 @@ def solve_dated(instance: Instance, time_limit: float | None = None) -> Result:
 
 
 def solve_group(job: Job) -> Done:
-    group = Group(job.group.instances, job.group.suppliers, job.group.limits)
-    search = PlanSearch(group, job.time_limit)
+    search = PlanSearch(replace(job.group), job.time_limit)
     search.run()
+    group = search.group
     status, message, conflict = _verdict(search)
     if (plan := search.plan) is None or status not in ("optimal", "feasible"):
         results = [blank_result(instance, status, message) for instance in group.instances]
@@ -74,16 +75,12 @@ def _verdict(search: PlanSearch) -> tuple[Status, str, dict[str, float | None]]:
         return "failed", f"No plan was found within {cause}. Give a longer time limit.", {}
     if search.beats_its_bound:
         return "failed", "The simulator and the model disagree. Please report this fault.", {}
-    for item, orders in zip(search.group.items, search.plan.orders, strict=True):
-        for period, units in orders.items():
-            is_endless = units >= item.periods.largest_order[period] * (1 - CLEARLY)
-            if is_endless and item.periods.series["salvage_value"][period]:
-                whose = f" for {item.instance.name}" * bool(item.instance.name)
-                message = (
-                    f"There is no optimum{whose}: more is bought only to be written off. "
-                    "Give a salvage_value below the unit cost, or max_order_quantity."
-                )
-                return "unbounded", message, {}
+    if search.reach.is_endless:
+        message = (
+            "There is no optimum: more is bought only to be written off. "
+            "Give a salvage_value below the unit cost, or max_order_quantity."
+        )
+        return "unbounded", message, {}
     return ("optimal", "", {}) if search.gap <= PROVED else ("feasible", _gap_words(search.gap), {})
 
 

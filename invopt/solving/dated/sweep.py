@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.modelling.periods import FLOWS, Periods
-from invopt.numerics import NOISE, ROUNDING, Array
+from invopt.numerics import FEASIBLE, NOISE, ROUNDING, Array
 from invopt.solving.dated.items import Orders
 
 _ORDERED, _QUANTITY, _VALUE, _PEAK, _SOLD, _LOST, _HELD, _SPOILED, _STOCK = range(len(FLOWS))
@@ -56,12 +56,14 @@ class Sweep:
         )
         count, self.prices = len(item.periods), prices.copy()
         self.life = item.shelf_life if item.shelf_life <= count else math.inf
-        mean = sum(item.demand.values()) / count or 1
+        self.mean = mean = sum(item.demand.values()) / count or 1
         longest = max([item.least_order, *(start for start, _ in item.breaks)]) / mean
         self.reach = int(min(self.life, item.window + min(longest, 2 * item.window)))
         self.worth = np.array([item.series["unit_cost"][t] for t in item.periods]) * prices[_VALUE]
         self.worth += prices[_QUANTITY] + prices[_ORDERED] / (mean * self.reach) + prices[_SOLD]
         """Roughly what it will cost to meet a unit of demand that the stock does not."""
+        # Of two plans that cost the same, the one with fewer orders is the better.
+        self.prices[_ORDERED] += NOISE * mean * np.abs(self.worth)
         if item.may_lose:
             self.worth = np.minimum(self.worth, prices[_LOST])
         else:
@@ -159,7 +161,8 @@ class Sweep:
         if period not in self.deliveries or not item.tiers(period):
             return np.arange(count), np.zeros(count)
         unmet = self._run_down(period, kinds, stock)[0]
-        shares = np.cumprod([1, *map(item.survival, range(len(unmet) - 1))])[:, None] + NOISE
+        shares = np.cumprod([1, *map(item.survival, range(len(unmet) - 1))])[:, None]
+        shares = np.maximum(shares, NOISE)
         sizes = [np.cumsum(unmet / shares, 0)]
         if item.sells_freshest:  # The new lot is sold first, so the old stock may not help it.
             demand = np.array([[item.demand[period + k]] for k in range(len(unmet))])
@@ -174,7 +177,7 @@ class Sweep:
             if (most := int(wanted.max()) + 1) <= _FEW_PACKS:
                 wanted = np.repeat(np.arange(1.0, most + 1)[:, None], count, 1)
             wanted *= item.pack
-        wanted[wanted < item.least_order * (1 - NOISE)] = 0
+        wanted[wanted < max(item.least_order * (1 - NOISE), FEASIBLE * self.mean)] = 0
         wanted = np.sort(np.concatenate([np.zeros((1, count)), wanted]), 0)
         is_new = np.diff(wanted, axis=0, prepend=-1) > 0
         return np.nonzero(is_new)[1], wanted[is_new]

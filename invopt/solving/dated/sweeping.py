@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 
 import numpy as np
 
 from invopt.modelling.periods import FLOWS
 from invopt.numerics import FEASIBLE, PROVED, Array
-from invopt.solving.dated.groups import Group, Plan
+from invopt.solving.dated.groups import Plan
 from invopt.solving.dated.items import Orders
 from invopt.solving.dated.program import GroupProgram, RuleRow
 from invopt.solving.dated.sweep import Limit, Sweep
@@ -22,12 +21,9 @@ _STRICT, _LAST_PASSES = 1e5, 3
 
 
 class Sweeping:
-    """`x` solves the relaxed program, and `duals` price its rows. Time may leave none."""
+    """`x` solves the relaxed program, and `duals` price its rows."""
 
-    def __init__(self, program: GroupProgram, x: Array | None, duals: Array) -> None:
-        if x is None:
-            x, duals = np.zeros(len(program.milp.cost)), np.zeros(len(program.milp.row_lower))
-            x[[program.one, *(program.delivers[day] for day in _usual_days(program.group))]] = 1
+    def __init__(self, program: GroupProgram, x: Array, duals: Array) -> None:
         self.program, self.group, self.x = program, program.group, x.copy()
         self.charges = {
             r.row: -duals[r.row] for r in program.rules if r.period is None or r.owner is None
@@ -48,11 +44,11 @@ class Sweeping:
         due, rules = list(range(len(self.orders))), self.program.rules
         for number, pressure in enumerate(_PRESSURES):
             for place in due:
-                if number and (is_late() or not any(map(self._excess, self.of_item[place]))):
+                if number and not any(map(self._excess, self.of_item[place])):
                     continue
                 self._take(place, self._sweep(place, pressure, _KINDS // (8 if is_late() else 1)))
             yield (plan := self._plan())
-            if plan.is_feasible or is_late():
+            if plan.is_feasible:
                 break
             for rule in rules:  # A limit on the whole plan acts only through its charge.
                 if rule.period is None and (excess := self._excess(rule)):
@@ -103,7 +99,7 @@ class Sweeping:
 
     def _sweep(self, place: int, pressure: float, kinds: int) -> Orders:
         program, item = self.program, self.group.items[place]
-        prices, limits = np.array(program.milp.cost)[program.flows[place]], defaultdict(list)
+        prices, limits = np.array(program.milp.cost, float)[program.flows[place]], defaultdict(list)
         for rule in self.of_item[place]:
             columns, weights = rule.columns, rule.weights
             is_own = self.place[columns, 0] == place
@@ -122,18 +118,3 @@ class Sweeping:
             if self.x[program.delivers.get((supplier, period), program.one)] > 0.5
         ]
         return Sweep(item.periods, prices, days, limits, kinds).orders()
-
-
-def _usual_days(group: Group) -> Iterator[tuple[str, int]]:
-    """Each supplier comes at the economic interval of its items together, within their lives."""
-    for supplier in group.suppliers:
-        items = [group.items[place].periods for place in group.members(supplier)]
-        keeping = sum(item.keeping_rate for item in items)
-        fee = np.mean([group.fee(supplier, period) for period in group.periods])
-        interval = np.sqrt(2 * fee / keeping) if keeping else len(group.periods)
-        interval = max(min(interval, *(item.shelf_life for item in items)), 1)
-        for days in {tuple(item.deliveries) for item in items}:
-            last = -np.inf
-            for day, following in pairwise([*days, group.periods.stop]):
-                if following - last > interval:
-                    yield supplier, (last := day)
