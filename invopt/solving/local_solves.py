@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from invopt.engines.ipopt_runs import finish, solve_alone
 from invopt.engines.kkt import conditions, shadow_prices
@@ -39,8 +40,9 @@ def explore(tasks: Sequence[Task]) -> list[list[Trial]]:
     found: list[list[Trial]] = [[] for _ in tasks]
     for places in groups.values():
         members = [tasks[place] for place in places]
-        for owner, trial in _explore_alike(members):
-            found[places[owner]].append(trial)
+        with PauseGC():  # A long plan's model has millions of nodes, and none of them is garbage.
+            for owner, trial in _explore_alike(members):
+                found[places[owner]].append(trial)
     return found
 
 

@@ -53,7 +53,12 @@ class Orders(NamedTuple):
         return np.asarray(self.time + self.age)
 
     def take(self, which: Any) -> Orders:
-        return Orders(*(np.broadcast_to(field, self.cost.shape)[which] for field in self))
+        return Orders(*(field[which] for field in self.filled()))
+
+    def filled(self) -> Orders:
+        """With every field in the shape of the costs."""
+        shape = self.cost.shape
+        return Orders(*(f if f.shape == shape else np.full(shape, f) for f in self))
 
     @classmethod
     def ending_at(cls, empty: Array, time: Array) -> Orders:

@@ -37,11 +37,12 @@ class Integral:
     """A running integral over the age, as a cubic on each panel. It has a row for each order."""
 
     def __init__(self, samples: Array, widths: Array) -> None:
+        self._samples = samples
         self._terms = (samples.reshape(-1, 3) @ _TO_INTEGRAL).reshape(samples.shape)
         self._terms *= widths[:, None]
         whole = self._terms[..., 0] + self._terms[..., 1] + self._terms[..., 2]
-        self.before = np.zeros_like(whole)
-        np.cumsum(whole[:, :-1], 1, out=self.before[:, 1:])
+        self.before = np.zeros(whole.shape)
+        whole[:, :-1].cumsum(1, out=self.before[:, 1:])
 
     def at_nodes(self) -> Array:
         rise = self._terms.reshape(-1, 3) @ _NODES ** _POWERS[:, None]
@@ -54,7 +55,12 @@ class Integral:
 
     def __call__(self, place: Place) -> Array:
         (before, a, b, c), x = self._terms_at(place), place.share
-        return np.asarray(before + x * (a + x * (b + x * c)))
+        rise = x * (a + x * (b + x * c))
+        if (dips := rise < 0).any():
+            # A cubic swings below zero where samples grow steeply, as in a very old order's need.
+            is_rising = (self._samples >= 0).all(-1)
+            rise = np.where(dips & is_rising.take(place.panel, mode="wrap"), 0, rise)
+        return np.asarray(before + rise)
 
     def share_reaching(self, panel: Array, target: Array) -> Array:
         before, a, b, c = self._terms_at(Place(panel, target))

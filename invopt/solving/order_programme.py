@@ -8,10 +8,11 @@ of the plans that reach the same cell it keeps the one with the least cost so fa
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
-from typing import NamedTuple, TypeAlias
+from functools import cached_property
+from itertools import accumulate, count, pairwise, starmap
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -47,6 +48,8 @@ class Plan(NamedTuple):
 Rows: TypeAlias = list[Array]
 Offer: TypeAlias = Callable[[int, Orders], tuple[Array, Callable[[Array], Array]]]
 """For the next order of each partial plan: the times to try, and for those, the ages to try."""
+Pass: TypeAlias = Generator[tuple[Orders, Array, Array], Orders, list[Plan]]
+"""A search that asks for the orders after these partial plans, at these times and ages."""
 
 
 @dataclass
@@ -60,9 +63,13 @@ class _CostToGo:
     ages: Array
 
     def __call__(self, times: Array) -> Array:
+        return np.asarray(np.interp(times, *self._open))
+
+    @cached_property
+    def _open(self) -> tuple[Array, Array]:
         # Next to a dead end, the grid cannot tell which side a time is on.
         is_open = np.isfinite(self.values)
-        return np.asarray(np.interp(times, self.grid[is_open], self.values[is_open]))
+        return self.grid[is_open], self.values[is_open]
 
 
 class Programme:
@@ -213,20 +220,44 @@ class Programme:
             return times, lambda _: shifted
 
         with np.errstate(all="ignore"):
-            found = self._forward(offer, typical / cells, _BEAM * self._fineness**2, None)
-            return sorted(found, key=lambda plan: plan.value)
+            search = self._forward(offer, typical / cells, _BEAM * self._fineness**2, None)
+            return sorted(self._together([search])[0], key=lambda plan: plan.value)
 
-    def refined(self, plan: Plan) -> list[Plan]:
-        """The best few plans of its count in ever narrower corridors around it."""
+    def refined(self, plans: Sequence[Plan]) -> list[list[Plan]]:
+        """For each plan, the best few of its count in ever narrower corridors around it."""
+        with np.errstate(all="ignore"):
+            return self._together([self._refine(plan) for plan in plans])
+
+    def _together(self, passes: Sequence[Pass]) -> list[list[Plan]]:
+        """Prices a step of all the passes at once, which takes little longer than that of one."""
+        plans: list[list[Plan]] = [[] for _ in passes]
+        answers: dict[int, Any] = dict.fromkeys(range(len(passes)))
+        while True:
+            asked = {}
+            for place, answer in answers.items():
+                try:
+                    asked[place] = passes[place].send(answer)
+                except StopIteration as end:
+                    plans[place] = end.value
+            if not asked:
+                return plans
+            lasts, times, ages = zip(*asked.values(), strict=True)
+            last = Orders(*map(np.concatenate, zip(*lasts, strict=True)))
+            found = self._next.after(
+                last, np.concatenate(times), np.concatenate(ages), self._typical
+            ).filled()
+            blocks = starmap(slice, pairwise(accumulate(map(len, times), initial=0)))
+            answers = dict(zip(asked, map(found.take, blocks), strict=True))
+
+    def _refine(self, plan: Plan) -> Pass:
         step = self._typical / (_CELLS_PER_CYCLE * self._fineness)
         limits, found = self.limits, [plan]
         pack_time = limits.pack * self._horizon / plan.orders.quantity.sum() if limits.pack else 0
         finest = max(min(step / 8, (pack_time or step) / 2, (limits.step or step) / 2), step / 1e3)
         for _ in range(_MOST_REFINEMENTS):
             best = found[0]
-            with np.errstate(all="ignore"):
-                offer = self._corridor(best.orders, step)
-                found += self._forward(offer, step / 2, 4 * len(_CORRIDOR), best.cycles)
+            offer = self._corridor(best.orders, step)
+            found += yield from self._forward(offer, step / 2, 4 * len(_CORRIDOR), best.cycles)
             found.sort(key=lambda plan: plan.value)
             moved = np.abs(found[0].orders.empty - best.orders.empty).max()
             has_gained = found[0].value < best.value - NOISE * self._money
@@ -237,37 +268,38 @@ class Programme:
         return found
 
     def _corridor(self, around: Orders, step: float) -> Offer:
-        waits = around.time - np.append(0, around.empty[:-1])
+        empty = around.empty
+        waits = around.time - np.append(0, empty[:-1])
 
         def offer(stage: int, last: Orders) -> tuple[Array, Callable[[Array], Array]]:
             times = last.empty[:, None] + waits[stage] + step * _CORRIDOR[3:-3]
-            ends = around.empty[stage] + step * _CORRIDOR
+            ends = empty[stage] + step * _CORRIDOR
             return times, lambda time: np.maximum(ends - time[:, None], 0)
 
         return offer
 
-    def _forward(self, offer: Offer, cell: float, beam: int, cycles: int | None) -> Iterator[Plan]:
+    def _forward(self, offer: Offer, cell: float, beam: int, cycles: int | None) -> Pass:
         """A beam search, an order at a time. With `cycles`, for plans of that count only."""
         limits = self.limits
         last = Orders.ending_at(np.zeros(1), np.zeros(1))._replace(quantity=np.full(1, np.nan))
         history: list[tuple[Orders, Array]] = []
-        best_value, best_count = math.inf, MOST_CYCLES
+        plans, best_value, best_count = [], math.inf, MOST_CYCLES
         for stage in count():
             times, ages = offer(stage, last)
             parents, times = self._distinct_times(times, last, is_first=not stage)
             if not len(parents):
-                return
-            found = self._next.after(last.take(parents), times, ages(times), self._typical)
+                break
+            found = yield last.take(parents), times, ages(times)
             found = found._replace(cost=found.cost + last.cost[parents, None])
             ends, costs = found.empty, found.cost
             is_complete = ends >= self._horizon * (1 - NOISE)
-            if limits.allows_count(stage + 1) and cycles in (None, stage + 1):
+            if cycles in (None, stage + 1) and is_complete.any() and limits.allows_count(stage + 1):
                 for row, column in _best_rows(np.where(is_complete, costs, np.inf)):
                     plan = _traced(found.take((row, column)), parents[row], history)
                     best_value, best_count = min((best_value, best_count), (plan.value, stage + 1))
-                    yield plan
+                    plans.append(plan)
             if stage + 1 >= (cycles or min(limits.most, best_count + _COUNTS_BEYOND, MOST_CYCLES)):
-                return
+                break
             # Short of the fewest orders, a plan may end on empty ones.
             rows, columns = np.nonzero(
                 np.isfinite(costs) & (~is_complete | (stage + 1 < limits.fewest))
@@ -275,6 +307,7 @@ class Programme:
             kept = self._survivors(ends[rows, columns], costs[rows, columns], cell, beam)
             last = found.take((rows[kept], columns[kept]))
             history.append((last, parents[rows[kept]]))
+        return plans
 
     def _distinct_times(self, times: Array, last: Orders, *, is_first: bool) -> tuple[Array, Array]:
         """The allowed times for the next order, each with the partial plan that it continues."""

@@ -351,16 +351,17 @@ class PlanSearch(HorizonSearch):
 
     def _refined(self, programme: Programme, plans: list[Plan]) -> list[Plan]:
         """With the best of each count improved, if it is next to the best of all or may beat it."""
-        leaders, gain = _leaders(plans), 0.0
-        for _ in range(_MOST_REFINED):
+        leaders, gain, room = _leaders(plans), 0.0, _MOST_REFINED
+        while room:
             best = plans[0]
             bar = best.value + 2 * gain + _BEAM_ERROR * self._money / best.cycles
             near = [p for p in leaders.values() if p.value < bar or abs(p.cycles - best.cycles) < 2]
-            if not near:
+            near = [p for p in near if p.value < best.value + _GRID_ERROR * self._money]
+            if not (near := sorted(near, key=_by_value)[:room]):
                 break
-            leader = leaders.pop(min(near, key=_by_value).cycles)
-            if leader.value < best.value + _GRID_ERROR * self._money:
-                better = programme.refined(leader)
+            room -= len(near)
+            for leader, better in zip(near, programme.refined(near), strict=True):
+                del leaders[leader.cycles]
                 gain = max(gain, leader.value - better[0].value)
                 plans = sorted(plans + better, key=_by_value)
         return plans
