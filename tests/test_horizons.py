@@ -11,6 +11,8 @@ from pytest import approx
 
 import invopt
 from invopt.modelling.algebra import total
+from invopt.solving.order_programme import Programme
+from invopt.solving.trials import prepare
 
 SEASON = {
     "demand_rate": 20, "order_cost": 50, "unit_cost": 4, "holding_cost": 0.02, "decay_rate": 0.01,
@@ -189,3 +191,12 @@ def test_the_order_costs_of_a_long_horizon_do_not_nest_too_deep():
     model = pyo.ConcreteModel()
     model.cost = pyo.Param(initialize=3, mutable=True)
     assert pyo.value(total([2 * model.cost] * 2000)) == 12000
+
+
+def test_no_order_in_packs_is_taken_to_last_for_years():
+    decade = SEASON | {"horizon": 3650, "demand_slope": 0.005}
+    estimates = []
+    for parameters in (decade, decade | {"order_multiple": 12}):
+        (item,) = prepare([invopt.Instance(parameters=parameters)])
+        estimates.append(Programme(item.structure, item.numbers).estimate)
+    assert estimates[1] == approx(estimates[0], rel=1e-3)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 from invopt.modelling.algebra import (
@@ -52,7 +53,15 @@ class Phase:
 
     def _integral(self, values: Sequence[Expr], worth: Weight) -> Expr:
         weights = map(worth, self.grid.instants)
-        return self.grid.integral([product(*pair) for pair in zip(weights, values, strict=True)])
+        terms = [product(*pair) for pair in zip(weights, values, strict=True)]
+        # Many figures ask for the same integral. Holding the terms keeps their ids from reuse.
+        if (key := tuple(map(id, terms))) not in self._integrals:
+            self._integrals[key] = terms, self.grid.integral(terms)
+        return self._integrals[key][1]
+
+    @cached_property
+    def _integrals(self) -> dict[tuple[int, ...], tuple[list[Expr], Expr]]:
+        return {}
 
     def held(self, worth: Weight = UNDISCOUNTED) -> Expr:
         """∫I or ∫B."""

@@ -131,7 +131,9 @@ def _trials(
     report = Report(*case.report(lanes.x, lanes.inputs))
     # The finest level can only be compared with the one before it.
     other = case.level + 1 if case.level + 1 < len(LEVELS) else case.level - 1
-    finer = Report(*compiled(structure, case.case, other).report(lanes.x, lanes.inputs))
+    finer = report
+    if not all(task.is_resolved for task in tasks):
+        finer = Report(*compiled(structure, case.case, other).report(lanes.x, lanes.inputs))
     with np.errstate(all="ignore"):
         quantities = dict(zip(structure.quantities, report.quantities.T, strict=True))
         flags = np.broadcast_to(

@@ -282,7 +282,7 @@ class Programme:
         """A beam search, an order at a time. With `cycles`, for plans of that count only."""
         limits = self.limits
         last = Orders.ending_at(np.zeros(1), np.zeros(1))._replace(quantity=np.full(1, np.nan))
-        history: list[tuple[Orders, Array]] = []
+        history: list[tuple[Array, Array]] = []
         plans, best_value, best_count = [], math.inf, MOST_CYCLES
         for stage in count():
             times, ages = offer(stage, last)
@@ -306,7 +306,7 @@ class Programme:
             )
             kept = self._survivors(ends[rows, columns], costs[rows, columns], cell, beam)
             last = found.take((rows[kept], columns[kept]))
-            history.append((last, parents[rows[kept]]))
+            history.append((np.array(last), parents[rows[kept]]))
         return plans
 
     def _distinct_times(self, times: Array, last: Orders, *, is_first: bool) -> tuple[Array, Array]:
@@ -329,19 +329,22 @@ class Programme:
 
     def _survivors(self, ends: Array, costs: Array, cell: float, beam: int) -> Array:
         """By each cost to go, the best partial plan of each cell, in the best cells."""
-        kept = [np.zeros(0, int)]
+        if not len(ends):
+            return np.zeros(0, int)
         cells = np.round(ends / cell).astype(int)
-        for guide in self._guides if len(ends) else ():
-            totals, own = costs + guide(ends), cells - cells.min()
-            if own.max() > 10 * len(own):
-                own = np.unique(own, return_inverse=True)[1]
-            least, winners = np.full(own.max() + 1, np.inf), np.zeros(own.max() + 1, int)
+        own = cells - cells.min()
+        if own.max() > 10 * len(own):
+            own = np.unique(own, return_inverse=True)[1]
+        size, kept = own.max() + 1, np.zeros(len(ends), bool)
+        for guide in self._guides:
+            totals = costs + guide(ends)
+            least, winners = np.full(size, np.inf), np.zeros(size, int)
             np.minimum.at(least, own, totals)
             leaders = np.flatnonzero(totals == least[own])
             winners[own[leaders]] = leaders
             best = np.argsort(least)[:beam]
-            kept.append(winners[best[least[best] < least[best[0]] + self._reach]])
-        return np.unique(np.concatenate(kept))
+            kept[winners[best[least[best] < least[best[0]] + self._reach]]] = True
+        return np.flatnonzero(kept)
 
 
 def _best_rows(costs: Array) -> Iterator[tuple[int, int]]:
@@ -351,9 +354,9 @@ def _best_rows(costs: Array) -> Iterator[tuple[int, int]]:
             yield int(row), int(columns[row])
 
 
-def _traced(final: Orders, parent: int, history: list[tuple[Orders, Array]]) -> Plan:
-    orders = [tuple(final)]
+def _traced(final: Orders, parent: int, history: list[tuple[Array, Array]]) -> Plan:
+    orders = [np.array(final)]
     for stage, parents in reversed(history):
-        orders.append(tuple(field[parent] for field in stage))
+        orders.append(stage[:, parent])
         parent = parents[parent]
     return Plan(float(final.cost), Orders(*np.array(orders[::-1], float).T))

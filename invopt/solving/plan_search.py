@@ -22,7 +22,7 @@ from invopt.modelling.expressions import as_function, parse_formula
 from invopt.modelling.item_laws import with_decisions
 from invopt.modelling.own import SPREADS
 from invopt.modelling.quadrature import Instant
-from invopt.numerics import CLEARLY, FEASIBLE, TIGHT, TINY, Array
+from invopt.numerics import CLEARLY, FEASIBLE, RESOLVED, TIGHT, TINY, Array
 from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Steps, with_spread
 from invopt.solving.guesses import USUAL_STARTS
@@ -48,6 +48,8 @@ _SMALL = 12
 """Models with up to so many cycles are cheap."""
 _GRID_ERROR, _BEAM_ERROR, _REFINED_ERROR = 5e-2, 1e-3, 2e-5
 """By how much of the cost of ordering and holding each pass may overrate a plan."""
+_USUAL_GAIN = 2e-4
+"""The share of that cost which refining a plan is expected to save."""
 
 _GAP_WARNING = (
     "A limit on the whole horizon ties the orders together, so not every way to size them was "
@@ -297,7 +299,7 @@ class PlanSearch(HorizonSearch):
             programme = self._programme(other)
             if self._may_win(programme, other, programme.low_estimate):
                 plans = (p for p in programme.plans() if self._may_win(programme, other, p.value))
-                yield from self._finish(self._new(list(plans), pins)[:2], other, pins)
+                yield from self._finish(self._new(list(plans), pins, 2), other, pins)
         return least
 
     def _neighbours(self, trial: Trial) -> list[int]:
@@ -332,7 +334,7 @@ class PlanSearch(HorizonSearch):
         if not plans:
             return math.inf
         first, *others = plans = self._refined(programme, plans)
-        yield from self._finish(self._new([first], pins), setting, pins)
+        yield from self._finish(self._new([first], pins, 1), setting, pins)
         held = pins + self._pins_of(first.orders)
         same = (t for t in self.in_state(State.OPTIMUM) if t.case.cycles == first.cycles)
         reached = min((t.value for t in same if t.pins == held), default=first.value + extra)
@@ -344,14 +346,14 @@ class PlanSearch(HorizonSearch):
             near = (p for m, p in _leaders(plans).items() if abs(m - first.cycles) == 1)
             rivals += [plan for plan in near if self._may_win(programme, setting, plan.value)]
         if self._is_discrete or is_settled or not self._best(pins):
-            yield from self._finish(self._new(rivals, pins)[:_MOST_FINISHED], setting, pins)
+            yield from self._finish(self._new(rivals, pins, _MOST_FINISHED), setting, pins)
         if is_settled and not self._is_discrete and error < _BEAM_ERROR * self._money:
             self._finished |= {(plan.cycles, pins) for plan in others}
         return first.value + extra
 
     def _refined(self, programme: Programme, plans: list[Plan]) -> list[Plan]:
         """With the best of each count improved, if it is next to the best of all or may beat it."""
-        leaders, gain, room = _leaders(plans), 0.0, _MOST_REFINED
+        leaders, gain, room = _leaders(plans), _USUAL_GAIN * self._money, _MOST_REFINED
         while room:
             best = plans[0]
             bar = best.value + 2 * gain + _BEAM_ERROR * self._money / best.cycles
@@ -366,10 +368,12 @@ class PlanSearch(HorizonSearch):
                 plans = sorted(plans + better, key=_by_value)
         return plans
 
-    def _new(self, plans: Sequence[Plan], pins: Pins) -> list[Plan]:
+    def _new(self, plans: Sequence[Plan], pins: Pins, most: int) -> list[Plan]:
         """Without those that make the same choices as another, or the same in another order."""
         seen, kept = set(self._finished), list[Plan]()
         for plan in plans:
+            if len(kept) == most:
+                break
             key = plan.cycles, pins + self._pins_of(plan.orders)
             is_twin = kept and abs(plan.value - kept[-1].value) < CLEARLY * self._money
             if key not in seen and not (is_twin and plan.cycles == kept[-1].cycles):
@@ -409,7 +413,16 @@ class PlanSearch(HorizonSearch):
         start |= _named("stocked_share", stocked_shares) | others
         case = with_cycles(self.cases[0], len(times) - 1)
         level = max(self.least_level, int(is_rough(self.item.structure)))
-        return Task(self.item, case, level, pins, _ONE_START, start_at=tuple(start.items()))
+        task = Task(self.item, case, level, pins, _ONE_START, start_at=tuple(start.items()))
+        return task._replace(is_resolved=self._is_resolved(case.cycles, level))
+
+    def _is_resolved(self, cycles: int, level: int) -> bool:
+        """Spares a long plan's rivals a finer model. The winner gets one when it is finished."""
+        best = self._best()
+        if not self.finish or best is None or best.compiled.level != level:
+            return False
+        is_alike = _SMALL * max(abs(cycles - best.case.cycles), 1) < cycles
+        return is_alike and best.deviation < RESOLVED / 1000
 
     def _walk_counts(self, pins: Pins, setting: Setting) -> Steps[None]:
         """With nothing else to choose, step from count to count until both neighbours are worse."""

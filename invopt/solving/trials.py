@@ -148,6 +148,8 @@ class Task(NamedTuple):
     method: Method = "scout"
     start_at: tuple[tuple[str, float], ...] = ()
     """Values, by name, that variables start from in place of their usual ones."""
+    is_resolved: bool = False
+    """Whether a plan just like it has shown that a finer quadrature changes nothing."""
 
 
 @lru_cache(maxsize=4096)
