@@ -310,3 +310,13 @@ def test_a_small_sweep_has_no_wrong_verdict():
     )
     assert wrong == []
     assert {"optimal", "unbounded"} <= {result.status for result in results}
+
+
+def test_a_plant_with_a_free_price_in_packs_is_worth_running():
+    plant = general(
+        demand_rate=1.4337228961544797, order_cost=3.943538056530057, price_elasticity=2.8514964303833557,
+        reference_price=12.104044736659107, decay_rate=0.05664482384330324, impatience=0.04056756325755234,
+        unit_cost=4.891869122836809, holding_rate=0.0009105049294750123, backorder_cost=0.6643874940605704,
+        lost_sale_cost=8.907746144881616, production_rate=3.874467905035317, order_multiple=6, shelf_life=14,
+    )  # fmt: skip
+    assert "without a stop. The profit approaches 14.1" in outcome(plant).message

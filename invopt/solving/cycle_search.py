@@ -200,11 +200,12 @@ class Search:
             yield from self.survey(cases, choices, USUAL_STARTS[:2], level)
             yield from self.settle()
         yield from self._refine_nearest()
-        if (
-            self.winner is None
-            and not self.in_state(State.RUNAWAY)
-            and self.in_state(State.STALLED)
-        ):
+        # A search that stalled beyond the best runaway may have been on its way to a better one.
+        bar = min(map(_by_value, self.in_state(State.RUNAWAY)), default=math.inf)
+        ahead = (
+            t.value < bar - t.size and t.violation < _ASTRAY for t in self.in_state(State.STALLED)
+        )
+        if self.winner is None and self.in_state(State.STALLED) and (bar == math.inf or any(ahead)):
             yield from self._probe_limits(cases, choices)
         if self.item.structure.has_shortages and not self.item.structure.has("horizon"):
             yield from self._draw_in_limits(cases, choices)

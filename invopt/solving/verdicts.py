@@ -33,7 +33,9 @@ def _kind(item: Item, trial: Trial) -> str:
         return "losing"
     if item.structure.is_priced and values["revenue_rate"] < MINOR * usual_revenue:
         return "idle" if trial.value >= -MINOR * trial.size else ""
-    return "running" if values.get("production_end", 0) > 0.6 * values["cycle_length"] else ""
+    length = values["cycle_length"]
+    running = values.get("production_end", 0) + length - values.get("production_restart", length)
+    return "running" if running > 0.6 * length else ""
 
 
 def approached(item: Item, trial: Trial) -> float | None:
