@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 from common import catalogue, report, timed
@@ -36,6 +37,13 @@ with tempfile.TemporaryDirectory() as name:
     subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
     for source, package in PACKAGES.items():
         (folder / source).rename(folder / package)
+    # It must find only its own formulations, so it gets a record that hides the installed one.
+    project = subprocess.check_output(["git", "show", f"{sys.argv[1]}:pyproject.toml"], cwd=ROOT)
+    points = tomllib.loads(project.decode())["project"]["entry-points"]["invopt.formulations"]
+    (record := folder / "invopt_inventory-0.dist-info").mkdir()
+    (record / "METADATA").write_text("Name: invopt-inventory\nVersion: 0\n")
+    lines = ["[invopt.formulations]", *map(" = ".join, points.items())]
+    (record / "entry_points.txt").write_text("\n".join(lines))
     items = folder / "items.csv"
     catalogue("delayed_decay", 10_000).to_csv(items, index=False)
     command = ("-m", "invopt", "solve", items, "-o", folder / "plan.csv")
