@@ -77,7 +77,7 @@ def stores():
         2,
         at_most=True,
     )
-    one, ten = (timed(invopt.solve, store(10, count))[0] for count in (1, 10))
+    one, ten = (best_of(2, invopt.solve, store(10, count))[0] for count in (1, 10))
     report("10 suppliers of 10 items: times as slow as one", ten / one, 12, at_most=True)
 
 
