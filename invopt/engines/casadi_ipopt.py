@@ -80,7 +80,7 @@ class Problem:
     def __init__(
         self, n: int, m: int, problem_obj: Any, lb: Array, ub: Array, cl: Array, cu: Array
     ) -> None:
-        self._variable_count, self._row_count, self._source = n, m, problem_obj
+        self._row_count, self._source = m, problem_obj
         self._jacobian_pattern = problem_obj.jacobianstructure()
         self._hessian_pattern = problem_obj.hessianstructure()
         self._error: BaseException | None = None

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.core.expr.numeric_expr import MaxExpression, UnaryFunctionExpression
 
 from invopt.numerics import TINY_IN_MODEL
@@ -76,3 +77,16 @@ def whole_part(expr: Expr) -> Expr:
 def largest(terms: Iterable[Expr]) -> Expr:
     present = tuple(term for term in terms if not is_zero(term)) or (0,)
     return present[0] if len(present) == 1 else MaxExpression(present)
+
+
+def sides_of(comparison: Any) -> list[tuple[Expr, Expr, bool]]:
+    """A Pyomo comparison as left <= right, or left == right where the flag is set."""
+    if isinstance(comparison, bool):
+        return [(0 if comparison else 1, 0, False)]
+    if isinstance(comparison, RangedExpression):
+        low, middle, high = comparison.args
+        return [(low, middle, False), (middle, high, False)]
+    if isinstance(comparison, EqualityExpression | InequalityExpression):
+        left, right = comparison.args
+        return [(left, right, isinstance(comparison, EqualityExpression))]
+    raise TypeError(f"{type(comparison).__name__} is not a comparison")

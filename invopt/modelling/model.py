@@ -8,9 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import pyomo.environ as pyo
-from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 
-from invopt.modelling.algebra import Expr, is_zero, largest, ratio, total
+from invopt.modelling.algebra import Expr, is_zero, largest, ratio, sides_of, total
 from invopt.modelling.cases import Case
 from invopt.modelling.cycle import Cycle, shares
 from invopt.modelling.expressions import as_function, parse_formula
@@ -146,17 +145,8 @@ class Model:
 
     def require(self, comparison: Any, name: str, kind: RowKind = "physics") -> None:
         """Add a Pyomo comparison as a constraint. `name` says what it asks, for messages."""
-        if isinstance(comparison, bool):
-            self.add(Row(0 if comparison else 1, 0, False, kind, name))
-        elif isinstance(comparison, RangedExpression):
-            low, middle, high = comparison.args
-            self.add(Row(low, middle, False, kind, name))
-            self.add(Row(middle, high, False, kind, name))
-        elif isinstance(comparison, EqualityExpression | InequalityExpression):
-            left, right = comparison.args
-            self.add(Row(left, right, isinstance(comparison, EqualityExpression), kind, name))
-        else:
-            raise TypeError(f"{type(comparison).__name__} is not a comparison")
+        for sides in sides_of(comparison):
+            self.add(Row(*sides, kind, name))
 
     def add(self, row: Row) -> None:
         self.rows.append(row)

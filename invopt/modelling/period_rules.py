@@ -8,10 +8,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from pyomo.core import Var
-from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from invopt.errors import InputError
-from invopt.modelling.algebra import Expr
+from invopt.modelling.algebra import Expr, sides_of
 from invopt.modelling.expressions import evaluate, parse
 from invopt.modelling.periods import FLOWS, Periods
 from invopt.modelling.structure import Rule, Usage
@@ -120,7 +119,7 @@ def relations(rule: Rule, figures: Figures) -> Iterator[Relation]:
         try:
             stated = rule.statement(views[0])  # type: ignore[operator]
             return [
-                r for c in (stated if isinstance(stated, list) else [stated]) for r in _split(c)
+                r for c in (stated if isinstance(stated, list) else [stated]) for r in sides_of(c)
             ]
         except Exception as error:
             raise InputError(
@@ -144,18 +143,6 @@ def _sides(left: ast.expr, right: ast.expr, view: _View, figures: Figures) -> tu
         for side, name in zip(sides, names, strict=True)
     )
     return first, second
-
-
-def _split(comparison: Any) -> list[tuple[Expr, Expr, bool]]:
-    if isinstance(comparison, bool):
-        return [(0 if comparison else 1, 0, False)]
-    if isinstance(comparison, RangedExpression):
-        low, middle, high = comparison.args
-        return [(low, middle, False), (middle, high, False)]
-    if isinstance(comparison, EqualityExpression | InequalityExpression):
-        left, right = comparison.args
-        return [(left, right, isinstance(comparison, EqualityExpression))]
-    raise TypeError(f"{type(comparison).__name__} is not a comparison")
 
 
 def shared_relations(

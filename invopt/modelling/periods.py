@@ -94,6 +94,15 @@ class Periods:
     def kept(self, lot: Lot, period: int) -> float:
         return self.survival(period - lot.born) if period < lot.expires else 0
 
+    @cached_property
+    def unit_costs(self) -> list[float]:
+        """All that a unit can cost, in any period and tier."""
+        return [*self.series["unit_cost"].values(), *(cost for _, cost in self.breaks)]
+
+    @property
+    def waste_may_pay(self) -> bool:
+        return max(self.series["salvage_value"].values()) > min(self.unit_costs)
+
     def _mean(self, name: str) -> float:
         return sum(self.series[name].values()) / len(self.periods)
 
@@ -133,7 +142,7 @@ class Periods:
         if flow == "lost" and not self.may_lose:
             return 0
         units = sum(self.largest_order.values()) + sum(lot.quantity for lot in self.given_lots)
-        dearest = max([*self.series["unit_cost"].values(), *(cost for _, cost in self.breaks)])
+        dearest = max(self.unit_costs)
         return (units + max(self.most_demand.values())) * (dearest if flow == "order_value" else 1)
 
     def tiers(self, period: int) -> list[Tier]:

@@ -212,7 +212,7 @@ class Instance:
             place = rule.name if rule.name in given else f'constraint "{rule.name}"'
             for name in statement.names:
                 is_usable = name in quantities or name in self._numbers or name in self._data
-                is_usable |= name in series_names(self)
+                is_usable = is_usable or name in series_names(self)
                 is_bad_already = name in given and name not in self._parameters
                 if not (is_usable or is_bad_already or is_number(defaults.get(name))):
                     yield f"{place}: {unknown_in_constraint(name, self)}"

@@ -39,8 +39,7 @@ class Group:
         """The most units that it takes to reach its supplier's minimum order value."""
         if not (value := self.suppliers.get(instance.supplier, {}).get("min_order_value")):
             return 0
-        item = DatedItem.of(instance).periods
-        costs = [*item.series["unit_cost"].values(), *(cost for _, cost in item.breaks)]
+        costs = DatedItem.of(instance).periods.unit_costs
         return float(value / min(filter(None, costs), default=math.inf))
 
     @property

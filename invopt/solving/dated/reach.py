@@ -60,10 +60,8 @@ def reach_of(program: GroupProgram) -> Reach:
 
 def _may_want_more(program: GroupProgram) -> bool:
     """Whether waste pays, or buying or keeping more helps to meet some rule."""
-    for item in (each.periods for each in program.group.items):
-        costs = [*item.series["unit_cost"].values(), *(cost for _, cost in item.breaks)]
-        if max(item.series["salvage_value"].values()) > min(costs):
-            return True
+    if any(item.periods.waste_may_pay for item in program.group.items):
+        return True
     helped = [FLOWS.index(name) for name in FLOWS if name not in ("sold", "lost")]
     is_stock = np.zeros(len(program.milp.cost), bool)
     is_stock[program.flows[:, helped]] = True

@@ -74,12 +74,10 @@ class PlanSearch:
 
     @property
     def gap(self) -> float:
-        """As a share of the objective, or of a hundredth of the costs if that is more."""
         if self.plan is None:
             return math.inf
         costs = sum(abs(each.figures.cost) for each in self.plan.followed)
-        size = max(abs(self.plan.net_cost), costs / 100)
-        return (self.plan.net_cost - self.bound) / (size or 1)
+        return gap_between(self.plan.net_cost, self.bound, costs)
 
     def is_late(self) -> bool:
         return time.monotonic() >= self.deadline
@@ -159,12 +157,16 @@ class PlanSearch:
         return self.gap < -10 * CHECKED
 
 
+def gap_between(net_cost: float, bound: float, costs: float) -> float:
+    """As a share of the objective, or of a hundredth of the costs if that is more."""
+    return (net_cost - bound) / (max(abs(net_cost), costs / 100) or 1)
+
+
 def _plain_bound(item: Periods) -> float:
     """For when time allows no better: each sale at the least unit cost, and all stock in use."""
-    series = item.series
-    cheapest = min([*series["unit_cost"].values(), *(cost for _, cost in item.breaks)])
-    if max(series["salvage_value"].values()) > cheapest:
+    if item.waste_may_pay:
         return -math.inf
+    series, cheapest = item.series, min(item.unit_costs)
     losing = series["lost_sale_cost"] if item.may_lose else dict.fromkeys(item.periods, math.inf)
     sales = (item.demand[t] * min(cheapest - series["price"][t], losing[t]) for t in item.periods)
     return float(sum(sales) - cheapest * sum(lot.quantity for lot in item.given_lots))

@@ -17,7 +17,7 @@ from invopt.solving.dated.conflicts import Conflict
 from invopt.solving.dated.groups import Group, Plan
 from invopt.solving.dated.items import least_slacks
 from invopt.solving.dated.results import blank_result, moment_of, result_of_plan
-from invopt.solving.dated.search import PlanSearch
+from invopt.solving.dated.search import PlanSearch, gap_between
 
 
 class Job(NamedTuple):
@@ -170,9 +170,9 @@ def solve_store(
         return result
     net_cost, bound = (sum(getattr(each, name) for each in done) for name in ("net_cost", "bound"))
     result.objective, result.bound = sign * net_cost, sign * bound if bound > -math.inf else None
-    size = max(abs(net_cost), sum(abs(item.values["cost"]) for item in result.items) / 100)
-    if net_cost - bound > PROVED * size:
-        result.status, result.message = "feasible", _gap_words((net_cost - bound) / (size or 1))
+    costs = sum(abs(item.values["cost"]) for item in result.items)
+    if (gap := gap_between(net_cost, bound, costs)) > PROVED:
+        result.status, result.message = "feasible", _gap_words(gap)
     return result
 
 
