@@ -426,3 +426,8 @@ def test_doubtful_data_get_a_warning():
     )
     assert "expires in period 200, which is later than shelf_life" in warnings
     assert "alone have no unit_cost, so they cost nothing: item 2" in warnings
+
+
+def test_a_suppliers_broken_lead_time_is_its_own_fault():
+    with pytest.raises(invopt.InputError, match=r'^supplier "farm", lead_time: 1.5 is not a whole'):
+        invopt.Portfolio([dated(supplier="farm", **FRESH)], suppliers={"farm": {"lead_time": 1.5}})

@@ -306,3 +306,17 @@ def test_goods_on_order_in_a_column_of_their_own_get_a_warning(tmp_path):
     )
     warnings = invopt.solve(invopt.load(tmp_path / "shop.toml")).warnings
     assert any('"On order" is not used' in each for each in warnings)
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [("50%,,", "is no number"), ("5,2027,", "a year for a date"), ("1,200,2027-01-05,", "stray")],
+)
+def test_a_doubtful_lot_is_refused(row, words, tmp_path):
+    (tmp_path / "stock.csv").write_text(f"name,quantity,expires,arrives\nmilk,{row}\n")
+    (tmp_path / "shop.toml").write_text(
+        'formulation = "dated"\nstock = "stock.csv"\n'
+        '[[items]]\nname = "milk"\nparameters = { demand = [5, 5], start = 2027-01-04 }\n'
+    )
+    with pytest.raises(invopt.InputError, match=words):
+        invopt.load(tmp_path / "shop.toml")

@@ -496,3 +496,9 @@ def test_a_horizon_in_packs_and_days_starts_from_its_own_plan():
     item = general(**given, horizon=14, order_multiple=144, cycle_multiple=1)
     solve(model := host_of(item, cycles=range(2, 4)))
     assert model.goal() == approx(invopt.solve(item).objective, rel=1e-8)
+
+
+def test_an_option_of_highs_is_checked_where_highs_is_not_needed():
+    solve(host_of(general(**EOQ)), options={"highs.mip_rel_gap": 0.01})
+    with pytest.raises(invopt.InputError, match="HiGHS has no option foo"):
+        solve(host_of(general(**EOQ)), options={"highs.foo": 1})

@@ -68,6 +68,8 @@ def _checked_term(key: str, value: Any) -> Any:
     entries = value if isinstance(value, list) and key == "order_cost" else [value]
     if not entries or not all(is_number(each) and each >= 0 for each in entries):
         raise ValueError("is not a number of 0 or more")
+    if key == "lead_time" and value % 1:
+        raise ValueError("is not a whole number of periods")
     return list(map(float, value)) if entries is value else float(value)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from pyomo.opt import TerminationCondition as Condition
 
+from invopt.engines.highs import Milp, solve_milp
 from invopt.errors import InputError
 from invopt.numerics import NOISE
 from invopt.problems.instance import is_number
@@ -52,6 +53,8 @@ class Settings:
             by_solver.get(solver or "ipopt", by_solver["bonmin"])[option] = value
         self.ipopt = {"max_iter": 500, "print_level": 5 * tee} | by_solver["ipopt"]
         self.bonmin, self._highs = by_solver["bonmin"], by_solver["highs"]
+        if self._highs:  # A wrong option is refused even where HiGHS is not needed.
+            solve_milp(Milp(), self._highs)
         if logfile is not None:
             try:
                 Path(logfile).write_text("", encoding="utf-8")

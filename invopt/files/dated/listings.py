@@ -99,13 +99,15 @@ class Listing:
     def amounts(self, columns: Sequence[Column], goods: str) -> list[list[Any]]:
         """Each column's numbers. A cell that holds none stays as it is, and a dash is empty."""
 
-        def amount(value: Any) -> Any:
+        def amount(value: Any, cell: Any) -> Any:
+            if isinstance(cell, str) and "%" in cell:
+                return cell
             if isinstance(value, Measure):
                 return value.value if _counts(value.unit, goods) else str(value)
             return None if isinstance(value, str) and value in _DASHES else value
 
         reader = NumberReader(columns, self.reading.decimal)
-        return [list(map(amount, reader.read(column, "number", Unit()))) for column in columns]
+        return [list(map(amount, reader.read(c, "number", Unit()), c.cells)) for c in columns]
 
     def checked(self, row: int, column: Column, amount: Any) -> float | None:
         if amount is None or (type(amount) in (int, float) and 0 <= amount < math.inf):

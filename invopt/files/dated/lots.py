@@ -16,6 +16,7 @@ from invopt.files.dated.products import Products
 from invopt.files.moments import MomentReader, is_date
 from invopt.modelling.units import Unit
 from invopt.problems.dates import Order
+from invopt.problems.validation import MOST_CYCLES
 
 _MOMENTS = ("expires", "arrives")
 _NO_DATE = (None, "-", "–", "—")
@@ -55,7 +56,12 @@ def read_stock(
             except InputError as error:
                 listing.refuse(row, column, error)
         expires, arrives = lot.get("expires"), lot.get("arrives")
-        if expires and arrives and type(expires) is type(arrives) and expires < arrives:
+        if any(isinstance(each, int) and each > MOST_CYCLES for each in (expires, arrives)):
+            listing.refuse(row, None, f"{key} has a year for a date. Add its day and month.")
+        elif expires and arrives and type(expires) is not type(arrives):
+            mend = "Give two dates, and check the row for a stray separator."
+            listing.refuse(row, None, f"{key} has one date and one period's number. {mend}")
+        elif expires and arrives and expires < arrives:
             listing.refuse(row, None, f"{key} expires before it arrives. Check its two dates.")
         cells = tuple(str(column.cells[row]) for column in listing.sheet.columns)
         repeated += [row] * (cells in seen)
