@@ -14,7 +14,7 @@ import numpy as np
 
 from invopt.numerics import Array
 
-MANY_VARIABLES = 300
+_MANY_VARIABLES = 300
 """Up to here, CasADi's steps that take quadratic time are quick too."""
 _CROWDED = 30
 """A column with more entries than this is found apart."""
@@ -61,7 +61,7 @@ def lower_hessian_of(gradient: Any, x: Any) -> Any:
 
 def _column_groups(expressions: Any, x: Any) -> tuple[Array, Array] | None:
     """The thin columns and the crowded ones, or None if nothing is gained by parting them."""
-    if x.numel() <= MANY_VARIABLES or expressions.numel() <= _CROWDED:
+    if x.numel() <= _MANY_VARIABLES or expressions.numel() <= _CROWDED:
         return None
     is_crowded = np.diff(casadi.jacobian_sparsity(expressions, x).colind()) > _CROWDED
     if is_crowded.all() or not is_crowded.any():

@@ -9,9 +9,11 @@ from typing import Any, Self
 import casadi
 import numpy as np
 
-from invopt.engines.derivatives import MANY_VARIABLES, jacobian_of, lower_hessian_of, pattern_of
+from invopt.engines.derivatives import jacobian_of, lower_hessian_of, pattern_of
 from invopt.engines.evaluation import Kernel
 from invopt.numerics import Array
+
+_FEW_VARIABLES = 20
 
 
 class Program:
@@ -40,7 +42,7 @@ class Program:
     @cached_property
     def _hessian(self) -> tuple[Any, Any, Any]:
         weight, multipliers = casadi.SX.sym("weight"), casadi.SX.sym("multipliers", self.row_count)
-        if self.variable_count > 20:  # One reverse sweep keeps a large graph small.
+        if self.variable_count > _FEW_VARIABLES:  # One reverse sweep keeps a large graph small.
             gradient = casadi.gradient(
                 weight * self.goal + casadi.dot(multipliers, self.rows), self.x
             )
@@ -57,7 +59,9 @@ class Program:
         """x, inputs, the goal's weight, multipliers -> gradient, Jacobian, lower Hessian."""
         weight, multipliers, hessian = self._hessian
         results = [self._gradient, self._jacobian, hessian]
-        if self.variable_count <= MANY_VARIABLES:  # Merging equal terms takes quadratic time.
+        if (
+            self.variable_count <= _FEW_VARIABLES
+        ):  # In a large graph, merging costs more than it saves.
             results = casadi.cse(results)
         return Kernel([self.x, self.inputs, weight, multipliers], results)
 

@@ -168,7 +168,16 @@ class CycleEquations:
         ).all():  # solve_ivp would never return.
             raise ArithmeticError("a rate is not finite")
         state = [stretch.levels[-1], *[0] * (len(smallest) - 1)]
-        path = solve_ivp(rates, ends, state, "DOP853", rtol=1e-10, atol=smallest, dense_output=True)
+        path = solve_ivp(
+            rates,
+            ends,
+            state,
+            "DOP853",
+            rtol=1e-10,
+            atol=smallest,
+            first_step=0.25,
+            dense_output=True,
+        )
         if not path.success:
             raise ArithmeticError(path.message)
         samples = np.linspace(*ends, 41)[1:]

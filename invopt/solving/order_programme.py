@@ -82,6 +82,7 @@ class Programme:
         self._horizon = numbers["horizon"]
         self._surcharge = 0.0
         """On each order: a Lagrange multiplier that steers the count into its allowed range."""
+        self._least_refined = math.inf
         largest = min(self.limits.range_of(name)[1] for name in ("order_quantity", "peak_stock"))
         usual = numbers["scale.time"] * min(largest / numbers["scale.quantity"], 1)
         self._money = numbers["scale.money"] * self._horizon
@@ -260,7 +261,10 @@ class Programme:
             found += yield from self._forward(offer, step / 2, 4 * len(_CORRIDOR), best.cycles)
             found.sort(key=lambda plan: plan.value)
             moved = np.abs(found[0].orders.empty - best.orders.empty).max()
-            has_gained = found[0].value < best.value - NOISE * self._money
+            self._least_refined = min(self._least_refined, found[0].value)
+            # A plan that creeps far behind another is not worth more passes of this width.
+            worthwhile = max(NOISE * self._money, (found[0].value - self._least_refined) / 10)
+            has_gained = found[0].value < best.value - worthwhile
             if not has_gained or moved < 0.7 * step * _CORRIDOR[-1]:
                 if step <= finest:
                     break
