@@ -320,3 +320,29 @@ def test_a_plant_with_a_free_price_in_packs_is_worth_running():
         lost_sale_cost=8.907746144881616, production_rate=3.874467905035317, order_multiple=6, shelf_life=14,
     )  # fmt: skip
     assert "without a stop. The profit approaches 14.1" in outcome(plant).message
+
+
+@pytest.mark.parametrize("lot", ["order_multiple", "min_order_quantity"])
+def test_an_oversized_lot_fills_a_backlog_and_the_rest_is_written_off_at_once(lot):
+    costs = {"order_cost": 10, "unit_cost": 0.9, "holding_cost": 0.2, "backorder_cost": 0.5}
+    item = general(demand_rate=0.5, decay_rate=0.005, salvage_value=0.18, **costs, **{lot: 144})
+    # With no stock, a cycle costs its order less the salvage, and the wait of its backlog.
+    fixed = 10 + (0.9 - 0.18) * 144
+    result = invopt.solve(item)
+    assert result.objective == approx(math.sqrt(2 * fixed * 0.5 * 0.5) + 0.18 * 0.5)
+    assert result.values["cycle_length"] == approx(math.sqrt(2 * fixed / (0.5 * 0.5)), rel=1e-5)
+
+
+def test_a_plant_that_is_best_idle_makes_and_sells_exactly_nothing():
+    draw, plants = random.Random(0), []
+    for _ in range(60):
+        demand, cost = draw.uniform(10, 30), draw.uniform(2, 15)
+        given = {"demand_rate": demand, "unit_cost": cost, "price_slope": 1.05 * demand / cost}
+        given |= {"production_rate": demand * draw.uniform(0.5, 2), "shelf_life": 20}
+        given |= {"decay_rate": draw.uniform(0.02, 0.2), "order_cost": draw.uniform(2, 6)}
+        plants.append(general(**given, holding_rate=0.001))
+    for plant, result in zip(plants, solve_all(plants, simulate=True), strict=True):
+        given, values = plant.parameters, result.values
+        assert result.objective == approx(-given["order_cost"] / 20)
+        assert values["price"] == approx(given["demand_rate"] / given["price_slope"], rel=1e-14)
+        assert values["order_quantity"] == values["spoiled_fraction"] == 0

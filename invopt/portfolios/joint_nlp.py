@@ -16,7 +16,9 @@ from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import BINDING, CLEARLY, FEASIBLE, NOISE, RESOLVED, Array
 from invopt.portfolios.lagrangian import Lagrangian, Mix
 from invopt.portfolios.stretching import stretched
+from invopt.solving.batching import in_lockstep
 from invopt.solving.compilation import CompiledCase, compiled
+from invopt.solving.idle_plants import shut_down
 from invopt.solving.local_solves import explore
 from invopt.solving.starts import lay_out
 from invopt.solving.trials import Task
@@ -67,6 +69,7 @@ def polish(lagrangian: Lagrangian, mix: Mix, amounts: Array) -> Plan | None:
         trials = [found[0] for found in explore(_tasks(lagrangian, solved.mix, levels))]
         for place, prices in solved.rule_prices.items():
             trials[place].shadow_prices = prices
+        trials = in_lockstep(list(map(shut_down, lagrangian.items_of(solved.mix), trials)), explore)
         mix = solved.mix._replace(trials=trials)
         ended = (State.OPTIMUM, State.RUNAWAY)
         if not all(trial.state in ended and is_feasible(trial.violation) for trial in trials):

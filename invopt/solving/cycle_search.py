@@ -19,13 +19,16 @@ from invopt.numerics import CLEARLY, MINOR, NOISE, RESOLVED
 from invopt.solving.guesses import (
     BRIEF_STARTS,
     LIMIT_STARTS,
+    LOT_STARTS,
     SCAN_STARTS,
     SPREAD_STARTS,
     THOROUGH_STARTS,
     TREND_STARTS,
     USUAL_STARTS,
+    WRITE_OFF_STARTS,
     Start,
 )
+from invopt.solving.idle_plants import shut_down
 from invopt.solving.runaways import Runaway, salvage_may_pay
 from invopt.solving.sampling import is_rough, is_wavy, shape_of
 from invopt.solving.scales import REACH
@@ -104,6 +107,10 @@ class Search:
             ]
             if idle.deviation <= RESOLVED:
                 break
+        self._weigh_against(idle)
+        return self
+
+    def _weigh_against(self, idle: Trial) -> None:
         bar = idle.value - CLEARLY * (idle.size + abs(idle.value))
         # What runs away towards selling nothing only approaches that, but some things beat it.
         is_beaten = self.runaway or any(
@@ -114,7 +121,6 @@ class Search:
             self.winner = idle
         elif self.winner is None:
             idle.state = State.PASSED
-        return self
 
     def run(self) -> Steps[Search]:
         """Search a repeating cycle."""
@@ -122,6 +128,9 @@ class Search:
         has_trend = shape_of(self.item.structure).demand.has_trend()
         starts = TREND_STARTS if has_trend else USUAL_STARTS
         yield from self.survey(cases, choices, with_spread(starts, self.item.structure))
+        if lots := [task for pair in product(cases, choices) for task in self._from_lots(*pair)]:
+            for found in (yield lots):
+                self._add_new(found)
         if is_wavy(self.item.structure):
             yield from self._scan(cases, choices)
         structure = self.item.structure
@@ -130,7 +139,46 @@ class Search:
         yield from self.settle()
         if self.winner is None:
             yield from self.look_harder(cases, choices)
+        if self.finish and (winner := self.winner):
+            self.winner = self.trials[self.trials.index(winner)] = yield from shut_down(
+                self.item, winner
+            )
         return self
+
+    def resume_from(self, known: Trial) -> Steps[None]:
+        """Go on with a finished search, from a policy that the item had at other charges."""
+        (found,) = yield [Task(self.item, known.case, known.compiled.level, known.pins, known)]
+        idle = next((trial for trial in self.trials if not trial.case.is_stocked), None)
+        self.trials = [trial for trial in self.trials if trial is not idle]
+        self._add_new(found)
+        yield from self.settle()
+        if idle:
+            idle.state = State.OPTIMUM
+            self._weigh_against(idle)
+
+    def _add_new(self, found: Sequence[Trial]) -> None:
+        """A point that is known already would be questioned, and branched on, a second time."""
+        for trial in found:
+            if not any(_is_same(trial, other) for other in self.trials):
+                self.trials.append(trial)
+
+    def _from_lots(self, case: Case, pins: Pins) -> list[Task]:
+        """An oversized lot can fill a backlog, be kept, or be written off: each is an optimum."""
+        item, level = self.item, self._first_level()
+        if not item.structure.has_shortages or item.structure.has("horizon"):
+            return []
+        if (lot := item.numbers["scale.lot"]) <= item.numbers["scale.quantity"]:
+            return []
+        tasks = [Task(item, case, level, pins, LOT_STARTS)]
+        if item.structure.has_leftovers:
+            tasks += [
+                Task(item, case, level, pins, WRITE_OFF_STARTS, start_at=(("leftover", lot),))
+            ]
+        return tasks
+
+    def _first_level(self) -> int:
+        # Nodes crowded towards the start of a rough law leave too few for the lowest level.
+        return max(self.least_level, int(is_rough(self.item.structure)))
 
     def _scan(self, cases: Sequence[Case], choices: Sequence[Pins]) -> Steps[None]:
         """Price many cycle lengths, and search from the deepest valleys among them."""
@@ -181,8 +229,7 @@ class Search:
         starts: tuple[Start, ...],
         level: int = 0,
     ) -> Steps[None]:
-        # Nodes crowded towards the start of a rough law leave too few for the lowest level.
-        level = max(level, self.least_level, int(is_rough(self.item.structure)))
+        level = max(level, self._first_level())
         tasks = [Task(self.item, case, level, pins, starts) for case in cases for pins in choices]
         for found in (yield tasks):
             self.trials += found
@@ -409,15 +456,19 @@ class Search:
                     are_whole = not fractional_packs(best) and not fractional_packs(trial)
                     if are_whole or trial.state is State.RUNAWAY:
                         best.state = State.PASSED
-                    if not any(_is_same(trial, other) for other in self.trials):
-                        self.trials.append(trial)
+                    self._add_new([trial])
 
     def _branch(self, best: Trial, name: str, packs: float) -> Steps[None]:
         """Branch and bound: solve again below a count that is not whole, and above it."""
         best.state = State.BRANCHED
         self.branchings += 1
-        for found in (yield split(self.item, best, name, packs)):
-            self.trials += found
+        tasks = split(self.item, best, name, packs)
+        lots = [fresh for task in tasks for fresh in self._from_lots(task.case, task.pins)]
+        for found in (yield tasks + lots):
+            if lots:
+                self._add_new(found)
+            else:
+                self.trials += found
 
 
 def surely_below(trial: Trial, bar: float) -> bool:

@@ -25,6 +25,8 @@ class Start(NamedTuple):
     """The price, from its scale (0) towards the most that anyone would pay (1)."""
     spread: int = 0
     """Which point across the ranges of the user's own decisions."""
+    in_lots: bool = False
+    """Whether `stretch` counts the times that demand takes to use up the largest lot instead."""
 
 
 USUAL_STARTS = (Start(0.8), Start(6, 0.95), Start(np.inf))
@@ -33,6 +35,10 @@ TREND_STARTS = (*USUAL_STARTS, Start(30))
 SPREAD_STARTS = tuple(Start(0.8, spread=number) for number in range(1, SPREADS))
 LIMIT_STARTS = (Start(1), Start(np.inf, markup=0.9), Start(np.inf, markup=0.999))
 BRIEF_STARTS = (Start(1e-2, 1e-2),)
+LOT_STARTS = (Start(1, 1e-3, in_lots=True), Start(1, 0.95, in_lots=True))
+"""An oversized lot fills a backlog, or is kept."""
+WRITE_OFF_STARTS = (Start(1, 1e-3), Start(1, 0.95))
+"""With the lot as their leftover: it is written off at once, or after a time with stock."""
 SCAN_STARTS = tuple(Start(stretch) for stretch in np.geomspace(0.1, 6, 400).tolist())
 THOROUGH_STARTS = (
     *(
@@ -59,13 +65,14 @@ def guesses(structure: Structure, case: Case, columns: Columns, start: Start) ->
     own = structure.formulation.own.spread(start.spread)
     guess |= {name: np.full_like(share, value) for name, value in own.items()}
     if not case.cycles and case.is_stocked:
-        guess |= _guess_times(structure, case, columns, start.stretch, share)
+        stretch = start.stretch * (scale("lot") / scale("quantity") if start.in_lots else 1)
+        guess |= _guess_times(structure, case, columns, stretch, share)
     known = {name: columns[name] for name in (*BREAKPOINTS, *EVENTS, "horizon") if name in columns}
     return {f"guess.{name}": value for name, value in (guess | known).items()}
 
 
 def _guess_times(
-    structure: Structure, case: Case, columns: Columns, stretch: float, share: Array
+    structure: Structure, case: Case, columns: Columns, stretch: float | Array, share: Array
 ) -> dict[str, Array]:
     time, running = columns["scale.time"], columns["scale.running_share"]
     own_store_time = columns["scale.own_store_time"]

@@ -63,6 +63,8 @@ def result_of_trial(item: Item, trial: Trial) -> Result:
     result, compiled = blank_result(item, "optimal"), trial.compiled
     report, place = trial.points[2], trial.place
     values = result.values = trial.quantities()
+    if not values["order_quantity"]:  # Any spoilage is then rounding, divided by nothing.
+        values["spoiled_fraction"] = 0.0
     for share in SHARES:
         if not 0 <= values[share] <= 1 and abs(values[share] - 0.5) < 0.5 + TIGHT:  # By rounding.
             values[share] = float(round(values[share]))

@@ -221,6 +221,7 @@ class _Scales:
             "most_left": 1e3 * np.maximum(demand * time, self._largest_lot()),
             **self._idle(),
             # For starting points: they stay where customers buy, stock survives and laws hold.
+            "lot": self._largest_lot(),
             "choke_price": first_known(self.choke, 20 * price),
             "stocked_share": np.clip(first_known(waiting / (waiting + holding), 0.5), 0.1, 0.9),
             "running_share": np.minimum(1 / supply, 0.95),
