@@ -16,6 +16,7 @@ from scipy.optimize import linprog
 from invopt.engines.status import State
 from invopt.numerics import Array
 from invopt.portfolios.base_cycle import BaseCycleSearch, Effort, choice_of, search_base_cycles
+from invopt.portfolios.known_policies import KnownPolicies, value_of
 from invopt.portfolios.supplied_items import Supplier
 from invopt.problems.shared_limits import SharedLimit
 from invopt.solving.cycle_search import Search
@@ -55,6 +56,9 @@ class Round:
     searches: list[Search]
     base_cycles: list[BaseCycleSearch]
     mix: Mix
+    item_values: Array
+    """What each item's own search reached, with its cycle free."""
+    is_revised: bool = False
 
     @property
     def net_cost(self) -> float:
@@ -74,6 +78,7 @@ class Lagrangian:
     """The suppliers for which the last charges gave no base cycle."""
 
     def __post_init__(self) -> None:
+        self._known = KnownPolicies()
         self.amounts = np.array([limit.limit for limit in self.limits])
         self.is_equality = np.array([limit.is_equality for limit in self.limits], dtype=bool)
         self.supplied = {
@@ -90,6 +95,7 @@ class Lagrangian:
             self.magnitudes[self.magnitudes == 0] = 1
 
     def set_charges(self, charges: Array) -> None:
+        self._charges = charges
         for item in self.items if self.limits else ():
             item.row[-len(charges) :] = charges
 
@@ -109,8 +115,42 @@ class Lagrangian:
         return np.asarray(np.sum([trial.usage() for trial in mix.trials], axis=0) - self.amounts)
 
     def try_charges(self, charges: Array) -> Round | None:
+        if (this := self._round_at(charges)) is None:
+            return None
+        self.rounds.append(this)
+        place = len(self.rounds) - 1
+        self._revise()
+        return self.rounds[place]
+
+    def learn(self, mix: Mix) -> None:
+        """A plan's policies may show that the search behind the bound missed an optimum."""
+        free = [None if place in self.supplied else t for place, t in enumerate(mix.trials)]
+        self._known.add(free, len(self.limits))
+        self._revise()
+
+    def _revise(self) -> None:
+        """Find the best round and the bound, and repeat those that a later policy undercuts."""
+        charges = self._charges
+        while True:
+            self.best = max(self.rounds, key=lambda each: each.value)
+            highest = max(self.rounds, key=lambda each: each.bound)
+            self.bound = highest.bound
+            unrevised = (each for each in (self.best, highest) if not each.is_revised)
+            stale = next((r for r in unrevised if self._known.beat(r.item_values, r.charges)), None)
+            if stale is None:
+                break
+            again = self._round_at(stale.charges) or stale
+            again.is_revised = True
+            self.rounds[:] = [again if each is stale else each for each in self.rounds]
+        if self._charges is not charges:
+            self.set_charges(charges)
+
+    def _round_at(self, charges: Array) -> Round | None:
         self.set_charges(charges)
         searches = search_all(self.items, finish=False, thorough=not self.rounds)
+        self._known.mend(searches, charges)
+        self._known.add([search.winner for search in searches], len(self.limits))
+        item_values = np.array(list(map(value_of, searches)))
         base_cycles = [
             BaseCycleSearch(each, [searches[member.place] for member in each.members], self.effort)
             for each in self.suppliers
@@ -130,12 +170,8 @@ class Lagrangian:
         value = sum(trial.value for trial in trials) + self.delivery_cost(mix)
         value -= float(charges @ self.amounts)
         gaps = sum(offer.net_cost - s.bound for offer, s in zip(offers, base_cycles, strict=True))
-        this = Round(charges, value, value - gaps, self.excess_of(mix), searches, base_cycles, mix)
-        self.rounds.append(this)
-        self.bound = max(self.bound, this.bound)
-        if self.best is None or value > self.best.value:
-            self.best = this
-        return this
+        excess = self.excess_of(mix)
+        return Round(charges, value, value - gaps, excess, searches, base_cycles, mix, item_values)
 
     @property
     def feasible_rounds(self) -> list[Round]:

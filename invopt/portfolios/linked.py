@@ -133,6 +133,8 @@ class LinkedSearch:
                 self.runaway = min(self.runaway or plan, plan, key=lambda each: each.net_cost)
             elif self.plan is None or plan.net_cost < self.plan.net_cost + noise:
                 self.plan = plan
+                if lagrangian.limits:
+                    lagrangian.learn(plan.mix)
 
     def _held_cycles(self, mix: Mix) -> list[float]:
         cycles = zip(self.lagrangian.suppliers, mix.cycles, strict=True)
