@@ -12,6 +12,7 @@ from pytest import approx
 import invopt
 from invopt.modelling.algebra import total
 from invopt.solving.order_programme import Programme
+from invopt.solving.plan_search import PlanSearch
 from invopt.solving.trials import prepare
 
 SEASON = {
@@ -200,3 +201,25 @@ def test_no_order_in_packs_is_taken_to_last_for_years():
         (item,) = prepare([invopt.Instance(parameters=parameters)])
         estimates.append(Programme(item.structure, item.numbers).estimate)
     assert estimates[1] == approx(estimates[0], rel=1e-3)
+
+
+@pytest.fixture
+def without_programme(monkeypatch):
+    monkeypatch.setattr(PlanSearch, "_programme_applies", lambda _: False)
+
+
+@pytest.mark.usefixtures("without_programme")
+@pytest.mark.parametrize(
+    ("limit", "constraints"), [({"shelf_life": 2}, None), ({}, {"fresh": "2 * stockout_time <= 4"})]
+)
+def test_the_search_by_counts_reaches_a_feasible_count_far_from_its_guess(limit, constraints):
+    result = invopt.solve(general(constraints, **SEASON, **limit))
+    assert result.objective == approx(15 * season_cost(2, need(2)))
+
+
+@pytest.mark.usefixtures("without_programme")
+def test_the_search_by_counts_says_which_counts_it_took_to_be_infeasible():
+    result = invopt.solve(general(**SEASON, max_order_quantity=need(2)))
+    assert result.objective == approx(15 * season_cost(2, need(2)))
+    assert "fewer than 14 cycles were taken to be infeasible" in result.warnings[0]
+    assert not invopt.solve(general(**SEASON, shelf_life=2)).warnings

@@ -8,6 +8,7 @@ import pytest
 from helpers import EOQ, general, outcome, shipped
 from pytest import approx
 from random_items import random_item
+from random_portfolios import random_portfolio
 
 import invopt
 from invopt.cli import actions
@@ -254,3 +255,17 @@ def test_a_gap_is_warned_of_while_choices_are_untried(monkeypatch):
     items = [general(**each) for each in SHELF]
     result = invopt.solve(invopt.Portfolio(items, {"room": "sum(peak_stock) <= 283"}))
     assert "Another may be better" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("seed", "profit"), [(132, 28.2668938), (146, -1.2072237)])
+def test_an_optimum_that_the_usual_starts_miss_at_high_charges_is_recalled(seed, profit):
+    result = invopt.solve(random_portfolio(seed)[0])
+    assert (result.objective, result.bound) == approx((profit, profit), rel=1e-6)
+    assert not result.warnings
+
+
+def test_a_season_in_a_portfolio_says_that_not_every_count_was_tried():
+    season = general(demand_rate=20, order_cost=50, holding_cost=0.1, horizon=30)
+    result = invopt.solve(invopt.Portfolio([season], {"space": "sum(average_stock) <= 61"}))
+    assert result.items[0].values["cycles"] == 5
+    assert "only the numbers of cycles near the best" in result.items[0].warnings[0]

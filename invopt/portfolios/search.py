@@ -144,6 +144,8 @@ class _Report:
         result = result_of_trial(item, trial)
         if not trial.case.is_stocked:
             result.message = self._why_left_out(place, search, plan)
+        else:
+            result.warnings += search.warnings
         if place in self.lagrangian.supplied:
             result.delivery = {
                 "supplier": item.instance.supplier,

@@ -21,6 +21,8 @@ from invopt.solving.trials import Pins, Trial, with_cycles
 
 _SMALL = 12
 """Counts up to this are cheap, so they are solved even beyond an infeasible one."""
+_SURELY_TRIED = 48
+"""While no count is feasible, the largest is doubled until it reaches this."""
 _FREE_ORDERS = 128
 """If orders cost nothing and this many are still too few, their number runs away."""
 _MOST_PATTERNS = 81
@@ -83,6 +85,40 @@ class HorizonSearch(Search):
         here = min(max(here, self._fewest), ceiling)
         if not is_free and self.bound.at(here) > self.bound.beyond(here):
             here = self._most_promising(here, ceiling)
+        if (needed := self._needed_count()) <= ceiling:
+            here = max(here, math.ceil(needed - NOISE))
+        here = yield from self._stride_from(here, ceiling)
+        # How far an infeasible count misses is only a rough guide, so the strides may stop short.
+        while self._is_all_infeasible and max(self.standings) < min(_SURELY_TRIED, ceiling):
+            there = min(max(2 * max(self.standings), _SMALL), _SURELY_TRIED, ceiling)
+            yield from self._solve(there, in_one_tier=True)
+            if not self.standings[there][0]:
+                del self.standings[there]  # It has yet to be solved with its tiers mixed.
+                here = yield from self._stride_from(there, ceiling)
+        if here == ceiling < self._most and not self.standings[here][0] and not structure.loosened:
+            self.runaway, self.gave_up = (Runaway.MANY_CYCLES, "") if is_free else (0, _TOO_MANY)
+        return here
+
+    @property
+    def _is_all_infeasible(self) -> bool:
+        return all(violation for violation, _ in self.standings.values())
+
+    def _fewest_by_age(self) -> float:
+        """Without shortages, no cycle outlasts the limit on the age of its stock."""
+        structure, numbers = self.item.structure, self.item.numbers
+        oldest = structure.known_range("stockout_time", numbers)[1]
+        return float(numbers["horizon"] / oldest) if oldest and not structure.has_shortages else 0
+
+    def _needed_count(self) -> float:
+        """Roughly the fewest orders that meet the demand within the limits on each."""
+        structure, numbers = self.item.structure, self.item.numbers
+        most = min(structure.known_range(n, numbers)[1] for n in ("order_quantity", "peak_stock"))
+        if structure.has_shortages or most <= numbers.get("order_multiple", 0) * (1 - NOISE):
+            return self._fewest_by_age()
+        demand = numbers["horizon"] * numbers["scale.quantity"] / numbers["scale.time"]
+        return max(self._fewest_by_age(), float(demand / most))
+
+    def _stride_from(self, here: int, ceiling: int) -> Steps[int]:
         yield from self._solve(here)
         stride, direction, has_turned = 1, 1, False
         while stride:
@@ -97,8 +133,6 @@ class HorizonSearch(Search):
                     break
             else:
                 stride, has_turned = stride // 2, True
-        if here == ceiling < self._most and not self.standings[here][0] and not structure.loosened:
-            self.runaway, self.gave_up = (Runaway.MANY_CYCLES, "") if is_free else (0, _TOO_MANY)
         return here
 
     def _most_promising(self, here: int, ceiling: int) -> int:
@@ -115,18 +149,20 @@ class HorizonSearch(Search):
             else here
         )
 
-    def _solve(self, cycles: int) -> Steps[None]:
+    def _solve(self, cycles: int, *, in_one_tier: bool = False) -> Steps[None]:
         known = len(self.trials)
         cases = [with_cycles(case, cycles) for case in self.cases]
-        choices = self._choices(cycles)
+        choices = self._choices(cycles, in_one_tier=in_one_tier)
         starts = _STARTS if len(choices) * cycles < 60 else _STARTS[:1]
         yield from self.survey(cases, choices, with_spread(starts, self.item.structure))
         self.standings[cycles] = min(map(_standing, self.trials[known:]))
 
-    def _choices(self, cycles: int) -> list[Pins]:
+    def _choices(self, cycles: int, *, in_one_tier: bool = False) -> list[Pins]:
         """Each price point, with each way to put the orders into cost tiers."""
         tiers = range(self.item.structure.break_count + 1)
-        if len(tiers) ** cycles <= _MOST_PATTERNS:
+        if in_one_tier:
+            patterns = {(tier,) * cycles for tier in tiers}
+        elif len(tiers) ** cycles <= _MOST_PATTERNS:
             patterns = set(product(tiers, repeat=cycles))
         else:
             patterns = {
@@ -159,6 +195,8 @@ class HorizonSearch(Search):
             return next((m for m in (*near, *small) if m not in self.standings), None)
 
         if not self._is_bounded:  # The bound knows only the item's own objective.
+            if len(self.standings) <= self._most - self._fewest:
+                self.warnings.append(_SHARED_WARNING)
             return None
         best, bar = self.winner.case.cycles, self.winner.value - NOISE * self.winner.size
         reach, still_open, is_proven = min(3 * best + _SMALL, MOST_CYCLES), [], True
@@ -178,9 +216,21 @@ class HorizonSearch(Search):
                 "No bound rules out every other number of cycles, though those on both sides of "
                 f"{best} are worse. Give min_cycles and max_cycles to search a range in full."
             )
+        elif not still_open and (beyond := self._untried_beyond(low, high, bar)):
+            self.warnings.append(_BLOCKED_WARNING.format(" and ".join(beyond)))
         if self._nests:
             return max(still_open, default=None)
         return min(still_open, key=lambda cycles: abs(cycles - best), default=None)
+
+    def _untried_beyond(self, low: int, high: float, bar: float) -> list[str]:
+        """The sides of the feasible stretch where only a guess rules out a better plan."""
+        fewer = range(max(self._fewest, math.ceil(self._fewest_by_age() - NOISE)), low)
+        sides = []
+        if any(cycles not in self.standings and self._floor(cycles) < bar for cycles in fewer):
+            sides.append(f"fewer than {low}")
+        if high < self._most and not self._is_bounded_from(int(high) + 1, bar):
+            sides.append(f"more than {high}")
+        return sides
 
     def _is_bounded_from(self, first: int, bar: float) -> bool:
         for cycles in range(first, 20 * first):
@@ -240,6 +290,14 @@ def _beats(standing: tuple[float, float], other: tuple[float, float]) -> bool:
 _TOO_MANY = (
     f"The best plan needs more than {MOST_CYCLES} cycles. "
     "Shorten the horizon, or leave it out and plan one repeating cycle."
+)
+_SHARED_WARNING = (
+    "It shares a limit, so only the numbers of cycles near the best one were tried, and no bound "
+    "rules out the others."
+)
+_BLOCKED_WARNING = (
+    "Plans with {} cycles were taken to be infeasible, as those at that number are, and were not "
+    "all tried. Give min_cycles and max_cycles to search another range."
 )
 _TIER_WARNING = (
     "There are too many ways to put the orders into cost tiers to try them all. For the larger "
