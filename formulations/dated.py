@@ -15,6 +15,8 @@ from invopt.modelling.periods import FLOWS, Periods
 PARAMETERS = (
     *map(dated, ["demand", "demand_rate", "periods", "start"]),
     dated("demand_pattern", needs="demand_rate"),
+    dated("pattern_start", needs="demand_pattern"),
+    *map(dated, ["demand_sd", "demand_distribution", "random_seed"]),
     *map(by_period, ["order_cost", "unit_cost", "holding_cost", "spoilage_cost", "salvage_value"]),
     by_period("holding_rate", needs="unit_cost"),
     *map(by_period, ["lost_sale_cost", "price"]),

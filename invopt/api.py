@@ -1,4 +1,4 @@
-"""The three calls that go from a file or a table to results."""
+"""The calls that go from a file or a table to results."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from invopt.bulk.rows import solve_rows, without_garbage_collection
-from invopt.bulk.stores import solve_in_parts
 from invopt.errors import InputError, SolveError, shown
 from invopt.files.instances import read_problem
 from invopt.files.reading import Reading, column_mapping
@@ -16,14 +15,17 @@ from invopt.files.records import Settings, check_settings, own_tables
 from invopt.files.results import joined
 from invopt.files.tabulation import Context, table_of_frame
 from invopt.portfolios.search import solve_portfolio
+from invopt.problems.dated import is_uncertain
 from invopt.problems.instance import Constraints, Instance, is_dated, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
-from invopt.solving.dated.store import solve_dated
+from invopt.solving.by_period import solve_dated
 from invopt.solving.solve import solve_all
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from invopt.solving.rules.rule import ReorderRule
 
 
 def load(
@@ -110,6 +112,8 @@ def attempt(
         raise InputError(f"time_limit: {shown(time_limit)} is no time. Give seconds, above 0.")
     _check_workers(workers)
     if isinstance(problem, Portfolio) and problem.is_dated:
+        from invopt.bulk.stores import solve_in_parts
+
         return solve_in_parts(problem, time_limit, workers=workers, client=client, advance=advance)
     if isinstance(problem, Instance) and is_dated(problem):
         result = solve_dated(problem, time_limit)
@@ -118,6 +122,30 @@ def attempt(
     if isinstance(problem, Portfolio):
         return solve_portfolio(problem, verify=verify)
     return solve_all([problem], simulate=True)[0]
+
+
+def reorder_rule(item: Instance) -> ReorderRule:
+    """The rule that sizes the orders of a dated item with uncertain demand.
+
+    >>> bread = {"demand_rate": 20, "demand_distribution": "poisson", "shelf_life": 1}
+    >>> reorder_rule(Instance("dated", bread | {"unit_cost": 1, "price": 3})).order([], [])
+    22.0
+
+    Raises:
+        SolveError: If there is no rule. Its `result` says why.
+    """
+    from invopt.solving.rules.results import verdict_on
+    from invopt.solving.rules.rule import ReorderRule, Rule
+
+    if not (isinstance(item, Instance) and is_uncertain(item.parameters)):
+        raise InputError(
+            'a reorder rule is for one item with formulation = "dated" and an uncertain demand. '
+            "Give it demand_sd or demand_distribution."
+        )
+    rule = Rule(item)
+    if not (verdict := verdict_on(rule)).has_plan:
+        raise SolveError(verdict)
+    return ReorderRule(rule)
 
 
 def _check_workers(workers: Any) -> None:

@@ -18,7 +18,7 @@ from invopt.files.tables import Table
 from invopt.files.writing import to_json
 from invopt.problems.instance import Instance, is_dated
 from invopt.problems.result import Result, document_of
-from invopt.solving.dated.store import solve_dated
+from invopt.solving.by_period import solve_dated
 from invopt.solving.solve import solve_all
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from invopt.errors import InputError, SolveError
 from invopt.numerics import FEASIBLE
-from invopt.problems.dated import period_count
+from invopt.problems.dated import is_uncertain, period_count
 from invopt.problems.instance import Instance, rebuilt
 from invopt.problems.result import Result
 from invopt.solving.dated.groups import Group
@@ -38,6 +38,10 @@ def dated_block(instance: Instance, parameters: Mapping[str, Any]) -> Any:
         plain["demand"] = [_most(each, period) for period, each in enumerate(demand, 1)]
     instance = rebuilt(instance, data={**instance.data, **data}) if data else instance
     instance = instance.changed(**plain)
+    if is_uncertain(instance.parameters):
+        raise InputError(
+            "a block plans for a known demand. Leave out demand_sd and demand_distribution."
+        )
 
     periods = DatedItem.of(instance).periods
     asked = reach_of(GroupProgram(Group([instance]))).reserve

@@ -19,6 +19,8 @@ def _choice(name: str, meaning: str, *choices: str) -> Parameter:
     return Parameter(name, "", meaning, default=choices[0], kind="choice", choices=choices)
 
 
+DISTRIBUTIONS = ("normal", "poisson", "negative_binomial", "gamma")
+
 # fmt: off
 CATALOGUE = {parameter.name: parameter for parameter in (
     *(parameter for law in BUILT_IN for parameter in law.declared()),
@@ -58,6 +60,10 @@ DATED = {parameter.name: parameter for parameter in (
     _part("demand", "units", "the demand in each period, as a list", kind="numbers"),
     _part("demand_rate", "units/time", "the demand in a period, in place of demand"),
     _part("demand_pattern", "", "factors on demand_rate that repeat from period 1 on, as a list", kind="numbers"),
+    _part("pattern_start", "", 'the weekday of the first factor of demand_pattern, as in "Mon"', kind="weekdays"),
+    _part("demand_sd", "units", "the standard deviation of a period's demand, which makes it uncertain", kind="times"),
+    _part("demand_distribution", "", "the law of an uncertain demand; normal if only demand_sd is given", kind="choice", choices=DISTRIBUTIONS),
+    _part("random_seed", "", "a whole number that picks the random numbers for an uncertain demand"),
     _part("periods", "", "the number of periods to plan for", range=AT_LEAST_ONE, kind="count"),
     _part("start", "", "the date of period 1, as in 2027-01-04", kind="date"),
     _part("delivery_days", "", 'the weekdays on which an order can arrive, as in ["Mon", "Thu"]', kind="weekdays"),
@@ -75,7 +81,11 @@ FOR_EVERY_ITEM = (
 )  # fmt: skip
 FOR_PRICED_ITEMS = ("price_points", "reference_price")
 
-YIELDING = frozenset([*FOR_EVERY_ITEM, "reference_price", "salvage_value"]) - {"order_multiple"}
+OF_CHANCE = ("demand_sd", "demand_distribution", "random_seed")
+
+YIELDING = frozenset(
+    [*FOR_EVERY_ITEM, *OF_CHANCE, "reference_price", "salvage_value", "pattern_start"]
+) - {"order_multiple"}
 """Names that stored files may use for the user's own data, which then keeps them."""
 
 

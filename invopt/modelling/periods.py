@@ -27,6 +27,15 @@ _WINDOW = (7, 100)
 """The least and the most periods for which a lot without a date is followed on its own."""
 
 
+class Owned(NamedTuple):
+    """A lot as a reorder rule sees it. Its times count from today, which is 0."""
+
+    units: float
+    arrives: int
+    expires: float
+    """Its last period of sale."""
+
+
 class Lot(NamedTuple):
     name: str
     periods: range
@@ -38,6 +47,9 @@ class Lot(NamedTuple):
     quantity: float
     """For a new order, the most that it can be."""
     is_new: bool = False
+
+    def owned_in(self, period: int) -> Owned:
+        return Owned(self.quantity, max(self.periods[0] - period, 0), self.expires - period)
 
 
 class Tier(NamedTuple):

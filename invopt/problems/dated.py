@@ -24,10 +24,26 @@ SERIES = (
     "lost_sale_cost", "price",
 )  # fmt: skip
 _DAYS_EACH = {"day": 1, "week": 7}
+_PERIODS_OF_A_RULE, _NO_END = 14, 10**7
+
+
+def is_uncertain(given: Mapping[str, Any]) -> bool:
+    return "demand_sd" in given or "demand_distribution" in given
 
 
 def period_count(given: Mapping[str, Any]) -> int:
-    return int(given.get("periods") or len(given.get("demand", ())))
+    """A rule needs no end, so its plan shows two weeks unless it is told otherwise."""
+    count = int(given.get("periods") or len(given.get("demand", ())))
+    return count or _PERIODS_OF_A_RULE * is_uncertain(given)
+
+
+def pattern_of(given: Mapping[str, Any]) -> list[float]:
+    """The factors on demand_rate, from period 1 on."""
+    pattern = given.get("demand_pattern", [1.0])
+    if not isinstance(given.get("pattern_start"), list) or "start" not in given:
+        return list(pattern)
+    first = date.fromisoformat(given["start"]).weekday() - WEEKDAYS.index(given["pattern_start"][0])
+    return [*pattern[first:], *pattern[:first]]
 
 
 def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator[str]:
@@ -40,7 +56,7 @@ def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator
         yield f"demand {cause}. Give a list by period, or else demand_rate and periods."
     elif not count:
         yield "periods is missing. Give the number of periods to plan for."
-    for name in ("demand", "order_quantity", *SERIES):
+    for name in ("demand", "demand_sd", "order_quantity", *SERIES):
         length = len(given[name]) if isinstance(given.get(name), list) else count
         if count and (length < count or (length > count and "periods" not in given)):
             yield f"{name}: {length} entries for {count} periods. Give one for each period."
@@ -52,6 +68,12 @@ def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator
                 "Round it, or take a shorter time_unit."
             )
     unit = given.get("time_unit", "day")
+    if "pattern_start" in given and (
+        len(given["pattern_start"]) > 1 or len(given.get("demand_pattern", WEEKDAYS)) != 7
+    ):
+        yield "pattern_start: it is one weekday, for a demand_pattern of 7 factors. Leave it out."
+    elif "pattern_start" in given and unit != "day":
+        yield "pattern_start: weekdays need periods of one day. Leave it and the pattern out."
     if "start" in given and unit not in _DAYS_EACH:
         yield f"start: dates need periods of a day or a week, not of one {unit}. Leave it out."
     elif "delivery_days" in given and unit != "day":
@@ -66,13 +88,13 @@ def _lot_faults(given: Mapping[str, Any]) -> Iterator[str]:
     for place, lot in enumerate(given.get("stock", ()), 1):
         if "start" not in given and any(isinstance(each, str) for each in lot.values()):
             yield f"stock, lot {place}: its date needs start. Give that, or a period's number."
-        elif "arrives" in lot and _period_of(lot.get("expires", math.inf), given) < _period_of(
+        elif "arrives" in lot and period_of(lot.get("expires", math.inf), given) < period_of(
             lot["arrives"], given
         ):
             yield f"stock, lot {place}: it expires before it arrives. Check its two dates."
 
 
-def _period_of(moment: Any, given: Mapping[str, Any]) -> Any:
+def period_of(moment: Any, given: Mapping[str, Any]) -> Any:
     if not isinstance(moment, str):
         return moment
     days = (date.fromisoformat(moment) - date.fromisoformat(given["start"])).days
@@ -109,7 +131,7 @@ def periods_of(
     structure: Structure, numbers: Mapping[str, float], stated: Mapping[str, Any]
 ) -> Periods:
     given = {**stated, **numbers}
-    periods = range(1, period_count(given) + 1)
+    periods = range(1, period_count(stated) + 1)
 
     def spread(value: Any) -> dict[int, float]:
         return {t: value[t - 1] if isinstance(value, list) else value for t in periods}
@@ -119,11 +141,13 @@ def periods_of(
     series["holding_cost"] = {
         t: cost + rates[t] * series["unit_cost"][t] for t, cost in series["holding_cost"].items()
     }
-    pattern = given.get("demand_pattern", [1])
+    pattern = pattern_of(stated)
     demand = spread(
         given.get("demand")
         or [given["demand_rate"] * pattern[(t - 1) % len(pattern)] for t in periods]
     )
+    if stated.get("demand_distribution", "normal") != "normal":
+        demand = _in_whole_units(demand)
     start = date.fromisoformat(given["start"]) if "start" in given else None
     lead_time = round(given.get("lead_time", 0))
     shelf_life = round(given["shelf_life"]) if "shelf_life" in given else math.inf
@@ -139,7 +163,7 @@ def periods_of(
         most_demand=demand,
         series=series,
         is_priced="price" in given,
-        may_lose="price" in given or any(series["lost_sale_cost"].values()),
+        may_lose="price" in given or is_uncertain(stated) or any(series["lost_sale_cost"].values()),
         deliveries=[t for t in periods[lead_time:] if WEEKDAYS[(first_day + t - 1) % 7] in days],
         given_lots=list(_lots(given, shelf_life, len(periods))),
         shelf_life=shelf_life,
@@ -155,11 +179,22 @@ def periods_of(
     )
 
 
+def _in_whole_units(demand: dict[int, float]) -> dict[int, float]:
+    """Rounded so that its running total stays right."""
+    totals = np.floor(np.cumsum([0, *demand.values()]) + 0.5)
+    return dict(zip(demand, np.diff(totals).tolist(), strict=True))
+
+
+def every_lot(stated: Mapping[str, Any], shelf_life: float) -> list[Lot]:
+    """Also those that arrive after the plan, each with its own end. A rule looks that far."""
+    return list(_lots(stated, shelf_life, _NO_END))
+
+
 def _lots(given: Mapping[str, Any], shelf_life: float, count: int) -> Iterator[Lot]:
     """Those that are there in some period of the plan. One that has expired is gone already."""
     for place, lot in enumerate(given.get("stock", ()), 1):
-        arrives = _period_of(lot.get("arrives", 1), given)
-        expires = _period_of(lot.get("expires", arrives + shelf_life - 1), given)
+        arrives = period_of(lot.get("arrives", 1), given)
+        expires = period_of(lot.get("expires", arrives + shelf_life - 1), given)
         born = arrives if shelf_life == math.inf else min(arrives, expires - shelf_life + 1)
         if "expires" not in lot and shelf_life > count and arrives >= 1:
             expires = math.inf
@@ -171,7 +206,7 @@ def lot_notes(stated: Mapping[str, Any], item: Periods) -> Iterator[str]:
     counted = {lot.name for lot in item.given_lots}
     for place, lot in enumerate(stated.get("stock", ()), 1):
         if f"stock {place}" not in counted:
-            is_late = _period_of(lot.get("arrives", 1), stated) > len(item.periods)
+            is_late = period_of(lot.get("arrives", 1), stated) > len(item.periods)
             why = "arrives after the last period" if is_late else "expired before the first period"
             yield f"Lot {place}, of {lot['quantity']:g} units, {why} and is left out."
     for lot in item.given_lots:

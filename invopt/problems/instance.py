@@ -20,6 +20,7 @@ from invopt.problems.dated import SERIES, dated_faults
 from invopt.problems.formula_checks import formula_values, naming_faults, value_faults
 from invopt.problems.formulas import own_of
 from invopt.problems.terms import in_plain_terms
+from invopt.problems.uncertain import uncertain_faults
 from invopt.problems.validation import accepted, combination_faults, parse_breaks, validated
 
 Constraints = Mapping[str, Constraint] | Sequence[Constraint]
@@ -132,6 +133,8 @@ class Instance:
         plain = _without_lists(effective) if found.is_dated else effective
         self._numbers, options = _flattened(plain)
         rules = _rules(found, effective, self._constraints, faults)
+        if found.is_dated and not faults:
+            faults += uncertain_faults(effective, rules)
         if self._data:
             faults += self._read_data(found, rules)
         signs = effective | dict.fromkeys(own.decided, math.nan) if own.decisions else effective

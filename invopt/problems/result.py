@@ -16,7 +16,7 @@ Status = Literal["optimal", "feasible", "infeasible", "unbounded", "invalid", "f
 
 _ONLY_IF_FILLED = frozenset([
     "schedule", "conflict", "data", "sku", "time_unit", "currency", "waste", "current", "usage",
-    "delivery", "suppliers", "proof",
+    "delivery", "suppliers", "proof", "intervals",
 ])  # fmt: skip
 
 
@@ -74,6 +74,8 @@ class Result(_Answer):
     """Its `supplier`, and that it joins `every` so many deliveries; 0 if it is not stocked."""
     proof: dict[str, Any] = field(default_factory=dict)
     """For a dated plan: the `bound` on any plan, and its `status`, "proved" or "open"."""
+    intervals: dict[str, list[float]] = field(default_factory=dict)
+    """Where demand is uncertain, the 95 % interval of each expected figure."""
 
 
 @dataclass(slots=True)

@@ -8,11 +8,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
 from invopt.modelling.laws import DecayLaw
-from invopt.modelling.periods import Periods
+from invopt.modelling.periods import Owned, Periods
 from invopt.numerics import NOISE
 
 
@@ -33,16 +34,31 @@ class Days:
     revenue: float = 0
 
 
-def follow(item: Periods, decay: DecayLaw, orders: Mapping[int, float]) -> Days:
+Decide: TypeAlias = Callable[[int, list[Owned]], float]
+"""The order to place in a period, given all that is on the shelf or on its way."""
+
+
+def follow(
+    item: Periods, decay: DecayLaw, orders: Mapping[int, float], decide: Decide | None = None
+) -> Days:
+    """`orders` are by the period of arrival. `decide` sizes those that they leave open."""
     days, shelf, survives = Days(), list[_Lot](), _overnight(decay)
+    orders, is_endless = dict(orders), item.shelf_life > len(item.periods) and not decide
+    life = math.inf if is_endless else item.shelf_life
     for period in item.periods:
-        ordered = orders.get(period, 0.0)
         due = [
             _Lot(x.quantity, x.expires, x.born) for x in item.given_lots if x.periods[0] == period
         ]
         arriving = sum(lot.units for lot in due)
-        life = item.shelf_life if item.shelf_life <= len(item.periods) else math.inf
-        shelf += due + [_Lot(ordered, period + life - 1, period)] * (ordered > 0)
+        shelf += due
+        if decide and (arrival := period + item.lead_time) not in orders:
+            owned = [Owned(lot.units, 0, lot.expires - period) for lot in shelf]
+            owned += [x.owned_in(period) for x in item.given_lots if x.periods[0] > period]
+            coming = (t for t in range(period, arrival) if orders.get(t))
+            owned += [Owned(orders[t], t - period, t - period + life - 1) for t in coming]
+            orders[arrival] = decide(period, owned)
+        ordered = orders.get(period, 0.0)
+        shelf += [_Lot(ordered, period + life - 1, period)] * (ordered > 0)
         shelf.sort(key=lambda lot: (lot.expires, lot.born), reverse=item.sells_freshest)
         days.ages[period] = ages = defaultdict[int, float](float)
         for lot in shelf:

@@ -81,7 +81,7 @@ class PlanSearch(HorizonSearch):
             yield from self.settle()
             if any(trial.runaway & Runaway.LEFTOVERS for trial in self.in_state(State.RUNAWAY)):
                 return
-            if self.winner and self._stands(self.winner, least):
+            if self.winner and least < math.inf and self._stands(self.winner, least):
                 gap = self.winner.value - least
                 if self._penalties and self._is_discrete and gap > _REFINED_ERROR * self._money:
                     self.warnings.append(_GAP_WARNING.format(gap))

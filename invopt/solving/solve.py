@@ -12,9 +12,9 @@ from invopt.problems.instance import Instance, is_dated
 from invopt.problems.result import Result
 from invopt.simulation.check import confirm, needs_simulator
 from invopt.solving.batching import in_lockstep
+from invopt.solving.by_period import solve_dated
 from invopt.solving.conflicts import Question, diagnose
 from invopt.solving.cycle_search import Search
-from invopt.solving.dated.store import solve_dated
 from invopt.solving.horizon_bound import bounds_of
 from invopt.solving.local_solves import explore
 from invopt.solving.plan_search import PlanSearch

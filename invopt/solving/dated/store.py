@@ -35,11 +35,11 @@ class Done(NamedTuple):
     suppliers: dict[str, dict[str, Any]] | None = None
 
 
-Runner = Callable[[Callable[[Job], Done], Iterator[Job], int], Iterable[Done]]
+Runner = Callable[[Callable[[Any], Any], Iterator[Any], int], Iterable[Any]]
 """Does the work for so many jobs, in any order."""
 
 
-def solve_dated(instance: Instance, time_limit: float | None = None) -> Result:
+def solve_item(instance: Instance, time_limit: float | None = None) -> Result:
     return solve_group(Job([0], Group([instance]), time_limit)).results[0]
 
 
@@ -64,7 +64,7 @@ def solve_group(job: Job) -> Done:
         }
         results[0].message = message
     slacks = least_slacks(group.shared_rules([each.figures for each in plan.followed]))
-    return Done(job.places, results, plan.net_cost, bound, slacks, _deliveries(group, plan))
+    return Done(job.places, results, plan.net_cost, bound, slacks, deliveries_of(group, plan))
 
 
 def _verdict(search: PlanSearch) -> tuple[Status, str, dict[str, float | None]]:
@@ -93,7 +93,7 @@ def _gap_words(gap: float) -> str:
     return f"{known}. A time limit lets the search go on for that long."
 
 
-def _deliveries(group: Group, plan: Plan) -> dict[str, dict[str, Any]]:
+def deliveries_of(group: Group, plan: Plan) -> dict[str, dict[str, Any]]:
     suppliers: dict[str, dict[str, Any]] = {name: {"deliveries": []} for name in group.suppliers}
     for name, period in group.deliveries(plan.orders):
         members = [place for place in group.members(name) if period in plan.orders[place]]
@@ -114,11 +114,15 @@ def _deliveries(group: Group, plan: Plan) -> dict[str, dict[str, Any]]:
     return suppliers
 
 
+def linking_suppliers(store: Portfolio) -> set[str]:
+    """Those whose items must be planned together."""
+    terms = store.suppliers.items()
+    return {name for name, each in terms if each.get("order_cost") or each.get("min_order_value")}
+
+
 def _jobs(store: Portfolio, time_limit: float | None, at_once: int) -> tuple[Iterator[Job], int]:
     limits, places = limits_of(store), defaultdict(list)
-    linking = {
-        n for n, t in store.suppliers.items() if t.get("order_cost") or t.get("min_order_value")
-    }
+    linking = linking_suppliers(store)
     for place, item in enumerate(store.items):
         places["" if limits else item.supplier if item.supplier in linking else place].append(place)
     deadline = None if time_limit is None else time.monotonic() + time_limit
@@ -136,27 +140,26 @@ def _jobs(store: Portfolio, time_limit: float | None, at_once: int) -> tuple[Ite
     return jobs(), len(places)
 
 
+def result_for(store: Portfolio, items: list[Result]) -> PortfolioResult:
+    """With its labels and warnings, but no figures yet."""
+    sense = "maximize" if any("price" in item.parameters for item in store.items) else "minimize"
+    result = PortfolioResult(store.name, "optimal", sense=sense, items=items)
+    result.time_unit, result.currency = store.time_unit, store.currency
+    about_items = (f"{item.name or 'An item'}: {each}" for item in items for each in item.warnings)
+    result.warnings = [*store.notes, *about_items]
+    return result
+
+
 def solve_store(
-    store: Portfolio,
-    time_limit: float | None = None,
-    run: Runner = lambda work, jobs, _: map(work, jobs),
-    at_once: int = 1,
+    store: Portfolio, time_limit: float | None, run: Runner, at_once: int
 ) -> PortfolioResult:
     """The result, whatever its status. `run` may do so many jobs `at_once`."""
-    sign = -1 if any("price" in item.parameters for item in store.items) else 1
-    result = PortfolioResult(store.name, "optimal", sense="minimize" if sign > 0 else "maximize")
-    result.warnings, result.time_unit, result.currency = (
-        [*store.notes],
-        store.time_unit,
-        store.currency,
-    )
     done = sorted(
         run(solve_group, *_jobs(store, time_limit, at_once)), key=lambda each: each.places
     )
     results = {p: r for each in done for p, r in zip(each.places, each.results, strict=True)}
-    result.items = [results[place] for place in range(len(store.items))]
-    for item in result.items:
-        result.warnings += [f"{item.name or 'An item'}: {each}" for each in item.warnings]
+    result = result_for(store, [results[place] for place in range(len(store.items))])
+    sign = -1 if result.sense == "maximize" else 1
     for each in done:
         result.constraints |= {
             name: {"slack": slack, "shadow_price": None}
