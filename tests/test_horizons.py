@@ -223,3 +223,10 @@ def test_the_search_by_counts_says_which_counts_it_took_to_be_infeasible():
     assert result.objective == approx(15 * season_cost(2, need(2)))
     assert "fewer than 14 cycles were taken to be infeasible" in result.warnings[0]
     assert not invopt.solve(general(**SEASON, shelf_life=2)).warnings
+
+
+def test_a_single_order_does_not_stand_where_the_programme_finds_no_plan(monkeypatch):
+    item = general(**SEASON, order_multiple=24, price_slope=2)
+    best = invopt.solve(item).objective
+    monkeypatch.setattr(Programme, "plans", lambda _: [])
+    assert invopt.solve(item).objective == approx(best)

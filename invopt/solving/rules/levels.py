@@ -1,7 +1,7 @@
 """A rule with few settings, for any item: order up to a level, less steeply when stock is low.
 
-It follows Haijema and Minner's BSP-low-EW. With `spare` for the stock that is expected to be left
-when the order arrives, less the waste still to come and a safety stock:
+It follows Haijema and Minner's BSP-low-EW. With `spare` for the stock on hand and on order, less
+the waste expected, the demand until the order arrives and a safety stock:
 
     order = demand to cover + min(−slope · spare, knee − low_slope · spare)
 
@@ -29,6 +29,8 @@ class Settings(NamedTuple):
     slope: Array
     knee: Array
     low_slope: Array
+    headroom: Array
+    """How far the shelf may be filled above its usual level."""
     waste_weight: Array
     waste_demand: Array
     """The share of the mean demand at which the waste is reckoned."""
@@ -53,6 +55,7 @@ class _Day(NamedTuple):
     base: Array
     knee: Array
     trigger: Array
+    ceiling: Array
 
 
 class _Stock(NamedTuple):
@@ -116,7 +119,9 @@ class Levels:
         before = expected[lead_time - 1] if lead_time else 0
         base = np.interp(lasts, np.arange(span) + 1, needed) + own * rule.order_shifts[kind]
         trigger = whole * rule.trigger + needed[gap - 1] * (1 + rule.trigger_shifts[kind])
-        amounts = (before + whole * rule.safety, base, own * rule.knee, before + trigger)
+        centre = before + whole * rule.safety
+        ceiling = centre + base + whole * rule.headroom
+        amounts = (centre, base, own * rule.knee, before + trigger, ceiling)
         day = self._days[phase] = _Day(
             expected,
             lead_time + gap,
@@ -129,7 +134,9 @@ class Levels:
         """For the simulator."""
         item = self._item
         position, expiring = stock.sum(0), stock if item.expires else stock[:0]
-        kept = position - expiring[: item.lead_time].sum(0) if item.most_stock < np.inf else position
+        kept = (
+            position - expiring[: item.lead_time].sum(0) if item.most_stock < np.inf else position
+        )
         return self._orders(self._day(phase), _Stock(position, expiring, stock[item.ages :], kept))
 
     def order(self, phase: int, lots: Sequence[Owned]) -> float:
@@ -152,12 +159,14 @@ class Levels:
         absent = running_totals(stock.coming[::-1])[::-1]
         soon, later = self._waste(day, stock, absent)
         usable = position - rule.waste_weight * later
-        if item.lead_time:  # What is lost before the order arrives need not be made up for.
-            expected = day.expected[: item.lead_time, None].astype(position.dtype)
-            lost = (expected + absent - position).max(0, initial=0)
-            usable = np.maximum(usable + lost, expected[-1])
         spare = usable - day.centre
         units = day.base + np.minimum(-rule.slope * spare, day.knee - rule.low_slope * spare)
+        if item.lead_time:
+            # Sales that are lost before the order arrives are not to be made up for. This keeps
+            # the rule sound from an empty shelf, which tuning seldom meets.
+            expected = day.expected[: item.lead_time, None].astype(position.dtype)
+            lost = (expected + absent - position).max(0, initial=0)
+            units = np.minimum(units, day.ceiling - np.maximum(usable + lost, expected[-1]))
         is_due = units > (0 if self._has_trigger else item.least_order / 2)
         if self._has_trigger:
             is_due &= position - rule.waste_weight * soon < day.trigger

@@ -83,6 +83,7 @@ class _Tuner:
             "slope": (1, 0.15),
             "knee": (1, 0.7),
             "low_slope": (0.4, 0.25),
+            "headroom": (0.5, 0.25 * bool(item.lead_time)),
             "waste_weight": (1, 0.3 * item.expires),
             "waste_demand": (0.9, 0.2 * item.expires),
             "cover": (
