@@ -57,7 +57,7 @@ def follow(
             coming = (t for t in range(period, arrival) if orders.get(t))
             owned += [Owned(orders[t], t - period, t - period + life - 1) for t in coming]
             orders[arrival] = decide(period, owned)
-        ordered = orders.get(period, 0.0)
+        ordered = float(orders.get(period, 0.0))
         shelf += [_Lot(ordered, period + life - 1, period)] * (ordered > 0)
         shelf.sort(key=lambda lot: (lot.expires, lot.born), reverse=item.sells_freshest)
         days.ages[period] = ages = defaultdict[int, float](float)
