@@ -13,7 +13,13 @@ from invopt.api import solve as solve_problem
 from invopt.cli import dated_output, terminal
 from invopt.cli.options import NO_OPTIMUM
 from invopt.cli.running import connected, progress
-from invopt.cli.table_run import ONLY_FOR_DATED, TableRun, tell_account, tell_what_was_read
+from invopt.cli.table_run import (
+    NOT_FOR_RULES,
+    ONLY_FOR_DATED,
+    TableRun,
+    tell_account,
+    tell_what_was_read,
+)
 from invopt.errors import InputError
 from invopt.files.examples import example_path, examples, summary_of
 from invopt.files.instances import Loaded, is_table, read_problem
@@ -29,6 +35,7 @@ from invopt.files.writing import (
     write_text,
 )
 from invopt.modelling.formulation import find_formulation, formulation_names
+from invopt.problems.dated import is_uncertain
 from invopt.problems.instance import Instance, is_dated
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import FORMAT, PortfolioResult, Result
@@ -86,6 +93,9 @@ def _attempt(
 ) -> Result | PortfolioResult:
     if time_limit is not None and not _is_dated(problem):
         terminal.tell(ONLY_FOR_DATED)
+    items = problem.items if isinstance(problem, Portfolio) else [problem]
+    if time_limit is not None and any(is_uncertain(item.parameters) for item in items):
+        terminal.tell(NOT_FOR_RULES)
     if not (isinstance(problem, Portfolio) and problem.is_dated):
         return attempt(problem, verify=verify, time_limit=time_limit)
     if limits_of(problem) and (workers > 1 or scheduler):

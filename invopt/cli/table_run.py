@@ -22,10 +22,12 @@ from invopt.files.results import SOLVED, joined, result_frame, result_from_dict
 from invopt.files.tables import Table
 from invopt.files.tabulation import Context, read_table
 from invopt.files.writing import csv_text, write_frame, write_text
+from invopt.problems.dated import is_uncertain
 from invopt.problems.result import FORMAT, Result
 from invopt.reports import text
 
 ONLY_FOR_DATED = "--time-limit bears only on dated plans; this is solved to the end."
+NOT_FOR_RULES = "--time-limit does not apply to an uncertain demand; its rule is found in full."
 
 
 @dataclass
@@ -50,6 +52,8 @@ class TableRun:
         tell_what_was_read(self.path, table, self.notes)
         if self.time_limit is not None and not table.is_dated:
             terminal.tell(ONLY_FOR_DATED)
+        elif self.time_limit is not None and is_uncertain(table.parameters | context.constants(())):
+            terminal.tell(NOT_FOR_RULES)
         return table
 
     def _chunks(self, table: Table, rows: Sequence[int], *, detailed: bool) -> Iterator[Chunk]:

@@ -109,6 +109,8 @@ def show_result(result: Result) -> None:
 def show_items(results: Sequence[Result]) -> None:
     """A table's rows, and their totals."""
     show(text.items(results))
+    if any(each.intervals for each in results):
+        say("\nA row with a safety stock has long-run expectations. -o gives their intervals.")
     for sentences in overview.table_totals(results):
         say(f"\n{sentences}")
 
@@ -138,6 +140,8 @@ def show_dated(result: Result | PortfolioResult) -> None:
         for grid in section.tables:
             # Today's orders are never cut short.
             show(grid, MOST_ROWS if place else len(grid.rows), _in_one_piece)
+        if section.notes:
+            say("\n" + "\n".join(section.notes))
     if not sections.is_calendar_by_line(plan):
         say(
             "\nFor every order line, and a sheet for each supplier, write a file with -o plan.xlsx."
@@ -148,7 +152,11 @@ def show_dated(result: Result | PortfolioResult) -> None:
 def show_sensitivity(base: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> None:
     terms = Terms.of_document(base)
     objective = terms.amount("objective", base["objective"])
-    say(f"In the base case ({base['case']}), the {terms.goal} is {objective}.")
+    goal = "expected " * ("intervals" in base) + terms.goal
+    say(f"In the base case ({base['case']}), the {goal} is {objective}.")
+    if "intervals" in base:
+        say("Each change gets its own rule. What the base rule would lose there is not worked out.")
+        rows = [{name: cell for name, cell in row.items() if name != "regret"} for row in rows]
     show(text.sensitivity(base, rows))
     for row in rows:
         if row["message"]:

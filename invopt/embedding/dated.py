@@ -12,7 +12,7 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from invopt.errors import InputError, SolveError
 from invopt.numerics import FEASIBLE
 from invopt.problems.dated import is_uncertain, period_count
-from invopt.problems.instance import Instance, rebuilt
+from invopt.problems.instance import Instance, is_dated, rebuilt
 from invopt.problems.result import Result
 from invopt.solving.dated.groups import Group
 from invopt.solving.dated.items import DatedItem, constraint_of
@@ -26,7 +26,17 @@ _AGREES = 100 * FEASIBLE
 """MILP solvers keep integers only to about 1e-6."""
 
 
+def refuse_uncertain(instance: Instance, parameters: Mapping[str, Any]) -> None:
+    given = {**instance.parameters, **parameters}
+    stated = {k: v for k, v in given.items() if v is not None and k not in instance.data}
+    if is_dated(instance) and is_uncertain(stated):
+        raise InputError(
+            "a block plans for a known demand. Leave out demand_sd and demand_distribution."
+        )
+
+
 def dated_block(instance: Instance, parameters: Mapping[str, Any]) -> Any:
+    refuse_uncertain(instance, parameters)
     plain = {name: value for name, value in parameters.items() if not _is_of_host(value)}
     for name in parameters.keys() - plain.keys() - {"demand"}:
         raise InputError(f"{name}: the host can decide only a dated item's demand. Give numbers.")
@@ -38,10 +48,6 @@ def dated_block(instance: Instance, parameters: Mapping[str, Any]) -> Any:
         plain["demand"] = [_most(each, period) for period, each in enumerate(demand, 1)]
     instance = rebuilt(instance, data={**instance.data, **data}) if data else instance
     instance = instance.changed(**plain)
-    if is_uncertain(instance.parameters):
-        raise InputError(
-            "a block plans for a known demand. Leave out demand_sd and demand_distribution."
-        )
 
     periods = DatedItem.of(instance).periods
     asked = reach_of(GroupProgram(Group([instance]))).reserve

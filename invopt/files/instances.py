@@ -31,7 +31,7 @@ from invopt.files.sources import suffix_of
 from invopt.files.tables import Table
 from invopt.files.tabulation import Context, read_table
 from invopt.files.text import read_bytes
-from invopt.modelling.parameters import YIELDING
+from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.problems.instance import Instance, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import FORMAT, Result
@@ -141,6 +141,7 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
             used = names_used({**record.constraints, **settings.constraints})
             used |= names_in_formulas({**record.parameters, **settings.values}, record.own)
             if tables:
+                tables.leave_sd_to(record.data, settings.values)
                 (changes,) = tables.parameters([Key(record.name)], [_stated(record, settings)])
                 settings = _laid_over(settings, changes)
             loaded = Loaded(instance_of(record, settings, used.intersection(settings.values)), [])
@@ -276,6 +277,7 @@ def _portfolio(
         for key, value in settings.values.items()
         if key not in (*settings.parameters, *settings.decisions)
         or (key in YIELDING and key in top.data)
+        or (key in OF_CHANCE and key in wanted and key not in top.parameters)
     }
     for_items = Settings(
         top.formulation or settings.formulation,
@@ -338,6 +340,7 @@ def _from_tables(
     """What the forecast and the stock give to each of the items."""
     if faults := [f"{record.place}, {record.fault}" for record in records if record.fault]:
         raise InputError(*some_of(faults))
+    tables.leave_sd_to({*top.data, *(name for r in records for name in r.data)}, settings.values)
     codes = table.labels.get("sku", ()) if table else ()
     codes = [code for row, code in enumerate(codes) if table and row not in table.totals]
     keys = [

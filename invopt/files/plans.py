@@ -24,6 +24,10 @@ FIGURES = (
     "delivery_cycle",
 )  # fmt: skip
 """Result columns that leave their name to a user's column of the same name."""
+ESTIMATED = ("safety_stock", "objective", "cost_rate", "profit_rate", "fill_rate", "waste_units")
+"""The figures of a reorder rule whose intervals have columns."""
+OF_RULES = ("basis", "safety_stock", *(f"{n}_{end}" for n in ESTIMATED for end in ("low", "high")))
+"""The columns that uncertain demand adds. Like FIGURES, they leave their name to a user's."""
 _SIGNS = {
     "objective",
     "orders_per_time",
@@ -107,11 +111,13 @@ def drop_results(
         return
     # The user's own columns all stand before the status.
     start = by_title["status"].number if "status" in by_title else 0
+    of_rules = {*OF_RULES, *(f"planned_{title}" for title in OF_RULES)}
+    of_plans = {*_OF_PLANS, *(of_rules if "objective_low" in by_title else ())}
     results = {
         c.title: c
         for c in sheet.columns
         if c.number >= start
-        and (_is_result(c.title) or c.title in decided or (c.is_dated and c.title in _OF_PLANS))
+        and (_is_result(c.title) or c.title in decided or (c.is_dated and c.title in of_plans))
     }
     inputs = [column for column in sheet.columns if results.get(column.title) is not column]
     inputs = [

@@ -12,7 +12,7 @@ from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse, parse_formula
 from invopt.modelling.formulation import find_formulation
 from invopt.modelling.laws.formulas import TIMES
-from invopt.modelling.parameters import YIELDING
+from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.modelling.structure import Constraint
 from invopt.problems.formulas import is_formula
 from invopt.problems.instance import Instance
@@ -169,7 +169,8 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
     if settings.if_dated and not settings.is_dated and names_dated(formulation):
         settings = settings.under(formulation)
     if settings.values or wanted:
-        known = parameter_names(formulation, data)
+        own_chance = wanted.intersection(OF_CHANCE, settings.values) - parameters.keys()
+        known = parameter_names(formulation, {*data, *own_chance} if own_chance else data)
         if tables.get("decisions"):
             known = {*known, *Settings(own=tables).decisions}
         merged = {**parameters, **settings.values}

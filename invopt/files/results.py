@@ -10,9 +10,9 @@ from invopt.errors import InputError
 from invopt.files.documents import read_document
 from invopt.files.headers import all_parameters
 from invopt.files.instances import check_format
-from invopt.files.plans import FIGURES, FIXED
-from invopt.modelling.vocabulary import QUANTITIES
-from invopt.problems.result import PortfolioResult, Result
+from invopt.files.plans import ESTIMATED, FIGURES, FIXED, OF_RULES
+from invopt.modelling.vocabulary import OF_DATED_PLAN, QUANTITIES
+from invopt.problems.result import PortfolioResult, Result, late_order
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 SOLVED = ("optimal", "feasible")
 _LEADING = ["status", "objective", *QUANTITIES]
+_PER_PERIOD, _IN_ALL = "expected per period", "total over the plan"
 _TRAILING = ["case", "message", "warnings"]
 
 
@@ -49,6 +50,22 @@ def result_from_dict(document: Mapping[str, Any]) -> Result:
     return Result(**_without_format(document))
 
 
+def expected_figures(result: Result) -> dict[str, float]:
+    """A reorder rule's main figures, each with the two ends of its interval."""
+    values = {**result.values, "waste_units": result.waste.get("units", 0.0)}
+    figures: dict[str, float] = {}
+    for name in ESTIMATED if result.intervals else ():
+        low, high = result.intervals[name]
+        figures |= {name: values[name], f"{name}_low": low, f"{name}_high": high}
+    return figures
+
+
+def _arrivals(result: Result) -> str:
+    rows = [(each["date"] or each["period"], each["order_quantity"]) for each in result.schedule]
+    rows.append((f"after {rows[-1][0]}", late_order(result)))
+    return "; ".join(f"{when}: {units:.6g}" for when, units in rows if units)
+
+
 def result_row(result: Result) -> dict[str, Any]:
     row: dict[str, Any] = {"status": result.status, "objective": result.objective, **result.values}
     for name, entry in result.constraints.items():
@@ -57,11 +74,8 @@ def result_row(result: Result) -> dict[str, Any]:
         row["waste_units"] = result.waste.get("units", 0.0)
         row["waste_cost"] = result.waste.get("cost", 0.0)
     if "order_today" in result.values:
-        row["arrivals"] = "; ".join(
-            f"{each['date'] or each['period']}: {each['order_quantity']:.6g}"
-            for each in result.schedule
-            if each["order_quantity"]
-        )
+        row["arrivals"] = _arrivals(result)
+        row |= expected_figures(result)
     if result.current:
         row["saving"] = result.current["saving"]
     if "every" in result.delivery:
@@ -83,8 +97,13 @@ def arranged(frame: pd.DataFrame) -> pd.DataFrame:
     leading = list(dict.fromkeys(name for name in _LEADING if name != "price" or name in frame))
     if "order_today" in frame:
         leading = ["status", "objective", "order_today", "arrivals"]
+    if "objective_low" in frame:
+        basis = frame["objective_low"].notna().map({True: _PER_PERIOD, False: _IN_ALL})
+        frame = frame.assign(basis=basis.where(frame["status"].isin(SOLVED)))
+        leading = ["status", "objective", "basis", "order_today", "safety_stock", "arrivals"]
     middle = [name for name in frame if name not in leading + _TRAILING]
-    middle.sort(key=lambda name: FIGURES.index(name) if name in FIGURES else -1)
+    last = (*(OF_DATED_PLAN if "basis" in leading else ()), *FIGURES, *OF_RULES)
+    middle.sort(key=lambda name: last.index(name) if name in last else -1)
     return frame.reindex(columns=leading + middle + _TRAILING).astype({"objective": float})
 
 
@@ -113,7 +132,7 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
                 given = pd.Series(cells, dtype=float)
                 results[title] = results[title].fillna(given) if title in results else given
                 continue
-        if title in FIGURES:
+        if title in (*FIGURES, *OF_RULES):
             results = results.rename(columns={title: f"planned_{title}"})
         while title in results or title in own or title == FIXED:
             title = f"input_{title}"

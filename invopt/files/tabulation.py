@@ -25,7 +25,7 @@ from invopt.files.totals import total_rows
 from invopt.files.uses import Use, convert, find_uses, read_values, settle_time_unit
 from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.formulation import find_formulation, formulation_names
-from invopt.modelling.parameters import YIELDING
+from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.modelling.units import TIME_UNITS, Measure, time_unit_named
 from invopt.problems.formulas import Verbatim, is_formula
 from invopt.problems.validation import accepted
@@ -129,6 +129,9 @@ def _read_sheet(path: Path, reading: Reading, notes: list[str]) -> Sheet:
 def _table_of(
     sheet: Sheet, reading: Reading, context: Context, notes: list[str], source: str
 ) -> Table:
+    # These would change the kind of plan, so a constraint's own number must not become one.
+    own = set(OF_CHANCE).intersection(context.wanted) - {*context.defaults, *reading.columns}
+    context = replace(context, own_names={*context.own_names, *own})
     left_out = {name for name, value in context.overrides.items() if value is None}
     mapping, wanted = _with_supplier(sheet, reading, context)
     uses = find_uses(sheet.columns, mapping, wanted, {*context.own_names, *left_out})

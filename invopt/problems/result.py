@@ -78,6 +78,15 @@ class Result(_Answer):
     """Where demand is uncertain, the 95 % interval of each expected figure."""
 
 
+def late_order(result: Result) -> float:
+    """Today's order if it arrives after the last period, and so is in no row of the schedule."""
+    if not result.intervals:
+        return 0.0
+    today = result.schedule[0]["date"] or 1
+    is_listed = any(row["order_by"] == today for row in result.schedule)
+    return 0.0 if is_listed else result.values["order_today"]
+
+
 @dataclass(slots=True)
 class PortfolioResult(_Answer):
     """The policies of items that share limits or deliveries."""

@@ -18,7 +18,7 @@ from invopt.reports.axes import BLUE, GREEN, GREY, ORANGE, PINK, RED, bar_rows, 
 from invopt.reports.dated import money
 from invopt.reports.dated.age_plot import drawable
 from invopt.reports.text import full_name, number
-from invopt.reports.wording import Terms, counted, is_dated, spaced
+from invopt.reports.wording import Terms, counted, is_dated, is_uncertain, spaced
 from invopt.studies import landscape
 
 if TYPE_CHECKING:
@@ -53,6 +53,8 @@ def costs(result: Result | PortfolioResult | Sequence[Result], ax: Axes | None =
         suppliers = result.suppliers if isinstance(result, PortfolioResult) else {}
         if deliveries := sum(each["cost_rate"] for each in suppliers.values()):
             lines.others["deliveries"] = lines.others.get("deliveries", 0) + deliveries
+    every = [result] if isinstance(result, Result | PortfolioResult) else result
+    title = "expected " * any(map(is_uncertain, every)) + title
     ax = prepared(ax, name, title, terms.heading("cost"))
     colours = [GREEN if cost < 0 else BLUE for cost in lines.others.values()] + [RED]
     rows = sorted(zip(lines.labelled(terms), colours, strict=False), key=lambda row: row[0][1])

@@ -14,6 +14,7 @@ from invopt.reports.dated.tables import in_words
 from invopt.reports.figures import Picture, figure_of, picture
 from invopt.reports.pages import filled, inputs_of
 from invopt.reports.text import TextTable
+from invopt.reports.totals import to_rate
 
 _MOST_ITEM_PLOTS, _MOST_LOSSES = 6, 15
 
@@ -29,12 +30,15 @@ def dated_page(title: str, result: Result | PortfolioResult, account: Sequence[s
     shown = _telling(plan) if len(plan.products) > 1 and has_ages(plan) else []
     return filled(
         "dated.html",
+        is_uncertain=plan.is_uncertain,
         sections=sections.sections(plan, _MOST_LOSSES),
         warnings=sections.warnings(plan),
         plots=_plots(plan),
         item_plots=[picture(figure_of(stock_by_age, each.result)) for each in shown],
         is_selection=len(shown) < len(plan.products),
-        details=_details(plan),
+        details=[
+            each._replace(title=sections.at_the_mean(plan, each.title)) for each in _details(plan)
+        ],
         inputs=inputs_of(instance) if instance else [],
         **heading,
     )
@@ -51,9 +55,12 @@ def _telling(plan: Plan) -> list[Product]:
     if len(plan.products) <= _MOST_ITEM_PLOTS:
         return plan.products
     measures = (
-        {each: each.result.waste.get("cost", 0) for each in plan.products},
-        {each: each.total("lost") for each in plan.products},
-        {each: each.result.values["cost"] for each in plan.products},
+        {each: each.result.waste.get("cost", 0) * to_rate(each.result) for each in plan.products},
+        {
+            each: each.result.values["lost_fraction"] * each.total("demand")
+            for each in plan.products
+        },
+        {each: each.result.values["cost_rate"] for each in plan.products},
     )
     ranks = [sorted(filter(m.get, m), key=m.__getitem__, reverse=True) for m in measures]
     return list(dict.fromkeys(filter(None, chain(*zip_longest(*ranks)))))[:_MOST_ITEM_PLOTS]

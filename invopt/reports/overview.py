@@ -44,8 +44,9 @@ def table_totals(items: Sequence[Result]) -> list[str]:
     for group in alike(items):
         terms, profit = group.terms, sum(item.values["profit_rate"] for item in group.items)
         total = terms.amount("objective", profit if terms.goal == "profit" else -profit)
+        goal = "expected " * any(item.intervals for item in group.items) + terms.goal
         sentences.append(
-            f"The {terms.goal} of {_items(len(group.items))} is {total}.{_waste_and_saving(group)}"
+            f"The {goal} of {_items(len(group.items))} is {total}.{_waste_and_saving(group)}"
         )
     return sentences
 

@@ -21,8 +21,9 @@ _SCHEDULE_COLUMNS = (
     "peak_backlog",
 )  # fmt: skip
 _ITEM_COLUMNS = (
-    "packs", "order_quantity", "order_today", "cycle_length", "reorder_point", "price", "cost",
-    "profit", "fill_rate", "spoiled_fraction", "waste_units", "waste_cost", "saving",
+    "packs", "order_quantity", "order_today", "safety_stock", "cycle_length", "reorder_point",
+    "price", "cost", "profit", "fill_rate", "spoiled_fraction", "waste_units", "waste_cost",
+    "saving",
 )  # fmt: skip
 
 Row = tuple[Terms, Mapping[str, Any]]
@@ -300,7 +301,7 @@ def sensitivity(base: Mapping[str, Any], records: Sequence[Mapping[str, Any]]) -
     for record in records:
         values = dict(record)
         for name, least in (("regret", noise), ("change_percent", 100 * NOISE)):
-            if values[name] is not None and abs(values[name]) < least:
+            if values.get(name) is not None and abs(values[name]) < least:
                 values[name] = 0.0
         rows.append((terms, values))
     hidden = ("parameter", "step", "case", "message", "status", "value")

@@ -44,7 +44,7 @@ def cost_lines(result: Result) -> CostLines:
 def to_rate(item: Result) -> float:
     """The factor that turns the item's costs, waste and saving into amounts per time unit."""
     if is_dated(item):
-        return 1 / len(item.schedule)
+        return 1 if item.intervals else 1 / len(item.schedule)
     return 1 / sum(cycle["cycle_length"] for cycle in item.schedule) if item.schedule else 1
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from invopt.problems.result import PortfolioResult, Result
@@ -19,6 +19,7 @@ _QUANTITIES: dict[str, tuple[str, Kind]] = {
     "packs": ("packs", "plain"),
     "order_quantity": ("order quantity", "units"),
     "order_today": ("to order today", "units"),
+    "safety_stock": ("safety stock", "units"),
     "reorder_point": ("reorder point", "units"),
     "cycles": ("number of orders", "plain"),
     "cycle": ("order", "plain"),
@@ -104,6 +105,16 @@ def is_dated(result: Result | PortfolioResult) -> bool:
     return any(item.formulation == "dated" for item in items[:1])
 
 
+def is_uncertain(result: Result | PortfolioResult) -> bool:
+    """Whether a reorder rule sizes some of its orders. Its money is then for one period."""
+    items = result.items if isinstance(result, PortfolioResult) else [result]
+    return any(item.intervals for item in items)
+
+
+def period_noun(time_unit: str, schedule: Sequence[Mapping[str, Any]]) -> str:
+    return time_unit or ("day" if schedule[0]["date"] else "period")
+
+
 def _kind(name: str) -> Kind:
     return _QUANTITIES[name][1] if name in _QUANTITIES else "plain"
 
@@ -118,12 +129,17 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, result: Result | PortfolioResult) -> Terms:
+        if result.has_plan and is_uncertain(result):
+            first = result.items[0] if isinstance(result, PortfolioResult) else result
+            return cls(period_noun(result.time_unit, first.schedule), result.currency, result.sense)
         has_horizon = isinstance(result, Result) and "cycles" in result.values
         return cls(result.time_unit, result.currency, result.sense, has_horizon or is_dated(result))
 
     @classmethod
     def of_document(cls, result: Mapping[str, Any]) -> Terms:
         units = (result.get("time_unit", ""), result.get("currency", ""))
+        if result.get("intervals"):
+            return cls(period_noun(units[0], result["schedule"]), units[1], result.get("sense"))
         has_horizon = "cycles" in result.get("values", ()) or result.get("formulation") == "dated"
         return cls(*units, result.get("sense"), has_horizon)
 

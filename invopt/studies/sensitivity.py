@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from invopt.errors import InputError, SolveError, did_you_mean
 from invopt.modelling.item_laws import with_decisions
 from invopt.numerics import CLEARLY, NOISE, TINY
-from invopt.problems.dated import SERIES
+from invopt.problems.dated import SERIES, is_uncertain
 from invopt.problems.instance import Instance, is_dated, is_number, model_of, rebuilt
 from invopt.problems.result import Result
 from invopt.problems.validation import accepted
@@ -43,8 +43,8 @@ def sensitivity(
         together: Change all the parameters at once, instead of one at a time.
 
     Returns:
-        A row for each change. `regret` is what the objective loses by keeping the base policy;
-        `attrs["base"]` is the base result, as a dictionary.
+        A row for each change. `regret` is what the objective loses by keeping the base policy,
+        and is empty where demand is uncertain. `attrs["base"]` is the base result, as a dictionary.
 
     Raises:
         SolveError: If the base case has no optimum.
@@ -66,7 +66,10 @@ def sensitivity(
     changes = [(group, step) for group in groups for step in steps]
     changed = [_changed(instance, group, step) for group, step in changes]
     results = _solve_valid(changed)
-    kept = _solve_valid([_with_policy(each, base) for each in changed])
+    kept: Sequence[Result | None] = [None] * len(changed)
+    # A rule reacts to the stock, so its base orders are no policy to keep and price.
+    if not is_uncertain(instance.parameters):
+        kept = _solve_valid([_with_policy(each, base) for each in changed])
     given = {**instance.data, **instance.parameters}
     if is_dated(instance):
         given |= model_of(instance)[1] | {k: fmean(v) for k, v in _series(instance).items()}
@@ -92,6 +95,8 @@ def _varied(instance: Instance, names: Sequence[str] | None) -> list[str]:
     given = {**instance.parameters, **instance.data, **formulas}
     numeric = [name for name, value in given.items() if is_number(value) and name != "cycles"]
     numeric += _series(instance)
+    if "random_seed" in instance.parameters:
+        numeric.remove("random_seed")
     if names is None:
         own = {p.name for p in structure.formulation.parameters if p.role != "decision"}
         own |= structure.formulation.own.names.intersection(instance.data)
@@ -111,7 +116,7 @@ def _varied(instance: Instance, names: Sequence[str] | None) -> list[str]:
 
 def _series(instance: Instance) -> dict[str, list[float]]:
     """A dated item's lists by period."""
-    names = ("demand", *SERIES) if is_dated(instance) else ()
+    names = ("demand", "demand_sd", *SERIES) if is_dated(instance) else ()
     return {k: v for k in names if isinstance(v := instance.parameters.get(k), list)}
 
 
@@ -190,12 +195,14 @@ def _solve_valid(instances: Sequence[Instance | InputError]) -> list[Result]:
     ]
 
 
-def _outcome(base: Result, result: Result, held: Result) -> dict[str, Any]:
+def _outcome(base: Result, result: Result, held: Result | None) -> dict[str, Any]:
     assert base.instance is not None and base.objective is not None
     objective, regret, message = math.nan, math.nan, result.message
     if result.objective is not None:
         objective = result.objective
-        if held.objective is None:
+        if held is None:
+            message = ""  # The status and the case say how the rule was found.
+        elif held.objective is None:
             message = "The base policy is not possible here, so it has no regret."
         else:
             regret = (objective - held.objective) * (1 if base.sense == "maximize" else -1)
@@ -207,7 +214,9 @@ def _outcome(base: Result, result: Result, held: Result) -> dict[str, Any]:
             elif regret < -CLEARLY * gross:
                 message = "The base policy beats the optimum that was found here, which is a fault."
     shown = dict.fromkeys([*model_of(base.instance)[0].decisions, "order_quantity"])
-    if is_dated(base.instance):
+    if held is None:
+        shown = dict.fromkeys(["order_today", "safety_stock", "fill_rate"])
+    elif is_dated(base.instance):
         shown = dict.fromkeys(["order_today", "orders"])
         if result.has_plan and held.has_plan:
             message = ""  # The status says whether it is within reach of its bound.

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from invopt.embedding.dated import refuse_uncertain
 from invopt.embedding.linear.curve_points import FIGURES
 from invopt.embedding.linear.curves import Piece, curve_of
 from invopt.embedding.linear.host_quantity import reach_of
@@ -38,6 +39,7 @@ def linear_block(instance: Instance, tolerance: float = 1e-3, **parameters: Any)
     """
     if not isinstance(instance, Instance):
         raise InputError(f"cannot embed a {type(instance).__name__}. Give one Instance.")
+    refuse_uncertain(instance, parameters)
     if not is_number(tolerance) or not CHECKED <= tolerance < 1:
         raise InputError(
             f"tolerance: {shown(tolerance)} is not a share from {CHECKED:g} to below 1. "

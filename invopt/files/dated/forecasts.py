@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any
 
 from invopt.errors import InputError, first_few
+from invopt.files.dated.deviations import Entry, read_variances
 from invopt.files.dated.headings import KEYS
 from invopt.files.dated.listings import Listing, find_key_column
 from invopt.files.dated.products import Key, Products
@@ -32,14 +33,8 @@ class Forecast:
     counted_in: str
     """"day" or "week", if its numbers are said to count those."""
     unknown: list[str] = field(default_factory=list)
-
-
-class _Entry(NamedTuple):
-    row: int
-    key: Key
-    product: int | None
-    moment: Moment
-    amount: float | None
+    variances: dict[int, dict[Moment, float]] = field(default_factory=dict)
+    """Like `demands`, for the products that have a standard deviation."""
 
 
 def counts_days(listing: Listing) -> bool:
@@ -67,6 +62,8 @@ def read_forecast(
     listing: Listing, products: Products, start: date | None, order: Order | None
 ) -> Forecast:
     find_key_column(listing, products)
+    if "demand_sd" in listing.columns and products.knows(listing.columns["demand_sd"].title):
+        del listing.columns["demand_sd"]  # A product may be called Sigma.
     cells = _moment_cells(listing)
     read = MomentReader(cells, start, order or _order_by_start(cells, start))
     if is_wide := _is_wide(listing):
@@ -85,6 +82,11 @@ def read_forecast(
     is_by_product = not is_wide and "demand" not in listing.columns
     if len(products.keys) > 1 and not is_by_product and not listing.columns.keys() & KEYS:
         raise listing.missing("name")
+    if is_by_product and len(figures) > 1 and (sds := listing.columns.pop("demand_sd", None)):
+        listing.notes.append(
+            f"{listed([sds])} is not used, since it cannot be every product's standard deviation. "
+            "Give a row for each product and date, or demand_sd among the items."
+        )
     # A date or a product's name is no unit.
     plain = Column("", [], unit_text=figures[0].unit_text)
     unit = listing.unit(listing.columns.get("demand", plain))
@@ -95,6 +97,7 @@ def read_forecast(
         entries = list(_by_row(listing, products, figures, amounts, read))
     unused = [column for column in listing.others() if column not in figures]
     demands = _added_up(listing, entries, [c for c in listing.sheet.columns if c not in figures])
+    variances = read_variances(listing, entries, figures, unit)
     listing.check()
     moments = _rising({entry.moment for entry in entries if entry.amount is not None})
     if is_wide or is_by_product:
@@ -102,7 +105,7 @@ def read_forecast(
         listing.account.append(f"A column of demand for each {what}: {_span(figures)}.")
     listing.tell_columns(unused)
     unknown = {str(entry.key): None for entry in entries if entry.product is None}
-    return Forecast(moments, demands, unit, _counted_in(listing), list(unknown))
+    return Forecast(moments, demands, unit, _counted_in(listing), list(unknown), variances)
 
 
 def _span(columns: Sequence[Column]) -> str:
@@ -127,7 +130,7 @@ def _by_date(
     figures: Sequence[Column],
     amounts: Sequence[Sequence[Any]],
     read: MomentReader,
-) -> Iterator[_Entry]:
+) -> Iterator[Entry]:
     moments: dict[Moment, Column] = {}
     for column in figures:
         try:
@@ -146,7 +149,7 @@ def _by_date(
             )
     for row, key, product in listing.product_rows(products, amounts):
         for (moment, column), own in zip(moments.items(), amounts, strict=True):
-            yield _Entry(row, key, product, moment, listing.checked(row, column, own[row]))
+            yield Entry(row, key, product, moment, listing.checked(row, column, own[row]))
 
 
 def _by_row(
@@ -155,7 +158,7 @@ def _by_row(
     figures: Sequence[Column],
     amounts: Sequence[Sequence[Any]],
     read: MomentReader,
-) -> Iterator[_Entry]:
+) -> Iterator[Entry]:
     dates = listing.columns["date"]
     for row, key, product in listing.product_rows(products, amounts):
         try:
@@ -171,11 +174,11 @@ def _by_row(
             if "demand" not in listing.columns:
                 key = Key(column.heading)
                 product = products.find(key)
-            yield _Entry(row, key, product, moment, listing.checked(row, column, own[row]))
+            yield Entry(row, key, product, moment, listing.checked(row, column, own[row]))
 
 
 def _added_up(
-    listing: Listing, entries: Sequence[_Entry], labels: Sequence[Column]
+    listing: Listing, entries: Sequence[Entry], labels: Sequence[Column]
 ) -> dict[int, dict[Moment, float]]:
     """Rows of one product and date add up only if some column, such as a shop, tells them apart."""
     demands: dict[int, dict[Moment, float]] = defaultdict(dict)

@@ -15,6 +15,10 @@ from invopt.files.reading import Reading
 KEYS = ("name", "sku")
 _AMOUNT = "quantity|qty|units|menge|anzahl|quantit[ée]|cantidad|aantal"
 _DEMAND = "demand|forecast|fcst|bedarf|prognose|nachfrage|pr[ée]vision|demande|demanda"
+_SD = (
+    "sd|std|st_?dev|std_?dev(iation)?|sigma|σ|standard_(deviation|dev)|standardabweichung"
+    "|[ée]cart_type"
+)
 _DATE = "(_(date|on|at))?"
 
 ROLES = {
@@ -29,6 +33,7 @@ ROLES = {
             "(_(per_)?(day|week|month))?|yhat|(expected|predicted)_(sales|units)",
             f"{_AMOUNT}|sales|absatz|ventes|ventas",
         ),
+        "demand_sd": (f"(({_DEMAND}|yhat|sales)_)?({_SD})(_(of_)?({_DEMAND}))?",),
     },
     "stock": {
         "quantity": (_AMOUNT, ON_HAND),

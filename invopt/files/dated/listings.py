@@ -96,8 +96,13 @@ class Listing:
             )
         return unit
 
-    def amounts(self, columns: Sequence[Column], goods: str) -> list[list[Any]]:
-        """Each column's numbers. A cell that holds none stays as it is, and a dash is empty."""
+    def amounts(
+        self, columns: Sequence[Column], goods: str, beside: Sequence[Column] = ()
+    ) -> list[list[Any]]:
+        """Each column's numbers. A cell that holds none stays as it is, and a dash is empty.
+
+        The columns `beside` them help to settle the decimal mark.
+        """
 
         def amount(value: Any, cell: Any) -> Any:
             if isinstance(cell, str) and "%" in cell:
@@ -106,7 +111,7 @@ class Listing:
                 return value.value if _counts(value.unit, goods) else str(value)
             return None if isinstance(value, str) and value in _DASHES else value
 
-        reader = NumberReader(columns, self.reading.decimal)
+        reader = NumberReader([*columns, *beside], self.reading.decimal)
         return [list(map(amount, reader.read(c, "number", Unit()), c.cells)) for c in columns]
 
     def checked(self, row: int, column: Column, amount: Any) -> float | None:
@@ -224,6 +229,8 @@ def _map_columns(listing: Listing, mapping: Mapping[str, str]) -> None:
             listing.columns[role], added = find_column(listing.sheet.columns, wish)
             if (unit := parse_unit(added)).unknown:
                 raise InputError(f'there is no column {shown(wish)}, and "{added}" is no unit.')
+            if role == "demand_sd" and added:
+                raise InputError(f'it has the unit of the demand. Leave "{added}" out.')
             if role in ("demand", "quantity"):
                 listing.added_unit = unit
         except InputError as error:

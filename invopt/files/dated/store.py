@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date
@@ -21,6 +21,7 @@ from invopt.files.moments import ORDERS
 from invopt.files.reading import Reading
 from invopt.modelling.formulation import find_formulation
 from invopt.modelling.units import Unit, time_unit_named
+from invopt.problems.dated import is_uncertain, pattern_of
 from invopt.problems.dates import Order, checked_lots, date_in
 from invopt.problems.terms import goods_faults
 from invopt.problems.validation import validated
@@ -35,15 +36,17 @@ class StoreTables:
     def __init__(self, document: Mapping[str, Any], folder: Path, reading: Reading) -> None:
         self._order = _checked_order(document.get("date_order"))
         self.listings: dict[str, Listing] = {}
-        mapping = dict(reading.columns)
+        mapping, has_table = dict(reading.columns), isinstance(document.get("items"), str)
         for kind in (kind for kind in ROLES if kind in document):
-            own = {role: mapping.pop(role) for role in ROLES[kind] if role in mapping}
+            # On its own, demand_sd is a column of the products, if they are a table.
+            roles = (r for r in ROLES[kind] if r != "demand_sd" or not has_table)
+            own = {role: mapping.pop(role) for role in roles if role in mapping}
             prefixed = [name for name in mapping if name.startswith(f"{kind}.")]
             own |= {name.partition(".")[2]: mapping.pop(name) for name in prefixed}
             given = document[kind]
             with _within(kind, folder / given if isinstance(given, str) else None):
                 self.listings[kind] = read_listing(kind, given, folder, reading, own)
-        if not isinstance(document.get("items"), str):
+        if not has_table:
             mapping = {name: wish for name, wish in mapping.items() if name not in KEYS}
         self.reading = replace(reading, columns=mapping)
 
@@ -65,6 +68,14 @@ class StoreTables:
         """A forecast by date or by day makes the periods days, unless something says otherwise."""
         listing = self.listings.get("forecast")
         return {"time_unit": "day"} if listing and counts_days(listing) else {}
+
+    def leave_sd_to(self, data: Collection[str], settings: Collection[str]) -> None:
+        """The forecast's standard deviation gives way to the user's own number, and to --set."""
+        listing = self.listings.get("forecast")
+        is_taken = "demand_sd" in (*data, *settings)
+        if listing and is_taken and (column := listing.columns.pop("demand_sd", None)):
+            cause = "is your own number here" if "demand_sd" in data else "is given with --set"
+            listing.account.append(f'demand_sd {cause}, so "{column.title}" is not taken for it.')
 
     def parameters(
         self,
@@ -135,6 +146,13 @@ def _valid(stated: Mapping[str, Any], name: str) -> Any:
     return None if faults else valid.get(name)
 
 
+def _pattern(stated: Mapping[str, Any], start: date | None) -> list[float]:
+    """From period 1 on."""
+    given = {name: _valid(stated, name) for name in ("demand_pattern", "pattern_start")}
+    given["start"] = start and start.isoformat()
+    return pattern_of({name: value for name, value in given.items() if value})
+
+
 def _give_demands(
     listing: Listing,
     forecast: Forecast,
@@ -143,7 +161,7 @@ def _give_demands(
     changes: list[dict[str, Any]],
 ) -> None:
     calendars: dict[Any, Calendar] = {}
-    without, steady, replaced, gaps = (list[str]() for _ in range(4))
+    without, steady, replaced, gaps, no_sd, own_sd = (list[str]() for _ in range(6))
     for place, (key, own) in enumerate(zip(products.keys, stated, strict=True)):
         name = str(key) or f"item {place + 1}"
         time_unit = time_unit_named(own.get("time_unit", ""))
@@ -161,8 +179,17 @@ def _give_demands(
                 continue
             gaps.append(f"{name} ({first_few(lacking, 3)})")
         replaced += [name] * has_own
-        demand = calendar.demand(figures, _valid(own, "demand_pattern") or [1.0])
+        pattern = _pattern(own, calendar.start)
+        demand = calendar.demand(figures, pattern)
         changes[place] |= {"demand": demand, "demand_rate": None, "demand_pattern": None}
+        changes[place] |= {"pattern_start": None} if _valid(own, "pattern_start") else {}
+        if place in forecast.variances:
+            sds = list(map(math.sqrt, calendar.demand(forecast.variances[place], pattern)))
+            is_known = not any(sds) and "demand_distribution" not in own
+            changes[place]["demand_sd"] = None if is_known else sds
+            own_sd += [name] * ("demand_sd" in own)
+        elif "demand_sd" in listing.columns and not is_uncertain(own):
+            no_sd.append(name)
     if without:
         raise InputError(_without_forecast(without, forecast.unknown))
     for calendar in calendars.values():
@@ -172,6 +199,8 @@ def _give_demands(
     for names, line in (
         (steady, "Not in it, and planned on their own demand"),
         (replaced, "It takes the place of the demand_rate of"),
+        (own_sd, "It takes the place of the demand_sd of"),
+        (no_sd, "Without a standard deviation, and so planned for a known demand"),
     ):
         if names:
             listing.account.append(f"{line}: {first_few(names, _MOST_NAMES)}.")

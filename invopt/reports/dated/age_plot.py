@@ -15,6 +15,7 @@ from invopt.errors import InputError
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.axes import GREY, ORANGE, PINK, legend, prepared
 from invopt.reports.dated.plan import Plan
+from invopt.reports.dated.sections import at_the_mean
 from invopt.reports.text import full_name, number
 from invopt.reports.wording import capitalised, counted
 from invopt.solving.dated.items import DatedItem
@@ -32,6 +33,7 @@ def stock_by_age(result: Result | PortfolioResult, ax: Axes | None = None) -> Ax
         raise InputError("a result file does not hold the stock's ages. Solve the item again.")
     name = full_name(result) if isinstance(result, Result) else result.name
     title = "stock by age" + f", all {len(plan.products):,} items" * (len(plan.products) > 1)
+    title = at_the_mean(plan, title)
     x = "" if plan.has_dates else capitalised(plan.period_noun)
     ax = prepared(ax, name, title, x, "Stock after deliveries (units)")
     edges, ages = np.arange(len(plan.moments) + 1) + 0.5, _ages(plan)
@@ -45,7 +47,8 @@ def stock_by_age(result: Result | PortfolioResult, ax: Axes | None = None) -> Ax
     if len(plan.moments) <= _MOST_SEPARATE_PERIODS:
         ax.vlines(edges, 0, 1, "white", linewidth=1.2, transform=ax.get_xaxis_transform())
     demand = _added(plan, "demand")
-    handles.append(ax.stairs(demand, edges, baseline=None, color="black", label="demand", zorder=3))
+    label = "mean demand" if plan.is_uncertain else "demand"
+    handles.append(ax.stairs(demand, edges, baseline=None, color="black", label=label, zorder=3))
     handles += _mark_deliveries(ax, plan, top)
     ax.axhline(0, color=GREY, linewidth=0.8)
     highest, lowest = (
@@ -127,7 +130,14 @@ def _mark_deliveries(ax: Axes, plan: Plan, top: np.ndarray) -> Iterator[Any]:
     ordered, earlier = _added(plan, "order_quantity") > 0, _added(plan, "arriving") > 0
     earlier[0] = False  # That is the stock on hand.
     step, style = 0.035 * top.max(), {"marker": "v", "color": "black"}
-    if ordered.any():
+    if plan.is_uncertain:
+        firm = np.isin(list(plan.moments), [order.arrives for order in plan.todays_orders])
+        if firm.any():
+            yield _marks(ax, firm, top + step, label=f"ordered {plan.now}", **style)
+        if (later := ordered & ~firm).any():
+            faint = style | {"color": "darkgrey"}
+            yield _marks(ax, later, top + step, label="expected delivery", **faint)
+    elif ordered.any():
         yield _marks(ax, ordered, top + step, label="delivery", **style)
     if earlier.any():
         heights = top + step * (1 + ordered)

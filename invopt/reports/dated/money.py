@@ -10,10 +10,15 @@ from invopt.reports.totals import CostLines, added_cost_lines
 from invopt.reports.wording import counted, percent
 
 
+def delivery_cost(plan: Plan) -> float:
+    name = "cost_rate" if plan.is_uncertain else "cost"
+    return sum(supplier[name] for supplier in plan.suppliers.values())
+
+
 def cost_lines(plan: Plan) -> CostLines:
-    """Over the horizon, with what the suppliers charge for deliveries."""
-    lines = added_cost_lines((each.result for each in plan.products), as_rates=False)
-    if fees := sum(supplier["cost"] for supplier in plan.suppliers.values()):
+    """With the suppliers' charges. Over the horizon, or for a period if demand is uncertain."""
+    lines = added_cost_lines((each.result for each in plan.products), as_rates=plan.is_uncertain)
+    if fees := delivery_cost(plan):
         lines.others["deliveries"] = fees
     return lines
 
@@ -24,7 +29,8 @@ def accounts(plan: Plan) -> list[tuple[str, float]]:
         # Otherwise a buyer would expect it to be the value of the orders.
         lines = [(name + ", without waste" * (name == "Purchasing"), cost) for name, cost in lines]
     cost = sum(cost for _, cost in lines)
-    revenue = sum(each.result.values["revenue"] for each in plan.products)
+    name = "revenue_rate" if plan.is_uncertain else "revenue"
+    revenue = sum(each.result.values[name] for each in plan.products)
     earnings = [("Revenue", revenue), ("Profit", revenue - cost)]
     return [*lines, ("Total cost", cost), *earnings * (plan.terms.goal == "profit")]
 

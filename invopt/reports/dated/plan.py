@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from invopt.numerics import FEASIBLE
 from invopt.problems.dates import WEEKDAYS
-from invopt.problems.result import PortfolioResult, Result
-from invopt.reports.wording import Terms
+from invopt.problems.result import PortfolioResult, Result, late_order
+from invopt.reports.wording import Terms, is_uncertain, period_noun
+
+SOME_TIME_AFTER = 10**9
+"""The period of an arrival after the plan, where a result file does not say which it is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,26 @@ class Product:
     def supplier(self) -> str:
         instance = self.result.instance
         return instance.supplier if instance else str(self.result.delivery.get("supplier", ""))
+
+    @property
+    def is_uncertain(self) -> bool:
+        return is_uncertain(self.result)
+
+    @cached_property
+    def late_row(self) -> dict[str, Any] | None:
+        """Today's order as a row of the schedule, if it arrives after the last period."""
+        if not (units := late_order(self.result)):
+            return None
+        row = {"period": SOME_TIME_AFTER, "order_quantity": units, "order_value": 0.0}
+        if (instance := self.result.instance) is None:
+            return row
+        from invopt.solving.rules.items import uncertain_item
+
+        item = uncertain_item(instance)
+        value = item.value_of(units, item.series["unit_cost"][item.lead_time % item.phases])
+        row |= {"period": 1 + item.lead_time, "order_value": float(value)}
+        has_packs = "packs" in self.result.schedule[0]
+        return row | ({"packs": round(units / item.pack)} if has_packs else {})
 
     def by_period(self, flow: str) -> dict[int, float]:
         """Where it is more than the solver's noise. `decayed` is what spoils before its date."""
@@ -93,16 +116,28 @@ class Plan:
         """Each period's date, or else its number."""
         self.has_dates = isinstance(self.moments[1], date)
         self.has_suppliers = any(product.supplier for product in self.products)
-        self.period_noun = result.time_unit or ("day" if self.has_dates else "period")
+        self.period_noun = period_noun(result.time_unit, items[0].schedule)
+        self.is_uncertain = is_uncertain(result)
+
+    def moment(self, period: int) -> date | int | None:
+        """Also after the plan."""
+        if period == SOME_TIME_AFTER:
+            return None
+        if not isinstance(first := self.moments[1], date):
+            return period
+        return first + timedelta((period - 1) * (7 if self.period_noun == "week" else 1))
 
     def when(self, period: int) -> str:
         """Such as "Mon 2027-01-04", or "week 3"."""
-        moment = self.moments[period]
+        if (moment := self.moment(period)) is None:
+            return f"after {self.when(len(self.moments))}"
         if isinstance(moment, date):
             return f"{WEEKDAYS[moment.weekday()]} {moment}"
         return f"{self.period_noun} {period}"
 
     def on(self, period: int) -> str:
+        if period == SOME_TIME_AFTER:
+            return self.when(period)
         return (
             f"{'on' if self.has_dates or self.period_noun == 'day' else 'in'} {self.when(period)}"
         )
@@ -121,6 +156,9 @@ class Plan:
                 if row["order_quantity"]:
                     line = _line(product, periods[str(row["order_by"])], row)
                     grouped[line.placed, product.supplier, line.arrives].append(line)
+            if product.late_row:
+                line = _line(product, 1, product.late_row)
+                grouped[1, product.supplier, line.arrives].append(line)
         unpaid = {
             (name, delivery["period"]): delivery["cost"]
             for name, supplier in self.suppliers.items()

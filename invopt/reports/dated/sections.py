@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from invopt.problems.result import PortfolioResult
-from invopt.reports.dated import money, tables
+from invopt.reports.dated import expected, money, tables
 from invopt.reports.dated.plan import Order, Plan, lines_of
 from invopt.reports.dated.tables import cents, exact_units, in_words
 from invopt.reports.text import TextTable
@@ -21,17 +21,26 @@ class Section(NamedTuple):
     title: str
     sentences: Sequence[str]
     tables: Sequence[TextTable]
+    notes: Sequence[str] = ()
+    """They follow the tables."""
 
 
 def sections(plan: Plan, most_losses: int | None = None) -> list[Section]:
     """The tables of expiring stock and of lost sales stop after `most_losses` items."""
-    return [
-        today(plan),
-        calendar(plan),
-        expiring(plan, most_losses),
-        lost(plan, most_losses),
-        summary(plan),
-    ]
+    schedule = [calendar(plan), expiring(plan, most_losses), lost(plan, most_losses)]
+    if plan.is_uncertain:
+        return [today(plan), outlook(plan), summary(plan), *schedule]
+    return [today(plan), *schedule, summary(plan)]
+
+
+def at_the_mean(plan: Plan, title: str) -> str:
+    """The title of anything that comes from the schedule."""
+    return title + ", at the mean demand" * plan.is_uncertain
+
+
+def outlook(plan: Plan) -> Section:
+    sentences, notes = list(expected.sentences(plan)), list(expected.notes(plan))
+    return Section("What to expect", sentences, [expected.table(plan)], notes)
 
 
 def _worth(plan: Plan, value: float) -> str:
@@ -71,21 +80,30 @@ def _todays_sentences(plan: Plan) -> Iterator[str]:
             more = counted(f"{len(lines_of(joining)):,}", "more item")
             worth = _worth(plan, sum(each.value for each in joining))
             text += f" That delivery also brings {more} for {worth}, to be ordered later."
+        if order.supplier and order.arrives > len(plan.moments):
+            text += " That is after the plan, so no cost or least value of the delivery is counted."
         yield text
     if len(due) > 1 and (value := sum(order.value + order.fee for order in due)):
         yield f"Together that is {_worth(plan, value)}."
-    if not due:
-        yield f"Order nothing {plan.now}." if plan.orders else "The plan orders nothing at all."
+    last = plan.when(len(plan.moments))
+    if not due and (plan.orders or plan.is_uncertain):
+        yield f"Order nothing {plan.now}."
+    if not plan.orders:
+        none = f"No order is expected to arrive by {last}."
+        yield none if plan.is_uncertain else "The plan orders nothing at all."
     idle = {n: o for n, o in plan.by_supplier.items() if not o or o[0].placed > 1}
     for name, orders in idle.items() if plan.orders else ():
         whose = f" from {name}" if name else f" with {tables.NO_SUPPLIER}" * plan.has_suppliers
-        if not orders:
+        if not orders and plan.is_uncertain:
+            yield f"No order{whose} is expected to arrive by {last}."
+        elif not orders:
             yield f"The plan has no order{whose}."
         else:
             lead = f"Nothing{whose} is due {plan.now}. " * bool(due)
             first = [each for each in orders if each.placed == orders[0].placed]
             what = "; ".join(_order_in_words(plan, each) for each in first)
-            yield f"{lead}The next order is {plan.on(first[0].placed)}: {what}."
+            verb = "is expected" if plan.is_uncertain else "is"
+            yield f"{lead}The next order {verb} {plan.on(first[0].placed)}: {what}."
 
 
 def today(plan: Plan) -> Section:
@@ -104,7 +122,7 @@ def is_calendar_by_line(plan: Plan) -> bool:
 
 
 def calendar(plan: Plan) -> Section:
-    lines, title = lines_of(plan.orders), "Calendar of orders"
+    lines, title = lines_of(plan.orders), at_the_mean(plan, "Calendar of orders")
     if not lines:
         return Section(title, ["There are none."], [])
     is_store = len(plan.products) > 1
@@ -119,6 +137,12 @@ def calendar(plan: Plan) -> Section:
     if fees := sum(order.fee for order in plan.orders):
         text += f" plus {_worth(plan, fees)} for delivery"
     ending = f"No demand after {plan.when(len(plan.moments))} is planned for."
+    if plan.is_uncertain:
+        ending = (
+            f"Only what is ordered {plan.now} is firm. The rest is what would follow if every "
+            f"{plan.period_noun} brought its mean demand: solve again with each "
+            f"{plan.period_noun}'s stock."
+        )
     return Section(title, [f"{text}. {ending}"], grids)
 
 
@@ -138,13 +162,22 @@ def _losses(plan: Plan, flow: str, most: int | None) -> TextTable:
     )
 
 
+def _if_at_the_mean(plan: Plan, text: str) -> str:
+    span = counted(f"{len(plan.moments):,}", plan.period_noun)
+    text = text[0].lower() + text[1:].replace(" will ", " would ")
+    return f'Over {span}, {text} "What to expect" allows for chance; this does not.'
+
+
 def expiring(plan: Plan, most: int | None = None) -> Section:
     expired, decayed = plan.total("expired"), plan.total("decayed")
     text = f"{_units(plan, expired)} will expire unsold." if expired else "Nothing will expire."
     text += f" Decay will take {_units(plan, decayed)}{' more' * bool(expired)}." * bool(decayed)
-    if (expired or decayed) and (cost := money.cost_lines(plan).waste_cost) > 0:
+    if plan.is_uncertain:
+        text = _if_at_the_mean(plan, text)
+    elif (expired or decayed) and (cost := money.cost_lines(plan).waste_cost) > 0:
         text += f" That waste costs {_worth(plan, cost)}."
-    return Section("Stock that will expire", [text], [_losses(plan, "expired", most)])
+    title = at_the_mean(plan, f"Stock that {'would' if plan.is_uncertain else 'will'} expire")
+    return Section(title, [text], [_losses(plan, "expired", most)])
 
 
 def lost(plan: Plan, most: int | None = None) -> Section:
@@ -152,7 +185,9 @@ def lost(plan: Plan, most: int | None = None) -> Section:
     if units := plan.total("lost"):
         share = percent(units / plan.total("demand"))
         text = f"{_units(plan, units)} will be missed, which is {share} of demand."
-    return Section("Sales that will be lost", [text], [_losses(plan, "lost", most)])
+    text = _if_at_the_mean(plan, text) if plan.is_uncertain else text
+    title = at_the_mean(plan, f"Sales that {'would' if plan.is_uncertain else 'will'} be lost")
+    return Section(title, [text], [_losses(plan, "lost", most)])
 
 
 def limits(plan: Plan) -> TextTable:
@@ -173,10 +208,13 @@ def summary(plan: Plan) -> Section:
     terms = plan.terms
     title = "Costs and revenue" if terms.goal == "profit" else "Costs"
     rows = [(label, terms.figure("cost", amount)) for label, amount in money.accounts(plan)]
+    grids = [TextTable(f"{title} ({terms.unit('cost')})", (), rows, [1]), limits(plan)]
+    if not plan.is_uncertain:
+        words = [money.objective_in_words(plan), money.bound_in_words(plan)]
+        return Section("Summary", words, grids)
+    room = "For uncertain demand, the room is a long-run average's, or else at the mean demand."
     return Section(
-        "Summary",
-        [money.objective_in_words(plan), money.bound_in_words(plan)],
-        [TextTable(f"{title} ({terms.unit('cost')})", (), rows, [1]), limits(plan)],
+        f"Where the expected {terms.goal} comes from", [], grids, [room] * bool(grids[1].rows)
     )
 
 

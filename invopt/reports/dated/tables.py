@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-from invopt.reports.dated.plan import Line, Order, Plan, Product
+from invopt.reports.dated.plan import SOME_TIME_AFTER, Line, Order, Plan, Product
 from invopt.reports.text import TextTable, number
 from invopt.reports.wording import capitalised, percent, rounded
 
@@ -86,7 +86,7 @@ def amounts(plan: Plan, lines: Sequence[Line]) -> list[Column]:
         *_if_any("Packs", "count", [line.packs for line in lines]),
         *_if_any("Pack size", "ordered", sizes),
         Column("Units", "ordered", [line.units for line in lines]),
-        *_money(plan, "Value", [line.value for line in lines]),
+        *_money(plan, "Value", [e.value if e.arrives != SOME_TIME_AFTER else None for e in lines]),
     ]
 
 
@@ -124,7 +124,7 @@ def losses_by_item(plan: Plan, flow: str) -> list[Column]:
     products = [each for each in plan.products if each.by_period(flow)]
     products.sort(key=lambda each: -each.total(flow))
     periods = [each.by_period(flow) for each in products]
-    shares = [each.result.values["lost_fraction"] for each in products]
+    shares = [each.total("lost") / each.total("demand") for each in products]
     return [
         *names(products),
         Column("First", "period", [min(each) for each in periods]),
@@ -151,9 +151,11 @@ def item_totals(plan: Plan) -> list[Column]:
     for flow, heading in _FLOWS.items():
         columns += _if_any(heading, "units", [each.total(flow) for each in products])
     left = [each.by_period("stock").get(len(plan.moments), 0.0) for each in products]
+    columns.append(Column("Left", "units", left))
+    if plan.is_uncertain:  # A rule's money is a long-run average, and no total of these units.
+        return columns
     return [
         *columns,
-        Column("Left", "units", left),
         *_money(plan, "Waste", [each.result.waste.get("cost", 0.0) for each in products]),
         *_money(plan, "Cost", [each.result.values["cost"] for each in products]),
         *_money(plan, "Revenue", [each.result.values["revenue"] for each in products]),

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from invopt.files.workbooks.forms import Field, Heading, Part, Sheet, Table
 from invopt.files.workbooks.number_formats import NumberFormat, for_measures
 from invopt.problems.result import PortfolioResult, Result
-from invopt.reports.dated import money, sections, tables
+from invopt.reports.dated import expected, money, sections, tables
 from invopt.reports.dated.plan import Order, Plan, lines_of
 from invopt.reports.dated.tables import Column
 from invopt.reports.wording import capitalised
@@ -20,6 +20,7 @@ def sheets(result: Result | PortfolioResult) -> list[Sheet]:
         return [Sheet("Summary", [Heading(f"No plan: {result.status}"), result.message])]
     plan = Plan(result)
     due = tables.order_lines(plan, lines_of(plan.todays_orders))
+    items = Heading(sections.at_the_mean(plan, "Items, in units"))
     own = [
         _sheet(plan, capitalised(plan.now), sections.today(plan), due),
         _sheet(
@@ -31,8 +32,10 @@ def sheets(result: Result | PortfolioResult) -> list[Sheet]:
         _sheet(plan, "Expiring", sections.expiring(plan), tables.losses_by_period(plan, "expired")),
         _sheet(plan, "Lost sales", sections.lost(plan), tables.losses_by_period(plan, "lost")),
         Sheet("Summary", list(_summary(plan))),
-        Sheet("Items", [Heading("Items, in units"), _table(plan, tables.item_totals(plan))], True),
+        Sheet("Items", [items, _table(plan, tables.item_totals(plan))], True),
     ]
+    if plan.is_uncertain:
+        own.insert(1, _sheet(plan, "Expected", sections.outlook(plan), expected.columns(plan)))
     # A result file may not say who supplies an item, and no sheet may mix suppliers.
     if plan.suppliers and not plan.has_suppliers:
         return own
@@ -45,7 +48,8 @@ def sheets(result: Result | PortfolioResult) -> list[Sheet]:
 
 
 def _sheet(plan: Plan, name: str, section: sections.Section, columns: Sequence[Column]) -> Sheet:
-    return Sheet(name, [Heading(section.title), *section.sentences, _table(plan, columns)], True)
+    words = [*section.sentences, *section.notes]
+    return Sheet(name, [Heading(section.title), *words, _table(plan, columns)], True)
 
 
 def _table(plan: Plan, columns: Sequence[Column]) -> Table:
@@ -57,7 +61,9 @@ def _field(plan: Plan, column: Column) -> Field:
     if kind == "text":
         return Field(heading, cells)
     if kind == "period" and plan.has_dates:
-        return Field(heading, [plan.moments[period] for period in cells], _WEEKDAY_AND_DATE)
+        return Field(heading, [plan.moment(period) for period in cells], _WEEKDAY_AND_DATE)
+    if kind == "period":
+        cells = list(map(plan.moment, cells))
     if kind == "period" and heading != capitalised(plan.period_noun):
         heading += f" ({plan.period_noun})"
     numbers = [cell for cell in cells if cell is not None]
@@ -76,12 +82,14 @@ def _money_format(values: Sequence[float]) -> NumberFormat:
 
 def _summary(plan: Plan) -> Iterator[Part]:
     yield Heading(f"{plan.result.name or 'Plan'}: {plan.result.status}")
-    yield from sections.summary(plan).sentences
+    summary = sections.summary(plan)
+    yield from expected.sentences(plan) if plan.is_uncertain else summary.sentences
     labels, amounts = zip(*money.accounts(plan), strict=True)
     heading = capitalised(plan.terms.unit("cost"))
     yield Table([Field("Line", labels), Field(heading, amounts, _money_format(amounts))])
     if (limits := sections.limits(plan)).rows:
         yield Table(list(map(Field, limits.header, zip(*limits.rows, strict=True))))
+    yield from summary.notes
     yield from (f"Warning: {each}" for each in sections.warnings(plan))
 
 
