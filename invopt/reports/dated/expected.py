@@ -155,5 +155,5 @@ def notes(plan: Plan) -> Iterator[str]:
     if any(any(_errors(plan, name)) for name, _, _ in _figures(plan)):
         yield (
             "± gives the simulation's 95 % interval, if demand is as you describe it. "
-            "A figure without one is exact."
+            "A figure without one is exact, or never varied in the simulation."
         )
