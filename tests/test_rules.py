@@ -255,3 +255,10 @@ def test_a_stores_orders_keep_its_limits():
     assert "moved towards the plan for the mean" in result.warnings[-1]
     with pytest.raises(invopt.InputError, match="sum\\(order_value\\)"):
         invopt.solve(store({"budget": "sum(cost) <= 900"}))
+
+
+def test_the_days_that_opening_stock_covers_get_deliveries_in_the_long_run():
+    item = cream(demand_rate=30, stock=100, shelf_life=4, periods=7, supplier="farm")
+    result = invopt.solve(invopt.Portfolio([item], suppliers={"farm": {"order_cost": 40}}))
+    assert [each["period"] for each in result.suppliers["farm"]["deliveries"]] == [4]
+    assert result.items[0].values["fill_rate"] > 0.95

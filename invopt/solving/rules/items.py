@@ -84,13 +84,16 @@ def _weekdays(given: Mapping[str, Any], size: int) -> Array:
 
 
 def _chosen_days(allowed: Array, days: Collection[int], plan: Periods) -> Array:
-    """Outside the plan, a delivery comes whenever the wait would outgrow the plan's longest."""
+    """After the plan, a delivery comes before the wait outgrows its longest, or the shelf life.
+
+    That goes on into the next round, whose first periods have no opening stock to live on.
+    """
     size, count = len(allowed), len(plan.periods)
     chosen = allowed & np.isin(np.arange(size) + 1, list(days))
     inside = np.flatnonzero(chosen)
-    longest = max(np.diff([*inside, count]), default=count)
+    longest = min(max(np.diff([*inside, count]), default=count), plan.shelf_life)
     last, first = (inside[-1], inside[0] + size) if len(inside) else (-size, size + count)
-    outside = [p for p in range(count, size + min(plan.lead_time, count)) if allowed[p % size]]
+    outside = [phase for phase in range(count, first) if allowed[phase % size]]
     for phase, following in zip(outside, [*outside[1:], first], strict=False):
         if following - last > longest:
             chosen[phase % size], last = True, phase

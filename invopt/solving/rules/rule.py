@@ -13,7 +13,7 @@ import numpy as np
 from invopt.errors import InputError, shown
 from invopt.modelling.periods import Owned
 from invopt.numerics import FEASIBLE
-from invopt.problems.dated import period_of
+from invopt.problems.dated import period_count, period_of
 from invopt.problems.dates import checked_date
 from invopt.problems.instance import Instance, is_number
 from invopt.solving.rules.items import Targets, uncertain_item
@@ -32,6 +32,8 @@ class Rule:
     def __init__(self, instance: Instance, days: Collection[int] | None = None) -> None:
         self.instance, self.targets = instance, Targets(instance)
         self.item = uncertain_item(instance, days)
+        every = range(1, period_count(instance.parameters) + 1)
+        self._closed = set() if days is None else set(every).difference(days)
 
     def _random(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([int(self.instance.parameters.get("random_seed", 0)), purpose])
@@ -64,7 +66,8 @@ class Rule:
         return measured(item, self.levels.for_item(item).orders, self._random(_MEASURING))
 
     def exact_order(self, period: int, lots: Sequence[Owned]) -> float | None:
-        if not self.item.delivers[(period - 1 + self.item.lead_time) % self.item.phases]:
+        arrival = period + self.item.lead_time
+        if arrival in self._closed or not self.item.delivers[(arrival - 1) % self.item.phases]:
             return 0.0
         return self.exact.order((period - 1) % self.item.phases, lots) if self.exact else None
 
