@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from invopt.files.results import load_result
     from invopt.problems.instance import Instance
     from invopt.problems.portfolio import Portfolio
+    from invopt.studies.fitting.estimates import fit
     from invopt.studies.sensitivity import sensitivity
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "SolveError",
     "__version__",
     "block",
+    "fit",
     "linear_block",
     "load",
     "load_result",
@@ -44,6 +46,7 @@ _HOMES = {
     "Instance": "problems.instance",
     "Portfolio": "problems.portfolio",
     "block": "embedding.blocks",
+    "fit": "studies.fitting.estimates",
     "linear_block": "embedding.linear.blocks",
     "load": "api",
     "load_result": "files.results",

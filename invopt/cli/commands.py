@@ -83,6 +83,26 @@ def solve(
 
 
 @app.command()
+def fit(
+    sales: Annotated[
+        Path, Argument(metavar="SALES", help="A row for each sale or day; - is standard input.")
+    ],
+    as_json: options.Json = False,
+    output: Annotated[Path | None, _output("JSON, CSV, TSV, xlsx, Parquet or JSON Lines.")] = None,
+    columns: options.Columns = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+) -> None:
+    """Estimate each product's demand from sales records, as a table that solve takes."""
+    from invopt.cli import fitting, flags
+
+    reading = flags.reading_of(columns, None, None, encoding, sheet, decimal, None)
+    fitting.fit(sales, reading, date_order, output, as_json=as_json)
+
+
+@app.command()
 def sensitivity(
     file: options.File,
     parameters: Annotated[

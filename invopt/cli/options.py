@@ -50,6 +50,10 @@ Sheet = Annotated[str | None, Option(help="The sheet with the items.", rich_help
 Decimal = Annotated[
     str | None, Option(help='The decimal mark: "." or ",".', rich_help_panel=_FILES)
 ]
+DateOrder = Annotated[
+    str | None,
+    Option(metavar="day-first|month-first", help="What 03/04/2027 is.", rich_help_panel=_FILES),
+]
 Repeated = Annotated[
     str | None, Option(metavar="first|last", help="Which of two to use.", rich_help_panel=_FILES)
 ]

@@ -78,7 +78,10 @@ def currency_warnings(uses: Mapping[str, Use]) -> Iterator[str]:
 
 
 def doubts(
-    uses: Mapping[str, Use], constants: Mapping[str, Any], wanted: Collection[str]
+    uses: Mapping[str, Use],
+    constants: Mapping[str, Any],
+    wanted: Collection[str],
+    unused: Sequence[Column],
 ) -> Iterator[str]:
     """Notes on what is read as the manual says, but is often meant otherwise."""
     given = {*uses, *constants}
@@ -87,11 +90,12 @@ def doubts(
             "without reference_price, demand_rate is the demand at a price of 1. If it is the "
             "demand at today's price, give that as reference_price."
         )
+    is_fitted = any(column.key == "price_elasticity_low" for column in unused)
     for name, each in uses.items():
         if (
             each.is_guess
             and name in ("shelf_life", "reference_price")
-            and (name in wanted or name != "shelf_life")
+            and (name in wanted if name == "shelf_life" else not is_fitted)
         ):
             yield (
                 f'the column "{each.column.title}" is taken as {all_parameters()[name].meaning}. '

@@ -118,6 +118,10 @@ def _add(sheet: Sheet, column: Column, keys: Sequence[str], keep: str | None) ->
     if ("%" in own.title, own.unit_text) != ("%" in column.title, column.unit_text):
         raise InputError(f'both tables have "{own.title}", in different units. Rename one.')
     pairs = list(zip(own.cells, column.cells, strict=True))
+    if column.key == "notes" and not keep:  # Remarks do not contradict each other.
+        both = (dict.fromkeys(filter(None, map(to_code, pair))) for pair in pairs)
+        sheet.columns[place] = replace(own, cells=[" ".join(each) or None for each in both])
+        return
     for row, (key, (first, second)) in enumerate(zip(keys, pairs, strict=True)):
         is_compared = not keep and None not in (first, second) and row not in sheet.faults
         if is_compared and first != second and _value(first) != _value(second):

@@ -13,6 +13,7 @@ from invopt.files.cells import Percent, holds_number, to_code
 from invopt.files.grids import TITLE_ROWS, Grid, check_size
 from invopt.files.headers import LABELS, Column, key_of, parameter_in, split_brackets, unit_of
 from invopt.files.meanings import label_rank
+from invopt.files.moments import is_date
 from invopt.files.reading import Reading
 from invopt.modelling.units import parse_unit
 
@@ -151,12 +152,13 @@ def _note_skipped(rows: Sequence[list[str]], fact: str, notes: list[str]) -> Non
 
 
 def _holds_values(row: Sequence[str], reading: Reading) -> bool:
-    """Whether a column that the user gave by its number starts with a number, not a heading."""
+    """Whether a column that the user gave by its number starts with a value, not a heading."""
     wishes = [
         split_brackets(wish)[0] for name, wish in reading.columns.items() if name not in LABELS
     ]
     places = [int(wish) - 1 for wish in wishes if wish.isdecimal() and len(wish) < 6]
-    return any(0 <= place < len(row) and holds_number(row[place]) for place in places)
+    cells = [row[place] for place in places if 0 <= place < len(row)]
+    return any(holds_number(cell) or is_date(cell) for cell in cells)
 
 
 def _stacked(upper: Sequence[str], lower: Sequence[str], known: Headings) -> list[str]:

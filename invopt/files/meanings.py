@@ -60,6 +60,10 @@ _MEANINGS = {
     "current_order_quantity": r"(current|reorder|usual) (order )?(quantity|qty|size)",
 }
 """The first that a heading holds is what it most likely means."""
+_ESTIMATES = re.compile(
+    "(demand_(rate|pattern|sd)|price_elasticity|decay_rate)_(low|high)"
+    "|demand_(pattern|sd|distribution)|pattern_start|price_elasticity|reference_price"
+)
 
 
 def label_rank(label: str, title: str) -> int | None:
@@ -74,8 +78,15 @@ def label_column(label: str, columns: Sequence[Column]) -> Column | None:
     return min(ranks, key=ranks.__getitem__, default=None)
 
 
+def is_estimate(column: Column) -> bool:
+    """Whether `invopt fit` writes it for other formulations, or as the end of an interval."""
+    return bool(_ESTIMATES.fullmatch(column.key))
+
+
 def likely_parameter(column: Column) -> str | None:
     """What an unused column may be meant for."""
+    if is_estimate(column):
+        return None
     filled = [cell for cell in column.cells[:200] if cell is not None]
     has_numbers = 2 * sum(map(holds_number, filled)) >= len(filled)
     slip = _slip_of(key_of(split_brackets(column.title)[0]), column.parameters)
@@ -115,7 +126,7 @@ def flag_for(name: str, column: Column) -> str:
 
 def hint(column: Column, given: Collection[str]) -> str | None:
     """A warning, if an unused column looks as if it matters and nothing else gives the same."""
-    if column.key in given or column.key.startswith("unused_column"):
+    if column.key in given or column.key.startswith("unused_column") or is_estimate(column):
         return None
     if column.is_dated and (dated := _dated_hint(column, given)):
         return dated

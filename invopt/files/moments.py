@@ -30,6 +30,17 @@ class UnsettledDatesError(InputError):
     """One mend settles all the dates like this one."""
 
 
+def checked_order(given: Any) -> Order | None:
+    for order in ORDERS:
+        if re.sub("[-_]", " ", str(given).lower()) == order:
+            return order
+    if given is not None:
+        raise InputError(
+            f'date_order: {shown(given)} is no choice. Give "day first" or "month first".'
+        )
+    return None
+
+
 def is_moment(cell: Any) -> bool:
     """Whether a cell is a date or a period's number in any reading."""
     for order in ORDERS:

@@ -125,7 +125,7 @@ def _read_json_lines(text: str) -> Grid:
     return Grid([list(names), *([record.get(name) for name in names] for record in records)], 0)
 
 
-def _read_parquet(content: bytes) -> Grid:
+def parquet_table(content: bytes) -> Any:
     import pyarrow
     import pyarrow.parquet
 
@@ -135,11 +135,17 @@ def _read_parquet(content: bytes) -> Grid:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_unpacked_size(sum(group.total_byte_size for group in groups))
         table = file.read(use_threads=False)
-        columns = [column.to_pylist() for column in table.columns]
+        table.validate(full=True)
     except MemoryError:  # Arrow's own is an ArrowException too.
         raise
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"it is not a readable Parquet file ({error}). Write it again.") from None
+    return table
+
+
+def _read_parquet(content: bytes) -> Grid:
+    table = parquet_table(content)
+    columns = [column.to_pylist() for column in table.columns]
     # pandas writes an empty cell as NaN.
     rows = ([None if cell != cell else cell for cell in row] for row in zip(*columns, strict=True))
     return Grid([table.column_names, *rows], first_number=0)

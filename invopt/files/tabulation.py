@@ -165,7 +165,7 @@ def _table_of(
     given = {*uses, *constants, *context.own_names, *left_out, *context.given_elsewhere}
     hints = (refusals.get(column) or hint(column, given) for column in unused)
     table.warnings = [*filter(None, hints), *currency_warnings(active)]
-    notes += [*table.warnings, *doubts(active, constants, context.wanted)]
+    notes += [*table.warnings, *doubts(active, constants, context.wanted, unused)]
     notes += relabelled(uses, context.overrides)
     notes += _mark_totals(
         table, sheet, uses, needs_demand="demand_rate" not in context.constants(())

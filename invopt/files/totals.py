@@ -64,6 +64,13 @@ def is_called_total(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_TOTAL.search(cell))
 
 
+def is_bare_total(cell: Any) -> bool:
+    """Whether a cell says nothing but that it is one."""
+    return isinstance(cell, str) and bool(
+        _TOTAL.fullmatch(re.sub("(?i)^grand ", "", cell).strip(" :"))
+    )
+
+
 def _labelled(column: Sequence[Any]) -> Iterator[tuple[int, str]]:
     found = {cell for cell in set(filter(_is_text, column)) if _TOTAL.search(cell)}
     return ((row, c) for row, c in enumerate(column if found else ()) if _is_text(c) and c in found)

@@ -84,6 +84,8 @@ def find_uses(
 
 def _dated_meaning(name: str | None, column: Column) -> str | None:
     """Single numbers are no lists by period, and the value of the stock is not its units."""
+    if name == "price_elasticity":  # A dated plan sets no price.
+        return None
     if name in ("demand", "order_quantity"):
         filled = (cell for cell in column.cells if cell is not None)
         if not any(isinstance(to_list(cell, "."), list) for cell in filled):

@@ -17,12 +17,12 @@ from invopt.files.dated.headings import KEYS, ROLES
 from invopt.files.dated.listings import Listing, read_listing
 from invopt.files.dated.lots import Stock, read_stock
 from invopt.files.dated.products import Key, Products
-from invopt.files.moments import ORDERS
+from invopt.files.moments import checked_order
 from invopt.files.reading import Reading
 from invopt.modelling.formulation import find_formulation
 from invopt.modelling.units import Unit, time_unit_named
 from invopt.problems.dated import is_uncertain, pattern_of
-from invopt.problems.dates import Order, checked_lots, date_in
+from invopt.problems.dates import checked_lots, date_in
 from invopt.problems.terms import goods_faults
 from invopt.problems.validation import validated
 
@@ -34,7 +34,7 @@ class StoreTables:
     """The `forecast` and the `stock` that a file names. `reading` is what is left for its items."""
 
     def __init__(self, document: Mapping[str, Any], folder: Path, reading: Reading) -> None:
-        self._order = _checked_order(document.get("date_order"))
+        self._order = checked_order(document.get("date_order"))
         self.listings: dict[str, Listing] = {}
         mapping, has_table = dict(reading.columns), isinstance(document.get("items"), str)
         for kind in (kind for kind in ROLES if kind in document):
@@ -126,17 +126,6 @@ def _within(kind: str, path: Path | None) -> Iterator[None]:
         yield
     except InputError as error:
         raise error.within(f"{kind}: {path}" if path else kind) from None
-
-
-def _checked_order(given: Any) -> Order | None:
-    for order in ORDERS:
-        if str(given).lower().replace("_", " ") == order:
-            return order
-    if given is not None:
-        raise InputError(
-            f'date_order: {shown(given)} is no choice. Give "day first" or "month first".'
-        )
-    return None
 
 
 def _valid(stated: Mapping[str, Any], name: str) -> Any:

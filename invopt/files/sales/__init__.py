@@ -1,0 +1,1 @@
+"""Reads sales records: a row for each sale, or for each product and period."""

@@ -1,0 +1,52 @@
+"""Sales records as each product's figures on one calendar."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from invopt.files.sales.periods import Calendar
+from invopt.numerics import Array
+
+_SERIES = ("sold", "is_open", "sold_out", "price", "stock", "spoiled", "order_quantity")
+
+
+@dataclass(frozen=True)
+class History:
+    """One product. Each array has an entry for each period, and is None without its column."""
+
+    name: str
+    sold: Array
+    """NaN where the shop was closed, or the figure is missing."""
+    is_open: Array
+    first_weekday: int | None = None
+    """As in the calendar."""
+    sku: str = ""
+    sold_out: Array | None = None
+    price: Array | None = None
+    """The mean price paid. Like the next three, it is NaN where no row gives it."""
+    stock: Array | None = None
+    spoiled: Array | None = None
+    order_quantity: Array | None = None
+
+    def before(self, period: int) -> History:
+        """The first so many periods."""
+        series = {name: getattr(self, name) for name in _SERIES}
+        return replace(self, **{k: v[:period] for k, v in series.items() if v is not None})
+
+
+@dataclass(frozen=True)
+class Sales:
+    products: list[History]
+    """In the order of their first rows. Records without names are one product, called ""."""
+    calendar: Calendar
+    rows: int
+    account: list[str] = field(default_factory=list)
+    """What was read."""
+    notes: list[str] = field(default_factory=list)
+    """What may have been meant otherwise."""
+
+    @property
+    def is_week_of_means(self) -> bool:
+        """Whether there is only a figure for each weekday's name."""
+        calendar = self.calendar
+        return calendar.first_weekday is not None and not calendar.dates and calendar.count == 7

@@ -1,0 +1,1 @@
+"""Estimates demand, its response to price, and decay from sales records."""

@@ -1,0 +1,204 @@
+"""The table of estimates, with a row for each product and a reason for each empty cell."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invopt.files.reading import Reading, column_mapping
+from invopt.files.sales.reader import read_sales
+from invopt.files.sales.records import History, Sales
+from invopt.studies.fitting.decay import decay_of
+from invopt.studies.fitting.demand import FEWEST_SALES, Demand, demand_of
+from invopt.studies.fitting.intervals import Estimate, TooLittleError
+from invopt.studies.fitting.prices import Response, nearest_prices, response_of
+from invopt.studies.fitting.weekdays import Selection, named, select
+
+_NO_CHANCE = 1e-4
+"""A run of periods without a sale that is less likely than this looks like time off the shelf."""
+_TEXTS = ("name", "sku", "pattern_start", "demand_distribution", "time_unit", "last_date", "notes")
+
+
+def fit(
+    sales: pd.DataFrame | str | Path,
+    columns: Mapping[str, str | int] | None = None,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+) -> pd.DataFrame:
+    """Estimate each product's demand from sales records, as a table that `solve_table` takes.
+
+    Args:
+        sales: A row for each sale, or for each product and period; or the path of such a table.
+        columns: For any of name, sku, date, quantity, price, stock, spoiled and sold_out, its
+            column's heading, or its number from 1.
+        encoding, sheet, decimal: As for `load`.
+        date_order: "day first" or "month first", where no date says what 03/04/2027 is.
+
+    Returns:
+        A row for each product. Each estimate has its 95 % interval under `_low` and `_high`, and
+        `notes` has the reason for each empty cell. `attrs["account"]` says what was read.
+
+    Raises:
+        InputError: If the records cannot be read.
+    """
+    reading = Reading(encoding, sheet, decimal, columns=column_mapping(columns))
+    return table_of(read_sales(sales, reading, date_order))
+
+
+def dated_parameters(history: History) -> dict[str, Any] | None:
+    """A dated item's demand and decay from these periods, or None if they are too few.
+
+    Prices are not looked at. `history.before(period)` gives what was known at the time.
+    """
+    try:
+        demand = demand_of(select(history))
+    except TooLittleError:
+        return None
+    if demand.deviation is None:
+        return None
+    parameters = demand.parameters()
+    if history.stock is not None and history.spoiled is not None:
+        with suppress(TooLittleError):
+            parameters["decay_rate"] = decay_of(history.stock, history.spoiled).value
+    return parameters
+
+
+def table_of(sales: Sales) -> pd.DataFrame:
+    rows = [_row(history, sales) for history in sales.products]
+    frame = pd.DataFrame({name: _column(name, rows) for name in _headings(sales)})
+    frame.attrs["account"] = [*sales.account, *sales.notes]
+    return frame
+
+
+def _headings(sales: Sales) -> list[str]:
+    """An empty column for what the records cannot say would hide a joined table's own."""
+    first = sales.products[0]
+    labels = ["name", *["sku"] * any(each.sku for each in sales.products)]
+    values = ["demand_rate", "demand_pattern", "pattern_start", "demand_sd", "demand_distribution"]
+    values += ["price_elasticity", "reference_price"] * (first.price is not None)
+    values += ["decay_rate"] * (first.stock is not None and first.spoiled is not None)
+    estimated = (name for name in values if name not in (*_TEXTS, "reference_price"))
+    ends = [f"{name}_{end}" for name in estimated for end in ("low", "high")]
+    values += ["time_unit"] * bool(sales.calendar.time_unit)
+    dates = ["last_date"] * bool(sales.calendar.dates)
+    return [*labels, *values, *ends, "observations", *dates, "notes"]
+
+
+def _column(name: str, rows: list[dict[str, Any]]) -> pd.Series:
+    cells = [row.get(name) for row in rows]
+    if name in _TEXTS or name == "observations":
+        return pd.Series(cells)
+    return pd.Series(cells, dtype=object if name.startswith("demand_pattern") else float)
+
+
+def _row(history: History, sales: Sales) -> dict[str, Any]:
+    known = np.flatnonzero(history.sold >= 0)
+    row: dict[str, Any] = {
+        "name": history.name,
+        "sku": history.sku,
+        "time_unit": sales.calendar.time_unit,
+        "observations": len(known),
+        "last_date": sales.calendar.label(known[-1]) if len(known) else None,
+    }
+    notes: list[str] = []
+    try:
+        if sales.is_week_of_means:
+            row |= _of_means(history, notes).parameters()
+        else:
+            _add_demand(row, history, notes)
+            notes += _doubts(history, sales)
+    except TooLittleError as reason:
+        notes.append(f"No estimate of demand: {reason}.")
+    if history.stock is not None and history.spoiled is not None:
+        try:
+            row |= _cells("decay_rate", decay_of(history.stock, history.spoiled))
+        except TooLittleError as reason:
+            notes.append(f"No decay_rate: {reason}.")
+        if blank := int(((history.stock > 0) & np.isnan(history.spoiled)).sum()):
+            notes.append(f"Nights with stock but an empty spoiled are left out ({blank}); write 0.")
+    return row | {"notes": " ".join(notes)}
+
+
+def _cells(name: str, estimate: Estimate | None) -> dict[str, Any]:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), estimate or (), strict=False))
+
+
+def _of_means(history: History, notes: list[str]) -> Demand:
+    means = np.roll(np.where(history.is_open, history.sold, 0), history.first_weekday or 0)
+    if not (rate := float(means.mean())) > 0:
+        raise TooLittleError("it never sold" if rate == 0 else "a weekday has no figure")
+    notes.append(
+        "No demand_sd, distribution or intervals: one figure for each weekday shows no scatter."
+    )
+    return Demand(Estimate(rate), Estimate((means / rate).tolist()), None, None)
+
+
+def _add_demand(row: dict[str, Any], history: History, notes: list[str]) -> None:
+    selection = select(history)
+    if response := _usable_response(row, history, selection, notes):
+        demand = demand_of(selection, response.exposure, response.error)
+        row["price_elasticity"] = response.elasticity.value
+        row["reference_price"] = response.reference_price
+    else:
+        demand = demand_of(selection)
+    row |= demand.parameters() | _cells("demand_rate", demand.rate)
+    row |= _cells("demand_pattern", demand.pattern) | _cells("demand_sd", demand.deviation)
+    if selection.no_pattern and demand.pattern:
+        closed = named(~selection.open_weekdays)
+        notes.append(f"demand_pattern only marks {closed} as closed: {selection.no_pattern}.")
+    elif selection.no_pattern:
+        notes.append(f"No demand_pattern: {selection.no_pattern}.")
+    if demand.deviation is None:
+        notes.append(
+            f"No demand_sd or demand_distribution: it sold in fewer than {FEWEST_SALES} periods."
+        )
+
+
+def _usable_response(
+    row: dict[str, Any], history: History, selection: Selection, notes: list[str]
+) -> Response | None:
+    """One for which no price is best keeps its interval, but stays out of `solve`'s way."""
+    if history.price is None:
+        return None
+    try:
+        response = response_of(selection.sample, nearest_prices(history.price, selection.periods))
+        value, low, high = response.elasticity
+        row |= {"price_elasticity_low": low, "price_elasticity_high": high}
+        if high < 0:
+            raise TooLittleError(f"more sold at higher prices (the estimate is {value:.3g})")
+        if low <= 0:
+            raise TooLittleError("the records do not show that the price matters")
+        if value <= 1:
+            raise TooLittleError(
+                f"the estimate is {value:.3g}, and at 1 or less a higher price always pays. "
+                "Enter it yourself if the price is fixed or has a max_price"
+            )
+    except TooLittleError as reason:
+        notes.append(f"No price_elasticity or reference_price: {reason}.")
+        return None
+    if low <= 1:
+        notes.append("price_elasticity may be 1 or less, so give solve a max_price.")
+    return response
+
+
+def _doubts(history: History, sales: Sales) -> Iterator[str]:
+    """On zeros that may be time off the shelf."""
+    known = np.flatnonzero(history.sold >= 0)
+    selling = np.flatnonzero(history.sold[known] > 0)
+    share = len(selling) / (selling[-1] - selling[0] + 2)
+    for run, place, words in (
+        (selling[0], selling[0], "first sold {}, and the {} periods before"),
+        (len(known) - 1 - selling[-1], selling[-1], "last sold {}, and the {} periods since"),
+    ):
+        if run >= 7 and len(selling) >= FEWEST_SALES and (1 - share) ** run < _NO_CHANCE:
+            when = sales.calendar.label(known[place])
+            told = words.format(f"on {when}" if sales.calendar.dates else f"in period {when}", run)
+            yield f"It {told} count as zeros. If it was not on sale then, demand_rate is too low."
