@@ -16,7 +16,7 @@ import pandas as pd
 
 import invopt
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from made_up_sales import hits, records
 
 ROWS = 1_000_000

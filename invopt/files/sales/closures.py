@@ -18,7 +18,7 @@ def open_periods(
 
     One product alone says little about its shop, so its written 0 is a zero if chance explains it.
     """
-    totals, has_rows = np.nansum(sold, axis=0), rows.any(axis=0)
+    totals, has_rows = np.fmax(sold, 0).sum(axis=0), rows.any(axis=0)
     is_open = (totals > 0) | np.isnan(sold).all(axis=0)
     if sold_out is not None:
         is_open |= sold_out.any(axis=0)

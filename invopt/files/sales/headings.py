@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from invopt.errors import InputError, did_you_mean, shown
@@ -47,6 +48,7 @@ _BARE_CODE = 3
 _LAST_RANK = 9
 
 
+@lru_cache(maxsize=4096)
 def _rank(role: str, title: str) -> int | None:
     key = key_of(split_brackets(title)[0])
     if role == "name" and key == "brand":
@@ -60,6 +62,8 @@ def _rank(role: str, title: str) -> int | None:
 
 class SalesHeadings(Headings):
     def _usual(self, title: str) -> str | None:
+        if title[:1].isdecimal():
+            return None
         return next((role for role in ROLES if _rank(role, title) is not None), None)
 
     def __call__(self, row: Sequence[Any]) -> int:

@@ -17,6 +17,7 @@ from invopt.files.sales.rows import Coded, Rows
 from invopt.numerics import Array
 from invopt.problems.dates import WEEKDAYS, Order, checked_weekdays
 
+_ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{4}-?W\d\d")
 _LONGEST_GAP = 3 * 366
 """In days. A date so far from all others is a slip, or stands for an empty cell."""
 
@@ -47,7 +48,9 @@ def place_rows(
 ) -> tuple[Calendar, Array]:
     """The calendar, and each row's period."""
     cells = dates.column.cells
-    used = np.flatnonzero(np.bincount(dates.codes % len(cells), minlength=len(cells)))
+    is_used = np.zeros(len(cells), bool)
+    is_used[dates.codes] = True
+    used = np.flatnonzero(is_used)
     ticks = np.zeros(len(cells), int)
     if all(_weekday(cells[code]) is not None for code in used):
         ticks[used] = [_weekday(cells[code]) for code in used]
@@ -78,8 +81,8 @@ def _first_day(cell: Any) -> Any:
     """That of a month like 2027-01 or Jan 2027, or of a week like 2027-W01."""
     if not isinstance(cell, str):
         return cell
-    with suppress(ValueError):
-        if re.fullmatch(r"\d{4}-\d\d-\d\d|\d{4}-?W\d\d", cell):
+    if _ISO.fullmatch(cell):
+        with suppress(ValueError):
             return date.fromisoformat(cell)
     if re.fullmatch(r"\d{4}[-/]\d\d?", cell):
         return f"{cell}-01"

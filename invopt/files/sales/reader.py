@@ -121,8 +121,9 @@ def _series(
     cells: _Cells, figures: Mapping[str, Array], rows: Rows, notes: list[str]
 ) -> dict[str, Array]:
     units = figures.get("quantity", np.ones(len(rows.numbers)))
-    sold = np.where(cells.rows > 0, cells.known_sum(units), 0)
+    sold = cells.sum(units)
     if (is_blank := np.isnan(units)).any():
+        sold = np.where(cells.rows > 0, cells.known_sum(units), 0)
         notes.append(
             f"an empty quantity is unknown, and left out: {rows.named(is_blank)}. Write 0 where "
             "nothing sold."

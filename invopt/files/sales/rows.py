@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow
+import pyarrow.compute
 import pyarrow.csv
 
 from invopt.errors import InputError, first_few
@@ -18,14 +21,16 @@ from invopt.files.grids import TABLE_SUFFIXES, Grid, grid_of_frame
 from invopt.files.headers import Column
 from invopt.files.layout import Sheet, sheet_of
 from invopt.files.reading import Reading, listed, split_sheet
-from invopt.files.sales.headings import SalesHeadings
+from invopt.files.sales.headings import SalesHeadings, find_roles
 from invopt.files.sources import parquet_table, read_grid, suffix_of
 from invopt.files.text import decode, read_bytes
 from invopt.numerics import Array
 
-_HEAD_BYTES, _HEAD_ROWS = 2**15, 100
+_HEAD_BYTES, _HEAD_ROWS = 2**13, 100
 """So much of a long file goes through the tolerant reader, which finds its separator and header."""
+_CODED = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")
+_DAY_LETTERS = len("2027-01-04T")
 _DAY_OF_TIMESTAMP = re.compile(r"(\d{4}[-/]\d\d[-/]\d\d|\d\d[-./]\d\d[-./]\d{4})[T ]?|")
 
 
@@ -35,9 +40,12 @@ class Coded(NamedTuple):
     column: Column
     codes: Array
 
-    def where(self, holds: Any) -> Array:
+    def where(self, holds: Callable[[Any], bool]) -> Array:
         """For each row, whether a function of its cell is true."""
-        return np.asarray(np.array([holds(cell) for cell in self.column.cells], bool)[self.codes])
+        found = np.array([holds(cell) for cell in self.column.cells], bool)
+        if not found[:-1].any():
+            return np.asarray((self.codes < 0) & found[-1])
+        return np.asarray(found[self.codes])
 
     def cell(self, row: int) -> Any:
         return self.column.cells[self.codes[row]]
@@ -53,10 +61,15 @@ class Rows:
     def coded(self, column: Column, *, is_date: bool = False) -> Coded:
         cells = _without_times(self.cells[column]) if is_date else self.cells[column]
         try:
-            codes, distinct = pd.factorize(cells)
+            codes, distinct = _factorized(cells)
         except (TypeError, pyarrow.ArrowException):  # Lists, which are then refused as text.
             codes, distinct = pd.factorize(cells.map(str, na_action="ignore"))
         tidy = [(c.strip() or None) if isinstance(c, str) else c for c in distinct.tolist()]
+        if is_date:
+            tidy = [
+                c.removesuffix("T") if isinstance(c, str) and c[-2:-1].isdigit() else c
+                for c in tidy
+            ]
         return Coded(replace(column, cells=[*tidy, None]), codes)
 
     def named(self, which: Array) -> str:
@@ -124,11 +137,16 @@ def _regular_rows(content: bytes, reading: Reading, notes: list[str]) -> Rows | 
             return None
         if b'"' in content and f'{grid.separator} "'.encode() in content:
             return None
+        types = dict.fromkeys(names, pyarrow.string())
+        for column in find_roles(head.columns, reading.columns).values():
+            types[str(column.number)] = pyarrow.string() if _has_times(column.cells) else _CODED
         table = pyarrow.csv.read_csv(
             pyarrow.BufferReader(content),
-            pyarrow.csv.ReadOptions(use_threads=False, skip_rows=skipped, column_names=names),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=2**22, skip_rows=skipped, column_names=names
+            ),
             pyarrow.csv.ParseOptions(delimiter=grid.separator, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string())),
+            pyarrow.csv.ConvertOptions(column_types=types),
         )
         cells = {
             column: pd.Series(pd.arrays.ArrowExtensionArray(table[str(column.number)]))
@@ -142,17 +160,31 @@ def _regular_rows(content: bytes, reading: Reading, notes: list[str]) -> Rows | 
     return Rows(cells, np.arange(len(table)) + skipped + 1)
 
 
+def _factorized(cells: pd.Series) -> tuple[Array, Any]:
+    if getattr(cells.dtype, "pyarrow_dtype", None) != _CODED:
+        codes, distinct = pd.factorize(cells)
+        return codes, distinct
+    whole = cells.array.__arrow_array__().unify_dictionaries().combine_chunks()
+    return whole.indices.to_numpy().astype(np.intp), whole.dictionary
+
+
+def _has_times(cells: Iterable[Any]) -> bool:
+    return any(isinstance(cell, str) and ":" in cell for cell in cells)
+
+
 def _without_times(cells: pd.Series) -> pd.Series:
     """Timestamps are nearly all distinct, and their days are few."""
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.dt.start_time
     if cells.dtype.kind == "M":
         return cells.dt.tz_localize(None).dt.floor("D") if hasattr(cells.dt, "tz") else cells
-    is_timed = any(isinstance(cell, str) and ":" in cell for cell in cells.head(_HEAD_ROWS))
-    if not is_timed or pd.api.types.infer_dtype(cells) != "string":
+    if not _has_times(cells.head(_HEAD_ROWS)) or pd.api.types.infer_dtype(cells) != "string":
         return cells
     texts = cells.astype(pd.ArrowDtype(pyarrow.string()))
-    days = texts.str.slice(0, len("2027-01-04T"))
-    if all(map(_DAY_OF_TIMESTAMP.fullmatch, days.unique().dropna())):
-        return days.str.slice(0, len("2027-01-04"))
+    with suppress(pyarrow.ArrowInvalid):  # Where the cut falls within a letter.
+        starts = pyarrow.compute.binary_slice(pyarrow.array(texts).cast("binary"), 0, _DAY_LETTERS)
+        days = starts.fill_null(b"").dictionary_encode().cast(_CODED)
+        coded = pd.Series(pd.arrays.ArrowExtensionArray(days))
+        if all(map(_DAY_OF_TIMESTAMP.fullmatch, _factorized(coded)[1].tolist())):
+            return coded
     return texts.str.replace(r"[T ]\d\d?:\d\d.*$", "", regex=True)

@@ -1,7 +1,8 @@
-"""One product's mean demand, its weekday pattern, and its scatter around them."""
+"""Each product's mean demand, its weekday pattern, and its scatter around them."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,14 +10,9 @@ import numpy as np
 
 from invopt.numerics import NOISE, Array
 from invopt.studies.fitting import intervals
-from invopt.studies.fitting.intervals import Estimate
-from invopt.studies.fitting.likelihood import (
-    NEARLY_POISSON,
-    Sample,
-    height_of,
-    moments,
-    most_likely,
-)
+from invopt.studies.fitting.intervals import Estimate, TooLittleError
+from invopt.studies.fitting.likelihood import HEAD_START, NEARLY_POISSON, NORMAL_FROM, most_likely
+from invopt.studies.fitting.prices import Response
 from invopt.studies.fitting.weekdays import Selection
 
 FEWEST_SALES = 3
@@ -45,90 +41,133 @@ class Demand:
 
 
 class _Fit(NamedTuple):
+    """Each has an entry for each product."""
+
     means: Array
-    """Of the groups."""
+    """Of the seven weekdays."""
     covariance: Array
-    dispersion: float
-    family: str
-    freedom: float
-    freedom_of_variance: float
+    dispersion: Array
+    is_normal: Array
+    freedom: Array
+    freedom_of_variance: Array
     """The degrees of a chi-squared variable that is as uncertain as the variance."""
 
 
-def demand_of(
-    selection: Selection, exposure: Array | None = None, further_error: float = 0
-) -> Demand:
-    """`exposure` is each period's factor for its price, which adds a relative error to the rate."""
-    sample, shares = selection.sample, selection.shares
-    exposure = np.ones(len(sample.sold)) if exposure is None else exposure
-    fit = (_by_likelihood if sample.has_sold_out else _by_moments)(sample, exposure)
-    weights = shares.mean(axis=0)
-    rate = float(weights @ fit.means)
-    variance = float(weights @ fit.covariance @ weights) + (further_error * rate) ** 2
-    mean = intervals.of_mean(rate, variance, fit.freedom)
-    pattern = _pattern(selection, fit, rate)
-    if np.count_nonzero(sample.sold) < FEWEST_SALES:
-        return Demand(mean, pattern, None, None)
-    deviation = intervals.of_deviation((fit.dispersion * rate) ** 0.5, fit.freedom_of_variance)
-    distribution = fit.family
-    may_be_poisson = deviation.low**2 <= rate <= deviation.high**2
-    if sample.is_whole and (may_be_poisson or (fit.dispersion <= 1 and distribution != "normal")):
-        distribution = "poisson"
-    elif distribution == "gamma" and rate < _ROUNDING_IS_HARMLESS:
-        distribution = "normal"
-    return Demand(mean, pattern, deviation, distribution)
+def demands_of(selection: Selection, responses: Mapping[int, Response]) -> list[Demand | str]:
+    """For each product its demand, or why there is none. `responses` to price are by row."""
+    exposure, further_error = selection.is_used.astype(float), np.zeros(len(selection.sold))
+    for row, response in responses.items():
+        exposure[row, selection.sample(row)[1]] = response.exposure
+        further_error[row] = response.error
+    reasons = list(selection.no_demand)
+    with np.errstate(all="ignore"):  # The rows that have a reason are worked out too, in vain.
+        fit = _by_moments(selection, exposure)
+        for row in np.flatnonzero(selection.is_censored.any(axis=1)).tolist():
+            try:
+                if not reasons[row]:
+                    for part, own in zip(
+                        fit, _by_likelihood(selection, exposure, row), strict=True
+                    ):
+                        part[row] = own
+            except TooLittleError as error:
+                reasons[row] = str(error)
+        rate = fit.means.mean(axis=1)
+        variance = fit.covariance.mean(axis=(1, 2)) + (further_error * rate) ** 2
+        deviation = intervals.of_deviation(np.sqrt(fit.dispersion * rate), fit.freedom_of_variance)
+        rates, deviations = _each(intervals.of_mean(rate, variance, fit.freedom)), _each(deviation)
+        patterns = _each(_patterns(selection, fit, rate))
+        flat = (selection.is_open / selection.is_open.mean()).tolist()
+    names = _distributions(selection.is_whole, fit, rate, deviation)
+    demands: list[Demand | str] = []
+    for row, reason in enumerate(reasons):
+        closures = None if selection.is_open.all() else Estimate(list(flat))
+        pattern = closures if selection.no_pattern[row] else patterns[row]
+        is_shown = selection.selling_periods[row] >= FEWEST_SALES
+        scatter = (deviations[row], names[row]) if is_shown else (None, None)
+        demands.append(reason or Demand(rates[row], pattern, *scatter))
+    return demands
 
 
-def _by_moments(sample: Sample, exposure: Array) -> _Fit:
+def _each(estimates: Estimate) -> list[Estimate]:
+    return list(map(Estimate, *(part.tolist() for part in estimates)))
+
+
+def _distributions(is_whole: Array, fit: _Fit, rate: Array, deviation: Estimate) -> list[str]:
+    may_be_poisson = (deviation.low**2 <= rate) & (rate <= deviation.high**2)
+    choices = {
+        "poisson": is_whole & (may_be_poisson | ((fit.dispersion <= 1) & ~fit.is_normal)),
+        "negative_binomial": is_whole & ~fit.is_normal,
+        "gamma": ~fit.is_normal & (rate >= _ROUNDING_IS_HARMLESS),
+    }
+    return list(np.select(list(choices.values()), list(choices), "normal").tolist())
+
+
+def _by_moments(selection: Selection, exposure: Array) -> _Fit:
     """The weekdays' own means, whatever the distribution (quasi-Poisson)."""
-    means, expected, dispersion = moments(sample, exposure)
-    count, freedom = len(expected), len(expected) - len(means)
-    if dispersion < NOISE**2 * means.max():
-        return _Fit(means, np.zeros((len(means),) * 2), 0, "normal", freedom, freedom)
-    family, *others = sample.families(means.mean(), dispersion)
-    if others:
-        family = max(family, *others, key=lambda f: height_of(f, sample, expected, dispersion))
+    is_pooled = np.array(selection.no_pattern)[:, None] != ""
+    units, periods = selection.units, exposure @ selection.of_weekday
+    units, periods = (np.where(is_pooled, x.sum(axis=1)[:, None], x) for x in (units, periods))
+    means = np.where(selection.is_open, units / periods, 0)
+    expected = (means @ selection.of_weekday.T) * exposure
+    is_counted = expected > 0
+    inverse = is_counted / np.maximum(expected, 1e-100)
+    residuals = selection.sold - expected
+    squares = residuals * residuals * inverse
+    count = is_counted.sum(axis=1)
+    freedom = count - np.where(is_pooled[:, 0], 1, (means > 0).sum(axis=1))
+    dispersion = squares.sum(axis=1) / freedom
+    dispersion[dispersion < NOISE**2 * means.max(axis=1)] = 0
+
+    # The negative binomial, or for weights the gamma, is told from the normal by its skew.
+    is_whole, rarity = selection.is_whole, inverse.sum(axis=1) / count
+    skew = np.where(is_whole, 2 * dispersion - 1, 2 * dispersion)
+    third = np.einsum("ij,ij,ij->i", squares, residuals, inverse)
+    gain = (skew * third / dispersion**2 - count * skew**2 * rarity / (2 * dispersion)) / 6
+    is_normal = np.where(is_whole, (gain < -HEAD_START) | (dispersion < 1), gain < HEAD_START)
+    is_normal &= means.sum(axis=1) >= NORMAL_FROM**2 * dispersion * (means > 0).sum(axis=1)
+    is_normal |= dispersion == 0
+
     # Short records seldom show their tails, so the kurtosis is at least the distribution's own.
-    squares = (sample.sold - expected) ** 2 / expected
-    excess = max(float(squares @ squares) * count / squares.sum() ** 2 - 3, 0)
-    if family != "normal":
-        spread = max(dispersion, 1)
-        of_family = 6 * (spread - 1) + 1 / spread if sample.is_whole else 6 * dispersion
-        excess = max(excess, of_family * float((1 / expected).sum()) / count)
-    covariance = np.diag(dispersion * means / sample.sums(exposure))
-    return _Fit(means, covariance, dispersion, family, freedom, 2 / (2 / freedom + excess / count))
+    excess = np.einsum("ij,ij->i", squares, squares) * count / (dispersion * freedom) ** 2 - 3
+    spread = np.maximum(dispersion, 1)
+    of_family = np.where(is_whole, 6 * (spread - 1) + 1 / spread, 6 * dispersion) * rarity
+    excess = np.where(dispersion > 0, np.maximum(excess, of_family * ~is_normal), 0)
+    errors = np.where(selection.is_open, np.sqrt(dispersion[:, None] * means / periods), 0)
+    covariance = errors[:, :, None] * errors[:, None] * np.maximum(np.eye(7), is_pooled[:, None])
+    return _Fit(
+        means, covariance, dispersion, is_normal, freedom, 2 / (2 / freedom + excess / count)
+    )
 
 
-def _by_likelihood(sample: Sample, exposure: Array) -> _Fit:
-    best = most_likely(sample, np.log(exposure))
+def _by_likelihood(selection: Selection, exposure: Array, row: int) -> tuple[Any, ...]:
+    """One product's entries of a fit."""
+    sample, periods, shares = selection.sample(row)
+    best = most_likely(sample, np.log(exposure[row, periods]))
     means, spread = np.exp(best.parameters[:-1]), best.parameters[-1]
-    freedom = max(int((~sample.is_censored).sum()) - len(means), 2)
     # Each fitted mean hides some scatter, as the n - 1 of a sample's variance allows for.
     count = len(sample.sold) - sample.is_censored.sum() / 2
     is_poisson = best.family == "negative_binomial" and spread <= NEARLY_POISSON
     correction = 1 if is_poisson else count / (count - len(means))
     covariance = best.covariance * correction
     slopes = np.append(means / means.sum(), 1)
-    return _Fit(
-        means,
-        covariance[:-1, :-1] * np.outer(means, means),
-        1 if is_poisson else float(np.exp(spread) * correction),
-        best.family,
-        freedom,
-        max(2 / float(slopes @ covariance @ slopes), 1),
+    return (
+        shares @ means,
+        (shares * means) @ covariance[:-1, :-1] @ (shares * means).T,
+        1 if is_poisson else np.exp(spread) * correction,
+        best.family == "normal",
+        max((~sample.is_censored).sum() - len(means), 2),
+        max(2 / (slopes @ covariance @ slopes), 1),
     )
 
 
-def _pattern(selection: Selection, fit: _Fit, rate: float) -> Estimate | None:
-    shares, is_open = selection.shares, selection.open_weekdays
-    if selection.no_pattern:
-        return None if is_open.all() else Estimate((is_open / is_open.mean()).tolist())
-    share = shares @ fit.means / (7 * rate)
-    slopes = (shares - share[:, None]) / (7 * rate)
-    variance = ((slopes @ fit.covariance) * slopes).sum(axis=1)
+def _patterns(selection: Selection, fit: _Fit, rate: Array) -> Estimate:
+    week = 7 * rate[:, None]
+    share = fit.means / week
+    slopes = np.eye(7) - share[:, :, None]
+    variance = ((slopes @ fit.covariance) * slopes).sum(axis=2) / week**2
     # A weekday without a sale has no variance of its own to go by.
-    units = float(selection.sample.sold.sum()) / max(fit.dispersion, NOISE)
+    units = selection.units.sum(axis=1) / np.maximum(fit.dispersion, NOISE)
     is_inner = (variance > 0) & (share < 1 - NOISE)
-    trials = np.divide(share * (1 - share), variance, np.full(7, units), where=is_inner)
-    low, high = intervals.of_share(share, trials, fit.freedom)
-    return Estimate(*((7 * each * is_open).tolist() for each in (share, low, high)))
+    trials = np.where(is_inner, share * (1 - share) / variance, units[:, None])
+    low, high = intervals.of_share(share, trials, fit.freedom[:, None])
+    return Estimate(*(7 * each * selection.is_open for each in (share, low, high)))

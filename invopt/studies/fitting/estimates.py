@@ -11,16 +11,21 @@ import numpy as np
 import pandas as pd
 
 from invopt.files.reading import Reading, column_mapping
+from invopt.files.sales.periods import Calendar
 from invopt.files.sales.reader import read_sales
 from invopt.files.sales.records import History, Sales
+from invopt.numerics import Array
 from invopt.studies.fitting.decay import decay_of
-from invopt.studies.fitting.demand import FEWEST_SALES, Demand, demand_of
+from invopt.studies.fitting.demand import FEWEST_SALES, Demand, demands_of
 from invopt.studies.fitting.intervals import Estimate, TooLittleError
+from invopt.studies.fitting.likelihood import Sample
 from invopt.studies.fitting.prices import Response, nearest_prices, response_of
-from invopt.studies.fitting.weekdays import Selection, named, select
+from invopt.studies.fitting.weekdays import Selection, named
 
 _NO_CHANCE = 1e-4
 """A run of periods without a sale that is less likely than this looks like time off the shelf."""
+_NO_SCATTER = "No demand_sd, distribution or intervals: one figure a weekday shows no scatter."
+_CELLS_AT_ONCE = 2**16
 _TEXTS = ("name", "sku", "pattern_start", "demand_distribution", "time_unit", "last_date", "notes")
 
 
@@ -58,11 +63,8 @@ def dated_parameters(history: History) -> dict[str, Any] | None:
 
     Prices are not looked at. `history.before(period)` gives what was known at the time.
     """
-    try:
-        demand = demand_of(select(history))
-    except TooLittleError:
-        return None
-    if demand.deviation is None:
+    (demand,) = demands_of(Selection([history]), {})
+    if isinstance(demand, str) or demand.deviation is None:
         return None
     parameters = demand.parameters()
     if history.stock is not None and history.spoiled is not None:
@@ -72,7 +74,9 @@ def dated_parameters(history: History) -> dict[str, Any] | None:
 
 
 def table_of(sales: Sales) -> pd.DataFrame:
-    rows = [_row(history, sales) for history in sales.products]
+    size = max(_CELLS_AT_ONCE // sales.calendar.count, 1)
+    parts = (sales.products[first : first + size] for first in range(0, len(sales.products), size))
+    rows = [row for part in parts for row in _rows(part, sales)]
     frame = pd.DataFrame({name: _column(name, rows) for name in _headings(sales)})
     frame.attrs["account"] = [*sales.account, *sales.notes]
     return frame
@@ -99,77 +103,77 @@ def _column(name: str, rows: list[dict[str, Any]]) -> pd.Series:
     return pd.Series(cells, dtype=object if name.startswith("demand_pattern") else float)
 
 
-def _row(history: History, sales: Sales) -> dict[str, Any]:
-    known = np.flatnonzero(history.sold >= 0)
-    row: dict[str, Any] = {
-        "name": history.name,
-        "sku": history.sku,
-        "time_unit": sales.calendar.time_unit,
-        "observations": len(known),
-        "last_date": sales.calendar.label(known[-1]) if len(known) else None,
-    }
-    notes: list[str] = []
-    try:
-        if sales.is_week_of_means:
-            row |= _of_means(history, notes).parameters()
+def _rows(histories: list[History], sales: Sales) -> Iterator[dict[str, Any]]:
+    selection, responses = Selection(histories), {}
+    rows: list[dict[str, Any]] = [{"notes": []} for _ in histories]
+    for place, history in enumerate(histories):
+        if history.price is not None and not selection.no_demand[place]:
+            sample, periods, _ = selection.sample(place)
+            if response := _usable_response(rows[place], sample, history.price, periods):
+                responses[place] = response
+    demands = demands_of(selection, responses)
+    for place, (history, row) in enumerate(zip(histories, rows, strict=True)):
+        known = (history.sold >= 0).nonzero()[0]
+        demand = _of_means(history) if sales.is_week_of_means else demands[place]
+        if isinstance(demand, str):
+            row["notes"] = [f"No estimate of demand: {demand}."]
+            row["price_elasticity"] = row["reference_price"] = None
         else:
-            _add_demand(row, history, notes)
-            notes += _doubts(history, sales)
-    except TooLittleError as reason:
-        notes.append(f"No estimate of demand: {reason}.")
-    if history.stock is not None and history.spoiled is not None:
-        try:
-            row |= _cells("decay_rate", decay_of(history.stock, history.spoiled))
-        except TooLittleError as reason:
-            notes.append(f"No decay_rate: {reason}.")
-        if blank := int(((history.stock > 0) & np.isnan(history.spoiled)).sum()):
-            notes.append(f"Nights with stock but an empty spoiled are left out ({blank}); write 0.")
-    return row | {"notes": " ".join(notes)}
+            row |= demand.parameters() | _cells("demand_rate", demand.rate)
+            row |= _cells("demand_pattern", demand.pattern) | _cells("demand_sd", demand.deviation)
+            row["notes"] += (
+                [_NO_SCATTER] if sales.is_week_of_means else _gaps(demand, selection, place)
+            )
+            row["notes"] += _doubts(history.sold[known], known, sales.calendar)
+        if history.stock is not None and history.spoiled is not None:
+            _add_decay(row, history.stock, history.spoiled)
+        yield row | {
+            "name": history.name,
+            "sku": history.sku,
+            "time_unit": sales.calendar.time_unit,
+            "observations": len(known),
+            "last_date": sales.calendar.label(known[-1]) if len(known) else None,
+            "notes": " ".join(row["notes"]),
+        }
 
 
 def _cells(name: str, estimate: Estimate | None) -> dict[str, Any]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), estimate or (), strict=False))
 
 
-def _of_means(history: History, notes: list[str]) -> Demand:
+def _of_means(history: History) -> Demand | str:
     means = np.roll(np.where(history.is_open, history.sold, 0), history.first_weekday or 0)
     if not (rate := float(means.mean())) > 0:
-        raise TooLittleError("it never sold" if rate == 0 else "a weekday has no figure")
-    notes.append(
-        "No demand_sd, distribution or intervals: one figure for each weekday shows no scatter."
-    )
+        return "it never sold" if rate == 0 else "a weekday has no figure"
     return Demand(Estimate(rate), Estimate((means / rate).tolist()), None, None)
 
 
-def _add_demand(row: dict[str, Any], history: History, notes: list[str]) -> None:
-    selection = select(history)
-    if response := _usable_response(row, history, selection, notes):
-        demand = demand_of(selection, response.exposure, response.error)
-        row["price_elasticity"] = response.elasticity.value
-        row["reference_price"] = response.reference_price
-    else:
-        demand = demand_of(selection)
-    row |= demand.parameters() | _cells("demand_rate", demand.rate)
-    row |= _cells("demand_pattern", demand.pattern) | _cells("demand_sd", demand.deviation)
-    if selection.no_pattern and demand.pattern:
-        closed = named(~selection.open_weekdays)
-        notes.append(f"demand_pattern only marks {closed} as closed: {selection.no_pattern}.")
-    elif selection.no_pattern:
-        notes.append(f"No demand_pattern: {selection.no_pattern}.")
+def _gaps(demand: Demand, selection: Selection, place: int) -> Iterator[str]:
+    if (why := selection.no_pattern[place]) and demand.pattern:
+        yield f"demand_pattern only marks {named(~selection.is_open)} as closed: {why}."
+    elif why:
+        yield f"No demand_pattern: {why}."
     if demand.deviation is None:
-        notes.append(
-            f"No demand_sd or demand_distribution: it sold in fewer than {FEWEST_SALES} periods."
+        yield f"No demand_sd or demand_distribution: it sold in fewer than {FEWEST_SALES} periods."
+
+
+def _add_decay(row: dict[str, Any], stock: Array, spoiled: Array) -> None:
+    try:
+        row |= _cells("decay_rate", decay_of(stock, spoiled))
+    except TooLittleError as reason:
+        row["notes"].append(f"No decay_rate: {reason}.")
+    if blank := np.count_nonzero((stock > 0) & np.isnan(spoiled)):
+        row["notes"].append(
+            f"Nights with stock but an empty spoiled are left out ({blank}); write 0."
         )
 
 
 def _usable_response(
-    row: dict[str, Any], history: History, selection: Selection, notes: list[str]
+    row: dict[str, Any], sample: Sample, prices: Array, periods: Array
 ) -> Response | None:
     """One for which no price is best keeps its interval, but stays out of `solve`'s way."""
-    if history.price is None:
-        return None
     try:
-        response = response_of(selection.sample, nearest_prices(history.price, selection.periods))
+        response = response_of(sample, nearest_prices(prices, periods))
         value, low, high = response.elasticity
         row |= {"price_elasticity_low": low, "price_elasticity_high": high}
         if high < 0:
@@ -182,23 +186,24 @@ def _usable_response(
                 "Enter it yourself if the price is fixed or has a max_price"
             )
     except TooLittleError as reason:
-        notes.append(f"No price_elasticity or reference_price: {reason}.")
+        row["notes"].append(f"No price_elasticity or reference_price: {reason}.")
         return None
     if low <= 1:
-        notes.append("price_elasticity may be 1 or less, so give solve a max_price.")
+        row["notes"].append("price_elasticity may be 1 or less, so give solve a max_price.")
+    row |= {"price_elasticity": value, "reference_price": response.reference_price}
     return response
 
 
-def _doubts(history: History, sales: Sales) -> Iterator[str]:
+def _doubts(sold: Array, periods: Array, calendar: Calendar) -> Iterator[str]:
     """On zeros that may be time off the shelf."""
-    known = np.flatnonzero(history.sold >= 0)
-    selling = np.flatnonzero(history.sold[known] > 0)
+    if (sold[0] and sold[-1]) or len(selling := sold.nonzero()[0]) < FEWEST_SALES:
+        return
     share = len(selling) / (selling[-1] - selling[0] + 2)
     for run, place, words in (
         (selling[0], selling[0], "first sold {}, and the {} periods before"),
-        (len(known) - 1 - selling[-1], selling[-1], "last sold {}, and the {} periods since"),
+        (len(sold) - 1 - selling[-1], selling[-1], "last sold {}, and the {} periods since"),
     ):
-        if run >= 7 and len(selling) >= FEWEST_SALES and (1 - share) ** run < _NO_CHANCE:
-            when = sales.calendar.label(known[place])
-            told = words.format(f"on {when}" if sales.calendar.dates else f"in period {when}", run)
+        if run >= 7 and (1 - share) ** run < _NO_CHANCE:
+            when = calendar.label(periods[place])
+            told = words.format(f"on {when}" if calendar.dates else f"in period {when}", run)
             yield f"It {told} count as zeros. If it was not on sale then, demand_rate is too low."

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from invopt.numerics import Array
+
 _TAIL = 0.025
-_SIDES = np.array([-1.0, 1.0])
 
 
 class Estimate(NamedTuple):
-    """Three numbers, or for a pattern three lists. The ends are None where there is no interval."""
+    """Three numbers, lists or arrays. The ends are None where there is no interval."""
 
     value: Any
     low: Any = None
@@ -23,32 +24,29 @@ class TooLittleError(Exception):
     """The records do not give an estimate. The message says why."""
 
 
-def student(freedom: float) -> float:
+def student(freedom: Any) -> Any:
     """The half-width of an interval, in standard errors."""
-    return float(special.stdtrit(freedom, 1 - _TAIL))
+    return special.stdtrit(freedom, 1 - _TAIL)
 
 
-def _tails(freedom: float) -> Any:
-    """Widened as Student's t is, for a variance that is itself estimated."""
-    return special.ndtr(_SIDES * min(student(freedom), 7))
+def of_mean(mean: Array, variance: Array, freedom: Array) -> Estimate:
+    """Jeffreys' interval for the Poisson count that has the same relative error.
 
-
-def of_mean(mean: float, variance: float, freedom: float) -> Estimate:
-    """Jeffreys' interval for the Poisson count that has the same relative error."""
-    if variance <= (1e-9 * mean) ** 2:
-        return Estimate(mean, mean, mean)
+    It is widened as Student's t is, because the variance is itself estimated.
+    """
     count = mean**2 / variance
-    low, high = special.gammaincinv(count + 0.5, _tails(freedom)) * mean / count
-    return Estimate(mean, float(low), float(high))
+    tails = special.ndtr(np.outer([-1, 1], student(freedom)))
+    ends = np.where(variance > 0, special.gammaincinv(count + 0.5, tails) * mean / count, mean)
+    return Estimate(mean, *ends)
 
 
-def of_deviation(deviation: float, freedom: float) -> Estimate:
+def of_deviation(deviation: Array, freedom: Array) -> Estimate:
     """The chi-squared interval. Heavy tails come in as fewer degrees of freedom."""
-    low, high = deviation * np.sqrt(freedom / special.chdtri(freedom, [_TAIL, 1 - _TAIL]))
-    return Estimate(deviation, float(low), float(high))
+    ends = deviation * np.sqrt(freedom / special.chdtri(freedom, [[_TAIL], [1 - _TAIL]]))
+    return Estimate(deviation, *ends)
 
 
-def of_share(share: Any, trials: Any, freedom: float) -> tuple[Any, Any]:
+def of_share(share: Any, trials: Any, freedom: Any) -> tuple[Any, Any]:
     """Wilson's interval for a share of so many independent trials."""
     pull = student(freedom) ** 2 / trials
     half = np.sqrt(pull * (share * (1 - share) + pull / 4))

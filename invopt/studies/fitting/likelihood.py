@@ -22,7 +22,9 @@ NEARLY_POISSON = 0.01
 _STEP = 2e-3
 _STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])
 _MOST_STEPS, _MOST_HALVINGS, _SETTLED = 60, 20, 1e-4
-_NORMAL_FROM = 2
+HEAD_START = 2
+"""In log-likelihood, for the usual family: a choice by a hair would add its own error."""
+NORMAL_FROM = 2
 """A normal demand is cut off at zero, so its mean must be so many deviations above that."""
 
 
@@ -43,21 +45,16 @@ class Sample:
     def group_count(self) -> int:
         return int(self.groups.max()) + 1
 
-    @cached_property
-    def has_sold_out(self) -> bool:
-        return bool(self.is_censored.any())
-
     def sums(self, values: Array | None) -> Array:
         return np.bincount(self.groups, values)
 
     def families(self, mean: float, dispersion: float) -> list[str]:
         """The distributions that such demand may have."""
         skewed = ["negative_binomial"] if self.is_whole else ["gamma"] * bool(self.sold.all())
-        return skewed + ["normal"] * bool(not skewed or mean >= _NORMAL_FROM**2 * dispersion)
+        return skewed + ["normal"] * bool(not skewed or mean >= NORMAL_FROM**2 * dispersion)
 
     def head_start(self, family: str) -> float:
-        """In log-likelihood, for the usual family: a choice by a hair would add its own error."""
-        return 2 * (family == ("negative_binomial" if self.is_whole else "normal"))
+        return HEAD_START * (family == ("negative_binomial" if self.is_whole else "normal"))
 
 
 class Maximum(NamedTuple):

@@ -43,11 +43,11 @@ def response_of(sample: Sample, prices: Array) -> Response:
     if np.abs(_within(sample, discount, np.ones(len(prices)))).max() < _LEAST_MOVE / 2:
         raise TooLittleError("the price moved only with the weekday")
     with np.errstate(all="ignore"):
-        fit = _by_likelihood if sample.has_sold_out else _by_regression
+        fit = _by_likelihood if sample.is_censored.any() else _by_regression
         value, variance, freedom = fit(sample, discount)
     if not (abs(value) < _STEEPEST and 0 <= variance < _STEEPEST**2):
         raise TooLittleError("there are too few sales at different prices")
-    half = student(freedom) * variance**0.5
+    half = float(student(freedom)) * variance**0.5
     # At this price demand is the records' mean, which a plan that sets no price needs.
     shift = np.log(np.exp(value * discount).mean()) / value if abs(value) > NOISE else 0
     reference = float(f"{usual * np.exp(-shift):.6g}")

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from invopt.files.sales.records import History
 from invopt.numerics import Array
 from invopt.problems.dates import WEEKDAYS
-from invopt.studies.fitting.intervals import TooLittleError
 from invopt.studies.fitting.likelihood import Sample
 
 FEWEST_PERIODS = 5
@@ -19,58 +18,79 @@ _ALWAYS = 4
 """A weekday that sold out so many times, and never did not, has a demand of its own."""
 
 
-class Selection(NamedTuple):
-    sample: Sample
-    periods: Array
-    """Of the sample."""
-    shares: Array
-    """A row for each weekday from Monday on, with a 1 under its group. One row without weekdays."""
-    open_weekdays: Array
-    no_pattern: str
-    """Why the weekdays have one mean, if they do."""
+class Selection:
+    """Of products on one calendar. The arrays have a row for each, so that many take little time.
 
+    Periods without weekdays all count as Mondays, and never get a pattern.
+    """
 
-def select(history: History) -> Selection:
-    sold = history.sold
-    is_censored = np.zeros(len(sold), bool) if history.sold_out is None else history.sold_out
-    periods = np.flatnonzero(np.where(is_censored, sold > 0, sold >= 0))  # At least 0 says nothing.
-    sold, is_censored = sold[periods], is_censored[periods]
-    if (count := int((~is_censored).sum())) < FEWEST_PERIODS:
-        which = " that did not sell out" * bool(history.sold_out is not None)
-        raise TooLittleError(f"it takes {FEWEST_PERIODS} periods{which}, and there are {count}")
-    if not sold.any():
-        raise TooLittleError("it never sold")
-    pooled = Sample(sold, is_censored, np.zeros(len(sold), int))
-    if history.first_weekday is None:
-        why = "the records are not by days with dates"
-        return Selection(pooled, periods, np.ones((1, 1)), np.ones(1, bool), why)
+    def __init__(self, histories: Sequence[History]) -> None:
+        first, sold = histories[0], np.array([each.sold for each in histories])
+        self._has_weekdays = first.first_weekday is not None
+        self._weekdays = (np.arange(sold.shape[1]) + (first.first_weekday or 0)) % 7
+        self._weekdays *= self._has_weekdays
+        self.of_weekday = np.eye(7)[self._weekdays]
+        """A row for each period. A product with it adds up the periods of each weekday."""
+        # A weekday is a day of rest once it was closed twice, and never open.
+        self.is_open = (first.is_open @ self.of_weekday > 0) | (self.of_weekday.sum(axis=0) < 2)
+        self.sold = np.fmax(sold, 0)
+        self.is_used, self.is_censored = sold >= 0, np.zeros(sold.shape, bool)
+        if first.sold_out is not None:
+            self.is_censored = np.array([each.sold_out for each in histories]) & self.is_used
+            self.is_used &= ~self.is_censored | (sold > 0)  # At least 0 says nothing.
+            self.is_censored &= self.is_used
+        self.is_whole = (self.sold == np.rint(self.sold)).all(axis=1)
+        self.selling_periods = (self.sold > 0).sum(axis=1)
+        self.units = self.sold @ self.of_weekday
+        used = self.is_used @ self.of_weekday
+        seen = used - self.is_censored @ self.of_weekday if self.is_censored.any() else used
+        self.no_demand = self._why_no_demand(used, seen)
+        self.no_pattern = self._why_no_pattern(used, seen)
+        """Like `no_demand`, for each product a reason or an empty text."""
 
-    every = (np.arange(len(history.sold)) + history.first_weekday) % 7
-    # A weekday is a day of rest once it was closed twice, and never open.
-    is_open = (np.bincount(every, history.is_open, 7) > 0) | (np.bincount(every, None, 7) < 2)
-    weekdays = every[periods]
-    seen, units = np.bincount(weekdays, ~is_censored, 7), np.bincount(weekdays, sold, 7)
-    is_unseen = is_open & (seen == 0)
-    if (
-        is_unseen.any()
-        and (is_capped := is_unseen & (np.bincount(weekdays, None, 7) >= _ALWAYS)).any()
-    ):
-        raise TooLittleError(
-            f"it sold out on every {named(is_capped)}, so demand has no upper bound"
+    def _why_no_demand(self, used: Array, seen: Array) -> list[str]:
+        reasons = [""] * len(used)
+        is_capped = (seen == 0) & (used >= _ALWAYS)
+        for row in np.flatnonzero(self.selling_periods == 0):
+            reasons[row] = "it never sold"
+        for row in np.flatnonzero(is_capped.any(axis=1) & self._has_weekdays):
+            reasons[row] = f"it sold out on every {named(is_capped[row])}, so it has no upper bound"
+        for row in np.flatnonzero(seen.sum(axis=1) < FEWEST_PERIODS):
+            which = " that did not sell out" * bool(self.is_censored[row].any())
+            reasons[row] = f"it takes {FEWEST_PERIODS} periods{which}, and has {seen[row].sum():g}"
+        return reasons
+
+    def _why_no_pattern(self, used: Array, seen: Array) -> list[str]:
+        if not self._has_weekdays:
+            return ["the records are not by days with dates"] * len(used)
+        reasons, days, is_selling = [""] * len(used), self.is_open.sum(), self.units > 0
+        # Weights may be in any unit, so a period with a sale counts as two.
+        sales = np.where(self.is_whole, self.units.sum(axis=1), 2 * self.selling_periods)
+        is_slow = (sales < _FEWEST_UNITS_A_WEEKDAY * days) | (self.selling_periods < days)
+        for row in np.flatnonzero(is_slow | (((seen - 1) * is_selling).sum(axis=1) < 2)):
+            reasons[row] = "there is too little to tell the weekdays apart"
+        is_unseen = self.is_open & (seen == 0)
+        for row in np.flatnonzero(is_unseen.any(axis=1)):
+            reasons[row] = f"no {named(is_unseen[row])} shows its whole demand"
+        for row in np.flatnonzero(used.sum(axis=1) < 2 * days):
+            reasons[row] = "it takes two weeks of records"
+        return reasons
+
+    def sample(self, row: int) -> tuple[Sample, Array, Array]:
+        """One product's sample, its periods, and for each weekday a 1 under the sample's group."""
+        if self.no_pattern[row]:
+            periods = np.flatnonzero(self.is_used[row])
+            groups, shares = np.zeros(len(periods), int), self.is_open[:, None].astype(float)
+        else:
+            is_selling = self.units[row] > 0
+            periods = np.flatnonzero(self.is_used[row] & is_selling[self._weekdays])
+            groups = (np.cumsum(is_selling) - 1)[self._weekdays[periods]]
+            shares = np.eye(7)[:, is_selling]
+        return (
+            Sample(self.sold[row, periods], self.is_censored[row, periods], groups),
+            periods,
+            shares,
         )
-    days, selling = int(is_open.sum()), units > 0
-    sales = units.sum() if pooled.is_whole else np.count_nonzero(sold) * _FEWEST_UNITS_A_WEEKDAY / 2
-    if len(sold) < 2 * days or seen[selling].sum() < selling.sum() + 2:
-        why = "it takes two weeks of records"
-    elif is_unseen.any():
-        why = f"no {named(is_unseen)} shows its whole demand"
-    elif sales < _FEWEST_UNITS_A_WEEKDAY * days or np.count_nonzero(sold) < days:
-        why = "too little sold to tell the weekdays apart"
-    else:
-        kept = selling[weekdays]
-        sample = Sample(sold[kept], is_censored[kept], (np.cumsum(selling) - 1)[weekdays[kept]])
-        return Selection(sample, periods[kept], np.eye(7)[:, selling], is_open, "")
-    return Selection(pooled, periods, is_open[:, None].astype(float), is_open, why)
 
 
 def named(weekdays: Array) -> str:
