@@ -18,7 +18,7 @@ def records(products, days, rate, dispersion, *, sells_out=False, prices=False, 
     draw, shape = np.random.default_rng(seed), (days, products)
     dates = pd.date_range("2026-01-07", periods=days)
     price = PRICE * draw.choice([1, 1, 0.9, 0.75, 1.1] if prices else [1], shape)
-    mean = rate * PATTERN[dates.weekday, None] * (price / PRICE) ** -ELASTICITY
+    mean = rate * PATTERN[dates.day_of_week, None] * (price / PRICE) ** -ELASTICITY
     if dispersion < 1:
         demand = draw.normal(mean, np.sqrt(dispersion * mean)).clip(0)
     elif dispersion == 1:

@@ -61,7 +61,7 @@ def test_rate_pattern_and_deviation_are_those_of_the_weekday_means():
 
 def test_a_closed_day_is_left_out_and_a_products_own_missing_day_is_a_zero():
     cake = daily(8, "Cake").drop([1, 8])
-    sales = pd.concat([daily(10), cake]).query("date.dt.weekday < 6 and date != '2027-01-06'")
+    sales = pd.concat([daily(10), cake]).query("date.dt.day_of_week < 6 and date != '2027-01-06'")
     table = invopt.fit(sales).set_index("name")
     weeks = table["demand_rate"] * table["demand_pattern"].map(np.array)
     assert weeks["Bread"] == approx([10] * 6 + [0])
@@ -139,12 +139,14 @@ CYCLE = np.tile([2, 2.5, 3, 2], 7)
     [
         (daily()[:3], "demand_rate", "it takes 5 periods"),
         (daily(0), "demand_rate", "never sold"),
-        (daily(sold_out=DAYS.weekday == 5), "demand_rate", "sold out on every Sat"),
+        (daily(sold_out=DAYS.day_of_week == 5), "demand_rate", "sold out on every Sat"),
+        (daily(2 * (DAYS.day % 3 > 0), sold_out=DAYS.day % 3 > 0), "demand_rate", "too little"),
         (daily()[:10], "demand_pattern", "two weeks"),
         (daily(price=2), "price_elasticity", "never moved"),
-        (daily(price=2 + (DAYS.weekday == 5)), "price_elasticity", "only with the weekday"),
+        (daily(price=2 + (DAYS.day_of_week == 5)), "price_elasticity", "only with the weekday"),
         (daily(BREAD * CYCLE**2, price=CYCLE), "price_elasticity", "more sold at higher prices"),
         (daily(100 * CYCLE**-0.6, price=CYCLE), "price_elasticity", "the estimate is 0.6"),
+        (daily(price=CYCLE // 3 + 2, sold_out=CYCLE < 3), "price_elasticity", "too few sales"),
         (daily(stock=3, spoiled=4), "decay_rate", "more spoiled than"),
     ],
 )
@@ -190,6 +192,10 @@ def test_a_messy_export(saved):
     assert table["name"].tolist() == ["Bread", "Total 0 % yoghurt"]
     assert table["demand_rate"].tolist() == approx([16, 2])
     assert all(word in " ".join(table.attrs["account"]) for word in ("return", "totals", "bread"))
+
+
+def test_an_empty_column_of_names_is_one_product():
+    assert only(daily(name=None))["demand_rate"] == approx(16)
 
 
 def test_an_empty_quantity_is_no_zero():

@@ -134,7 +134,8 @@ def relabelled(uses: Mapping[str, Use], overrides: Mapping[str, Any]) -> Iterato
 
 def _required(formulation: Formulation, given: Collection[str]) -> list[str]:
     if formulation.is_dated:
-        return [] if "demand" in given else ["demand_rate", "periods"]
+        is_uncertain = "demand_sd" in given or "demand_distribution" in given
+        return [] if "demand" in given else ["demand_rate", *["periods"] * (not is_uncertain)]
     return [each.name for each in formulation.parameters if each.role == "required"]
 
 

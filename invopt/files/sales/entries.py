@@ -12,6 +12,7 @@ import pandas as pd
 from invopt.errors import InputError, shown
 from invopt.files.cells import to_code, to_flag
 from invopt.files.columns import NumberReader
+from invopt.files.dated.headings import KEYS
 from invopt.files.dated.products import Key
 from invopt.files.joining import comparable_key
 from invopt.files.moments import is_moment
@@ -78,7 +79,7 @@ def products_of(coded: Mapping[str, Coded], count: int) -> tuple[list[Key], Arra
 
     A code, where there is one, tells products apart. The place of a row without either is -1.
     """
-    if not coded.keys() & {"name", "sku"}:
+    if not any(any(map(to_code, coded[role].column.cells)) for role in coded.keys() & KEYS):
         return [Key("")], np.zeros(count, int), []
     only = coded.get("name") or coded["sku"]
     codes = only.codes

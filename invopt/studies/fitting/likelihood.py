@@ -22,6 +22,8 @@ NEARLY_POISSON = 0.01
 _STEP = 2e-3
 _STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])
 _MOST_STEPS, _MOST_HALVINGS, _SETTLED = 60, 20, 1e-4
+_FURTHEST = 2
+"""A mean of so many times the most that ever sold rests on the distribution alone."""
 HEAD_START = 2
 """In log-likelihood, for the usual family: a choice by a hair would add its own error."""
 NORMAL_FROM = 2
@@ -115,9 +117,11 @@ def most_likely(
         start = np.array([*np.log(means), *[0.0] * (discount is not None), np.log(spread)])
         with np.errstate(all="ignore"):
             found.append(_Likelihood(family, sample, offset, discount).maximum(start))
-    if not any(found):
-        raise TooLittleError("too few periods did not sell out")
-    return max(filter(None, found), key=lambda each: each.height + sample.head_start(each.family))
+    ceiling = np.log(_FURTHEST * (sample.sold / np.exp(offset)).max())
+    sound = [each for each in found if each and each.parameters[: len(means)].max() < ceiling]
+    if not sound:
+        raise TooLittleError("the periods that did not sell out say too little")
+    return max(sound, key=lambda each: each.height + sample.head_start(each.family))
 
 
 class _Likelihood:

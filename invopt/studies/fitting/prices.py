@@ -36,11 +36,15 @@ def nearest_prices(prices: Array, periods: Array) -> Array:
 def response_of(sample: Sample, prices: Array) -> Response:
     usual = float(np.sort(prices)[len(prices) // 2])
     discount = np.log(usual / prices)
-    if not (moved := int((np.abs(discount) > _LEAST_MOVE).sum())):
+    if not (is_moved := np.abs(discount) > _LEAST_MOVE).any():
         raise TooLittleError("the price never moved")
-    if moved < _FEWEST_OTHER_PRICES or np.count_nonzero(sample.sold) < _FEWEST_PERIODS:
+    # If one price always sold out, or never sold, no elasticity is too steep.
+    is_telling = (sample.sold > 0) & ~sample.is_censored
+    moved = (is_moved & is_telling).sum()
+    is_varied = moved >= _FEWEST_OTHER_PRICES and np.ptp(discount[is_telling]) > _LEAST_MOVE
+    if not is_varied or is_telling.sum() < _FEWEST_PERIODS:
         raise TooLittleError("there are too few sales at different prices")
-    if np.abs(_within(sample, discount, np.ones(len(prices)))).max() < _LEAST_MOVE / 2:
+    if np.abs(_within(sample, discount, is_telling + NOISE)[is_telling]).max() < _LEAST_MOVE / 2:
         raise TooLittleError("the price moved only with the weekday")
     with np.errstate(all="ignore"):
         fit = _by_likelihood if sample.is_censored.any() else _by_regression
