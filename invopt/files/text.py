@@ -32,7 +32,10 @@ def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
             content = _standard_input(sys.stdin, most)
         else:
             with path.open("rb") as file:
-                content = None if path.stat().st_size > most else _read_up_to(file, most)
+                size = path.stat().st_size
+                if 0 < size <= most and path.is_file():
+                    return file.read()
+                content = None if size > most else _read_up_to(file, most)
     except FileNotFoundError:
         raise InputError("there is no such file. Check the path.") from None
     except (OSError, ValueError) as error:

@@ -143,10 +143,10 @@ def _regular_rows(content: bytes, reading: Reading, notes: list[str]) -> Rows | 
         table = pyarrow.csv.read_csv(
             pyarrow.BufferReader(content),
             pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=2**22, skip_rows=skipped, column_names=names
+                use_threads=False, block_size=2**20, skip_rows=skipped, column_names=names
             ),
             pyarrow.csv.ParseOptions(delimiter=grid.separator, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(column_types=types),
+            pyarrow.csv.ConvertOptions(column_types=types, check_utf8=False),
         )
         cells = {
             column: pd.Series(pd.arrays.ArrowExtensionArray(table[str(column.number)]))

@@ -13,7 +13,7 @@ from invopt.studies.fitting.likelihood import Sample, height_of, log_density, mo
 _FEWEST_PERIODS, _FEWEST_OTHER_PRICES = 8, 2
 _LEAST_MOVE = 0.005
 """As a share of the price. Less is rounding."""
-_STEEPEST = 50
+_STEEPEST, _SETTLED = 50, 1e-7
 
 
 class Response(NamedTuple):
@@ -75,7 +75,7 @@ def _by_regression(sample: Sample, discount: Array) -> tuple[float, float, float
         _, expected, dispersion = moments(sample, np.exp(value * discount))
         centred = _within(sample, discount, expected)
         step = float(centred @ (sold - expected) / (expected @ centred**2))
-        if not abs(step) > NOISE:
+        if not abs(step) > _SETTLED:
             break
         value += min(max(step, -2), 2)
     if sold.all() and dispersion > 0:
