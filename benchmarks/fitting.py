@@ -57,7 +57,7 @@ def times():
         path = Path(folder) / "sales.csv"
         for name, frame in logs():
             frame.to_csv(path, index=False)
-            theirs, ours = (best_of(3, read, path)[0] for read in (pd.read_csv, invopt.fit))
+            theirs, ours = (best_of(5, read, path)[0] for read in (pd.read_csv, invopt.fit))
             report(f"{name} ({ours:.2f} s): times read_csv", ours / theirs, 3, at_most=True)
 
 

@@ -95,7 +95,7 @@ def products_of(coded: Mapping[str, Coded], count: int) -> tuple[list[Key], Arra
     keys: list[Key] = []
     places, found, respelled = [], dict[str, int](), dict[str, None]()
     for name, sku in written:
-        key = Key(" ".join(name.split()), sku or sku_of.get(_plain(name), ""))
+        key = Key(" ".join(name.split()), sku or (sku_of.get(_plain(name), "") if sku_of else ""))
         places.append(found.setdefault(_plain(key.sku or name), len(keys)) if name else -1)
         if places[-1] == len(keys):
             keys.append(key)
@@ -113,7 +113,7 @@ def other_rows(
 ) -> Array:
     """Which rows are no records: totals, headings, footers, and repeats of the header."""
     has_names = any(key.name for key in keys)
-    is_nameless = products < 0 if has_names else np.zeros(len(products), bool)
+    is_nameless = products < 0
     is_bare = (
         is_nameless if units is None else ~np.isfinite(units) & (is_nameless | (not has_names))
     )

@@ -102,7 +102,8 @@ class _Cells:
     """Adds up the rows of each product and period."""
 
     def __init__(self, products: Array, periods: Array, shape: tuple[int, int]) -> None:
-        self._places, self._shape = products * shape[1] + periods, shape
+        self._places, self._shape = products * shape[1], shape
+        self._places += periods
         self.rows = self.sum(None)
 
     def sum(self, values: Array | None) -> Array:
@@ -120,7 +121,7 @@ class _Cells:
 def _series(
     cells: _Cells, figures: Mapping[str, Array], rows: Rows, notes: list[str]
 ) -> dict[str, Array]:
-    units = figures.get("quantity", np.ones(len(rows.numbers)))
+    units = figures["quantity"] if "quantity" in figures else np.ones(len(rows.numbers))
     sold = cells.sum(units)
     if (is_blank := np.isnan(units)).any():
         sold = np.where(cells.rows > 0, cells.known_sum(units), 0)
