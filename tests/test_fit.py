@@ -286,6 +286,13 @@ def test_a_dated_table_takes_it_and_leaves_the_elasticity_unused():
     assert not any("the column" in line for line in plan.attrs["account"])
 
 
+def test_a_product_that_hardly_sold_still_gets_a_rule():
+    table = invopt.fit(pd.concat([daily(), daily(1, "Rare")[9:10]]))[1:]
+    assert pd.isna(table.at[1, "demand_sd"]) and "poisson is assumed" in table.at[1, "notes"]
+    terms = {"price": 2, "unit_cost": 0.8, "shelf_life": 1}
+    assert invopt.solve_table(table, "dated", parameters=terms).at[1, "status"] == "optimal"
+
+
 def test_a_prefix_is_estimated_from_its_own_periods_alone():
     frame = records(2, 140, 20, 2, sells_out=True).assign(delivered=25)
     sales = read_sales(frame, Reading())

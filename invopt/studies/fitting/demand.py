@@ -83,7 +83,8 @@ def demands_of(selection: Selection, responses: Mapping[int, Response]) -> list[
         closures = None if selection.is_open.all() else Estimate(list(flat))
         pattern = closures if selection.no_pattern[row] else patterns[row]
         is_shown = selection.selling_periods[row] >= FEWEST_SALES
-        scatter = (deviations[row], names[row]) if is_shown else (None, None)
+        assumed = "poisson" if selection.is_whole[row] else None  # As rare events mostly are.
+        scatter = (deviations[row], names[row]) if is_shown else (None, assumed)
         demands.append(reason or Demand(rates[row], pattern, *scatter))
     return demands
 

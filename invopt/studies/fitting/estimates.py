@@ -154,7 +154,8 @@ def _gaps(demand: Demand, selection: Selection, place: int) -> Iterator[str]:
     elif why:
         yield f"No demand_pattern: {why}."
     if demand.deviation is None:
-        yield f"No demand_sd or demand_distribution: it sold in fewer than {FEWEST_SALES} periods."
+        lacks = ", so poisson is assumed" if demand.distribution else " or demand_distribution"
+        yield f"No demand_sd{lacks}: it sold in fewer than {FEWEST_SALES} periods."
 
 
 def _add_decay(row: dict[str, Any], stock: Array, spoiled: Array) -> None:
