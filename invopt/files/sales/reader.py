@@ -112,10 +112,12 @@ class _Cells:
 
     def known_sum(self, values: Array) -> Array:
         """NaN where no row has a value."""
-        is_known = ~np.isnan(values)
-        if is_known.all():
-            return np.where(self.rows > 0, self.sum(values), np.nan)
-        return np.where(self.sum(is_known) > 0, self.sum(np.where(is_known, values, 0)), np.nan)
+        if not (is_blank := np.isnan(values)).any():
+            sums, known = self.sum(values), self.rows
+        else:
+            sums, known = self.sum(np.where(is_blank, 0, values)), self.sum(~is_blank)
+        sums[known == 0] = np.nan
+        return sums
 
 
 def _series(
@@ -142,9 +144,9 @@ def _series(
         series["sold_out"] = cells.sum(figures["sold_out"]) > 0
     if (price := figures.get("price")) is not None:
         # A row without a sale gives the price only where no sale does. A gift has no price.
-        weights = np.where(price > 0, np.where(units > 0, units, 1e-12), 0)
+        weights = np.where(units > 0, units, 1e-12) * (price > 0)
         with np.errstate(invalid="ignore"):
-            series["price"] = cells.sum(weights * np.nan_to_num(price)) / cells.sum(weights)
+            series["price"] = cells.sum(weights * np.fmax(price, 0)) / cells.sum(weights)
     return series
 
 
