@@ -10,8 +10,9 @@ import numpy as np
 
 from invopt.numerics import NOISE, Array
 from invopt.studies.fitting import intervals
-from invopt.studies.fitting.intervals import Estimate, TooLittleError
-from invopt.studies.fitting.likelihood import HEAD_START, NEARLY_POISSON, NORMAL_FROM, most_likely
+from invopt.studies.fitting.families import HEAD_START, NEARLY_POISSON, NORMAL_FROM
+from invopt.studies.fitting.intervals import Estimate
+from invopt.studies.fitting.likelihood import NO_MAXIMUM, SPREAD, most_likely
 from invopt.studies.fitting.prices import Response
 from invopt.studies.fitting.weekdays import Selection
 
@@ -57,25 +58,22 @@ def demands_of(selection: Selection, responses: Mapping[int, Response]) -> list[
     """For each product its demand, or why there is none. `responses` to price are by row."""
     exposure, further_error = selection.is_used.astype(float), np.zeros(len(selection.sold))
     for row, response in responses.items():
-        exposure[row, selection.sample(row)[1]] = response.exposure
+        np.copyto(exposure[row], response.exposure, where=selection.is_sampled[row])
         further_error[row] = response.error
     reasons = list(selection.no_demand)
     with np.errstate(all="ignore"):  # The rows that have a reason are worked out too, in vain.
         fit = _by_moments(selection, exposure)
-        for row in np.flatnonzero(selection.is_censored.any(axis=1)).tolist():
-            try:
-                if not reasons[row]:
-                    for part, own in zip(
-                        fit, _by_likelihood(selection, exposure, row), strict=True
-                    ):
-                        part[row] = own
-            except TooLittleError as error:
-                reasons[row] = str(error)
+        if (is_censored := np.asarray(selection.is_censored.any(axis=1))).any():
+            likeliest, is_found = _by_likelihood(selection, exposure, is_censored)
+            for part, own in zip(fit, likeliest, strict=True):
+                part[is_found] = own[is_found]
+            for row in np.flatnonzero(is_censored & ~is_found).tolist():
+                reasons[row] = reasons[row] or NO_MAXIMUM
         rate = fit.means.mean(axis=1)
         variance = fit.covariance.mean(axis=(1, 2)) + (further_error * rate) ** 2
         deviation = intervals.of_deviation(np.sqrt(fit.dispersion * rate), fit.freedom_of_variance)
-        rates, deviations = _each(intervals.of_mean(rate, variance, fit.freedom)), _each(deviation)
-        patterns = _each(_patterns(selection, fit, rate))
+        rates, deviations = intervals.of_mean(rate, variance, fit.freedom).each(), deviation.each()
+        patterns = _patterns(selection, fit, rate).each()
         flat = (selection.is_open / selection.is_open.mean()).tolist()
     names = _distributions(selection.is_whole, fit, rate, deviation)
     demands: list[Demand | str] = []
@@ -87,10 +85,6 @@ def demands_of(selection: Selection, responses: Mapping[int, Response]) -> list[
         scatter = (deviations[row], names[row]) if is_shown else (None, assumed)
         demands.append(reason or Demand(rates[row], pattern, *scatter))
     return demands
-
-
-def _each(estimates: Estimate) -> list[Estimate]:
-    return list(map(Estimate, *(part.tolist() for part in estimates)))
 
 
 def _distributions(is_whole: Array, fit: _Fit, rate: Array, deviation: Estimate) -> list[str]:
@@ -105,7 +99,7 @@ def _distributions(is_whole: Array, fit: _Fit, rate: Array, deviation: Estimate)
 
 def _by_moments(selection: Selection, exposure: Array) -> _Fit:
     """The weekdays' own means, whatever the distribution (quasi-Poisson)."""
-    is_pooled = np.array(selection.no_pattern)[:, None] != ""
+    is_pooled = selection.is_pooled
     units, periods = selection.units, exposure @ selection.of_weekday
     units, periods = (np.where(is_pooled, x.sum(axis=1)[:, None], x) for x in (units, periods))
     means = np.where(selection.is_open, units / periods, 0)
@@ -140,25 +134,31 @@ def _by_moments(selection: Selection, exposure: Array) -> _Fit:
     )
 
 
-def _by_likelihood(selection: Selection, exposure: Array, row: int) -> tuple[Any, ...]:
-    """One product's entries of a fit."""
-    sample, periods, shares = selection.sample(row)
-    best = most_likely(sample, np.log(exposure[row, periods]))
-    means, spread = np.exp(best.parameters[:-1]), best.parameters[-1]
+def _by_likelihood(selection: Selection, exposure: Array, is_wanted: Array) -> tuple[_Fit, Array]:
+    """The fit of these products, and for which of them there is one."""
+    sample = selection.sample(is_wanted, np.log(exposure))
+    best, has_group = most_likely(sample, fits_elasticity=False), sample.has_group
+    means, spread = np.exp(best.parameters[:, :7]), best.parameters[:, SPREAD]
+    means[~has_group] = 0
     # Each fitted mean hides some scatter, as the n - 1 of a sample's variance allows for.
-    count = len(sample.sold) - sample.is_censored.sum() / 2
-    is_poisson = best.family == "negative_binomial" and spread <= NEARLY_POISSON
-    correction = 1 if is_poisson else count / (count - len(means))
-    covariance = best.covariance * correction
-    slopes = np.append(means / means.sum(), 1)
-    return (
-        shares @ means,
-        (shares * means) @ covariance[:-1, :-1] @ (shares * means).T,
-        1 if is_poisson else np.exp(spread) * correction,
+    censored = sample.count(sample.censored)
+    freedom = sample.freedom - censored / 2
+    is_poisson = (best.family == "negative_binomial") & (spread <= NEARLY_POISSON)
+    correction = np.where(is_poisson, 1, 1 + has_group.sum(axis=1) / freedom)
+    covariance = best.covariance * correction[:, None, None]
+    slopes = np.column_stack([means / means.sum(axis=1)[:, None], np.tile([0, 1], (len(means), 1))])
+    # What each group gives to each weekday. Without a pattern, the first serves all open days.
+    pooled = np.outer(selection.is_open, np.eye(7)[0])
+    parts = np.where(selection.is_pooled[:, None], pooled, np.eye(7)) * means[:, None]
+    fit = _Fit(
+        parts.sum(axis=2),
+        parts @ covariance[:, :7, :7] @ parts.transpose(0, 2, 1),
+        np.where(is_poisson, 1, np.exp(spread) * correction),
         best.family == "normal",
-        max((~sample.is_censored).sum() - len(means), 2),
-        max(2 / (slopes @ covariance @ slopes), 1),
+        np.maximum(sample.freedom - censored, 2),
+        np.maximum(2 / np.einsum("ij,ijk,ik->i", slopes, covariance, slopes), 1),
     )
+    return fit, best.family != ""
 
 
 def _patterns(selection: Selection, fit: _Fit, rate: Array) -> Estimate:

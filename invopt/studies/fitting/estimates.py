@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +14,10 @@ from invopt.files.sales.periods import Calendar
 from invopt.files.sales.reader import read_sales
 from invopt.files.sales.records import History, Sales
 from invopt.numerics import Array
-from invopt.studies.fitting.decay import decay_of
+from invopt.studies.fitting.decay import decays_of
 from invopt.studies.fitting.demand import FEWEST_SALES, Demand, demands_of
-from invopt.studies.fitting.intervals import Estimate, TooLittleError
-from invopt.studies.fitting.likelihood import Sample
-from invopt.studies.fitting.prices import Response, nearest_prices, response_of
+from invopt.studies.fitting.intervals import Estimate
+from invopt.studies.fitting.prices import Response, responses_of
 from invopt.studies.fitting.weekdays import Selection, named
 
 _NO_CHANCE = 1e-4
@@ -68,8 +66,9 @@ def dated_parameters(history: History) -> dict[str, Any] | None:
         return None
     parameters = demand.parameters()
     if history.stock is not None and history.spoiled is not None:
-        with suppress(TooLittleError):
-            parameters["decay_rate"] = decay_of(history.stock, history.spoiled).value
+        (decay,) = decays_of([history])
+        if not isinstance(decay, str):
+            parameters["decay_rate"] = decay.value
     return parameters
 
 
@@ -106,11 +105,15 @@ def _column(name: str, rows: list[dict[str, Any]]) -> pd.Series:
 def _rows(histories: list[History], sales: Sales) -> Iterator[dict[str, Any]]:
     selection, responses = Selection(histories), {}
     rows: list[dict[str, Any]] = [{"notes": []} for _ in histories]
-    for place, history in enumerate(histories):
-        if history.price is not None and not selection.no_demand[place]:
-            sample, periods, _ = selection.sample(place)
-            if response := _usable_response(rows[place], sample, history.price, periods):
+    if histories[0].price is not None:
+        prices = np.array([each.price for each in histories])
+        for place, response in enumerate(responses_of(selection, prices)):
+            if why := _add_response(rows[place], response):
+                rows[place]["notes"].append(f"No price_elasticity or reference_price: {why}.")
+            elif not isinstance(response, str):
                 responses[place] = response
+    has_decay = histories[0].stock is not None and histories[0].spoiled is not None
+    decays = decays_of(histories) if has_decay else []
     demands = demands_of(selection, responses)
     for place, (history, row) in enumerate(zip(histories, rows, strict=True)):
         known = (history.sold >= 0).nonzero()[0]
@@ -126,7 +129,7 @@ def _rows(histories: list[History], sales: Sales) -> Iterator[dict[str, Any]]:
             )
             row["notes"] += _doubts(history.sold[known], known, sales.calendar)
         if history.stock is not None and history.spoiled is not None:
-            _add_decay(row, history.stock, history.spoiled)
+            _add_decay(row, decays[place], history.stock, history.spoiled)
         yield row | {
             "name": history.name,
             "sku": history.sku,
@@ -158,41 +161,36 @@ def _gaps(demand: Demand, selection: Selection, place: int) -> Iterator[str]:
         yield f"No demand_sd{lacks}: it sold in fewer than {FEWEST_SALES} periods."
 
 
-def _add_decay(row: dict[str, Any], stock: Array, spoiled: Array) -> None:
-    try:
-        row |= _cells("decay_rate", decay_of(stock, spoiled))
-    except TooLittleError as reason:
-        row["notes"].append(f"No decay_rate: {reason}.")
+def _add_decay(row: dict[str, Any], decay: Estimate | str, stock: Array, spoiled: Array) -> None:
+    if isinstance(decay, str):
+        row["notes"].append(f"No decay_rate: {decay}.")
+    else:
+        row |= _cells("decay_rate", decay)
     if blank := np.count_nonzero((stock > 0) & np.isnan(spoiled)):
         row["notes"].append(
             f"Nights with stock but an empty spoiled are left out ({blank}); write 0."
         )
 
 
-def _usable_response(
-    row: dict[str, Any], sample: Sample, prices: Array, periods: Array
-) -> Response | None:
-    """One for which no price is best keeps its interval, but stays out of `solve`'s way."""
-    try:
-        response = response_of(sample, nearest_prices(prices, periods))
-        value, low, high = response.elasticity
-        row |= {"price_elasticity_low": low, "price_elasticity_high": high}
-        if high < 0:
-            raise TooLittleError(f"more sold at higher prices (the estimate is {value:.3g})")
-        if low <= 0:
-            raise TooLittleError("the records do not show that the price matters")
-        if value <= 1:
-            raise TooLittleError(
-                f"the estimate is {value:.3g}, and at 1 or less a higher price always pays. "
-                "Enter it yourself if the price is fixed or has a max_price"
-            )
-    except TooLittleError as reason:
-        row["notes"].append(f"No price_elasticity or reference_price: {reason}.")
-        return None
+def _add_response(row: dict[str, Any], response: Response | str) -> str:
+    """Returns why `solve` gets no elasticity, if so. Its interval is still given."""
+    if isinstance(response, str):
+        return response
+    value, low, high = response.elasticity
+    row |= {"price_elasticity_low": low, "price_elasticity_high": high}
+    if high < 0:
+        return f"more sold at higher prices (the estimate is {value:.3g})"
+    if low <= 0:
+        return "the records do not show that the price matters"
+    if value <= 1:
+        return (
+            f"the estimate is {value:.3g}, and at 1 or less a higher price always pays. "
+            "Enter it yourself if the price is fixed or has a max_price"
+        )
     if low <= 1:
         row["notes"].append("price_elasticity may be 1 or less, so give solve a max_price.")
     row |= {"price_elasticity": value, "reference_price": response.reference_price}
-    return response
+    return ""
 
 
 def _doubts(sold: Array, periods: Array, calendar: Calendar) -> Iterator[str]:

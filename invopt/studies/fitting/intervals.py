@@ -19,9 +19,9 @@ class Estimate(NamedTuple):
     low: Any = None
     high: Any = None
 
-
-class TooLittleError(Exception):
-    """The records do not give an estimate. The message says why."""
+    def each(self) -> list[Estimate]:
+        """Of arrays with a row for each product, each product's own."""
+        return list(map(Estimate, *(part.tolist() for part in self)))
 
 
 def student(freedom: Any) -> Any:

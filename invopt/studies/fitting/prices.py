@@ -7,13 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.numerics import NOISE, Array
-from invopt.studies.fitting.intervals import Estimate, TooLittleError, student
-from invopt.studies.fitting.likelihood import Sample, height_of, log_density, moments, most_likely
+from invopt.studies.fitting import families
+from invopt.studies.fitting.intervals import Estimate, student
+from invopt.studies.fitting.likelihood import ELASTICITY, NO_MAXIMUM, most_likely
+from invopt.studies.fitting.samples import Sample
+from invopt.studies.fitting.weekdays import Selection
 
 _FEWEST_PERIODS, _FEWEST_OTHER_PRICES = 8, 2
 _LEAST_MOVE = 0.005
 """As a share of the price. Less is rounding."""
 _STEEPEST, _SETTLED = 50, 1e-7
+_TOO_FEW = "there are too few sales at different prices"
 
 
 class Response(NamedTuple):
@@ -25,86 +29,136 @@ class Response(NamedTuple):
     """The relative error that the elasticity's own adds to the demand at the reference price."""
 
 
-def nearest_prices(prices: Array, periods: Array) -> Array:
+@np.errstate(all="ignore")  # The rows that have a reason are worked out too, in vain.
+def responses_of(selection: Selection, prices: Array) -> list[Response | str]:
+    """For each product its response, or why there is none. `prices` has a row for each."""
+    prices, is_sampled = _nearest(prices), selection.is_sampled
+    ordered = np.sort(np.where(is_sampled, prices, np.inf))
+    usual = ordered[np.arange(len(prices)), is_sampled.sum(axis=1) // 2]
+    discount, has_prices = np.log(usual[:, None] / prices), ~np.isnan(prices[:, 0])
+    sample = selection.sample(has_prices, discount)
+    reasons = np.where(has_prices, _why_not(sample), "it has no prices").astype(object)
+    is_censored, is_possible = selection.is_censored.any(axis=1), reasons == ""
+    fit = np.full((3, len(prices)), np.nan)
+    if (rows := is_possible & ~is_censored).any():
+        fit[:, rows] = _by_regression(sample.only(rows))[:, rows]
+    if (rows := is_possible & is_censored).any():
+        fit[:, rows] = _by_likelihood(sample.only(rows))[:, rows]
+        reasons[rows & np.isnan(fit[0])] = NO_MAXIMUM
+    value, error, freedom = fit
+    reasons[(reasons == "") & ~((np.abs(value) < _STEEPEST) & (error < _STEEPEST))] = _TOO_FEW
+
+    # At the reference price demand is the records' mean, which a plan that sets no price needs.
+    weights = sample.periods * np.exp(value[sample.product] * sample.discount)
+    total = sample.by_product(weights)
+    shift = np.log(total / sample.by_product(sample.periods)) / value
+    references = usual * np.exp(-np.where(np.abs(value) > NOISE, shift, 0))
+    references = np.array([float(f"{each:.6g}") for each in references.tolist()])
+    shift = np.log(references / usual)
+    exposure = np.exp(value[:, None] * (discount + shift[:, None]))
+    further = np.abs(sample.by_product(weights * sample.discount) / total + shift) * error
+    half = student(freedom) * error
+    elasticities = Estimate(value, value - half, value + half).each()
+    responses = map(Response, elasticities, references.tolist(), exposure, further.tolist())
+    return [reason or response for reason, response in zip(reasons, responses, strict=True)]
+
+
+def _nearest(prices: Array) -> Array:
     """A till log has no price for a period without a sale, which takes that of the nearest."""
-    known = np.flatnonzero(~np.isnan(prices))
-    if not len(known):
-        raise TooLittleError("it has no prices")
-    return np.asarray(prices[known[np.searchsorted((known[1:] + known[:-1]) / 2, periods)]])
+    prices, is_known, periods = prices.copy(), ~np.isnan(prices), np.arange(prices.shape[1])
+    for row in np.flatnonzero(is_known.any(axis=1) & ~is_known.all(axis=1)):
+        known = np.flatnonzero(is_known[row])
+        prices[row] = prices[row, known[np.searchsorted((known[1:] + known[:-1]) / 2, periods)]]
+    return prices
 
 
-def response_of(sample: Sample, prices: Array) -> Response:
-    usual = float(np.sort(prices)[len(prices) // 2])
-    discount = np.log(usual / prices)
-    if not (is_moved := np.abs(discount) > _LEAST_MOVE).any():
-        raise TooLittleError("the price never moved")
+def _why_not(sample: Sample) -> Array:
+    """For each product a reason, or an empty text."""
+    discount, (level, sold, periods) = sample.discount, sample.seen
+    is_moved = np.abs(discount) > _LEAST_MOVE
     # If one price always sold out, or never sold, no elasticity is too steep.
-    is_telling = (sample.sold > 0) & ~sample.is_censored
-    moved = (is_moved & is_telling).sum()
-    is_varied = moved >= _FEWEST_OTHER_PRICES and np.ptp(discount[is_telling]) > _LEAST_MOVE
-    if not is_varied or is_telling.sum() < _FEWEST_PERIODS:
-        raise TooLittleError("there are too few sales at different prices")
-    if np.abs(_within(sample, discount, is_telling + NOISE)[is_telling]).max() < _LEAST_MOVE / 2:
-        raise TooLittleError("the price moved only with the weekday")
-    with np.errstate(all="ignore"):
-        fit = _by_likelihood if sample.is_censored.any() else _by_regression
-        value, variance, freedom = fit(sample, discount)
-    if not (abs(value) < _STEEPEST and 0 <= variance < _STEEPEST**2):
-        raise TooLittleError("there are too few sales at different prices")
-    half = float(student(freedom)) * variance**0.5
-    # At this price demand is the records' mean, which a plan that sets no price needs.
-    shift = np.log(np.exp(value * discount).mean()) / value if abs(value) > NOISE else 0
-    reference = float(f"{usual * np.exp(-shift):.6g}")
-    discount = np.log(reference / prices)
-    exposure = np.exp(value * discount)
-    error = abs(float(exposure @ discount / exposure.sum())) * variance**0.5
-    return Response(Estimate(value, value - half, value + half), reference, exposure, error)
+    telling = np.bincount(level, periods * (sold > 0), len(discount))
+    levels = np.flatnonzero(telling)
+    span = sample.largest(discount[levels], levels) + sample.largest(-discount[levels], levels)
+    is_few = (sample.by_product(telling * is_moved) < _FEWEST_OTHER_PRICES) | (span <= _LEAST_MOVE)
+    centred = _within(sample, discount, telling + NOISE * sample.periods)
+    faults = {
+        "the price never moved": sample.by_product(is_moved) == 0,
+        _TOO_FEW: is_few | (sample.by_product(telling) < _FEWEST_PERIODS),
+        "the price moved only with the weekday": (
+            sample.largest(np.abs(centred[levels]), levels) < _LEAST_MOVE / 2
+        ),
+    }
+    return np.select(list(faults.values()), list(faults), "")
 
 
 def _within(sample: Sample, values: Array, weights: Array) -> Array:
     """Less their weighted mean on the same weekday."""
-    return np.asarray(
-        values - (sample.sums(weights * values) / sample.sums(weights))[sample.groups]
-    )
+    means = sample.by_group(weights * values) / sample.by_group(weights)
+    return np.asarray(values - means.take(sample.group))
 
 
-def _by_regression(sample: Sample, discount: Array) -> tuple[float, float, float]:
-    """Poisson regression; or least squares on the logs, if scatter in percent is more likely."""
-    value, sold = 0.0, sample.sold
+def _by_regression(sample: Sample) -> Array:
+    """Poisson regression; or least squares on the logs, if scatter in percent is more likely.
+
+    Like `_by_likelihood`, it gives the elasticities, their errors and the degrees of freedom.
+    """
+    value, total = np.zeros(len(sample.is_whole)), sample.by_product
     for _ in range(2 * _STEEPEST):
-        _, expected, dispersion = moments(sample, np.exp(value * discount))
-        centred = _within(sample, discount, expected)
-        step = float(centred @ (sold - expected) / (expected @ centred**2))
-        if not abs(step) > _SETTLED:
+        _, expected = sample.means(np.exp(value[sample.product] * sample.discount))
+        weights = sample.periods * expected
+        centred = _within(sample, sample.discount, weights)
+        step = total(centred * (sample.units - weights)) / total(weights * centred**2)
+        if not (is_moving := np.abs(step) > _SETTLED).any():
             break
-        value += min(max(step, -2), 2)
-    if sold.all() and dispersion > 0:
-        ones, logs = np.ones(len(sold)), np.log(sold)
-        plain = _within(sample, discount, ones)
-        slope = float(plain @ logs / (plain @ plain))
-        residuals = _within(sample, logs, ones) - slope * plain
-        spread = np.log(residuals @ residuals / (len(sold) - sample.group_count))
-        height = log_density("lognormal", sold, logs - residuals, spread).sum()
-        families = sample.families(sold.mean(), dispersion)
-        if all(height > height_of(each, sample, expected, dispersion) for each in families):
-            return slope, *_robust_error(sample, plain, residuals, ones)
-    return value, *_robust_error(sample, centred, sold - expected, expected)
+        value[is_moving] += step[is_moving].clip(-2, 2)
+    squares = sample.squares(expected)
+    dispersion = total(squares / expected) / sample.freedom
+    fit = np.array([value, *_robust_error(sample, centred, squares, expected)])
+
+    of_logs, height = _by_logs(sample)
+    is_likelier = families.is_positive(sample) & (dispersion > 0)
+    mean = total(sample.units) / total(sample.periods)
+    for family, is_candidate in families.candidates(sample, mean, dispersion).items():
+        if (rows := is_candidate & is_likelier).any():
+            spread = np.maximum(np.log(dispersion), families.least_spread(family))
+            rival = _height(
+                family, sample.only(rows), np.log(expected[rows[sample.product]]), spread
+            )
+            is_likelier &= ~rows | (height > rival + families.head_start(family, sample.is_whole))
+    return np.where(is_likelier, of_logs, fit)
+
+
+def _by_logs(sample: Sample) -> tuple[Array, Array]:
+    """The least-squares fit, and its log-likelihood."""
+    logs, periods, total = np.log(sample.tally.sold), sample.periods, sample.by_product
+    means, centred = sample.by_level(logs) / periods, _within(sample, sample.discount, periods)
+    slope = total(periods * centred * means) / total(periods * centred**2)
+    fitted = means - _within(sample, means, periods) + slope[sample.product] * centred
+    squares = sample.by_level((logs - fitted[sample.tally.level]) ** 2)
+    fit = np.array([slope, *_robust_error(sample, centred, squares, np.ones(len(periods)))])
+    return fit, _height("lognormal", sample, fitted, np.log(total(squares) / sample.freedom))
+
+
+def _height(family: str, sample: Sample, log_mean: Array, spread: Array) -> Array:
+    terms = families.log_density(family, sample.seen, log_mean, spread[sample.product])
+    return sample.by_product(sample.by_level(terms))
 
 
 def _robust_error(
-    sample: Sample, centred: Array, residuals: Array, weights: Array
-) -> tuple[float, float]:
-    """The slope's sandwich variance (HC2), and Satterthwaite's degrees of freedom for it."""
-    parts = weights * centred**2 / (weights @ centred**2)
-    leverage = parts + weights / sample.sums(weights)[sample.groups]
-    squares = (centred * residuals) ** 2 / np.maximum(1 - leverage, NOISE)
-    freedom = min(1 / float(parts @ parts), len(parts) - sample.group_count - 1)
-    return float(squares.sum() / (weights @ centred**2) ** 2), max(freedom, 1)
+    sample: Sample, centred: Array, squares: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The slope's sandwich error (HC2), and Satterthwaite's degrees of freedom for it."""
+    information = sample.by_product(sample.periods * weights * centred**2)
+    parts = weights * centred**2 / information[sample.product]
+    leverage = parts + weights / sample.by_group(sample.periods * weights).take(sample.group)
+    scatter = sample.by_product(centred**2 * squares / np.maximum(1 - leverage, NOISE))
+    freedom = np.minimum(1 / sample.by_product(sample.periods * parts**2), sample.freedom - 1)
+    return np.sqrt(scatter) / information, np.maximum(freedom, 1)
 
 
-def _by_likelihood(sample: Sample, discount: Array) -> tuple[float, float, float]:
-    count, fitted = len(discount), sample.group_count + 1
-    best = most_likely(sample, np.zeros(count), discount, ["lognormal"] * bool(sample.sold.all()))
-    freedom = max(int((~sample.is_censored).sum()) - fitted, 1)
-    variance = float(best.covariance[-2, -2]) * count / (count - fitted)
-    return float(best.parameters[-2]), variance, freedom
+def _by_likelihood(sample: Sample) -> Array:
+    best, count = most_likely(sample, fits_elasticity=True), sample.count(sample.tally)
+    variance = best.covariance[:, ELASTICITY, ELASTICITY] * count / (sample.freedom - 1)
+    freedom = np.maximum(sample.freedom - sample.count(sample.censored) - 1, 1)
+    return np.array([best.parameters[:, ELASTICITY], np.sqrt(variance), freedom])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from invopt.files.sales.records import History
 from invopt.numerics import Array
 from invopt.problems.dates import WEEKDAYS
-from invopt.studies.fitting.likelihood import Sample
+from invopt.studies.fitting.samples import Sample, tallied
 
 FEWEST_PERIODS = 5
 _FEWEST_UNITS_A_WEEKDAY = 4
@@ -47,6 +48,7 @@ class Selection:
         self.no_demand = self._why_no_demand(used, seen)
         self.no_pattern = self._why_no_pattern(used, seen)
         """Like `no_demand`, for each product a reason or an empty text."""
+        self.is_pooled = np.array(self.no_pattern)[:, None] != ""
 
     def _why_no_demand(self, used: Array, seen: Array) -> list[str]:
         reasons = [""] * len(used)
@@ -76,21 +78,18 @@ class Selection:
             reasons[row] = "it takes two weeks of records"
         return reasons
 
-    def sample(self, row: int) -> tuple[Sample, Array, Array]:
-        """One product's sample, its periods, and for each weekday a 1 under the sample's group."""
-        if self.no_pattern[row]:
-            periods = np.flatnonzero(self.is_used[row])
-            groups, shares = np.zeros(len(periods), int), self.is_open[:, None].astype(float)
-        else:
-            is_selling = self.units[row] > 0
-            periods = np.flatnonzero(self.is_used[row] & is_selling[self._weekdays])
-            groups = (np.cumsum(is_selling) - 1)[self._weekdays[periods]]
-            shares = np.eye(7)[:, is_selling]
-        return (
-            Sample(self.sold[row, periods], self.is_censored[row, periods], groups),
-            periods,
-            shares,
-        )
+    @cached_property
+    def is_sampled(self) -> Array:
+        """The used periods, less the weekdays on which a product with a pattern never sold."""
+        is_fitted = (self.is_pooled | (self.units > 0)) & (np.array(self.no_demand)[:, None] == "")
+        return np.asarray(self.is_used & is_fitted[:, self._weekdays])
+
+    def sample(self, is_wanted: Array, discount: Array) -> Sample:
+        """Of these products. `discount` is by product and period."""
+        groups = 7 * np.arange(len(self.sold))[:, None] + self._weekdays * ~self.is_pooled
+        is_kept = self.is_sampled & is_wanted[:, None]
+        columns = groups, discount, self.sold, self.is_censored
+        return tallied(self.is_whole, *(each[is_kept] for each in columns))
 
 
 def named(weekdays: Array) -> str:
