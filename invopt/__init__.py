@@ -11,7 +11,7 @@ from invopt.problems.result import PortfolioResult, Result, show_in_notebooks_wi
 from invopt.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from invopt.api import load, reorder_rule, solve, solve_table
+    from invopt.api import load, reorder_rule, replay, solve, solve_table
     from invopt.embedding.blocks import block
     from invopt.embedding.linear.blocks import linear_block
     from invopt.embedding.results import result_of
@@ -35,6 +35,7 @@ __all__ = [
     "load",
     "load_result",
     "reorder_rule",
+    "replay",
     "result_of",
     "sensitivity",
     "solve",
@@ -51,6 +52,7 @@ _HOMES = {
     "load": "api",
     "load_result": "files.results",
     "reorder_rule": "api",
+    "replay": "api",
     "result_of": "embedding.results",
     "sensitivity": "studies.sensitivity",
     "solve": "api",

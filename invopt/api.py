@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from invopt.bulk.rows import solve_rows, without_garbage_collection
+from invopt.bulk.workers import in_processes
 from invopt.errors import InputError, SolveError, shown
 from invopt.files.instances import read_problem
 from invopt.files.reading import Reading, column_mapping
@@ -146,6 +148,42 @@ def reorder_rule(item: Instance) -> ReorderRule:
     if not (verdict := verdict_on(rule)).has_plan:
         raise SolveError(verdict)
     return ReorderRule(rule)
+
+
+def replay(
+    item: Instance | Portfolio | Mapping[str, Any] | str | Path,
+    sales: pd.DataFrame | str | Path,
+    columns: Mapping[str, str | int] | None = None,
+    *,
+    workers: int = 1,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+) -> pd.DataFrame:
+    """What the reorder rule would have ordered, each time from the records before it.
+
+    Args:
+        item: One dated item or several, or their file, or one's parameters. The last two may
+            leave the demand out.
+        sales, columns, encoding, sheet, decimal, date_order: The records, as for `fit`.
+        workers: The local processes among which the products are shared out.
+
+    Returns:
+        A dated schedule with a row for each product and period. `attrs["comparison"]` has the
+        profit or cost, waste and fill rate of the "rule", the "habit" and the "actual" orders.
+
+    Raises:
+        InputError, SolveError: If no item can be replayed. Else see `attrs["not_replayed"]`.
+    """
+    from invopt.files.sales.reader import read_sales
+    from invopt.studies.replay.comparison import replay_all
+    from invopt.studies.replay.items import items_of
+
+    _check_workers(workers)
+    reading = Reading(encoding, sheet, decimal, columns=column_mapping(columns))
+    items, records = items_of(item), read_sales(sales, reading, date_order)
+    return replay_all(items, records, partial(in_processes, workers) if workers > 1 else map)
 
 
 def _check_workers(workers: Any) -> None:

@@ -103,6 +103,36 @@ def fit(
 
 
 @app.command()
+def replay(
+    file: options.File,
+    sales: Annotated[
+        Path, Option("--sales", metavar="SALES", help="The records, as for fit; see Reading files.")
+    ],
+    sets: options.Sets = None,
+    as_json: options.Json = False,
+    output: Annotated[Path | None, _output("A table, JSON, PNG, SVG, PDF or HTML.")] = None,
+    formulation: options.Formulation = None,
+    workers: options.Workers = 1,
+    columns: options.Columns = None,
+    joins: options.Joins = None,
+    keys: options.Keys = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    repeated_columns: options.Repeated = None,
+    date_order: options.DateOrder = None,
+) -> None:
+    """Show what the reorder rule would have earned on your sales, beside a plain habit."""
+    from invopt.cli import flags, replaying
+
+    settings = flags.settings_of(formulation, sets, None)
+    reading = flags.reading_of(columns, joins, keys, encoding, sheet, decimal, repeated_columns)
+    replaying.replay(
+        file, sales, settings, reading, date_order, output, as_json=as_json, workers=workers
+    )
+
+
+@app.command()
 def sensitivity(
     file: options.File,
     parameters: Annotated[

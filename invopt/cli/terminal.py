@@ -17,6 +17,7 @@ from invopt.cli.layout import fitted
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import overview, text
 from invopt.reports.dated import sections
+from invopt.reports.dated.arrivals import expected_arrivals
 from invopt.reports.dated.plan import Plan
 from invopt.reports.text import TextTable
 from invopt.reports.wording import Terms
@@ -111,6 +112,8 @@ def show_items(results: Sequence[Result]) -> None:
     show(text.items(results))
     if any(each.intervals for each in results):
         say("\nA row with a safety stock has long-run expectations. -o gives their intervals.")
+    if section := expected_arrivals(results):
+        show_section(section, MOST_ROWS)
     for sentences in overview.table_totals(results):
         say(f"\n{sentences}")
 
@@ -125,6 +128,16 @@ def show_portfolio(result: PortfolioResult, *, with_items: bool) -> None:
     _warn(result.warnings)
 
 
+def show_section(section: sections.Section, most_rows: int | None) -> None:
+    say(f"\n{section.title}", "bold underline")
+    for sentences in section.sentences:
+        say(sentences)
+    for grid in section.tables:
+        show(grid, most_rows or len(grid.rows), _in_one_piece)
+    if section.notes:
+        say("\n" + "\n".join(section.notes))
+
+
 def show_dated(result: Result | PortfolioResult) -> None:
     name = text.full_name(result) if isinstance(result, Result) else result.name
     say(f"{name or 'Dated plan'}: {result.status}", "bold")
@@ -134,14 +147,7 @@ def show_dated(result: Result | PortfolioResult) -> None:
         return
     plan = Plan(result)
     for place, section in enumerate(sections.sections(plan, _MOST_LOSSES)):
-        say(f"\n{section.title}", "bold underline")
-        for sentences in section.sentences:
-            say(sentences)
-        for grid in section.tables:
-            # Today's orders are never cut short.
-            show(grid, MOST_ROWS if place else len(grid.rows), _in_one_piece)
-        if section.notes:
-            say("\n" + "\n".join(section.notes))
+        show_section(section, MOST_ROWS if place else None)  # Today's orders are never cut short.
     if not sections.is_calendar_by_line(plan):
         say(
             "\nFor every order line, and a sheet for each supplier, write a file with -o plan.xlsx."

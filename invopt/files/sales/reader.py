@@ -95,7 +95,8 @@ def _sales_of(rows: Rows, reading: Reading, order: Order | None, notes: list[str
         for place, key in enumerate(keys)
     ]
     account = _account(roles, unused, len(keys), calendar, is_open, is_added=is_added)
-    return Sales(histories, calendar, count, list(account), notes)
+    has_rows = np.asarray(cells.rows.any(axis=0)) if "date" in coded else None
+    return Sales(histories, calendar, count, list(account), notes, has_rows)
 
 
 class _Cells:

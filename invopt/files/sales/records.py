@@ -44,6 +44,8 @@ class Sales:
     """What was read."""
     notes: list[str] = field(default_factory=list)
     """What may have been meant otherwise."""
+    has_rows: Array | None = None
+    """If the records have dates, whether each period has a row."""
 
     @property
     def is_week_of_means(self) -> bool:

@@ -1,0 +1,124 @@
+"""One product's replay: the same demand and the same simulator for each way of ordering."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invopt.modelling.periods import Periods
+from invopt.numerics import Array
+from invopt.problems.dated import decay_of, periods_of
+from invopt.problems.instance import model_of
+from invopt.simulation.day_by_day import Days, follow
+from invopt.studies.fitting.estimates import dated_parameters
+from invopt.studies.replay.habit import Habit, last_sold
+from invopt.studies.replay.learning import LearningRule
+from invopt.studies.replay.setting import Setting
+
+PREFIXES = {"rule": "", "habit": "habit_", "actual": "actual_"}
+"""Of the columns of each way of ordering."""
+_FLOWS = ("order_quantity", "sold", "lost", "spoiled", "stock")
+_RULE_ONLY = ("order_value", "arriving", "peak_stock", "expired")
+_OTHER_SCALE = 3
+"""Recorded prices that are so many times off the item's are likely in cents, or for a line."""
+
+
+def walk(setting: Setting) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each period, and notes."""
+    history, notes = setting.history, list(setting.notes)
+    periods = _as_recorded(setting, notes)
+    decay, rule = decay_of(*model_of(setting.terms)), LearningRule(setting)
+    followed = {"rule": follow(periods, decay, {}, rule)}
+    # Until it has a last week, the habit takes the rule's orders. So both start from one shelf.
+    first = setting.week + periods.lead_time
+    shared = {t: q for t, q in followed["rule"].flows["order_quantity"].items() if t <= first}
+    followed["habit"] = follow(periods, decay, shared, Habit(setting))
+    if history.order_quantity is not None and (history.order_quantity >= 0).any():
+        delivered = np.nan_to_num(history.order_quantity).tolist()
+        followed["actual"] = follow(periods, decay, dict(enumerate(delivered, 1)))
+
+    is_unknown = history.is_open & np.isnan(history.sold)
+    sold_out = np.zeros_like(is_unknown) if history.sold_out is None else history.sold_out
+    is_compared = (np.arange(len(is_unknown)) >= first) & ~is_unknown
+    if periods.shelf_life == 1:  # Nobody bakes for a closed day. Stock that keeps does age in it.
+        is_compared &= history.is_open
+    columns = _schedule(setting, periods, followed["rule"])
+    kinds = {"closed": ~history.is_open, "unknown": is_unknown, "sold out": sold_out}
+    columns["record"] = np.select(list(kinds.values()), list(kinds), "open")
+    columns |= {"estimate_from": rule.sources, "compared": is_compared}
+    for way, days in followed.items():
+        columns |= {PREFIXES[way] + name: each for name, each in _figures(periods, days).items()}
+    return pd.DataFrame(columns), [*notes, *rule.notes, *_doubts(setting, periods)]
+
+
+def _as_recorded(setting: Setting, notes: list[str]) -> Periods:
+    """The item's periods, with the records' sales as demand."""
+    history, terms = setting.history, setting.terms
+    # Records may be longer than any plan that an instance accepts.
+    periods = periods_of(*model_of(terms), {**terms.parameters, "periods": len(history.sold)})
+    demand = np.nan_to_num(history.sold)
+    for period in np.flatnonzero(history.is_open & np.isnan(history.sold)).tolist():
+        demand[period] = last_sold(setting.known_before(period).sold, period, setting.week)
+    by_period, series = dict(enumerate(demand.tolist(), 1)), dict(periods.series)
+    if periods.is_priced and history.price is not None and (is_paid := history.price > 0).any():
+        own, usual = series["price"][1], np.median(history.price[is_paid])
+        if own / _OTHER_SCALE <= usual <= own * _OTHER_SCALE:
+            series["price"] = dict(enumerate(np.where(is_paid, history.price, own).tolist(), 1))
+            notes.append("Sales earn the records' prices. The rule plans with the item's price.")
+        else:
+            notes.append("The records' prices are far from the item's price, and are not used.")
+    return replace(periods, demand=by_period, most_demand=by_period, series=series)
+
+
+def _values(by_period: Any) -> Array:
+    return np.array(list(by_period.values()))
+
+
+def _schedule(setting: Setting, periods: Periods, days: Days) -> dict[str, Any]:
+    dates, orders = setting.calendar.dates, days.flows["order_quantity"]
+    moments: list[Any] = dates or list(periods.periods)
+    placed = [moments[t - 1 - periods.lead_time] if orders[t] else None for t in orders]
+    columns: dict[str, Any] = {"period": periods.periods, "date": dates}
+    columns["order_by"] = placed if dates else pd.array(placed, "Int64")
+    if periods.pack:
+        columns["packs"] = np.rint(_values(orders) / periods.pack).astype(int)
+    columns["demand"] = _values(periods.demand)
+    return columns | {name: _values(days.flows[name]) for name in (*_FLOWS, *_RULE_ONLY)}
+
+
+def _figures(periods: Periods, days: Days) -> dict[str, Array]:
+    """Goods are charged when they are sold or spoil, so what is left at the end costs nothing."""
+    flow = {name: _values(values) for name, values in days.flows.items()}
+    price = {name: _values(values) for name, values in periods.series.items()}
+    bought = flow["order_quantity"].sum()
+    each = flow["order_value"].sum() / bought if bought else 0.0
+    cost = each * (flow["sold"] + flow["spoiled"]) + price["order_cost"] * flow["ordered"]
+    cost += price["holding_cost"] * flow["held"] + price["lost_sale_cost"] * flow["lost"]
+    cost += (price["spoilage_cost"] - price["salvage_value"]) * flow["spoiled"]
+    money = {"revenue": price["price"] * flow["sold"], "cost": cost}
+    return {name: flow[name] for name in _FLOWS} | money
+
+
+def _doubts(setting: Setting, periods: Periods) -> Iterator[str]:
+    history, own = setting.history, setting.own_demand
+    if own and own.get("demand_sd") and (fitted := dated_parameters(history)):
+        names = ("demand_rate", "demand_sd")
+        if all(math.isclose(own[name], fitted[name], rel_tol=2e-3) for name in names):
+            yield (
+                "The item's demand looks fitted to these records. If so it has seen the future, "
+                "which flatters the rule until the records take over."
+            )
+    if history.spoiled is not None and periods.survival(0) == 1 and periods.shelf_life == math.inf:
+        yield "The records have spoilage, but the item has none. Give a shelf_life or a decay_rate."
+    if setting.week > 1 and history.first_weekday is None:
+        yield (
+            "Without dates, the periods are taken for days, and the rule learns no weekday "
+            "pattern. Give dates, or the item's time_unit."
+        )
+    if not periods.is_priced and not periods.series["lost_sale_cost"][1]:
+        yield "A lost sale costs nothing here, so read the cost together with the share served."
