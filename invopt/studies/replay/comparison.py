@@ -98,7 +98,7 @@ def _find(key: Key, products: Products, notes: list[str], *, is_alone: bool) -> 
     if not str(key):
         raise InputError(f"the item has no name. Give it one of the records': {first_few(known)}.")
     folded = {name.casefold(): name for name in known}
-    wish = str(key).casefold()
+    wish = (key.name or key.sku).casefold()
     near = [*get_close_matches(wish, folded, 3), *(name for name in folded if wish in name)]
     advice = first_few([f'"{folded[name]}"' for name in dict.fromkeys(near)], 5)
     advice = f"The nearest are {advice}." if near else f"They have {first_few(known)}."
