@@ -58,6 +58,11 @@ def ratio(part: Expr, whole: Expr) -> Expr:
     return 0 if is_zero(part) else part / (whole + TINY_IN_MODEL)
 
 
+def is_whole_of_ratio(divisor: Expr) -> bool:
+    last = (getattr(divisor, "args", None) or [0])[-1]
+    return isinstance(last, float) and last == TINY_IN_MODEL
+
+
 def positive_part(expr: Expr) -> Expr:
     # .nl files can hold abs, but not max.
     return (expr + abs(expr)) / 2

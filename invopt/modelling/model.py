@@ -85,6 +85,8 @@ class Model:
         self.schedule: list[dict[str, Expr]] = []
         self.cycle: Cycle | None = None
         """The cycle that repeats."""
+        self.duration: Expr = None
+        """The time over which that cycle's money is spread."""
         self.fixed: set[str] = set()
         """The fixed decisions that were put in place of variables."""
         block.variables = pyo.Var(pyo.Any, dense=False)
@@ -175,7 +177,8 @@ class Model:
         self, cycle: Cycle, costs: Mapping[str, Expr], revenue: Expr = 0, *, over: Expr = None
     ) -> None:
         """Close the model with one cycle's money, spread `over` a time, or its length."""
-        self.cycle, duration = cycle, cycle.length if over is None else over
+        self.cycle = cycle
+        self.duration = duration = cycle.length if over is None else over
         for name in set(EVENTS).intersection(self.structure.decisions).difference(PER_CYCLE):
             self.quantities[name] = cycle.timeline.at(name).time if name in cycle.timeline else 0
         self.quantities |= {**self._of(cycle), "orders_per_time": 1 / cycle.length}

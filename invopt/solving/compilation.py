@@ -11,9 +11,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from invopt.engines.evaluation import Kernel
+from invopt.engines.fractions import Fractions
 from invopt.engines.from_pyomo import Translator
 from invopt.engines.program import Program
 from invopt.errors import InputError
+from invopt.modelling.algebra import is_whole_of_ratio
 from invopt.modelling.assembly import assemble, goal
 from invopt.modelling.cases import Case
 from invopt.modelling.structure import Structure
@@ -119,6 +121,27 @@ class CompiledCase:
         columns = [[self._goal], model.quantities.values(), model.costs.values(), schedule]
         columns.append(self._reorder_point)
         return self._kernel(*map(self._translate.vector, columns), *self._sides)
+
+    @property
+    def is_whole(self) -> Array:
+        return np.array([unknown.variable.is_integer() for unknown in self._model.unknowns], bool)
+
+    def without_divisions(self) -> tuple[Any, Any, Any, Any]:
+        """A repeating cycle's length, the goal's numerator and denominator, and the rows' numerators.
+
+        As a cycle shrinks to nothing these stay finite, where rates and shares do not.
+        """
+        model, translate = self._model, self._translate
+        length = model.quantities["cycle_length"]
+        times = [translate(each) for each in (length, model.duration)]
+
+        def is_time(divisor: Any) -> bool:
+            return any(translate(divisor) is each for each in times)
+
+        of_rows = Fractions(translate, lambda each: is_time(each) or is_whole_of_ratio(each))
+        rows = [of_rows(row.left - row.right)[0] for row in model.rows]
+        goal = Fractions(translate, is_time)(self._goal)
+        return times[0], *goal, casadi.vertcat(casadi.SX(0, 1), *rows)
 
     def _kernel(self, *results: Any) -> Kernel:
         return Kernel([self._x, self._inputs], [casadi.densify(result) for result in results])

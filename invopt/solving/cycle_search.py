@@ -145,9 +145,10 @@ class Search:
             )
         return self
 
-    def resume_from(self, known: Trial) -> Steps[None]:
-        """Go on with a finished search, from a policy that the item had at other charges."""
-        (found,) = yield [Task(self.item, known.case, known.compiled.level, known.pins, known)]
+    def resume_from(self, known: Trial, pins: Pins | None = None) -> Steps[None]:
+        """Go on with a finished search from another policy, under its own pins or these."""
+        pins = known.pins if pins is None else pins
+        (found,) = yield [Task(self.item, known.case, known.compiled.level, pins, known)]
         idle = next((trial for trial in self.trials if not trial.case.is_stocked), None)
         self.trials = [trial for trial in self.trials if trial is not idle]
         self._add_new(found)

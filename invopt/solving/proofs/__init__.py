@@ -1,0 +1,1 @@
+"""Proves that no policy beats the one found, or finds the better one."""

@@ -1,0 +1,61 @@
+"""What is to be proved of one item, and how far that has come."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from invopt.engines.status import State
+from invopt.numerics import MINOR
+from invopt.solving.cycle_search import Search
+
+GAP = 1e-6
+"""No policy is better by more than this share of the objective."""
+AIM = 10
+"""Times the best cycle."""
+
+
+@dataclass(eq=False)
+class Claim:
+    """No policy with a cycle of up to `longest` has a value below `bar`."""
+
+    search: Search
+    least_cycle: float = 0
+    """A cycle that the range must hold, besides the best one."""
+    level: int = 0
+    """Of the quadrature."""
+    attempts: int = 0
+
+    def begin(self) -> None:
+        """From the search's present winner."""
+        winner, search = self.search.winner, self.search
+        assert winner is not None
+        self.winner, self.attempts = winner, self.attempts + 1
+        # An objective near zero is measured against the costs that make it up.
+        self.bar = winner.value - 0.999 * GAP * max(abs(winner.value), MINOR * winner.size)
+        stocked = (t for t in (winner, *search.in_state(State.OPTIMUM)) if t.case.is_stocked)
+        best = min(stocked, key=lambda trial: trial.value, default=None)
+        cycle = best.quantities()["cycle_length"] if best else search.item.numbers["scale.time"]
+        self.cycle = max(cycle, self.least_cycle)
+        self.level = max(self.level, best.compiled.level if best else 0)
+        self.longest, self.bound = AIM * self.cycle, self.bar
+        self.effort, self.handovers = 0.0, 0
+        self.ends_at_runaway = self.is_beaten = False
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the search has found a better policy since."""
+        return self.search.winner is None or self.search.winner.value < self.bar
+
+    def end_before(self, cycle: float) -> None:
+        """A range too short to hold the best policy proves nothing, but its bound is still sought."""
+        self.longest = min(self.longest, max(cycle, self.cycle))
+
+    def as_dict(self) -> dict[str, Any]:
+        sign = -1 if self.search.item.structure.is_priced else 1
+        return {
+            "status": "proved" if self.bound >= self.bar else "open",
+            "bound": sign * self.bound if math.isfinite(self.bound) else None,
+            "longest_cycle": self.longest,
+        }

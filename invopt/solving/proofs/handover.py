@@ -1,0 +1,74 @@
+"""Boxes that will not close go to the local solver, which finds out whether they hold better."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from invopt.engines.status import State, is_feasible
+from invopt.numerics import Array
+from invopt.solving.cycle_search import Steps
+from invopt.solving.guesses import USUAL_STARTS
+from invopt.solving.proofs.claims import Claim
+from invopt.solving.proofs.regions import Region
+from invopt.solving.trials import Pins, Task, Trial
+from invopt.solving.whole_counts import counts_of
+
+_MOST_RELEASED = 8
+_CLEAR = 0.97
+
+
+class Suspect(NamedTuple):
+    region: Region
+    problem: int
+    low: Array
+    high: Array
+
+
+def _within(claim: Claim, suspect: Suspect) -> Task:
+    case, (_, _, low, high) = suspect.region.case, suspect
+    centre = (low + high) / 2
+    low, high = (np.where(case.is_whole, np.floor(centre), each) for each in (low, high))
+    names = case.variable_names
+    pins = tuple(zip(names, low.tolist(), high.tolist(), strict=True))
+    start = tuple(zip(names, centre.tolist(), strict=True))
+    return Task(claim.search.item, case.case, case.level, pins, USUAL_STARTS[:1], start_at=start)
+
+
+def look_into(claim: Claim, suspects: Sequence[Suspect]) -> Steps[None]:
+    """A better optimum outdates the claim. Any other better policy ends its range."""
+    answers = yield [_within(claim, each) for each in suspects]
+    better = [
+        (trial, suspect.region.pins[suspect.problem])
+        for suspect, found in zip(suspects, answers, strict=True)
+        for trial in found
+        if is_feasible(trial.violation) and trial.value < claim.bar
+    ]
+    if not better:
+        return
+    shortest = min(better, key=lambda each: _cycle_of(each[0]))
+    best = min(better, key=lambda each: each[0].value)
+    for trial, pins in dict.fromkeys([best, shortest]):
+        if claim.handovers < _MOST_RELEASED and not claim.is_outdated:
+            claim.handovers += 1
+            yield from _release(claim, trial, pins)
+    cycle = _cycle_of(shortest[0])
+    claim.end_before(_CLEAR * cycle)
+    claim.is_beaten |= cycle <= claim.cycle
+
+
+def _release(claim: Claim, trial: Trial, pins: Pins) -> Steps[None]:
+    search, known = claim.search, set(claim.search.trials)
+    yield from search.resume_from(trial, pins)
+    away = (t for t in search.in_state(State.RUNAWAY) if t.value < claim.bar)
+    if any(each not in known or each.case == trial.case for each in away):
+        claim.ends_at_runaway = True
+    elif not claim.is_outdated and (counts := counts_of(trial)):
+        # With its counts free it may have slid to an optimum that is no better once they are whole.
+        yield from search.resume_from(trial, (*pins, *((n, x, x) for n, x in counts)))
+
+
+def _cycle_of(trial: Trial) -> float:
+    return trial.quantities()["cycle_length"]

@@ -1,0 +1,127 @@
+"""Runs the interval searches of many claims side by side, until each is closed or out of boxes."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from invopt.engines.intervals.search import Round
+from invopt.numerics import Array
+from invopt.solving.batching import in_lockstep
+from invopt.solving.local_solves import explore
+from invopt.solving.proofs.claims import Claim
+from invopt.solving.proofs.handover import Suspect, look_into
+from invopt.solving.proofs.quadrature import end_where_levels_part, trusted_regions, wants_finer
+from invopt.solving.proofs.regions import Region
+
+_BUDGET = 3e7
+"""Boxes times the terms that each takes, so that a larger model gets fewer boxes."""
+_MOST_BOXES, _FEWEST_BOXES = 60_000, 3000
+_FIRST_DOUBT = 0.04
+"""After this share of its budget, and at each doubling, a claim's open boxes are looked into."""
+_SUSPECTS, _RECHECKED = 3, 128
+_MOST_ATTEMPTS = 8
+_AT_ONCE = 250
+
+
+def prove(claims: Sequence[Claim], time_limit: float | None = None) -> None:
+    """A time limit takes the place of the budget. A search may end with a better winner, or none."""
+    started = time.monotonic()
+    for first in range(0, len(claims), _AT_ONCE):
+        pending = claims[first : first + _AT_ONCE]
+        share = (first + len(pending)) / len(claims)
+        deadline = None if time_limit is None else started + share * time_limit
+        while pending:
+            for claim in pending:
+                claim.begin()
+            again = _Attempt(pending, deadline).run()
+            pending = [c for c in again if c.search.winner and c.attempts < _MOST_ATTEMPTS]
+            for claim in set(again).difference(pending):
+                claim.bound = -math.inf
+
+
+class _Attempt:
+    def __init__(self, claims: Sequence[Claim], deadline: float | None) -> None:
+        self._claims, self._deadline = claims, deadline
+        self._searches = {region: region.box_search() for region in trusted_regions(claims)}
+        self._centres: dict[Region, list[tuple[Array, Array]]] = defaultdict(list)
+        self._next_doubt = dict.fromkeys(claims, _FIRST_DOUBT)
+
+    def run(self) -> list[Claim]:
+        """Returns the claims that need another attempt."""
+        while rounds := self._step():
+            self._hand_over(rounds)
+        before = {claim: claim.longest for claim in self._claims}
+        for region, seen in self._centres.items():
+            end_where_levels_part(region, *_some_of(*map(np.concatenate, zip(*seen, strict=True))))
+        again = [c for c in self._claims if c.longest < before[c] and wants_finer(c)]
+        for claim in again:
+            claim.level += 1
+        self._conclude()
+        return [claim for claim in self._claims if claim.is_outdated or claim in again]
+
+    def _is_served(self, claim: Claim) -> bool:
+        is_allowed = claim.effort < 1 if self._deadline is None else time.monotonic() < self._deadline
+        return is_allowed and not claim.is_outdated and not claim.is_beaten
+
+    def _step(self) -> dict[Region, Round]:
+        rounds, served = {}, set(filter(self._is_served, self._claims))
+        for region, search in self._searches.items():
+            search.highest_rank = region.column("longest")
+            this = search.step(np.array([claim in served for claim in region.claims]))
+            if not len(this.boxes):
+                continue
+            rounds[region] = this
+            self._centres[region].append((this.boxes.owner, (this.boxes.low + this.boxes.high) / 2))
+            budget = np.clip(_BUDGET / search.terms, _FEWEST_BOXES, _MOST_BOXES)
+            for problem, count in zip(*np.unique(this.boxes.owner, return_counts=True), strict=True):
+                region.claims[problem].effort += count / budget
+        return rounds
+
+    def _hand_over(self, rounds: dict[Region, Round]) -> None:
+        doubted = {claim for claim, effort in self._next_doubt.items() if claim.effort > effort}
+        suspects = defaultdict(list)
+        for region, this in rounds.items():
+            is_doubted = np.array([claim in doubted for claim in region.claims])
+            for suspect in _suspects(region, this, is_doubted):
+                suspects[region.claims[suspect.problem]].append(suspect)
+        for claim in doubted:
+            self._next_doubt[claim] = 2 * claim.effort
+        in_lockstep([look_into(*pair) for pair in suspects.items()], explore)
+
+    def _conclude(self) -> None:
+        """The range ends before the shortest open box. If that is too soon, the claim is open."""
+        for region, search in self._searches.items():
+            boxes, cycles = search.open, region.column("cycle")
+            ranks, floors = np.full((2, len(cycles)), np.inf)
+            np.minimum.at(ranks, boxes.owner, boxes.rank)
+            is_near = boxes.rank <= cycles[boxes.owner]
+            np.minimum.at(floors, boxes.owner[is_near], boxes.floor[is_near])
+            for claim, rank, floor in zip(region.claims, ranks.tolist(), floors.tolist(), strict=True):
+                claim.end_before(math.nextafter(rank, 0))
+                if floor < math.inf:
+                    claim.bound = min(claim.bound, math.nextafter(claim.bar + floor, -math.inf))
+
+
+def _suspects(region: Region, this: Round, is_doubted: Array) -> Iterator[Suspect]:
+    """Of the boxes that may hold a better policy: the shortest, and the most promising."""
+    boxes = this.boxes
+    is_likely = is_doubted[boxes.owner] & (boxes.estimate < 0)
+    for problem in np.unique(boxes.owner[this.is_met | is_likely]).tolist():
+        is_own = boxes.owner == problem
+        own = boxes[is_own & (this.is_met if this.is_met[is_own].any() else is_likely)]
+        for place in dict.fromkeys([0, len(own) // 2, *np.argsort(own.estimate)[:_SUSPECTS]]):
+            yield Suspect(region, problem, own.low[place], own.high[place])
+
+
+def _some_of(owners: Array, points: Array) -> tuple[Array, Array]:
+    """Evenly through each problem's search."""
+    order = np.argsort(owners, kind="stable")
+    owners, points = owners[order], points[order]
+    turn = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    is_taken = turn % (1 + np.bincount(owners)[owners] // _RECHECKED) == 0
+    return owners[is_taken], points[is_taken]
