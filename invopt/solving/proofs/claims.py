@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from invopt.engines.status import State
-from invopt.numerics import MINOR
+from invopt.numerics import MINOR, TIGHT
 from invopt.solving.cycle_search import Search
 
 GAP = 1e-6
 """No policy is better by more than this share of the objective."""
 AIM = 10
 """Times the best cycle."""
+_WORTH = {0: AIM, 1: 2.5, 2: 2, 3: 1}
+"""For each level of quadrature, the range in best cycles below which the next is worth its cost."""
+_CLEAR_OF_DOUBT = 0.9
 
 
 @dataclass(eq=False)
@@ -39,9 +42,26 @@ class Claim:
         cycle = best.quantities()["cycle_length"] if best else search.item.numbers["scale.time"]
         self.cycle = max(cycle, self.least_cycle)
         self.level = max(self.level, best.compiled.level if best else 0)
-        self.longest, self.bound = AIM * self.cycle, self.bar
-        self.effort, self.handovers = 0.0, 0
+        self.bound, self.effort, self.handovers = self.bar, 0.0, 0
         self.ends_at_runaway = self.is_beaten = False
+        self._aim()
+
+    def _aim(self) -> None:
+        self.longest = AIM * self.cycle
+        self.doubted_from = math.inf
+        """The shortest cycle at which a finer quadrature was seen to differ."""
+
+    def doubt(self, cycle: float) -> None:
+        self.doubted_from = min(self.doubted_from, cycle)
+        self.end_before(_CLEAR_OF_DOUBT * cycle)
+
+    @property
+    def wants_finer(self) -> bool:
+        return _CLEAR_OF_DOUBT * self.doubted_from < _WORTH.get(self.level, 0) * self.cycle
+
+    def refine(self) -> None:
+        self.level += 1
+        self._aim()
 
     @property
     def is_outdated(self) -> bool:
@@ -54,8 +74,9 @@ class Claim:
 
     def as_dict(self) -> dict[str, Any]:
         sign = -1 if self.search.item.structure.is_priced else 1
+        bound = self.bound if self.doubted_from > self.cycle * (1 + TIGHT) else -math.inf
         return {
-            "status": "proved" if self.bound >= self.bar else "open",
-            "bound": sign * self.bound if math.isfinite(self.bound) else None,
+            "status": "proved" if bound >= self.bar else "open",
+            "bound": sign * bound if math.isfinite(bound) else None,
             "longest_cycle": self.longest,
         }

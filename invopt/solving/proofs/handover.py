@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.engines.status import State, is_feasible
-from invopt.numerics import Array
+from invopt.numerics import MINOR, Array
 from invopt.solving.cycle_search import Steps
 from invopt.solving.guesses import USUAL_STARTS
 from invopt.solving.proofs.claims import Claim
@@ -16,7 +16,7 @@ from invopt.solving.proofs.regions import Region
 from invopt.solving.trials import Pins, Task, Trial
 from invopt.solving.whole_counts import counts_of
 
-_MOST_RELEASED = 8
+_MOST_RELEASED = 4
 _CLEAR = 0.97
 
 
@@ -46,14 +46,16 @@ def look_into(claim: Claim, suspects: Sequence[Suspect]) -> Steps[None]:
         for trial in found
         if is_feasible(trial.violation) and trial.value < claim.bar
     ]
-    if not better:
+    # A gain that is no larger than the quadrature's error says nothing yet.
+    unsure = [t for t, _ in better if 2 * t.error > claim.bar - t.value or t.deviation > MINOR]
+    for trial in unsure:
+        claim.doubt(_cycle_of(trial))
+    if not (better := [each for each in better if each[0] not in unsure]) or claim.wants_finer:
         return
     shortest = min(better, key=lambda each: _cycle_of(each[0]))
-    best = min(better, key=lambda each: each[0].value)
-    for trial, pins in dict.fromkeys([best, shortest]):
-        if claim.handovers < _MOST_RELEASED and not claim.is_outdated:
-            claim.handovers += 1
-            yield from _release(claim, trial, pins)
+    if claim.handovers < _MOST_RELEASED:
+        claim.handovers += 1
+        yield from _release(claim, *(shortest if claim.handovers > 1 else min(better, key=lambda each: each[0].value)))
     cycle = _cycle_of(shortest[0])
     claim.end_before(_CLEAR * cycle)
     claim.is_beaten |= cycle <= claim.cycle

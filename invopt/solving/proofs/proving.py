@@ -15,7 +15,7 @@ from invopt.solving.batching import in_lockstep
 from invopt.solving.local_solves import explore
 from invopt.solving.proofs.claims import Claim
 from invopt.solving.proofs.handover import Suspect, look_into
-from invopt.solving.proofs.quadrature import end_where_levels_part, trusted_regions, wants_finer
+from invopt.solving.proofs.quadrature import end_where_levels_part, trusted_regions
 from invopt.solving.proofs.regions import Region
 
 _BUDGET = 3e7
@@ -23,7 +23,7 @@ _BUDGET = 3e7
 _MOST_BOXES, _FEWEST_BOXES = 60_000, 3000
 _FIRST_DOUBT = 0.04
 """After this share of its budget, and at each doubling, a claim's open boxes are looked into."""
-_SUSPECTS, _RECHECKED = 3, 128
+_SUSPECTS, _RECHECKED = 2, 128
 _MOST_ATTEMPTS = 8
 _AT_ONCE = 250
 
@@ -55,18 +55,17 @@ class _Attempt:
         """Returns the claims that need another attempt."""
         while rounds := self._step():
             self._hand_over(rounds)
-        before = {claim: claim.longest for claim in self._claims}
         for region, seen in self._centres.items():
             end_where_levels_part(region, *_some_of(*map(np.concatenate, zip(*seen, strict=True))))
-        again = [c for c in self._claims if c.longest < before[c] and wants_finer(c)]
-        for claim in again:
-            claim.level += 1
         self._conclude()
-        return [claim for claim in self._claims if claim.is_outdated or claim in again]
+        again = [claim for claim in self._claims if claim.is_outdated or claim.wants_finer]
+        for claim in again:
+            claim.level += claim.wants_finer
+        return again
 
     def _is_served(self, claim: Claim) -> bool:
         is_allowed = claim.effort < 1 if self._deadline is None else time.monotonic() < self._deadline
-        return is_allowed and not claim.is_outdated and not claim.is_beaten
+        return is_allowed and not (claim.is_outdated or claim.is_beaten or claim.wants_finer)
 
     def _step(self) -> dict[Region, Round]:
         rounds, served = {}, set(filter(self._is_served, self._claims))

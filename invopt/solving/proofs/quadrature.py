@@ -9,19 +9,12 @@ import numpy as np
 from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import CLEARLY, TINY, Array
 from invopt.solving.compilation import compiled
-from invopt.solving.proofs.claims import AIM, Claim
+from invopt.solving.proofs.claims import Claim
 from invopt.solving.proofs.regions import Region, regions_of
 from invopt.solving.starts import relative_excess
 from invopt.solving.trials import Report
 
-_SAMPLES = 96
-_WORTH = {0: AIM, 1: 4, 2: 2, 3: 1.01}
-"""For each level, the multiple of the best cycle below which the next level is worth its cost."""
-_CLEAR = 0.9
-
-
-def wants_finer(claim: Claim) -> bool:
-    return claim.longest < _WORTH.get(claim.level, 0) * claim.cycle
+_SAMPLES = 144
 
 
 def trusted_regions(claims: Sequence[Claim]) -> list[Region]:
@@ -31,11 +24,11 @@ def trusted_regions(claims: Sequence[Claim]) -> list[Region]:
         regions = regions_of(unsettled)
         for region in regions:
             end_where_levels_part(region, *_samples(region))
-        is_all, unsettled = unsettled is claims, list(filter(wants_finer, unsettled))
+        is_all, unsettled = unsettled is claims, [each for each in unsettled if each.wants_finer]
         if is_all and not unsettled:
             return regions
         for claim in unsettled:
-            claim.level, claim.longest = claim.level + 1, AIM * claim.cycle
+            claim.refine()
     return regions_of(claims)
 
 
@@ -46,8 +39,10 @@ def _samples(region: Region) -> tuple[Array, Array]:
     chances = draw.random((_SAMPLES, len(durations)))
     is_narrow = high - low <= 100 * region.typical[:, None]
     others = np.where(is_narrow, low + (high - low) * chances, start * 4 ** (chances - 0.5))
-    parts = chances**2 * durations
-    parts *= np.geomspace(0.03, 1, _SAMPLES)[:, None] / (parts.sum(1, keepdims=True) + TINY)
+    # Quadrature is at its worst where one phase takes nearly all of the cycle.
+    parts = (chances / chances.max(1, keepdims=True, initial=0)) ** np.resize([1, 4, 40], (_SAMPLES, 1))
+    parts *= durations
+    parts *= np.linspace(0.03, 1, _SAMPLES)[:, None] / (parts.sum(1, keepdims=True) + TINY)
     points = np.clip(np.where(durations, high * parts, others), low, high)
     owners = np.arange(len(points)).repeat(_SAMPLES)
     return owners, points.reshape(len(owners), -1)
@@ -72,4 +67,4 @@ def end_where_levels_part(region: Region, owners: Array, points: Array) -> None:
         is_doubtful = ~(error <= CLEARLY + 0.1 * margin**2) & np.isfinite(value) & ~is_ruled_out
     cycles = coarse.quantities[:, case.structure.quantities.index("cycle_length")]
     for owner, cycle in zip(owners[is_doubtful].tolist(), cycles[is_doubtful].tolist(), strict=True):
-        region.claims[owner].end_before(_CLEAR * cycle)
+        region.claims[owner].doubt(cycle)
