@@ -58,6 +58,7 @@ def solve(
     time_limit: float | None = ...,
     workers: int = ...,
     client: Any = ...,
+    prove: bool = ...,
 ) -> Result: ...
 @overload
 def solve(
@@ -67,6 +68,7 @@ def solve(
     time_limit: float | None = ...,
     workers: int = ...,
     client: Any = ...,
+    prove: bool = ...,
 ) -> PortfolioResult: ...
 def solve(
     problem: Instance | Portfolio,
@@ -75,6 +77,7 @@ def solve(
     time_limit: float | None = None,
     workers: int = 1,
     client: Any = None,
+    prove: bool = False,
 ) -> Result | PortfolioResult:
     """The best policy, confirmed by a check.
 
@@ -85,14 +88,17 @@ def solve(
     Args:
         problem: One item, or items that share limits.
         verify: Simulate every item of a large portfolio. A single item is always simulated.
-        time_limit: For a dated plan, the seconds to search for, in place of a fixed effort.
+        time_limit: For a dated plan or a proof, the seconds to spend in place of a fixed effort.
         workers: For a dated store, the local processes among which its suppliers are shared out.
         client: A `distributed.Client`, to run those on its cluster instead.
+        prove: Try to prove that no policy is better, and say in the result's `proof` how far.
 
     Raises:
         SolveError: If there is no plan. Its `result` says why.
     """
-    result = attempt(problem, verify=verify, time_limit=time_limit, workers=workers, client=client)
+    result = attempt(
+        problem, verify=verify, time_limit=time_limit, workers=workers, client=client, prove=prove
+    )
     if not result.has_plan:
         raise SolveError(result)
     return result
@@ -105,6 +111,7 @@ def attempt(
     time_limit: float | None = None,
     workers: int = 1,
     client: Any = None,
+    prove: bool = False,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Result | PortfolioResult:
     """The result, whatever its status. `advance` counts a dated store's finished items."""
@@ -122,8 +129,8 @@ def attempt(
         result.warnings[:0] = problem.notes
         return result
     if isinstance(problem, Portfolio):
-        return solve_portfolio(problem, verify=verify)
-    return solve_all([problem], simulate=True)[0]
+        return solve_portfolio(problem, verify=verify, prove=prove, time_limit=time_limit)
+    return solve_all([problem], simulate=True, prove=prove, time_limit=time_limit)[0]
 
 
 def reorder_rule(item: Instance) -> ReorderRule:
@@ -207,6 +214,7 @@ def solve_table(
     decisions: Mapping[str, Mapping[str, Any]] | None = None,
     laws: Mapping[str, str] | None = None,
     costs: Mapping[str, str] | None = None,
+    prove: bool = False,
 ) -> pd.DataFrame:
     """Solve one item for each row. A bad row gets the status "invalid"; the rest are solved.
 
@@ -221,6 +229,7 @@ def solve_table(
         decimal: "." or ",", for numbers that are text.
         columns: For a parameter, its column's heading, or its number from 1.
         decisions, laws, costs: As for an Instance. Their formulas may use the frame's columns.
+        prove: Try to prove each row's optimum.
 
     Returns:
         The frame's rows and index, with `status`, `objective` and the quantities as columns.
@@ -241,7 +250,13 @@ def solve_table(
         reading = Reading(decimal=decimal, columns=column_mapping(columns))
         table = table_of_frame(frame, reading, Context(settings, wanted))
     chunks = solve_rows(
-        table, range(len(table)), settings, verify=verify, workers=workers, client=client
+        table,
+        range(len(table)),
+        settings,
+        verify=verify,
+        workers=workers,
+        client=client,
+        prove=prove,
     )
     plan = joined(table, [chunk.frame for chunk in chunks]).set_axis(frame.index)
     plan.attrs["account"] = table.account

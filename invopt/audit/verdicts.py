@@ -32,6 +32,10 @@ class Row:
     yields: float | None = None
     optimum: float | None = None
     optimal_policy: dict[str, float] = field(default_factory=dict)
+    proof: str = ""
+    """Whether that optimum is "proved" or "open"."""
+    longest_cycle: float | None = None
+    """That the proof covers."""
     verdict: str = ""
     reason: str = ""
     figures: dict[str, Any] = field(default_factory=dict)
@@ -86,9 +90,10 @@ def _audit_table(table: Mapping[str, Any]) -> list[Row]:
             readable.append((row, _instance_of(base, cells, table["policy"]), cells))
 
     seen: dict[str, Row] = {}
-    optima = solve_all([instance for _, instance, _ in readable], simulate=False)
+    optima = solve_all([instance for _, instance, _ in readable], simulate=False, prove=True)
     for (row, instance, cells), best in zip(readable, optima, strict=True):
         row.optimum = best.objective
+        row.proof, row.longest_cycle = best.proof.get("status", ""), best.proof.get("longest_cycle")
         row.optimal_policy = {
             n: v for n, v in best.values.items() if n in model_of(instance)[0].decisions
         }

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from invopt.bulk.workers import in_processes, on_cluster
 from invopt.errors import InputError
@@ -39,6 +39,13 @@ class Chunk:
     """Each row's whole result as JSON, if that was asked for."""
 
 
+class _Effort(NamedTuple):
+    verify: bool
+    prove: bool
+    seconds: float | None
+    """For each row."""
+
+
 def solve_rows(
     table: Table,
     rows: Sequence[int],
@@ -49,22 +56,23 @@ def solve_rows(
     workers: int = 1,
     client: Any = None,
     time_limit: float | None = None,
+    prove: bool = False,
 ) -> Iterator[Chunk]:
     """The chunks, as they finish. They are cut the same way wherever they run.
 
-    Dated rows have equal shares of the `time_limit`.
+    Dated rows, or the rows' proofs, have equal shares of the `time_limit`.
     """
     has_horizon = "horizon" in settings.values or "horizon" in table.parameters
-    largest = _SIMULATED if verify else _WITH_HORIZON if has_horizon else _LARGEST_CHUNK
+    largest = _WITH_HORIZON if has_horizon or prove else _LARGEST_CHUNK
+    largest = _SIMULATED if verify else largest
     parts = _cut(rows, _DATED if table.is_dated else min(max(-(-len(rows) // 2), 100), largest))
     seconds = None
-    if time_limit is not None and table.is_dated and rows:
+    if time_limit is not None and (table.is_dated or prove) and rows:
         at_once = workers if client is None else max(sum(client.nthreads().values()), 1)
-        seconds = time_limit / min(len(rows), -(-len(parts) // at_once) * _DATED)
+        seconds = time_limit / min(len(rows), -(-len(parts) // at_once) * len(parts[0]))
     jobs = ((part, table.part(part)) for part in parts)
-    work = partial(
-        _solve_chunk, settings=settings, verify=verify, detailed=detailed, seconds=seconds
-    )
+    effort = _Effort(verify, prove, seconds)
+    work = partial(_solve_chunk, settings=settings, effort=effort, detailed=detailed)
     if client is not None:
         return on_cluster(client, work, jobs)
     if workers > 1 and len(parts) > 1:
@@ -80,15 +88,11 @@ def _cut(rows: Sequence[int], size: int) -> list[Sequence[int]]:
 
 
 def _solve_chunk(
-    job: tuple[Sequence[int], Table],
-    settings: Settings,
-    verify: bool,
-    detailed: bool,
-    seconds: float | None,
+    job: tuple[Sequence[int], Table], settings: Settings, effort: _Effort, detailed: bool
 ) -> Chunk:
     rows, table = job
     with without_garbage_collection():
-        results = _solve_table(table, settings, verify, seconds)
+        results = _solve_table(table, settings, effort)
         for place, result in enumerate(results):
             result.warnings += [note[0].upper() + note[1:] for note in table.warnings]
             table.annotate(result, place, with_data=detailed)
@@ -97,9 +101,7 @@ def _solve_chunk(
         return Chunk(result_frame(results, rows), documents)
 
 
-def _solve_table(
-    table: Table, settings: Settings, verify: bool, seconds: float | None
-) -> list[Result]:
+def _solve_table(table: Table, settings: Settings, effort: _Effort) -> list[Result]:
     """A result for each row, whatever is wrong with it or with its neighbours."""
     wanted = settings.wanted
     results: dict[int, Result] = {}
@@ -110,8 +112,8 @@ def _solve_table(
         except InputError as error:
             results[place] = invalid_result(record, settings, " ".join(error.faults))
     for place in [p for p, each in instances.items() if is_dated(each)] if table.is_dated else ():
-        (results[place],) = _solve_or_split([instances.pop(place)], verify, seconds)
-    results.update(zip(instances, _solve_or_split(list(instances.values()), verify), strict=True))
+        (results[place],) = _solve_or_split([instances.pop(place)], effort)
+    results.update(zip(instances, _solve_or_split(list(instances.values()), effort), strict=True))
     return [results[place] for place in range(len(table))]
 
 
@@ -127,18 +129,17 @@ def without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _solve_or_split(
-    instances: list[Instance], verify: bool, seconds: float | None = None
-) -> list[Result]:
-    """`seconds` are for each of the instances, which are then all dated."""
+def _solve_or_split(instances: list[Instance], effort: _Effort) -> list[Result]:
+    verify, prove, seconds = effort
     try:
-        if seconds is not None:
-            return [solve_dated(each, seconds) for each in instances]
-        return solve_all(instances, simulate=verify)
+        if len(instances) == 1 and is_dated(instances[0]):
+            return [solve_dated(instances[0], seconds)]
+        in_all = seconds and seconds * len(instances)
+        return solve_all(instances, simulate=verify, prove=prove, time_limit=in_all)
     except Exception as error:  # One row's surprise must not cost the others their results.
         if len(instances) > 1:
             halves = instances[: len(instances) // 2], instances[len(instances) // 2 :]
-            return [result for half in halves for result in _solve_or_split(half, verify)]
+            return [result for half in halves for result in _solve_or_split(half, effort)]
         name, formulation = instances[0].name, instances[0].formulation
         if isinstance(error, InputError):
             return [Result(name, formulation, "invalid", str(error))]

@@ -88,16 +88,18 @@ def _attempt(
     *,
     verify: bool,
     time_limit: float | None,
+    prove: bool | None,
     workers: int = 1,
     scheduler: str | None = None,
 ) -> Result | PortfolioResult:
-    if time_limit is not None and not _is_dated(problem):
+    prove = isinstance(problem, Instance) if prove is None else prove
+    if time_limit is not None and not (_is_dated(problem) or prove):
         terminal.tell(ONLY_FOR_DATED)
     items = problem.items if isinstance(problem, Portfolio) else [problem]
     if time_limit is not None and any(is_uncertain(item.parameters) for item in items):
         terminal.tell(NOT_FOR_RULES)
     if not (isinstance(problem, Portfolio) and problem.is_dated):
-        return attempt(problem, verify=verify, time_limit=time_limit)
+        return attempt(problem, verify=verify, time_limit=time_limit, prove=prove)
     if limits_of(problem) and (workers > 1 or scheduler):
         terminal.tell("A shared limit links all the items, so one worker plans them all.")
     with connected(scheduler) as client, progress(len(problem.items)) as advance:
@@ -122,12 +124,13 @@ def solve(
     verify: bool,
     resume: bool,
     time_limit: float | None,
+    prove: bool | None,
 ) -> None:
     _check_output(output, _RESULT_SUFFIXES, *reading.files(file))
     if resume and output is None:
         raise InputError("--resume goes on from the rows kept beside the output. Give the same -o.")
     if _are_rows_independent(file, settings):
-        run = TableRun(file, settings, reading, workers, scheduler, verify, time_limit)
+        run = TableRun(file, settings, reading, workers, scheduler, verify, time_limit, bool(prove))
         raise typer.Exit(0 if run.solve(output, as_json=as_json, resume=resume) else NO_OPTIMUM)
 
     loaded = _read(file, settings, reading)
@@ -140,7 +143,12 @@ def solve(
             "--workers, --scheduler and --resume serve unlinked tables; this is solved here."
         )
     result = _attempt(
-        loaded.problem, verify=verify, time_limit=time_limit, workers=workers, scheduler=scheduler
+        loaded.problem,
+        verify=verify,
+        time_limit=time_limit,
+        prove=prove,
+        workers=workers,
+        scheduler=scheduler,
     )
     items = loaded.by_row(result.items) if isinstance(result, PortfolioResult) else [result]
     if output and output.suffix.lower() == ".json":
@@ -211,7 +219,7 @@ def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output
     problem = _read(file, settings, Reading(encoding)).problem
     if not getattr(problem, "is_dated", False):
         problem = _only_item(file, problem)
-    save(figure_of(KINDS[kind], solve_problem(problem)), output)
+    save(figure_of(KINDS[kind], solve_problem(problem, prove=True)), output)
 
 
 def report(
@@ -223,12 +231,21 @@ def report(
     *,
     verify: bool,
     time_limit: float | None,
+    prove: bool | None,
 ) -> None:
     from invopt.reports.pages import item_page, items_page
 
     _check_output(output, (".html", ".htm"), file)
     if _are_rows_independent(file, settings) and not settings.is_dated:
-        run = TableRun(file, settings, reading, workers, verify=verify, time_limit=time_limit)
+        run = TableRun(
+            file,
+            settings,
+            reading,
+            workers,
+            verify=verify,
+            time_limit=time_limit,
+            prove=bool(prove),
+        )
         table = run.read()
         items, account = run.results(table), [*table.account, *run.notes]
         inputs = [
@@ -238,7 +255,9 @@ def report(
     else:
         loaded = _read(file, settings, reading)
         problem, account = loaded.problem, loaded.account
-        result = _attempt(problem, verify=verify, time_limit=time_limit, workers=workers)
+        result = _attempt(
+            problem, verify=verify, time_limit=time_limit, prove=prove, workers=workers
+        )
         if _is_dated(problem):
             items = result.items if isinstance(result, PortfolioResult) else [result]
             loaded.by_row(items)

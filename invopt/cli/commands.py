@@ -54,6 +54,7 @@ def solve(
     ] = None,
     verify: options.Verify = False,
     time_limit: options.TimeLimit = None,
+    prove: options.Prove = None,
     resume: Annotated[bool, Option("--resume", help="Go on with a table after Ctrl-C.")] = False,
     columns: options.Columns = None,
     joins: options.Joins = None,
@@ -79,6 +80,7 @@ def solve(
         verify=verify,
         resume=resume,
         time_limit=time_limit,
+        prove=prove,
     )
 
 
@@ -192,6 +194,7 @@ def report(
     workers: options.Workers = 1,
     verify: options.Verify = False,
     time_limit: options.TimeLimit = None,
+    prove: options.Prove = None,
     columns: options.Columns = None,
     joins: options.Joins = None,
     keys: options.Keys = None,
@@ -205,7 +208,9 @@ def report(
 
     settings = flags.settings_of(formulation, sets, constraints)
     reading = flags.reading_of(columns, joins, keys, encoding, sheet, decimal, repeated_columns)
-    actions.report(file, settings, reading, output, workers, verify=verify, time_limit=time_limit)
+    actions.report(
+        file, settings, reading, output, workers, verify=verify, time_limit=time_limit, prove=prove
+    )
 
 
 @app.command()

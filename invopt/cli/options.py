@@ -42,7 +42,15 @@ Workers = Annotated[
 ]
 TimeLimit = Annotated[
     float | None,
-    Option(metavar="SECONDS", callback=_seconds, help="For a dated plan: search for this long."),
+    Option(
+        metavar="SECONDS",
+        callback=_seconds,
+        help="For a dated plan or a proof: search for this long.",
+    ),
+]
+Prove = Annotated[
+    bool | None,
+    Option("--prove/--no-prove", help="Prove that no policy is better. Usual for a single item."),
 ]
 Verify = Annotated[bool, Option("--verify", help="Simulate every item, however many.")]
 Encoding = Annotated[str | None, Option(help="Such as cp1252.", rich_help_panel=_FILES)]

@@ -26,7 +26,7 @@ from invopt.problems.dated import is_uncertain
 from invopt.problems.result import FORMAT, Result
 from invopt.reports import text
 
-ONLY_FOR_DATED = "--time-limit bears only on dated plans; this is solved to the end."
+ONLY_FOR_DATED = "--time-limit bears only on dated plans and proofs; this is solved to the end."
 NOT_FOR_RULES = "--time-limit does not apply to an uncertain demand; its rule is found in full."
 
 
@@ -39,6 +39,7 @@ class TableRun:
     scheduler: str | None = None
     verify: bool = False
     time_limit: float | None = None
+    prove: bool = False
     notes: list[str] = field(default_factory=list)
 
     def read(self) -> Table:
@@ -50,7 +51,7 @@ class TableRun:
         except InputError as error:
             raise error.within(self.path) from None
         tell_what_was_read(self.path, table, self.notes)
-        if self.time_limit is not None and not table.is_dated:
+        if self.time_limit is not None and not (table.is_dated or self.prove):
             terminal.tell(ONLY_FOR_DATED)
         elif self.time_limit is not None and is_uncertain(table.parameters | context.constants(())):
             terminal.tell(NOT_FOR_RULES)
@@ -72,6 +73,7 @@ class TableRun:
                 workers=self.workers,
                 client=client,
                 time_limit=self.time_limit,
+                prove=self.prove,
             ):
                 yield chunk
                 advance(len(chunk.frame))
@@ -87,7 +89,7 @@ class TableRun:
         table = self.read()
         writes_json = output is not None and output.suffix.lower() == ".json"
         is_shown = not output and not as_json and len(table) <= terminal.MOST_ROWS
-        flags = (self.settings, self.reading, self.verify)
+        flags = (self.settings, self.reading, self.verify, *[self.prove] * self.prove)
         journal = Journal(output, self.reading.files(self.path), flags) if output else None
         frame, documents = self._collect(table, journal, resume, as_json or writes_json or is_shown)
         if output and writes_json:

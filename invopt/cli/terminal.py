@@ -15,7 +15,7 @@ from rich.text import Text
 
 from invopt.cli.layout import fitted
 from invopt.problems.result import PortfolioResult, Result
-from invopt.reports import overview, text
+from invopt.reports import overview, proofs, text
 from invopt.reports.dated import sections
 from invopt.reports.dated.arrivals import expected_arrivals
 from invopt.reports.dated.plan import Plan
@@ -95,7 +95,7 @@ def show_result(result: Result) -> None:
     name = text.full_name(result)
     title = f"{name} ({result.formulation})" if name else result.formulation
     say(f"{title}: {result.status}", "bold")
-    say(text.recommendation(result))
+    say("\n".join([text.recommendation(result), *proofs.of_item(result)]))
     if not result.has_plan or not result.values["orders_per_time"]:
         show(text.candidates(result))
         return
@@ -114,13 +114,13 @@ def show_items(results: Sequence[Result]) -> None:
         say("\nA row with a safety stock has long-run expectations. -o gives their intervals.")
     if section := expected_arrivals(results):
         show_section(section, MOST_ROWS)
-    for sentences in overview.table_totals(results):
+    for sentences in (*overview.table_totals(results), *proofs.of_items(results)):
         say(f"\n{sentences}")
 
 
 def show_portfolio(result: PortfolioResult, *, with_items: bool) -> None:
     say(f"{result.name or 'Portfolio'}: {result.status}", "bold")
-    say(overview.portfolio_summary(result))
+    say("\n".join([overview.portfolio_summary(result), *proofs.of_portfolio(result)]))
     show(text.constraints(result))
     show(overview.deliveries(result))
     if with_items and any(item.values for item in result.items):
@@ -173,7 +173,7 @@ def show_sensitivity(base: Mapping[str, Any], rows: Sequence[Mapping[str, Any]])
 def show_audit(papers: Sequence[Mapping[str, Any]]) -> None:
     for paper in papers:
         say(f"{paper['formulation']}: {paper['citation']}.", "bold")
-        names = ("row", "printed", "yields", "optimum", "verdict", "reason")
+        names = ("row", "printed", "yields", "optimum", "proof", "verdict", "reason")
         rows = [
             {**row, **{name: text.number(row[name], 7) for name in ("yields", "optimum")}}
             for row in paper["rows"]

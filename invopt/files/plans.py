@@ -21,7 +21,7 @@ FIXED = "fixed_decisions"
 """The output's column that lists the decisions which were given and not chosen."""
 FIGURES = (
     "packs", "written_off", "reorder_point", "waste_units", "waste_cost", "saving", "joins_every",
-    "delivery_cycle",
+    "delivery_cycle", "proof_status", "proof_bound", "proof_longest_cycle",
 )  # fmt: skip
 """Result columns that leave their name to a user's column of the same name."""
 ESTIMATED = ("safety_stock", "objective", "cost_rate", "profit_rate", "fill_rate", "waste_units")

@@ -76,6 +76,10 @@ def result_row(result: Result) -> dict[str, Any]:
     if "order_today" in result.values:
         row["arrivals"] = _arrivals(result)
         row |= expected_figures(result)
+    if "longest_cycle" in result.proof:
+        row |= {
+            f"proof_{name}": result.proof[name] for name in ("status", "bound", "longest_cycle")
+        }
     if result.current:
         row["saving"] = result.current["saving"]
     if "every" in result.delivery:

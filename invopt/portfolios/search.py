@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,9 @@ from invopt.solving.trials import Item, Trial
 _NO_DELIVERIES = {"cycle_length": 0.0, "orders_per_time": 0.0, "cost_rate": 0.0}
 
 
-def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
+def solve_portfolio(
+    portfolio: Portfolio, *, verify: bool, prove: bool = False, time_limit: float | None = None
+) -> PortfolioResult:
     """The result, whatever its status."""
     is_priced = any(model_of(item)[0].is_priced for item in portfolio.items)
     result = PortfolioResult(
@@ -49,14 +52,20 @@ def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
     limits, items = limits_of(portfolio), dict(enumerate(portfolio.items))
     linked = [place for place, item in items.items() if limits or item.supplier in fees]
     apart = sorted(items.keys() - set(linked))
-    results = dict(zip(apart, solve_all([items[p] for p in apart], simulate=simulate), strict=True))
-    gap = 0.0
+    seconds = [time_limit and time_limit * len(each) / len(items) for each in (apart, linked)]
+    alone = solve_all(
+        [items[p] for p in apart], simulate=simulate, prove=prove, time_limit=seconds[0]
+    )
+    results, gap, proved_cost = dict(zip(apart, alone, strict=True)), 0.0, 0.0
     if linked:
         with SOLVER_LOCK:
             search = LinkedSearch([items[place] for place in linked], limits, fees)
             search.run()
+            proved_cost, proofs = _proofs(search, seconds[1]) if prove else (0.0, [])
             report = _Report(portfolio, result, search, linked)
             results |= zip(linked, report.items(simulate=simulate), strict=True)
+        for place, proof in zip(linked, proofs, strict=False):
+            results[place].proof = proof if results[place].has_plan else {}
         gap = search.gap
     result.items = [results[place] for place in items]
 
@@ -77,7 +86,31 @@ def solve_portfolio(portfolio: Portfolio, *, verify: bool) -> PortfolioResult:
                 "There are too many mixes of the items' discrete choices to try them all. "
                 f"Another may be better by up to {gap:.4g}."
             )
+        if prove:
+            _add_proof(result, sign, proved_cost + sum(map(_proved_cost, alone)))
     return result
+
+
+def _proofs(search: LinkedSearch, time_limit: float | None) -> tuple[float, list[dict[str, Any]]]:
+    from invopt.portfolios.proofs import prove_linked
+
+    return prove_linked(search, time_limit)
+
+
+def _proved_cost(item: Result) -> float:
+    if item.proof["status"] != "proved":
+        return -math.inf
+    return float(item.proof["bound"]) * (-1 if item.sense == "maximize" else 1)
+
+
+def _add_proof(result: PortfolioResult, sign: int, least_cost: float) -> None:
+    """A bound that rests on proved items takes the place of the one from local searches."""
+    assert result.objective is not None
+    gap = -sign * result.objective - least_cost
+    result.proof = {"status": "open", "bound": None}
+    if 0 <= gap < math.inf:
+        result.bound = result.proof["bound"] = -sign * least_cost
+        result.proof["status"] = "proved" if gap <= PROVED * abs(result.objective) else "open"
 
 
 def _add_bound(result: PortfolioResult, sign: int, profit: float, most: float) -> None:

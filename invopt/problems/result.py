@@ -73,7 +73,7 @@ class Result(_Answer):
     delivery: dict[str, Any] = field(default_factory=dict)
     """Its `supplier`, and that it joins `every` so many deliveries; 0 if it is not stocked."""
     proof: dict[str, Any] = field(default_factory=dict)
-    """For a dated plan: the `bound` on any plan, and its `status`, "proved" or "open"."""
+    """The `bound` on any policy, its `status` ("proved" or "open"), and its `longest_cycle`."""
     intervals: dict[str, list[float]] = field(default_factory=dict)
     """Where demand is uncertain, the 95 % interval of each expected figure."""
 
@@ -107,6 +107,8 @@ class PortfolioResult(_Answer):
 
     In a dated plan, its `deliveries` and their `cost` take the place of the cycle.
     """
+    proof: dict[str, Any] = field(default_factory=dict)
+    """If one was asked for: the `bound` that rests on proved items, and its `status`."""
 
 
 def document_of(result: Result | PortfolioResult) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from jinja2 import Environment, FileSystemLoader
 from invopt.engines.ipopt_builds import ipopt_build
 from invopt.problems.instance import Instance
 from invopt.problems.result import PortfolioResult, Result
-from invopt.reports import overview, text
+from invopt.reports import overview, proofs, text
 from invopt.reports.dated.plan import Plan
 from invopt.reports.dated.sections import sections, today, warnings
 from invopt.reports.text import TextTable, number
@@ -106,7 +106,7 @@ def item_page(title: str, result: Result) -> str:
         title=title,
         sku=result.sku if result.sku != title else "",
         status=result.status,
-        lead=[text.recommendation(result)],
+        lead=[text.recommendation(result), *proofs.of_item(result)],
         warnings=result.warnings,
         summary=summary,
         plots=plots,
@@ -135,9 +135,9 @@ def items_page(
     is_whole = bool(portfolio and portfolio.suppliers) and len(groups) == 1
     if portfolio is None:
         lead = [text.status_count(item.status for item in items)]
-        lead += overview.table_totals(items)
+        lead += [*overview.table_totals(items), *proofs.of_items(items)]
     else:
-        lead = [overview.portfolio_summary(portfolio)]
+        lead = [overview.portfolio_summary(portfolio), *proofs.of_portfolio(portfolio)]
     methods = Counter(item.check["method"] for item in solved)
     worst = max((item.check["deviation"] for item in solved if not is_dated(item)), default=None)
     check = " ".join(

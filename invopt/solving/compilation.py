@@ -127,7 +127,7 @@ class CompiledCase:
         return np.array([unknown.variable.is_integer() for unknown in self._model.unknowns], bool)
 
     def without_divisions(self) -> tuple[Any, Any, Any, Any]:
-        """A repeating cycle's length, the goal's numerator and denominator, and the rows' numerators.
+        """A repeating cycle's length, the goal's numerator and denominator, and each row's top.
 
         As a cycle shrinks to nothing these stay finite, where rates and shares do not.
         """

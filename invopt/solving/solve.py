@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from invopt.engines.interrupts import ShieldedLock
 from invopt.errors import InputError
@@ -53,18 +53,44 @@ def search_all(
 
 
 def solve_all(
-    instances: Sequence[Instance], *, simulate: bool, diagnosed: bool = True
+    instances: Sequence[Instance],
+    *,
+    simulate: bool,
+    diagnosed: bool = True,
+    prove: bool = False,
+    time_limit: float | None = None,
 ) -> list[Result]:
-    """A result for each instance, whatever its status. `diagnosed` finds what is in conflict."""
+    """A result for each instance, whatever its status. `diagnosed` finds what is in conflict.
+
+    The `time_limit` is for all the proofs together.
+    """
     if any(map(is_dated, instances)):
         with_cycles = [each for each in instances if not is_dated(each)]
-        others = iter(solve_all(with_cycles, simulate=simulate, diagnosed=diagnosed))
+        others = iter(
+            solve_all(
+                with_cycles,
+                simulate=simulate,
+                diagnosed=diagnosed,
+                prove=prove,
+                time_limit=time_limit,
+            )
+        )
         return [solve_dated(each) if is_dated(each) else next(others) for each in instances]
+
+    def results_of(searches: Sequence[Search]) -> list[Result]:
+        if not prove:
+            return list(map(result_of_search, searches))
+        from invopt.solving.proofs.results import proved_results
+
+        return proved_results(searches, time_limit)
+
     with SOLVER_LOCK:
+        searches = search_all(prepare(instances))
         results = [
-            _confirmed(search, result) if simulate or needs_simulator(result) else result
-            for search in search_all(prepare(instances))
-            for result in [result_of_search(search)]
+            _confirmed(search, result, results_of)
+            if simulate or needs_simulator(result)
+            else result
+            for search, result in zip(searches, results_of(searches), strict=True)
         ]
         price_current_policies(results)
         in_lockstep(
@@ -77,7 +103,9 @@ def price_current_policies(results: Sequence[Result]) -> None:
     add_savings(results, lambda today: list(map(result_of_search, search_all(prepare(today)))))
 
 
-def _confirmed(search: Search, result: Result) -> Result:
+def _confirmed(
+    search: Search, result: Result, results_of: Callable[[list[Search]], list[Result]]
+) -> Result:
     """Raise the order of the quadrature until the simulator agrees."""
     for tries_left in (2, 1, 0):
         if result.status != "optimal" or confirm(result) or not tries_left:
@@ -85,7 +113,7 @@ def _confirmed(search: Search, result: Result) -> Result:
         assert search.winner is not None
         level = min(search.winner.compiled.level + 1, len(LEVELS) - 1)
         (search,) = search_all([search.item], least_level=level)
-        result = result_of_search(search)
+        (result,) = results_of([search])
     return result
 
 

@@ -34,7 +34,9 @@ def bound(found: Enclosures, radius: Array, is_equality: Array) -> Bounds:
     """`found` has just the rows."""
     with np.errstate(all="ignore"):
         unit = radius[:, None, None]
-        gradients, centre = (_in_units(each, unit) for each in (found.gradients, found.centre_gradients))
+        gradients, centre = (
+            _in_units(each, unit) for each in (found.gradients, found.centre_gradients)
+        )
         hessians = _in_units(found.hessians, unit[..., None] * unit[..., None, :])
         # From the centre to any point, a row changes by one of these slopes times the step.
         bend = magnitude(hessians).sum(-1) / 2
@@ -174,7 +176,7 @@ def _contracted(values: Array, slopes: Array) -> tuple[Array, Array]:
 
 def _doubt(slopes: Array, may_bind: Array, hessian: Array) -> Array:
     def shares(amounts: Array) -> Array:
-        return np.nan_to_num(amounts / amounts.sum(-1, keepdims=True), posinf=0)
+        return np.asarray(np.nan_to_num(amounts / amounts.sum(-1, keepdims=True), posinf=0))
 
     of_rows = (shares(slopes[:, 1] - slopes[:, 0]) * may_bind[..., None]).sum(1)
     bent = np.abs(hessian.mean(1)) * 0.1 + hessian[:, 1] - hessian[:, 0]

@@ -75,7 +75,9 @@ class _Pass:
         )
         given = self._nodes.rows(slice(count + len(graph.constants)))
         given.first[:], given.second[:] = 0, 0
-        given.first[:count, :, 0] = interval(np.hstack([low.T, centre]), np.hstack([high.T, centre]))
+        given.first[:count, :, 0] = interval(
+            np.hstack([low.T, centre]), np.hstack([high.T, centre])
+        )
         given.first[np.arange(count), :, 1 + np.arange(count)] = 1
         given.first[count:, :, :1] = self._known[graph.constants]
         widened(given.first)

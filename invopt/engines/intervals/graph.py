@@ -64,7 +64,7 @@ class Graph:
     """Its nodes are the variables, then known numbers, and then the results of each layer."""
 
     def __init__(self, x: Any, inputs: Any, results: Any) -> None:
-        self.variable_count = x.numel()
+        self.variable_count: int = x.numel()
         self._nodes = [_Node(0, "variable")] * self.variable_count
         self._known: list[tuple[Any, ...]] = [(casadi.OP_CONST, 1.0)]
         self._places: dict[Any, int] = {}
@@ -132,13 +132,17 @@ class Graph:
 
     def _apply(self, code: int, a: _Value, b: _Value | None = None) -> _Value:
         if not isinstance(a, dict) and not isinstance(b, dict):
-            return self._number(code, *(self._place_of(each) for each in (a, b) if each is not None))
+            return self._number(
+                code, *(self._place_of(each) for each in (a, b) if each is not None)
+            )
         if b is None:
             return self._of_one(code, self._as_sum(a))
         if code == casadi.OP_MUL:
             return self._product(a, b)
         if code == casadi.OP_DIV:
-            return self._product(a, 1 / b if isinstance(b, float) and b else self._apply(casadi.OP_INV, b))
+            return self._product(
+                a, 1 / b if isinstance(b, float) and b else self._apply(casadi.OP_INV, b)
+            )
         if code in (casadi.OP_POW, casadi.OP_CONSTPOW):
             return self._power(a, b)
         first, second = self._as_sum(a), self._as_sum(b)
@@ -168,7 +172,9 @@ class Graph:
         if isinstance(b, _Known):
             return _combined((factor, self._node("scale", first, known=b.place)))
         other, second = _normalised(b)
-        node = self._node("square", first) if first == second else self._node("product", first, second)
+        node = (
+            self._node("square", first) if first == second else self._node("product", first, second)
+        )
         return _combined((factor * other, node))
 
     def _power(self, base: _Value, exponent: _Value) -> _Sum:
@@ -193,7 +199,11 @@ class Graph:
             sums, steps, before = list[_Sum](), list[Step](), len(rows)
             for kind in sorted(kind for at, kind in groups if at == depth):
                 members, first, start = groups[depth, kind], len(sums), len(rows)
-                sums += (s for side in zip(*(nodes[m].operands for m in members), strict=True) for s in side)
+                sums += (
+                    s
+                    for side in zip(*(nodes[m].operands for m in members), strict=True)
+                    for s in side
+                )
                 rows |= {member: row for row, member in enumerate(members, start)}
                 known = np.array([nodes[member].known for member in members])
                 steps.append(Step(kind, slice(first, len(sums)), slice(start, len(rows)), known))

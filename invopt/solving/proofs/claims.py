@@ -36,7 +36,8 @@ class Claim:
         assert winner is not None
         self.winner, self.attempts = winner, self.attempts + 1
         # An objective near zero is measured against the costs that make it up.
-        self.bar = winner.value - 0.999 * GAP * max(abs(winner.value), MINOR * winner.size)
+        self.gap = 0.999 * GAP * max(abs(winner.value), MINOR * winner.size)
+        self.bar = winner.value - self.gap
         stocked = (t for t in (winner, *search.in_state(State.OPTIMUM)) if t.case.is_stocked)
         best = min(stocked, key=lambda trial: trial.value, default=None)
         cycle = best.quantities()["cycle_length"] if best else search.item.numbers["scale.time"]
@@ -50,6 +51,11 @@ class Claim:
         self.longest = AIM * self.cycle
         self.doubted_from = math.inf
         """The shortest cycle at which a finer quadrature was seen to differ."""
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether it is in doubt at the best policy's own cycle, so that no range can be proved."""
+        return self.doubted_from <= self.cycle * (1 + TIGHT)
 
     def doubt(self, cycle: float) -> None:
         self.doubted_from = min(self.doubted_from, cycle)
@@ -69,12 +75,12 @@ class Claim:
         return self.search.winner is None or self.search.winner.value < self.bar
 
     def end_before(self, cycle: float) -> None:
-        """A range too short to hold the best policy proves nothing, but its bound is still sought."""
+        """The range always holds the best policy: a shorter one would say nothing of it."""
         self.longest = min(self.longest, max(cycle, self.cycle))
 
     def as_dict(self) -> dict[str, Any]:
         sign = -1 if self.search.item.structure.is_priced else 1
-        bound = self.bound if self.doubted_from > self.cycle * (1 + TIGHT) else -math.inf
+        bound = -math.inf if self.is_lost else self.bound
         return {
             "status": "proved" if bound >= self.bar else "open",
             "bound": sign * bound if math.isfinite(bound) else None,

@@ -55,7 +55,10 @@ def look_into(claim: Claim, suspects: Sequence[Suspect]) -> Steps[None]:
     shortest = min(better, key=lambda each: _cycle_of(each[0]))
     if claim.handovers < _MOST_RELEASED:
         claim.handovers += 1
-        yield from _release(claim, *(shortest if claim.handovers > 1 else min(better, key=lambda each: each[0].value)))
+        yield from _release(
+            claim,
+            *(shortest if claim.handovers > 1 else min(better, key=lambda each: each[0].value)),
+        )
     cycle = _cycle_of(shortest[0])
     claim.end_before(_CLEAR * cycle)
     claim.is_beaten |= cycle <= claim.cycle

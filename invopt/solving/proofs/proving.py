@@ -29,7 +29,7 @@ _AT_ONCE = 250
 
 
 def prove(claims: Sequence[Claim], time_limit: float | None = None) -> None:
-    """A time limit takes the place of the budget. A search may end with a better winner, or none."""
+    """A time limit takes the place of the budget. A search's winner may change, or go."""
     started = time.monotonic()
     for first in range(0, len(claims), _AT_ONCE):
         pending = claims[first : first + _AT_ONCE]
@@ -64,8 +64,11 @@ class _Attempt:
         return again
 
     def _is_served(self, claim: Claim) -> bool:
-        is_allowed = claim.effort < 1 if self._deadline is None else time.monotonic() < self._deadline
-        return is_allowed and not (claim.is_outdated or claim.is_beaten or claim.wants_finer)
+        is_allowed = (
+            claim.effort < 1 if self._deadline is None else time.monotonic() < self._deadline
+        )
+        is_over = claim.is_outdated or claim.is_beaten or claim.wants_finer or claim.is_lost
+        return is_allowed and not is_over
 
     def _step(self) -> dict[Region, Round]:
         rounds, served = {}, set(filter(self._is_served, self._claims))
@@ -77,7 +80,9 @@ class _Attempt:
             rounds[region] = this
             self._centres[region].append((this.boxes.owner, (this.boxes.low + this.boxes.high) / 2))
             budget = np.clip(_BUDGET / search.terms, _FEWEST_BOXES, _MOST_BOXES)
-            for problem, count in zip(*np.unique(this.boxes.owner, return_counts=True), strict=True):
+            for problem, count in zip(
+                *np.unique(this.boxes.owner, return_counts=True), strict=True
+            ):
                 region.claims[problem].effort += count / budget
         return rounds
 
@@ -100,7 +105,9 @@ class _Attempt:
             np.minimum.at(ranks, boxes.owner, boxes.rank)
             is_near = boxes.rank <= cycles[boxes.owner]
             np.minimum.at(floors, boxes.owner[is_near], boxes.floor[is_near])
-            for claim, rank, floor in zip(region.claims, ranks.tolist(), floors.tolist(), strict=True):
+            for claim, rank, floor in zip(
+                region.claims, ranks.tolist(), floors.tolist(), strict=True
+            ):
                 claim.end_before(math.nextafter(rank, 0))
                 if floor < math.inf:
                     claim.bound = min(claim.bound, math.nextafter(claim.bar + floor, -math.inf))

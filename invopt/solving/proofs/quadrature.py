@@ -40,7 +40,9 @@ def _samples(region: Region) -> tuple[Array, Array]:
     is_narrow = high - low <= 100 * region.typical[:, None]
     others = np.where(is_narrow, low + (high - low) * chances, start * 4 ** (chances - 0.5))
     # Quadrature is at its worst where one phase takes nearly all of the cycle.
-    parts = (chances / chances.max(1, keepdims=True, initial=0)) ** np.resize([1, 4, 40], (_SAMPLES, 1))
+    parts = (chances / chances.max(1, keepdims=True, initial=0)) ** np.resize(
+        [1, 4, 40], (_SAMPLES, 1)
+    )
     parts *= durations
     parts *= np.linspace(0.03, 1, _SAMPLES)[:, None] / (parts.sum(1, keepdims=True) + TINY)
     points = np.clip(np.where(durations, high * parts, others), low, high)
@@ -66,5 +68,7 @@ def end_where_levels_part(region: Region, owners: Array, points: Array) -> None:
         is_ruled_out = (excess > 10 * shifts + CLEARLY)[:, ~case.is_equality].any(1)
         is_doubtful = ~(error <= CLEARLY + 0.1 * margin**2) & np.isfinite(value) & ~is_ruled_out
     cycles = coarse.quantities[:, case.structure.quantities.index("cycle_length")]
-    for owner, cycle in zip(owners[is_doubtful].tolist(), cycles[is_doubtful].tolist(), strict=True):
+    for owner, cycle in zip(
+        owners[is_doubtful].tolist(), cycles[is_doubtful].tolist(), strict=True
+    ):
         region.claims[owner].doubt(cycle)

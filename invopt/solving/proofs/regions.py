@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import casadi
 import numpy as np
@@ -23,7 +24,7 @@ _MOST_PACKS = 2.0**52
 
 
 def regions_of(claims: Sequence[Claim]) -> list[Region]:
-    groups = defaultdict(list)
+    groups: dict[Any, list[tuple[Claim, Pins]]] = defaultdict(list)
     for claim in claims:
         search = claim.search
         for case in search.possible_cases():
@@ -38,7 +39,9 @@ class Region:
 
     def __init__(self, case: CompiledCase, members: Sequence[tuple[Claim, Pins]]) -> None:
         self.case = case
-        tasks = [Task(c.search.item, case.case, case.level, p, USUAL_STARTS[:1]) for c, p in members]
+        tasks = [
+            Task(c.search.item, case.case, case.level, p, USUAL_STARTS[:1]) for c, p in members
+        ]
         layout = lay_out(case, tasks)
         lanes = layout.lanes
         # Rows between given numbers hold as far as the solver asks, since users round those.
