@@ -102,6 +102,12 @@ class LinkedSearch:
         elif self.is_small or self.plan is None:
             self._from_runners_up(priced, options)
 
+    def resume_with(self, mix: Mix) -> None:
+        """Search again, now that some items are known to have these better policies."""
+        self._polished.clear()
+        self.lagrangian.learn(mix)
+        self.run()
+
     @property
     def gap(self) -> float:
         return self.plan.net_cost - self.lagrangian.bound if self.plan else math.inf

@@ -45,8 +45,7 @@ def prove_linked(search: LinkedSearch, time_limit: float | None) -> LinkedProof:
         if not better or not searches_left:
             break
         trials = [better.get(place, trial) for place, trial in enumerate(priced.mix.trials)]
-        lagrangian.learn(priced.mix._replace(trials=trials))
-        search.run()
+        search.resume_with(priced.mix._replace(trials=trials))
 
     # An item's own bound includes its charges, so it says nothing of its objective.
     proofs = {place: claim.as_dict() | {"bound": None} for place, claim in claims.items()}

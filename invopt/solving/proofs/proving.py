@@ -18,7 +18,7 @@ from invopt.solving.proofs.handover import Suspect, look_into
 from invopt.solving.proofs.quadrature import end_where_levels_part, trusted_regions
 from invopt.solving.proofs.regions import Region
 
-_BUDGET = 3e7
+_BUDGET = 6e7
 """Boxes times the terms that each takes, so that a larger model gets fewer boxes."""
 _MOST_BOXES, _FEWEST_BOXES = 60_000, 3000
 _FIRST_DOUBT = 0.04
