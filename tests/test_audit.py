@@ -86,3 +86,8 @@ def test_the_command(cli):
     ]
     assert "misprinted" in cli("reproduce", "delayed_decay").out
     assert cli("reproduce", "general").status == 2
+
+
+def test_the_audit_says_which_optima_are_proved():
+    assert {row["proof"] for row in rows("delayed_decay").values()} == {"proved"}
+    assert {row["proof"] for row in rows("variable_cycle").values() if row["optimum"]} == {"open"}

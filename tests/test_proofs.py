@@ -228,3 +228,12 @@ def test_the_command_proves_one_item_unless_told_not_to(cli, tmp_path):
     assert sentence in (tmp_path / "page.html").read_text(encoding="utf-8")
     cli("solve", file, "-o", tmp_path / "result.json")
     assert invopt.load_result(tmp_path / "result.json").proof["status"] == "proved"
+
+
+def test_a_narrow_rush_of_demand_at_some_age_is_found():
+    parameters = {"order_cost": 40, "unit_cost": 1, "price": 2, "holding_cost": 0.01}
+    item = invopt.Instance(parameters=parameters, laws={"demand": "100 + 600 * exp(-((age - 23) / 0.5)^2)"})
+    assert invopt.solve(item).values["cycle_length"] == approx(math.sqrt(80))
+    result = invopt.solve(item, prove=True)
+    assert 23 < result.values["cycle_length"] < 24.5
+    assert result.objective > invopt.solve(item.changed(cycle_length=24.5)).objective

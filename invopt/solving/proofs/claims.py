@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from invopt.engines.status import State
+from invopt.modelling.cases import Case
 from invopt.numerics import MINOR, TIGHT
 from invopt.solving.cycle_search import Search
+from invopt.solving.trials import Pins
 
 GAP = 1e-6
 """No policy is better by more than this share of the objective."""
@@ -16,7 +18,16 @@ AIM = 10
 """Times the best cycle."""
 _WORTH = {0: AIM, 1: 2.5, 2: 2, 3: 1}
 """For each level of quadrature, the range in best cycles below which the next is worth its cost."""
-_CLEAR_OF_DOUBT = 0.9
+_CLEAR_OF_DOUBT, _LAST_NODE = 0.9, 0.8
+
+
+class Lead(NamedTuple):
+    """A policy that a doubtful quadrature makes out to be better than the best."""
+
+    value: float
+    case: Case
+    pins: Pins
+    start: tuple[tuple[str, float], ...]
 
 
 @dataclass(eq=False)
@@ -45,10 +56,20 @@ class Claim:
         self.level = max(self.level, best.compiled.level if best else 0)
         self.bound, self.effort, self.handovers = self.bar, 0.0, 0
         self.ends_at_runaway = self.is_beaten = False
+        self.leads: list[Lead] = []
         self._aim()
 
+    @property
+    def has_typed_laws(self) -> bool:
+        return bool(self.search.item.structure.formulation.own.laws)
+
+    @property
+    def _seen_share(self) -> float:
+        """A spike in a typed law shows only in cycles so long that their last node reaches it."""
+        return _LAST_NODE if self.has_typed_laws else 1
+
     def _aim(self) -> None:
-        self.longest = AIM * self.cycle
+        self.longest = AIM * self.cycle / self._seen_share
         self.doubted_from = math.inf
         """The shortest cycle at which a finer quadrature was seen to differ."""
 
@@ -84,5 +105,5 @@ class Claim:
         return {
             "status": "proved" if bound >= self.bar else "open",
             "bound": sign * bound if math.isfinite(bound) else None,
-            "longest_cycle": self.longest,
+            "longest_cycle": max(self.longest * self._seen_share, self.cycle),
         }

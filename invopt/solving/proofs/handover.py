@@ -11,12 +11,12 @@ from invopt.engines.status import State, is_feasible
 from invopt.numerics import MINOR, Array
 from invopt.solving.cycle_search import Steps
 from invopt.solving.guesses import USUAL_STARTS
-from invopt.solving.proofs.claims import Claim
+from invopt.solving.proofs.claims import Claim, Lead
 from invopt.solving.proofs.regions import Region
 from invopt.solving.trials import Pins, Task, Trial
 from invopt.solving.whole_counts import counts_of
 
-_MOST_RELEASED = 4
+_MOST_RELEASED, _FINE_LEVEL = 4, 6
 _CLEAR = 0.97
 
 
@@ -48,8 +48,10 @@ def look_into(claim: Claim, suspects: Sequence[Suspect]) -> Steps[None]:
     ]
     # A gain that is no larger than the quadrature's error says nothing yet.
     unsure = [t for t, _ in better if 2 * t.error > claim.bar - t.value or t.deviation > MINOR]
-    for trial in unsure:
+    for trial, pins in (each for each in better if each[0] in unsure):
         claim.doubt(_cycle_of(trial))
+        start = tuple(zip(trial.compiled.variable_names, trial.x.tolist(), strict=True))
+        claim.leads.append(Lead(trial.value, trial.case, pins, start))
     if not (better := [each for each in better if each[0] not in unsure]) or claim.wants_finer:
         return
     shortest = min(better, key=lambda each: _cycle_of(each[0]))
@@ -62,6 +64,20 @@ def look_into(claim: Claim, suspects: Sequence[Suspect]) -> Steps[None]:
     cycle = _cycle_of(shortest[0])
     claim.end_before(_CLEAR * cycle)
     claim.is_beaten |= cycle <= claim.cycle
+
+
+def follow_leads(claim: Claim) -> Steps[None]:
+    """A node may have struck a narrow feature of a typed law, which many more nodes can make out."""
+    item, leads = claim.search.item, sorted(claim.leads, key=lambda lead: lead.value)
+    if not claim.has_typed_laws or claim.is_outdated:
+        return
+    answers = yield [
+        Task(item, case, _FINE_LEVEL, pins, USUAL_STARTS[:1], start_at=start)
+        for _, case, pins, start in leads[:_MOST_RELEASED]
+    ]
+    optima = (trial for found in answers for trial in found if trial.state is State.OPTIMUM)
+    if (best := min(optima, key=lambda trial: trial.value, default=None)) and best.value < claim.bar:
+        yield from claim.search.resume_from(best)
 
 
 def _release(claim: Claim, trial: Trial, pins: Pins) -> Steps[None]:

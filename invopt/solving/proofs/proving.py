@@ -14,7 +14,7 @@ from invopt.numerics import Array
 from invopt.solving.batching import in_lockstep
 from invopt.solving.local_solves import explore
 from invopt.solving.proofs.claims import Claim
-from invopt.solving.proofs.handover import Suspect, look_into
+from invopt.solving.proofs.handover import Suspect, follow_leads, look_into
 from invopt.solving.proofs.quadrature import end_where_levels_part, trusted_regions
 from invopt.solving.proofs.regions import Region
 
@@ -57,6 +57,7 @@ class _Attempt:
             self._hand_over(rounds)
         for region, seen in self._centres.items():
             end_where_levels_part(region, *_some_of(*map(np.concatenate, zip(*seen, strict=True))))
+        in_lockstep(list(map(follow_leads, self._claims)), explore)
         self._conclude()
         again = [claim for claim in self._claims if claim.is_outdated or claim.wants_finer]
         for claim in again:

@@ -9,7 +9,7 @@ import numpy as np
 from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import CLEARLY, TINY, Array
 from invopt.solving.compilation import compiled
-from invopt.solving.proofs.claims import Claim
+from invopt.solving.proofs.claims import Claim, Lead
 from invopt.solving.proofs.regions import Region, regions_of
 from invopt.solving.starts import relative_excess
 from invopt.solving.trials import Report
@@ -72,3 +72,8 @@ def end_where_levels_part(region: Region, owners: Array, points: Array) -> None:
         owners[is_doubtful].tolist(), cycles[is_doubtful].tolist(), strict=True
     ):
         region.claims[owner].doubt(cycle)
+    least = np.fmin(coarse.goal[:, 0], value)
+    for place in np.flatnonzero(is_doubtful & (least < region.column("bar")[owners])).tolist():
+        start = tuple(zip(case.variable_names, points[place].tolist(), strict=True))
+        lead = Lead(float(least[place]), case.case, region.pins[owners[place]], start)
+        region.claims[owners[place]].leads.append(lead)
