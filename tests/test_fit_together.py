@@ -31,3 +31,10 @@ def test_tails_of_counts_are_right_both_near_the_mean_and_far_from_it(mean):
     sample = tallied(np.array([True]), zeros, zeros, sold, sold > 0)
     (found,) = log_tail("negative_binomial", sample, np.log([[mean]]), np.log([[3]]))
     assert found == approx(stats.nbinom(mean / 2, 1 / 3).logsf(sold - 1), abs=1e-9)
+
+
+def test_a_product_that_sold_out_whenever_it_sold_gets_no_estimate():
+    sold = [1, 0, 0, 0, 0] * 40
+    row = invopt.fit(pd.DataFrame({"quantity": sold, "sold_out": sold})).iloc[0]
+    assert pd.isna(row["demand_rate"])
+    assert "did not sell out say too little" in row["notes"]

@@ -232,7 +232,9 @@ def test_the_command_proves_one_item_unless_told_not_to(cli, tmp_path):
 
 def test_a_narrow_rush_of_demand_at_some_age_is_found():
     parameters = {"order_cost": 40, "unit_cost": 1, "price": 2, "holding_cost": 0.01}
-    item = invopt.Instance(parameters=parameters, laws={"demand": "100 + 600 * exp(-((age - 23) / 0.5)^2)"})
+    item = invopt.Instance(
+        parameters=parameters, laws={"demand": "100 + 600 * exp(-((age - 23) / 0.5)^2)"}
+    )
     assert invopt.solve(item).values["cycle_length"] == approx(math.sqrt(80))
     result = invopt.solve(item, prove=True)
     assert 23 < result.values["cycle_length"] < 24.5

@@ -76,7 +76,9 @@ def follow_leads(claim: Claim) -> Steps[None]:
         for _, case, pins, start in leads[:_MOST_RELEASED]
     ]
     optima = (trial for found in answers for trial in found if trial.state is State.OPTIMUM)
-    if (best := min(optima, key=lambda trial: trial.value, default=None)) and best.value < claim.bar:
+    if (
+        best := min(optima, key=lambda trial: trial.value, default=None)
+    ) and best.value < claim.bar:
         yield from claim.search.resume_from(best)
 
 

@@ -65,6 +65,8 @@ def demands_of(selection: Selection, responses: Mapping[int, Response]) -> list[
         fit = _by_moments(selection, exposure)
         if (is_censored := np.asarray(selection.is_censored.any(axis=1))).any():
             likeliest, is_found = _by_likelihood(selection, exposure, is_censored)
+            # Zeros and lower bounds alone cannot tell the mean from the scatter.
+            is_found &= ((selection.sold > 0) & ~selection.is_censored).any(axis=1)
             for part, own in zip(fit, likeliest, strict=True):
                 part[is_found] = own[is_found]
             for row in np.flatnonzero(is_censored & ~is_found).tolist():
