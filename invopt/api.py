@@ -8,7 +8,9 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from invopt.bulk.rows import solve_rows, without_garbage_collection
+from pyomo.common.gc_manager import PauseGC
+
+from invopt.bulk.rows import solve_rows
 from invopt.bulk.workers import in_processes
 from invopt.errors import InputError, SolveError, shown
 from invopt.files.instances import read_problem
@@ -246,7 +248,7 @@ def solve_table(
     wanted = settings.wanted
     if any(map(callable, settings.constraints.values())):  # A function may name any column.
         wanted |= {str(name) for name in frame.select_dtypes("number")}
-    with without_garbage_collection():
+    with PauseGC():
         reading = Reading(decimal=decimal, columns=column_mapping(columns))
         table = table_of_frame(frame, reading, Context(settings, wanted))
     chunks = solve_rows(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pyomo.common.gc_manager import PauseGC
 
 from invopt.bulk.workers import in_processes, on_cluster
 from invopt.errors import InputError
@@ -91,7 +91,7 @@ def _solve_chunk(
     job: tuple[Sequence[int], Table], settings: Settings, effort: _Effort, detailed: bool
 ) -> Chunk:
     rows, table = job
-    with without_garbage_collection():
+    with PauseGC():  # Tables make many small objects and few cycles, so a scan is wasted time.
         results = _solve_table(table, settings, effort)
         for place, result in enumerate(results):
             result.warnings += [note[0].upper() + note[1:] for note in table.warnings]
@@ -115,18 +115,6 @@ def _solve_table(table: Table, settings: Settings, effort: _Effort) -> list[Resu
         (results[place],) = _solve_or_split([instances.pop(place)], effort)
     results.update(zip(instances, _solve_or_split(list(instances.values()), effort), strict=True))
     return [results[place] for place in range(len(table))]
-
-
-@contextmanager
-def without_garbage_collection() -> Iterator[None]:
-    """Tables make many small objects and few cycles, so scanning them is wasted time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _solve_or_split(instances: list[Instance], effort: _Effort) -> list[Result]:

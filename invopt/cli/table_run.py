@@ -11,7 +11,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from invopt.bulk.rows import Chunk, solve_rows, without_garbage_collection
+from pyomo.common.gc_manager import PauseGC
+
+from invopt.bulk.rows import Chunk, solve_rows
 from invopt.cli import terminal
 from invopt.cli.running import connected, progress
 from invopt.errors import InputError
@@ -46,7 +48,7 @@ class TableRun:
         check_settings(self.settings)
         context = Context(self.settings, self.settings.wanted)
         try:
-            with without_garbage_collection():
+            with PauseGC():
                 table = read_table(self.path, self.reading, context, self.notes)
         except InputError as error:
             raise error.within(self.path) from None

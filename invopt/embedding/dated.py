@@ -18,7 +18,8 @@ from invopt.solving.dated.groups import Group
 from invopt.solving.dated.items import DatedItem, constraint_of
 from invopt.solving.dated.program import GroupProgram
 from invopt.solving.dated.reach import reach_of
-from invopt.solving.dated.results import blank_result, result_of_plan
+from invopt.solving.dated.results import result_of_plan
+from invopt.solving.results import blank_result
 
 _RESERVE = 2
 """Times the whole demand: how much more than it can sell the host may make an item order."""

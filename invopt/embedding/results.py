@@ -120,11 +120,11 @@ def measured(block: Any, choice: Choice, solved: Solved | None) -> Result:
     if solved is None:  # Another solver's word is all that there is.
         if trial.runaway:
             return blank_result(
-                item, "unbounded", explanation(trial.runaway, item.structure, item.numbers)
+                item.instance, "unbounded", explanation(trial.runaway, item.structure, item.numbers)
             )
         if not is_feasible(trial.violation / 10):  # Its tolerances are wider than ours.
             return blank_result(
-                item, "failed", f"The values in {block.name} break its constraints."
+                item.instance, "failed", f"The values in {block.name} break its constraints."
             )
     result = result_of_trial(item, trial)
     result.warnings += solved.warnings if solved else []

@@ -288,4 +288,4 @@ class _Report:
     def _fail(self, status: Status, message: str) -> list[Result]:
         self.result.status, self.result.message = status, message
         note = "The portfolio has no optimum."
-        return [blank_result(item, status, note) for item in self.lagrangian.items]
+        return [blank_result(item.instance, status, note) for item in self.lagrangian.items]

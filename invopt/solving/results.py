@@ -15,7 +15,7 @@ from invopt.modelling.laws.formulas import TIMES, margins
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import SHARES
 from invopt.numerics import BINDING, CLEARLY, FEASIBLE, MINOR, NOISE, TIGHT
-from invopt.problems.instance import labels_of, model_of
+from invopt.problems.instance import Instance, is_dated, labels_of, model_of
 from invopt.problems.result import Result
 from invopt.solving.buyer_figures import count_packs, tidy_cycles, waste_of
 from invopt.solving.cycle_search import MOST_BRANCHINGS, Search, surely_below
@@ -51,16 +51,18 @@ def result_of_search(search: Search) -> Result:
     return result
 
 
-def blank_result(item: Item, status: Any, message: str = "") -> Result:
-    instance = item.instance
-    sense = "maximize" if item.structure.is_priced else "minimize"
+def blank_result(instance: Instance, status: Any, message: str = "") -> Result:
+    is_priced = model_of(instance)[0].is_priced or "price" in instance.parameters
+    sense = "maximize" if is_priced else "minimize"
     result = Result(instance.name, instance.formulation, status, message, sense=sense)
+    if instance.supplier and is_dated(instance):
+        result.delivery = {"supplier": instance.supplier}
     result.instance, (result.time_unit, result.currency) = instance, labels_of(instance)
     return result
 
 
 def result_of_trial(item: Item, trial: Trial) -> Result:
-    result, compiled = blank_result(item, "optimal"), trial.compiled
+    result, compiled = blank_result(item.instance, "optimal"), trial.compiled
     report, place = trial.points[2], trial.place
     values = result.values = trial.quantities()
     if not values["order_quantity"]:  # Any spoilage is then rounding, divided by nothing.
@@ -194,24 +196,24 @@ def why_not_stocked(search: Search) -> str:
 def _no_optimum(search: Search) -> Result:
     item = search.item
     if search.gave_up:
-        return blank_result(item, "failed", search.gave_up)
+        return blank_result(item.instance, "failed", search.gave_up)
     away = min(search.in_state(State.RUNAWAY), key=lambda trial: trial.value, default=None)
     if flags := search.runaway or (away and away.runaway):
         verdict = endless_verdict(item, away) if away and not search.runaway else ""
         return blank_result(
-            item, "unbounded", verdict or explanation(flags, item.structure, item.numbers)
+            item.instance, "unbounded", verdict or explanation(flags, item.structure, item.numbers)
         )
     if search.in_state(State.OPTIMUM):
         message = "No plan in whole packs was found in time. Try a smaller order_multiple."
-        return blank_result(item, "failed", message)
+        return blank_result(item.instance, "failed", message)
     stalled, infeasible = search.in_state(State.STALLED), search.in_state(State.INFEASIBLE)
     if any(is_feasible(trial.violation) for trial in stalled) or (stalled and not infeasible):
         message = (
             "The solver did not converge. Check that all rates and times are in one time unit, "
             "and that every constraint is defined for all policies."
         )
-        return blank_result(item, "failed", message)
-    return blank_result(item, "infeasible", _nearest_miss(infeasible))
+        return blank_result(item.instance, "failed", message)
+    return blank_result(item.instance, "infeasible", _nearest_miss(infeasible))
 
 
 def _nearest_miss(infeasible: list[Trial]) -> str:

@@ -6,22 +6,14 @@ from typing import Any
 
 from invopt.modelling.periods import Periods
 from invopt.problems.dated import lot_notes
-from invopt.problems.instance import Instance, labels_of
 from invopt.problems.result import Result, Status
 from invopt.solving.dated.items import DatedItem, Followed, least_slacks
+from invopt.solving.results import blank_result
 
 _ROW = (
     "order_quantity", "order_value", "arriving", "peak_stock", "sold", "lost", "spoiled", "expired",
     "stock",
 )  # fmt: skip
-
-
-def blank_result(instance: Instance, status: Status, message: str = "") -> Result:
-    sense = "maximize" if "price" in instance.parameters else "minimize"
-    result = Result(instance.name, instance.formulation, status, message, sense=sense)
-    result.delivery = {"supplier": instance.supplier} if instance.supplier else {}
-    result.instance, (result.time_unit, result.currency) = instance, labels_of(instance)
-    return result
 
 
 def moment_of(item: Periods, period: int) -> str | int:

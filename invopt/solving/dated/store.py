@@ -16,8 +16,9 @@ from invopt.problems.result import PortfolioResult, Result, Status
 from invopt.solving.dated.conflicts import Conflict
 from invopt.solving.dated.groups import Group, Plan
 from invopt.solving.dated.items import least_slacks
-from invopt.solving.dated.results import blank_result, moment_of, result_of_plan
+from invopt.solving.dated.results import moment_of, result_of_plan
 from invopt.solving.dated.search import PlanSearch, gap_between
+from invopt.solving.results import blank_result
 
 
 class Job(NamedTuple):

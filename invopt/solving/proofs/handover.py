@@ -67,7 +67,7 @@ def look_into(claim: Claim, suspects: Sequence[Suspect]) -> Steps[None]:
 
 
 def follow_leads(claim: Claim) -> Steps[None]:
-    """A node may have struck a narrow feature of a typed law, which many more nodes can make out."""
+    """A node may have struck a narrow feature of a typed law, which more nodes can make out."""
     item, leads = claim.search.item, sorted(claim.leads, key=lambda lead: lead.value)
     if not claim.has_typed_laws or claim.is_outdated:
         return

@@ -15,7 +15,8 @@ from invopt.problems.result import Result, Status
 from invopt.simulation.by_chance import LONGEST_INTERVAL
 from invopt.simulation.day_by_day import follow
 from invopt.solving.dated.items import DatedItem, Orders
-from invopt.solving.dated.results import blank_result, result_of_plan
+from invopt.solving.dated.results import result_of_plan
+from invopt.solving.results import blank_result
 from invopt.solving.rules.measuring import measured
 from invopt.solving.rules.rule import Rule, method_of
 

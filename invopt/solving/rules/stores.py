@@ -16,8 +16,8 @@ from invopt.problems.result import PortfolioResult, Result
 from invopt.problems.uncertain import is_long_run
 from invopt.solving.dated.groups import Group
 from invopt.solving.dated.items import Orders, least_slacks
-from invopt.solving.dated.results import blank_result
 from invopt.solving.dated.store import Runner, deliveries_of, linking_suppliers, result_for
+from invopt.solving.results import blank_result
 from invopt.solving.rules.results import expected_orders, result_of_rule
 from invopt.solving.rules.rule import Rule
 
