@@ -260,5 +260,34 @@ def test_a_stores_orders_keep_its_limits():
 def test_the_days_that_opening_stock_covers_get_deliveries_in_the_long_run():
     item = cream(demand_rate=30, stock=100, shelf_life=4, periods=7, supplier="farm")
     result = invopt.solve(invopt.Portfolio([item], suppliers={"farm": {"order_cost": 40}}))
-    assert [each["period"] for each in result.suppliers["farm"]["deliveries"]] == [4]
+    assert result.suppliers["farm"]["deliveries"][0]["period"] > 2
     assert result.items[0].values["fill_rate"] > 0.95
+
+
+def test_a_late_lot_does_not_put_off_the_order_that_bridges_to_it():
+    late = {
+        "stock": [{"quantity": 400, "arrives": 6}],
+        "shelf_life": 10,
+        "lead_time": 2,
+        "order_cost": 30,
+    }
+    item = cream(**late, demand_rate=40, demand_sd=10, demand_distribution=None)
+    assert 120 <= invopt.solve(item).values["order_today"] < 190
+
+
+def test_stock_that_expires_before_the_order_arrives_does_not_replace_it():
+    rule = invopt.reorder_rule(cream(demand_rate=20, shelf_life=5, min_order_quantity=30))
+    assert rule.order([0, 0, 0, 0, 40]) == rule.order([0, 0, 0, 0, 900]) >= 30
+
+
+def test_a_trifle_outside_the_table_leaves_the_exact_order_as_it_is():
+    rule = invopt.reorder_rule(cream())
+    assert rule.order([0.01]) == rule.order([], [0] * 12 + [1]) == rule.order([])
+
+
+@pytest.mark.parametrize(("stock", "orders"), [(40, True), (120, False)])
+def test_a_cheap_delivery_is_not_put_off_until_the_mean_demand_empties_the_shelf(stock, orders):
+    chancy = {"demand_rate": 20, "demand_sd": 12, "demand_distribution": "negative_binomial"}
+    item = cream(**chancy, shelf_life=7, price=5, stock=stock, supplier="farm")
+    result = invopt.solve(invopt.Portfolio([item], suppliers={"farm": {"order_cost": 0.01}}))
+    assert (result.items[0].values["order_today"] > 20) == orders

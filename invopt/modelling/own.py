@@ -6,6 +6,7 @@ import ast
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice, product
 from typing import NamedTuple
 
 from invopt.modelling.expressions import names_in, parse_formula
@@ -19,6 +20,7 @@ LAW_VARIABLES = {
 _SPREAD = (0.5, 0.02, 0.2, 0.8, 1, 0.35, 0.65, 0.07, 0.005, 0.001, 0.0001)
 """Shares of a range. Users give generous ones, so many lie near the lower end."""
 SPREADS = len(_SPREAD)
+_MOST_CORNERS = 32
 
 
 class Decision(NamedTuple):
@@ -68,6 +70,17 @@ class Own:
     @cached_property
     def middle(self) -> dict[str, float]:
         return self.spread(0)
+
+    @cached_property
+    def extremes(self) -> list[dict[str, float]]:
+        """Corners of the decisions' ranges and points across them, if they bear on any law."""
+        texts = (text for _, text in (*self.parameters, *self.laws))
+        used = {name for text in texts for name in names_in(parse_formula(text))}
+        if not (ranges := {d.name: (d.low, d.high) for d in self.decisions if d.name in used}):
+            return []
+        corners = islice(product(*ranges.values()), _MOST_CORNERS)
+        points = [self.middle | dict(zip(ranges, corner, strict=True)) for corner in corners]
+        return points + [self.spread(number) for number in range(1, SPREADS)]
 
     def spread(self, number: int) -> dict[str, float]:
         """One of several points across the decisions' ranges. The first is their middle."""

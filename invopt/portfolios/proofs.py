@@ -17,7 +17,8 @@ _MOST_SEARCHES = 3
 class LinkedProof(NamedTuple):
     bound: float
     """On the net cost; −inf unless every item is proved."""
-    items: list[dict[str, Any]]
+    items: list[tuple[dict[str, Any], list[str]]]
+    """Each one's proof, and its warnings."""
 
 
 def prove_linked(search: LinkedSearch, time_limit: float | None) -> LinkedProof:
@@ -28,7 +29,7 @@ def prove_linked(search: LinkedSearch, time_limit: float | None) -> LinkedProof:
         priced, plan = lagrangian.best, search.plan
         # A supplier's bound rests on its items' costs at sampled cycles, which no proof covers.
         if priced is None or plan is None or lagrangian.suppliers:
-            return LinkedProof(-math.inf, [dict(unproved) for _ in lagrangian.items])
+            return LinkedProof(-math.inf, [(dict(unproved), []) for _ in lagrangian.items])
         lagrangian.set_charges(priced.charges)
         charged = float(priced.charges @ lagrangian.amounts)
         claims = {
@@ -40,7 +41,9 @@ def prove_linked(search: LinkedSearch, time_limit: float | None) -> LinkedProof:
         }
         prove(list(claims.values()), time_limit and started + time_limit - time.monotonic())
         better = {
-            p: c.winner for p, c in claims.items() if c.bar < priced.item_values[p] - 2 * c.gap
+            p: c.winner
+            for p, c in claims.items()
+            if c.winner and c.bar < priced.item_values[p] - 2 * c.gap
         }
         if not better or not searches_left:
             break
@@ -48,8 +51,11 @@ def prove_linked(search: LinkedSearch, time_limit: float | None) -> LinkedProof:
         search.resume_with(priced.mix._replace(trials=trials))
 
     # An item's own bound includes its charges, so it says nothing of its objective.
-    proofs = {place: claim.as_dict() | {"bound": None} for place, claim in claims.items()}
-    items = [proofs.get(place, dict(unproved)) for place in range(len(lagrangian.items))]
-    if any(each["status"] == "open" for each in items):
+    proofs = {
+        place: (claim.as_dict() | {"bound": None}, claim.warnings())
+        for place, claim in claims.items()
+    }
+    items = [proofs.get(place, (dict(unproved), [])) for place in range(len(lagrangian.items))]
+    if any(each["status"] == "open" for each, _ in items):
         return LinkedProof(-math.inf, items)
     return LinkedProof(sum(claim.bar for claim in claims.values()) - charged, items)

@@ -64,8 +64,10 @@ def solve_portfolio(
             proved_cost, proofs = _proofs(search, seconds[1]) if prove else (0.0, [])
             report = _Report(portfolio, result, search, linked)
             results |= zip(linked, report.items(simulate=simulate), strict=True)
-        for place, proof in zip(linked, proofs, strict=False):
-            results[place].proof = proof if results[place].has_plan else {}
+        for place, (proof, warnings) in zip(linked, proofs, strict=False):
+            if results[place].has_plan:
+                results[place].proof = proof
+                results[place].warnings += warnings
         gap = search.gap
     result.items = [results[place] for place in items]
 
@@ -91,7 +93,7 @@ def solve_portfolio(
     return result
 
 
-def _proofs(search: LinkedSearch, time_limit: float | None) -> tuple[float, list[dict[str, Any]]]:
+def _proofs(search: LinkedSearch, time_limit: float | None) -> tuple[float, list[Any]]:
     from invopt.portfolios.proofs import prove_linked
 
     return prove_linked(search, time_limit)

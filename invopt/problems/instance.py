@@ -13,7 +13,7 @@ from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.expressions import constant_value, parse
 from invopt.modelling.formulation import Formulation, find_formulation
 from invopt.modelling.laws.base import Law
-from invopt.modelling.parameters import YIELDING
+from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.modelling.structure import Constraint, Rule, Structure
 from invopt.modelling.vocabulary import QUANTITIES
 from invopt.problems.dated import SERIES, dated_faults
@@ -129,11 +129,12 @@ class Instance:
             faults += dated_faults(found, effective)
         if not is_whole:
             refused = given.keys() - self._parameters.keys()
+            refused |= {"periods is missing"} if refused & set(OF_CHANCE) else set()
             faults = [fault for fault in faults if not any(key in fault for key in refused)]
         plain = _without_lists(effective) if found.is_dated else effective
         self._numbers, options = _flattened(plain)
         rules = _rules(found, effective, self._constraints, faults)
-        if found.is_dated and not faults:
+        if found.is_dated and is_whole and not faults:
             faults += uncertain_faults(effective, rules)
         if self._data:
             faults += self._read_data(found, rules)

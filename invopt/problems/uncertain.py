@@ -32,7 +32,9 @@ def uncertain_faults(given: Mapping[str, Any], rules: Sequence[Rule]) -> Iterato
         yield f"lead_time: it is over {_LONGEST_LEAD_TIME} periods. Take a longer time_unit."
     if given.get("min_fill_rate", 0) >= 1 or given.get("max_lost_fraction", 1) <= 0:
         name = "min_fill_rate" if given.get("min_fill_rate", 0) >= 1 else "max_lost_fraction"
-        yield f"{name}: no stock serves all of an uncertain demand. Give a fill rate like 0.98."
+        cause = "no stock serves all of an uncertain demand"
+        cause = "a share cannot be above 1" if given[name] > 1 else cause
+        yield f"{name}: {cause}. Give a fill rate like 0.98."
     for rule in rules:
         if not (is_long_run(rule) or _is_cap(rule)):
             place = rule.name if rule.name in given else f'constraint "{rule.name}"'

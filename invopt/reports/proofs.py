@@ -30,14 +30,18 @@ def of_item(result: Result) -> list[str]:
     """Empty if no proof was asked for."""
     if not (longest := result.proof.get("longest_cycle")):
         return []
-    if result.proof["bound"] is None:
+    bound, objective = result.proof["bound"], result.objective or 0
+    is_open = result.proof["status"] == "open"
+    if bound is None or (is_open and abs(bound - objective) > abs(objective)):
         return ["It is not proved that no policy is better."]
     if result.schedule:
         claim = f"no plan is better by more than {_margin(result)}"
     else:
         # More digits where two would leave the best cycle outside the range.
         length = result.values["cycle_length"]
-        shown = next((x for n in (2, 3, 4) if (x := _in_digits(longest, n)) >= length), longest)
+        shown = next(
+            (x for n in (2, 3) if (x := _in_digits(longest, n)) >= length), _in_digits(longest, 3)
+        )
         cycle = counted(rounded(shown, 6), result.time_unit or "time unit")
         claim = f"no policy with a cycle of up to {cycle} is better by more than {_margin(result)}"
     if result.proof["status"] == "proved":
@@ -62,7 +66,9 @@ def of_portfolio(result: PortfolioResult) -> list[str]:
         count = sum(item.proof["status"] == "open" for item in result.items)
         lack = f"{counted(f'{count:,}', 'item')} of {len(result.items):,} could not be proved"
         return [f"The bound is not proved{f': {lack}' * bool(count)}."]
+    stocked = (item for item in result.items if item.values["orders_per_time"])
+    reach = min((i.proof["longest_cycle"] / i.values["cycle_length"] for i in stocked), default=10)
     return [
-        "The bound rests on proved items: with each cycle in its proved range, no plan is better "
-        f"by more than {_margin(result)}."
+        "The bound rests on proved items. No plan in which every cycle is at most "
+        f"{_in_digits(reach, 2):g} times its present one is better by more than {_margin(result)}."
     ]

@@ -94,8 +94,13 @@ class Runs:
             "spoiled": held - stock + (lots[:length] if item.expires else 0),
         }
 
-    def averages(self, flows: dict[str, Array]) -> dict[str, Array]:
-        return self.item.averages(flows, self.phases, self.weights)
+    def averages(self, flows: dict[str, Array], *, at_start: bool = False) -> dict[str, Array]:
+        """In the long run, or over the periods before that."""
+        if not at_start:
+            return self.item.averages(flows, self.phases, self.weights)
+        count = int(np.count_nonzero(self.weights == 0))
+        early = {name: values[:count] for name, values in flows.items()}
+        return self.item.averages(early, self.phases[:count], np.full(count, 1 / count))
 
 
 def running_totals(rows: Array) -> Array:

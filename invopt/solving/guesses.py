@@ -81,7 +81,7 @@ def _guess_times(
         if name == "stockout_time" or "stockout_time" not in case.order:
             ceiling = np.minimum(
                 ceiling,
-                np.minimum(0.9 * columns["scale.stock_ends"], columns["scale.longest_stock"]),
+                np.minimum(0.9 * columns["scale.stock_ends"], columns["scale.usual_stock"]),
             )
         limits = [name, *(late for event, late in case.beyond if event == name)]
         for limit in limits:

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from invopt.modelling.expressions import as_function, parse_formula
-from invopt.modelling.item_laws import ends_by_sampling, sampled_margins, with_decisions
+from invopt.modelling.item_laws import Laws, ends_by_sampling, sampled_margins, with_decisions
+from invopt.modelling.laws import DecayLaw
 from invopt.modelling.laws.formulas import margins
 from invopt.modelling.own import LAW_VARIABLES
 from invopt.modelling.quadrature import Instant
@@ -183,18 +184,17 @@ class _Scales:
         exponents = (self.discount, self.zero + laws.demand.per_stock())
         spent = least_known(self.spent, *(SPENT_EXPONENT / rate for rate in exponents))
         longest = np.maximum(np.minimum(REACH * time, spent), 4 * given)
-        rotten: Any = np.inf
-        if np.isfinite(spoiled).any():
-            is_rotten = lambda time: ~(exposure(laws.decay, time) < ROTTEN_EXPOSURE)  # noqa: E731
-            rotten = first_known(where_reached(is_rotten, self.count, 12), np.inf)
-            rotten = np.where(
-                rotten < 0.5 * np.minimum(self._end_of("decay"), self._end_of("demand")),
-                rotten,
-                np.inf,
-            )
+        rotten = self._rotten_time(laws.decay) if np.isfinite(spoiled).any() else np.inf
+        fresh = np.minimum(longest, np.maximum(rotten, 4 * self._stock_times(time)))
+        for point in self.structure.formulation.own.extremes * bool(np.isfinite(rotten).any()):
+            known = with_decisions(self.structure, self.columns, point)
+            decay = Laws(self.structure, known.__getitem__, price, get("cycle_length")).decay
+            rotten = np.maximum(rotten, self._rotten_time(decay))
         gross = demand * (self.value + laws.cost("made", demand))
         money = np.maximum(self._per("order") / time, demand * holding * time / 2)
-        impatience = (1 - laws.patience(1e-3 * time) / laws.patience(self.zero)) / (1e-3 * time)
+        impatience = (1 - np.divide(laws.patience(1e-3 * time), laws.patience(self.zero))) / (
+            1e-3 * time
+        )
         waiting = self._per("waiting") + impatience * (
             self._per("lost") + np.maximum(price - self.value, 0)
         )
@@ -212,7 +212,7 @@ class _Scales:
             "price": first_known(price, 1),
             # Search limits. A point on one is a runaway.
             "longest": longest,
-            "longest_stock": np.minimum(longest, np.maximum(rotten, 4 * self._stock_times(time))),
+            "longest_stock": np.minimum(longest, np.maximum(rotten, fresh)),
             "shortest": np.where(self._earliest() > 2 * SHORTEST_STOCK * time, 0, COLLAPSED * time),
             "lowest_price": np.where(
                 is_free_endless, least_known(price / REACH, low / 4, high / 4), 0
@@ -221,6 +221,7 @@ class _Scales:
             "most_left": 1e3 * np.maximum(demand * time, self._largest_lot()),
             **self._idle(),
             # For starting points: they stay where customers buy, stock survives and laws hold.
+            "usual_stock": fresh,
             "lot": self._largest_lot(),
             "choke_price": first_known(self.choke, 20 * price),
             "stocked_share": np.clip(first_known(waiting / (waiting + holding), 0.5), 0.1, 0.9),
@@ -234,6 +235,13 @@ class _Scales:
             "order_cost": self._per("order"),
             "holding": holding,
         }
+
+    def _rotten_time(self, decay: DecayLaw) -> Array:
+        """Infinite where the laws end well before nearly all the stock has spoiled."""
+        is_rotten = lambda time: ~(exposure(decay, time) < ROTTEN_EXPOSURE)  # noqa: E731
+        rotten = first_known(where_reached(is_rotten, self.count, 12), np.inf)
+        end = np.minimum(self._end_of("decay"), self._end_of("demand"))
+        return np.where(rotten < 0.5 * end, rotten, np.inf)
 
     def _stock_times(self, time: Array) -> Array:
         """The longest time with stock that the data themselves name."""

@@ -62,7 +62,7 @@ def prepare(instances: Sequence[Instance], structures: Sequence[Structure] = ())
 
 def with_longest(item: Item, longest: float) -> Item:
     """The item with its search limits on time drawn in."""
-    is_limit = np.isin(item.names, ("scale.longest", "scale.longest_stock"))
+    is_limit = np.isin(item.names, ("scale.longest", "scale.longest_stock", "scale.usual_stock"))
     return replace(item, row=np.where(is_limit, np.minimum(item.row, longest), item.row))
 
 

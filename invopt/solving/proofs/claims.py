@@ -18,6 +18,9 @@ AIM = 10
 """Times the best cycle."""
 _WORTH = {0: AIM, 1: 2.5, 2: 2, 3: 1}
 """For each level of quadrature, the range in best cycles below which the next is worth its cost."""
+_FINEST_TYPED = 6
+_NO_BAR = 1e9
+"""Times the usual cost: with no policy known, any will do."""
 _CLEAR_OF_DOUBT, _LAST_NODE = 0.9, 0.8
 
 
@@ -42,20 +45,21 @@ class Claim:
     attempts: int = 0
 
     def begin(self) -> None:
-        """From the search's present winner."""
-        winner, search = self.search.winner, self.search
-        assert winner is not None
-        self.winner, self.attempts = winner, self.attempts + 1
-        # An objective near zero is measured against the costs that make it up.
-        self.gap = 0.999 * GAP * max(abs(winner.value), MINOR * winner.size)
-        self.bar = winner.value - self.gap
-        stocked = (t for t in (winner, *search.in_state(State.OPTIMUM)) if t.case.is_stocked)
+        """From the search's present winner, if it has one."""
+        search = self.search
+        self.winner, self.attempts = search.winner, self.attempts + 1
+        self.gap, self.bar = 0.0, _NO_BAR * search.item.numbers["scale.money"]
+        if winner := self.winner:
+            # An objective near zero is measured against the costs that make it up.
+            self.gap = 0.999 * GAP * max(abs(winner.value), MINOR * winner.size)
+            self.bar = winner.value - self.gap
+        stocked = (t for t in (winner, *search.in_state(State.OPTIMUM)) if t and t.case.is_stocked)
         best = min(stocked, key=lambda trial: trial.value, default=None)
         cycle = best.quantities()["cycle_length"] if best else search.item.numbers["scale.time"]
         self.cycle = max(cycle, self.least_cycle)
         self.level = max(self.level, best.compiled.level if best else 0)
         self.bound, self.effort, self.handovers = self.bar, 0.0, 0
-        self.ends_at_runaway = self.is_beaten = False
+        self.ends_at_runaway = self.is_cut_short = self.is_beaten = False
         self.leads: list[Lead] = []
         self._aim()
 
@@ -84,6 +88,8 @@ class Claim:
 
     @property
     def wants_finer(self) -> bool:
+        if self.has_typed_laws and self.is_lost and self.level < _FINEST_TYPED:
+            return True
         return _CLEAR_OF_DOUBT * self.doubted_from < _WORTH.get(self.level, 0) * self.cycle
 
     def refine(self) -> None:
@@ -93,11 +99,18 @@ class Claim:
     @property
     def is_outdated(self) -> bool:
         """Whether the search has found a better policy since."""
-        return self.search.winner is None or self.search.winner.value < self.bar
+        now = self.search.winner
+        return now.value < self.bar if now else self.winner is not None
 
     def end_before(self, cycle: float) -> None:
         """The range always holds the best policy: a shorter one would say nothing of it."""
         self.longest = min(self.longest, max(cycle, self.cycle))
+
+    def warnings(self) -> list[str]:
+        if not self.is_cut_short or self.as_dict()["status"] == "open":
+            return []
+        why = "on the way to a search limit" if self.ends_at_runaway else "but give no optimum"
+        return [f"The proof ends before the longer cycles that do better, {why}."]
 
     def as_dict(self) -> dict[str, Any]:
         sign = -1 if self.search.item.structure.is_priced else 1

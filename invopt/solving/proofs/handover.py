@@ -63,6 +63,7 @@ def look_into(claim: Claim, suspects: Sequence[Suspect]) -> Steps[None]:
         )
     cycle = _cycle_of(shortest[0])
     claim.end_before(_CLEAR * cycle)
+    claim.is_cut_short = True
     claim.is_beaten |= cycle <= claim.cycle
 
 

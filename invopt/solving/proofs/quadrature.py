@@ -10,6 +10,7 @@ from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import CLEARLY, TINY, Array
 from invopt.solving.compilation import compiled
 from invopt.solving.proofs.claims import Claim, Lead
+from invopt.solving.proofs.features import first_missed
 from invopt.solving.proofs.regions import Region, regions_of
 from invopt.solving.starts import relative_excess
 from invopt.solving.trials import Report
@@ -24,6 +25,8 @@ def trusted_regions(claims: Sequence[Claim]) -> list[Region]:
         regions = regions_of(unsettled)
         for region in regions:
             end_where_levels_part(region, *_samples(region))
+        for claim in unsettled:
+            claim.doubt(first_missed(claim))
         is_all, unsettled = unsettled is claims, [each for each in unsettled if each.wants_finer]
         if is_all and not unsettled:
             return regions

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from invopt.engines.status import State
 from invopt.numerics import CLEARLY
 from invopt.problems.result import Result
 from invopt.problems.validation import MOST_CYCLES
@@ -20,8 +21,14 @@ def can_be_proved(search: Search) -> bool:
     return search.winner is not None and not isinstance(search, HorizonSearch)
 
 
+def _seems_infeasible(search: Search) -> bool:
+    """Then the boxes are searched for any policy at all, which every start may have missed."""
+    is_lacking = search.winner is None and not search.in_state(State.RUNAWAY)
+    return is_lacking and not isinstance(search, HorizonSearch)
+
+
 def proved_results(searches: Sequence[Search], time_limit: float | None) -> list[Result]:
-    claims = {id(search): Claim(search) for search in searches if can_be_proved(search)}
+    claims = {id(s): Claim(s) for s in searches if can_be_proved(s) or _seems_infeasible(s)}
     prove(list(claims.values()), time_limit)
     results = list(map(result_of_search, searches))
     for search, result in zip(searches, results, strict=True):
@@ -32,10 +39,7 @@ def proved_results(searches: Sequence[Search], time_limit: float | None) -> list
             continue
         claim = claims[id(search)]
         result.proof = claim.as_dict()
-        if claim.ends_at_runaway and result.proof["status"] == "proved":
-            result.warnings.append(
-                "The proof ends before the longer cycles that do better on the way to that limit."
-            )
+        result.warnings += claim.warnings()
     return results
 
 

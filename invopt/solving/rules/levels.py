@@ -31,7 +31,6 @@ class Settings(NamedTuple):
     low_slope: Array
     headroom: Array
     """How far the shelf may be filled above its usual level."""
-    waste_weight: Array
     waste_demand: Array
     """The share of the mean demand at which the waste is reckoned."""
     cover: Array
@@ -67,6 +66,8 @@ class _Stock(NamedTuple):
     """A row for each period from tomorrow, until the order arrives."""
     kept: Array
     """What can still be there then."""
+    late: Any = 0
+    """The part of the position that comes too late to put off an order."""
 
 
 def kinds_of_day(item: UncertainItem) -> Array:
@@ -142,23 +143,27 @@ class Levels:
     def order(self, phase: int, lots: Sequence[Owned]) -> float:
         day, lead_time = self._day(phase), self._item.lead_time
         position, expiring, coming = (np.zeros((n, 1)) for n in (1, day.until_covered, lead_time))
+        late = 0.0
         for units, arrives, expires in lots:
             if arrives > lead_time:  # A late lot helps only with the demand after it comes.
-                last = day.until_covered - 1
-                units = min(units, day.expected[last] - day.expected[min(arrives - 1, last)])
+                in_time, units = (
+                    min(units, day.expected[end - 1] - day.expected[min(arrives, end) - 1])
+                    for end in (day.until_next, day.until_covered)
+                )
+                late += units - in_time
             position += units
             if expires < len(expiring):
                 expiring[int(expires)] += units
             if arrives and lead_time:
                 coming[min(arrives, lead_time) - 1] += units
         kept = np.array([sum(lot.units for lot in lots if lot.expires >= lead_time)])
-        return float(self._orders(day, _Stock(position[0], expiring, coming, kept))[0])
+        return float(self._orders(day, _Stock(position[0], expiring, coming, kept, late))[0])
 
     def _orders(self, day: _Day, stock: _Stock) -> Array:
-        item, rule, (position, *_, kept) = self._item, self._settings, stock
+        item, rule, position, kept = self._item, self._settings, stock.position, stock.kept
         absent = running_totals(stock.coming[::-1])[::-1]
         soon, later = self._waste(day, stock, absent)
-        usable = position - rule.waste_weight * later
+        usable = position - later
         spare = usable - day.centre
         units = day.base + np.minimum(-rule.slope * spare, day.knee - rule.low_slope * spare)
         if item.lead_time:
@@ -169,7 +174,7 @@ class Levels:
             units = np.minimum(units, day.ceiling - np.maximum(usable + lost, expected[-1]))
         is_due = units > (0 if self._has_trigger else item.least_order / 2)
         if self._has_trigger:
-            is_due &= position - rule.waste_weight * soon < day.trigger
+            is_due &= position - stock.late - soon < day.trigger
         units = np.maximum(item.in_packs(units), item.least_order)
         for start, _ in item.breaks:
             is_near = units >= start * rule.break_reach

@@ -90,11 +90,11 @@ def _doubted(rule: Rule) -> tuple[Status, str] | None:
         return ("failed", message) if is_far and is_telling else None
     ends = ({name: figures[name] + way * errors[name] for name in figures} for way in (-1, 1))
     excess = np.minimum(*map(rule.targets.excess, ends))
-    if not (broken := [n for n, each in zip(rule.targets.names, excess, strict=True) if each > 0]):
+    if not (excess > 0).any():
         return None
     reached = ", ".join(f"{name} {figures[name]:.4g}" for name in sorted(rule.targets.limited))
     return "failed", (
-        f"No rule was found that keeps {' and '.join(dict.fromkeys(broken))}. "
+        f"No rule was found that keeps {' and '.join(dict.fromkeys(rule.targets.names))}. "
         f"The nearest has {reached}. Relax a limit."
     )
 
@@ -138,8 +138,8 @@ def result_of_rule(rule: Rule, orders: Orders | None = None) -> Result:
     if rule.exact and rule.exact_order(1, lots) is None:
         result.status = "feasible"
         result.message = (
-            "The exact rule does not cover today's lots, so today's order is that of a rule "
-            "tuned by simulation."
+            "The exact rule does not cover today's lots, so today's order is found with a "
+            "rule that is tuned by simulation."
         )
 
     figures, errors, periods = rule.measured
@@ -165,6 +165,8 @@ def result_of_rule(rule: Rule, orders: Orders | None = None) -> Result:
         slacks[name] = min(slacks.get(name, math.inf), float(right - left))
     result.constraints |= {n: {"slack": each, "shadow_price": None} for n, each in slacks.items()}
     result.warnings += _warnings(rule, figures)
+    if result.values["peak_stock"] > item.most_stock * (1 + NOISE):
+        result.warnings.append("The lots that you have already are above the limit on peak_stock.")
     return result
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from invopt.errors import InputError, shown
 from invopt.modelling.periods import Owned
+from invopt.modelling.uncertain import UncertainItem
 from invopt.numerics import FEASIBLE
 from invopt.problems.dated import period_count, period_of
 from invopt.problems.dates import checked_date
@@ -74,7 +75,29 @@ class Rule:
     def order(self, period: int, lots: Sequence[Owned]) -> float:
         if (units := self.exact_order(period, lots)) is not None:
             return float(units)
-        return self.levels.order((period - 1) % self.item.phases, lots)
+        phase, usual = (period - 1) % self.item.phases, _nearest_usual(self.item, lots)
+        units = self.levels.order(phase, lots)
+        if (
+            not isinstance(self.exact, OrderTable)
+            or (near := self.exact.order(phase, usual)) is None
+        ):
+            return units
+        # The table's order for a stock like this one, moved as far as the tuned rule would move.
+        item, moved = self.item, near + units - self.levels.order(phase, usual)
+        kept = sum(lot.units for lot in lots if lot.expires >= item.lead_time)
+        most = min(item.most_order, item.in_packs(item.most_stock - kept, np.floor))
+        is_due = moved >= item.least_order / 2 and most >= item.least_order
+        return float(min(max(moved, item.least_order), most)) if is_due else 0.0
+
+
+def _nearest_usual(item: UncertainItem, lots: Sequence[Owned]) -> list[Owned]:
+    """In whole units, with no more life than a fresh lot, and without those that come late."""
+    return [
+        Owned(round(units), arrives, min(expires, life) if item.expires and not arrives else life)
+        for units, arrives, expires in lots
+        if arrives < max(item.lead_time, 1)
+        for life in [arrives + item.shelf_life - 1]
+    ]
 
 
 class ReorderRule:

@@ -18,6 +18,7 @@ from invopt.solving.dated.groups import Group
 from invopt.solving.dated.items import Orders, least_slacks
 from invopt.solving.dated.store import Runner, deliveries_of, linking_suppliers, result_for
 from invopt.solving.results import blank_result
+from invopt.solving.rules.first_delivery import with_timely_start
 from invopt.solving.rules.results import expected_orders, result_of_rule
 from invopt.solving.rules.rule import Rule
 
@@ -69,8 +70,12 @@ def solve_with_rules(
         if not mean.has_plan:
             results |= {p: blank_result(items[p], mean.status, mean.message) for p in uncertain}
             return _without_plan(store, results, mean)
+        whole = Group(items, store.suppliers)
         for name in linking & mean.suppliers.keys():
-            days[name] = [each["period"] for each in mean.suppliers[name]["deliveries"]]
+            chosen = [each["period"] for each in mean.suppliers[name]["deliveries"]]
+            certain = (results[p] for p in whole.members(name) if p not in stand_ins)
+            is_used = any(_orders_in(each)[t] for each in certain for t in chosen[:1])
+            days[name] = with_timely_start(whole, name, chosen, is_used)
     for_the_mean = {place: _orders_in(results[place]) for place in tied}
 
     jobs = (_Job(p, items[p], days.get(items[p].supplier), p in tied) for p in uncertain)

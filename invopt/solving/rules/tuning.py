@@ -28,6 +28,7 @@ _LONGEST_LIFE = 120
 """Settings are tuned as if a longer shelf life had no end."""
 _PLAIN = len(Settings._fields) - 2
 _OF_SAFETY = [Settings._fields.index(name) for name in ("safety", "trigger")]
+_START_WEIGHT = 0.1
 _NEVER = -1e6
 
 
@@ -63,7 +64,6 @@ class _Tuner:
         return rule._replace(
             slope=np.maximum(rule.slope, 0.05),
             low_slope=np.maximum(rule.low_slope, 0),
-            waste_weight=np.maximum(rule.waste_weight, 0),
             waste_demand=np.maximum(rule.waste_demand, 0),
             cover=np.clip(rule.cover, 0, self._longest_cover),
         )
@@ -84,7 +84,6 @@ class _Tuner:
             "knee": (1, 0.7),
             "low_slope": (0.4, 0.25),
             "headroom": (0.5, 0.25 * bool(item.lead_time)),
-            "waste_weight": (1, 0.3 * item.expires),
             "waste_demand": (0.9, 0.2 * item.expires),
             "cover": (
                 lasts - gap,
@@ -138,11 +137,18 @@ class _Tuner:
         # Single precision is twice as fast, and ample for a comparison.
         demands = self._runs.demands(self._random, each, even=batches == 1).astype(np.float32)
         levels = Levels(item, self.settings(np.tile(rivals, each).astype(np.float32)))
-        found = self._runs.averages(self._runs.flows(levels.orders, demands.repeat(count, 1)))
+        flows = self._runs.flows(levels.orders, demands.repeat(count, 1))
+        found = self._runs.averages(flows)
         by_batch = {name: runs.reshape(batches, -1, count).mean(1) for name, runs in found.items()}
         figures = item.long_run({name: rows.mean(0) for name, rows in by_batch.items()})
         excess = self._targets.excess(figures)
         if batches > 1:
             spread = self._targets.excess(item.long_run(by_batch)).std(1, ddof=1)
             excess = excess + _MARGIN * spread / math.sqrt(batches)
-        return np.lexsort((-figures["profit_rate"], np.maximum(excess, 0).sum(0)))
+        profit = figures["profit_rate"]
+        if batches == 1 and not self._targets.names:
+            # The way up from an empty shelf counts too, as today's stock may be anything.
+            early = self._runs.averages(flows, at_start=True)
+            early = {name: runs.reshape(-1, count).mean(0) for name, runs in early.items()}
+            profit = profit + _START_WEIGHT * item.long_run(early)["profit_rate"]
+        return np.lexsort((-profit, np.maximum(excess, 0).sum(0)))

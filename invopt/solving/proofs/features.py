@@ -1,0 +1,86 @@
+"""Bumps in a typed law that lie between a quadrature's nodes, and so escape the proof.
+
+A sampled policy shows one only if its decisions make the bump matter. So each part of a formula is
+judged here by its shape alone, whatever it is multiplied by.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from invopt.modelling.expressions import evaluate, names_in, parse_formula
+from invopt.modelling.item_laws import with_decisions
+from invopt.modelling.laws.formulas import TIMES
+from invopt.modelling.quadrature import LEVELS
+from invopt.numerics import MINOR, TINY, Array
+from invopt.solving.proofs.claims import Claim
+
+_DENSE = (8, 256)
+_CYCLES = 24
+_MISSED = 1e-4
+
+
+@cache
+def _rule(nodes: int, panels: int) -> tuple[Array, Array]:
+    roots, weights = legendre.leggauss(nodes)
+    shares = (np.arange(panels)[:, None] + (roots + 1) / 2) / panels
+    return shares.ravel(), np.tile(weights, panels) / (2 * panels)
+
+
+@cache
+def _curved_parts(text: str) -> list[ast.expr]:
+    """Those that a bump can come from: functions, powers and quotients of a time."""
+    return [
+        node
+        for node in ast.walk(parse_formula(text))
+        if isinstance(node, ast.Call)
+        or (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow | ast.Div))
+        if TIMES.intersection(names_in(node))
+    ]
+
+
+def _settings(claim: Claim, part: ast.expr) -> Iterator[dict[str, float]]:
+    """The best policy's decisions, and others if the part depends on any."""
+    item, best = claim.search.item, {"price": claim.search.item.numbers["scale.price"]}
+    best |= claim.winner.quantities() if claim.winner else {}
+    own = item.structure.formulation.own
+    others = own.extremes if own.decided.intersection(names_in(part)) else []
+    for point in [own.middle | best, *others]:
+        known = with_decisions(item.structure, item.numbers, point)
+        yield {"pi": math.pi, **item.structure.formulation.defaults, **best, **known}
+
+
+def first_missed(claim: Claim) -> float:
+    """The shortest cycle in the claim's range at which its nodes miss a bump; else infinite."""
+    laws = claim.search.item.structure.formulation.own.laws
+    if not (parts := [part for _, text in laws for part in _curved_parts(text)]):
+        return math.inf
+    cycles = np.geomspace(MINOR * claim.cycle, claim.longest, _CYCLES)
+    cycles = np.union1d(cycles, claim.cycle)[:, None]
+    (dense, dense_weights), (own, own_weights) = _rule(*_DENSE), _rule(*LEVELS[claim.level])
+    times, is_missed = cycles * np.append(dense, own), np.zeros(len(cycles), bool)
+    for part in parts:
+        for known in _settings(claim, part):
+            values = known | dict.fromkeys(TIMES, times) | {"cycle_length": cycles}
+            with np.errstate(all="ignore"):
+                is_exp = isinstance(part, ast.Call) and getattr(part.func, "id", "") == "exp"
+                shape = evaluate(part.args[0] if is_exp else part, values.__getitem__, np.float64)  # type: ignore[attr-defined]
+                if is_exp:  # Far from where it peaks in a decision, it would underflow.
+                    shape = np.exp(shape - shape.max(1, keepdims=True))
+                exact, found = np.split(shape, [len(dense)], 1)
+                error = np.abs(exact @ dense_weights - found @ own_weights)
+                is_off = error > _MISSED * (np.abs(exact) @ dense_weights + TINY)
+                is_missed |= is_off & (np.diff(exact) > 0).any(1) & (np.diff(exact) < 0).any(1)
+    if not is_missed.any():
+        return math.inf
+    # The bump lies somewhere after the last cycle that passed.
+    first = int(is_missed.argmax())
+    return float(
+        max(cycles[first - 1, 0] if first else 0, min(cycles[first, 0], claim.cycle * 1.001))
+    )
