@@ -20,6 +20,8 @@ PARAMETERS = (
     *map(by_period, ["order_cost", "unit_cost", "holding_cost", "spoilage_cost", "salvage_value"]),
     by_period("holding_rate", needs="unit_cost"),
     *map(by_period, ["lost_sale_cost", "price"]),
+    dated("price_elasticity", sets_price=False),
+    dated("reference_price"),
     dated("unit_cost_breaks", needs="unit_cost"),
     dated("unit_cost_break_kind", needs="unit_cost_breaks"),
     *of_decay(),

@@ -277,7 +277,7 @@ def test_solve_takes_the_table_without_a_warning(saved, tmp_path):
     assert revenues == approx((2.5 * at_price).tolist())
 
 
-def test_a_dated_table_takes_it_and_leaves_the_elasticity_unused():
+def test_a_dated_table_takes_it_as_it_is():
     table = invopt.fit(records(1, 70, 3, 1, prices=True, seed=3).assign(name="A"))
     assert table["price_elasticity"].notna().all()
     terms = {"price": 2, "unit_cost": 0.8, "shelf_life": 1, "start": "2027-01-04"}

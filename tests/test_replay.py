@@ -83,10 +83,10 @@ def test_a_product_that_stops_selling_loses_its_figure():
 
 def test_the_money_is_what_a_baker_would_add_up():
     sold, price = random_sales(8), np.tile([2.5, 2.0], 28)
-    days = invopt.replay(item(), records(sold, price=price, order_quantity=25))
+    days = invopt.replay(item(), records(sold, price=price, order_quantity=45))
     assert days["habit_order_quantity"][7:].tolist() == sold[:-7].tolist()
     assert (days["order_quantity"][21:] % 1 == 0).all()
-    orders = {"rule": days["order_quantity"][7:], "habit": sold[:-7], "actual": np.full(49, 25)}
+    orders = {"rule": days["order_quantity"][7:], "habit": sold[:-7], "actual": np.full(49, 45)}
     for way, baked in orders.items():
         served, figures = np.minimum(baked, sold[7:]), days.attrs["comparison"][way]
         assert figures["profit"] == pytest.approx((price[7:] * served - baked).sum())
@@ -159,7 +159,7 @@ def test_the_habit_does_not_pay_a_fee_every_day():
 
 
 def test_closed_and_unknown_days_are_left_out_for_all():
-    sales = records(np.array(WEEK * 4, float), order_quantity=20).drop(9)
+    sales = records(np.array(WEEK * 4, float), order_quantity=30).drop(9)
     sales.loc[11, "quantity"] = np.nan
     days = invopt.replay(item(), sales)
     assert days["record"][[9, 11]].tolist() == ["closed", "unknown"]

@@ -83,6 +83,8 @@ def _dated_value(name: str, text: str) -> Any:
     kind = all_parameters(True)[name].kind
     if kind in ("date", "weekdays"):
         return re.sub(r"""[]["']""", "", text)
+    if name == "demand_sd" and "%" in text and not re.search("[*(]", text):
+        return re.sub(r"[][]", "", next(e for e in re.split("[;,]", text) if "%" in e))  # Refused.
     if kind == "lots" and text[0] in "[{":
         with suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(f"lots = {text}")["lots"]

@@ -91,11 +91,12 @@ def doubts(
             "demand at today's price, give that as reference_price."
         )
     is_fitted = any(column.key == "price_elasticity_low" for column in unused)
+    is_idle = "price_elasticity" not in given and any(u.column.is_dated for u in uses.values())
     for name, each in uses.items():
         if (
             each.is_guess
             and name in ("shelf_life", "reference_price")
-            and (name in wanted if name == "shelf_life" else not is_fitted)
+            and (name in wanted if name == "shelf_life" else not (is_fitted or is_idle))
         ):
             yield (
                 f'the column "{each.column.title}" is taken as {all_parameters()[name].meaning}. '

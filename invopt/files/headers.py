@@ -157,6 +157,8 @@ def unit_of(column: Column, parameter: Parameter | None) -> Unit:
         texts.insert(0, "%" if stem.endswith("%") else "")
     elif key_of(stem) not in column.parameters:
         texts.insert(0, _unit_words(stem, parameter))
+    elif key_of(stem) == "demand_sd" and "%" in stem:
+        texts.insert(0, "%")
     unit = reduce(merged, map(parse_unit, texts))
     if parameter and parameter.time_power < 0 and unit.time_power == -parameter.time_power:
         # "Sales (4 weeks)" are sales per 4 weeks.

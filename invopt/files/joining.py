@@ -25,7 +25,7 @@ def join(
     for place, cell in enumerate(other_key.cells):
         places[comparable_key(cell)].append(place)
     places.pop("", None)
-    keys = [comparable_key(cell) for cell in key.cells]
+    keys = _matched_keys(key, other_key)
     shown_keys = [
         to_code(cell) or f"row {n}" for cell, n in zip(key.cells, sheet.row_numbers, strict=True)
     ]
@@ -88,7 +88,7 @@ def _key_columns(
         if (
             key
             and other_key
-            and {*map(comparable_key, key.cells)} & {*map(comparable_key, other_key.cells)}
+            and {*_matched_keys(key, other_key)} & {*map(comparable_key, other_key.cells)} - {""}
         ):
             return key, other_key
     shared = [(a, b) for a in first for b in second if a.key and a.key == b.key]
@@ -101,6 +101,21 @@ def _key_columns(
 def comparable_key(cell: Any) -> str:
     """A code that went through a spreadsheet may have gained ".00"."""
     return re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", " ".join(to_code(cell).split())).casefold()
+
+
+def without_zeros(key: str) -> str:
+    """A spreadsheet drops a code's leading zeros."""
+    return key.lstrip("0") or "0" if key.isdecimal() else key
+
+
+def _matched_keys(own: Column, other: Column) -> list[str]:
+    """As the other table spells them: 71 is its 0071, unless either has two such codes."""
+    keys = list(map(comparable_key, own.cells))
+    rivals, spellings = Counter(map(without_zeros, set(keys))), defaultdict(list)
+    for each in set(map(comparable_key, other.cells)):
+        spellings[without_zeros(each)].append(each)
+    only = {k: found[0] for k, found in spellings.items() if len(found) == rivals[k] == 1}
+    return [only.get(without_zeros(key), key) for key in keys]
 
 
 def _value(cell: Any) -> Any:

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from invopt.errors import InputError, did_you_mean, shown
-from invopt.files.cells import to_list
+from invopt.files.cells import Percent, to_list
 from invopt.files.columns import NumberReader
 from invopt.files.headers import LABELS, Column, all_parameters, merged, parameter_in, unit_of
 from invopt.files.meanings import flag_for, label_column
@@ -84,8 +84,6 @@ def find_uses(
 
 def _dated_meaning(name: str | None, column: Column) -> str | None:
     """Single numbers are no lists by period, and the value of the stock is not its units."""
-    if name == "price_elasticity":  # A dated plan sets no price.
-        return None
     if name in ("demand", "order_quantity"):
         filled = (cell for cell in column.cells if cell is not None)
         if not any(isinstance(to_list(cell, "."), list) for cell in filled):
@@ -100,6 +98,8 @@ def read_values(uses: dict[str, Use], reader: NumberReader) -> dict[Column, str]
         if (parameter := use.parameter) is None:
             continue
         try:
+            if name == "demand_sd" and _keep_percentages(use, reader):
+                continue
             if fault := unit_fault(parameter, use.unit):
                 raise InputError(fault)
             use.values = reader.read(use.column, parameter.kind, use.unit)
@@ -121,6 +121,23 @@ def read_values(uses: dict[str, Use], reader: NumberReader) -> dict[Column, str]
             raise InputError(*faults)
         refusals[guess.column] = _left_alone(uses.pop(guess.name), faults[0])
     return refusals
+
+
+def _keep_percentages(use: Use, reader: NumberReader) -> bool:
+    """Whether it has any. Their rows are refused, as leaving the column out would hide the risk."""
+    marks = [use.unit.is_percent or type(c) is Percent or "%" in str(c) for c in use.column.cells]
+    if not any(marks):
+        return False
+
+    def marked(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(marked, value))
+        amount = value.value if isinstance(value, Measure) else value
+        return Measure(amount, parse_unit("%")) if isinstance(amount, int | float) else value
+
+    values = reader.read(use.column, "times", use.unit)
+    use.values = [marked(v) if is_marked else v for v, is_marked in zip(values, marks, strict=True)]
+    return True
 
 
 def _check_fit(use: Use, parameter: Parameter) -> None:

@@ -15,9 +15,9 @@ from invopt.modelling.item_laws import Laws
 from invopt.modelling.laws import DecayLaw
 from invopt.modelling.periods import Lot, Periods
 from invopt.modelling.structure import Structure
-from invopt.numerics import NOISE
+from invopt.numerics import NOISE, Array
 from invopt.problems.dates import WEEKDAYS
-from invopt.problems.validation import parse_breaks
+from invopt.problems.validation import LARGEST_NUMBER, parse_breaks
 
 SERIES = (
     "order_cost", "unit_cost", "holding_cost", "holding_rate", "spoilage_cost", "salvage_value",
@@ -46,6 +46,16 @@ def pattern_of(given: Mapping[str, Any]) -> list[float]:
     return [*pattern[first:], *pattern[:first]]
 
 
+def price_factors(stated: Mapping[str, Any], numbers: Mapping[str, float]) -> Array:
+    """The price's factors on demand_rate: one for all periods, or one for each."""
+    given = {name: numbers.get(name, value) for name, value in stated.items()}  # Not the data.
+    if not (given.get("price_elasticity") and "price" in given and "demand_rate" in given):
+        return np.ones(1)
+    prices = np.atleast_1d(given["price"])[: period_count(given) or None]
+    with np.errstate(all="ignore"):
+        return np.asarray((prices / given.get("reference_price", 1)) ** -given["price_elasticity"])
+
+
 def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator[str]:
     """Among parameters that are each valid alone."""
     own, count = formulation.own, period_count(given)
@@ -60,6 +70,12 @@ def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator
         length = len(given[name]) if isinstance(given.get(name), list) else count
         if count and (length < count or (length > count and "periods" not in given)):
             yield f"{name}: {length} entries for {count} periods. Give one for each period."
+    # The law of demand refuses a price of 0 itself.
+    if price_factors(given, {}).max() > LARGEST_NUMBER and np.min(given["price"]) > 0:
+        yield (
+            f"price: at {np.min(given['price']):g}, price_elasticity makes the demand endless. "
+            "Give a higher price, or leave price_elasticity out."
+        )
     for name, least in (("lead_time", 0), ("shelf_life", 1)):
         value = given.get(name, least)
         if abs(value - round(value)) > NOISE * value or round(value) < least:
@@ -141,11 +157,9 @@ def periods_of(
     series["holding_cost"] = {
         t: cost + rates[t] * series["unit_cost"][t] for t, cost in series["holding_cost"].items()
     }
-    pattern = pattern_of(stated)
-    demand = spread(
-        given.get("demand")
-        or [given["demand_rate"] * pattern[(t - 1) % len(pattern)] for t in periods]
-    )
+    factors = np.resize(pattern_of(stated), len(periods))
+    factors = factors * np.resize(price_factors(stated, numbers), len(periods))
+    demand = spread(given.get("demand") or (given["demand_rate"] * factors).tolist())
     if stated.get("demand_distribution", "normal") != "normal":
         demand = _in_whole_units(demand)
     start = date.fromisoformat(given["start"]) if "start" in given else None

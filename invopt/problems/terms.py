@@ -40,6 +40,8 @@ def unit_fault(parameter: Parameter, unit: Unit) -> str:
     is_money = parameter.unit.startswith("money")
     if unit.is_scaled:
         return f'the unit "{unit.text}" is scaled. Give the number for one unit, in whole currency.'
+    if unit.is_percent and parameter.name == "demand_sd":
+        return "it cannot be a percentage. Give it in units: 20 % of a demand of 40 is 8."
     if unit.periods and unit.time_power != parameter.time_power:
         wanted = f"is in {parameter.unit}" if parameter.unit else "has no unit"
         return f'the unit "{unit.text}" does not fit: it {wanted}. Give {parameter.meaning}.'

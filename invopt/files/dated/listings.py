@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from invopt.errors import InputError, did_you_mean, first_few, shown, some_of
-from invopt.files.cells import holds_number, to_code
+from invopt.files.cells import Percent, holds_number, to_code
 from invopt.files.columns import NumberReader
 from invopt.files.dated.headings import KEYS, ROLES, DatedHeadings, rank_of
 from invopt.files.dated.products import Key, Products
@@ -105,7 +105,7 @@ class Listing:
         """
 
         def amount(value: Any, cell: Any) -> Any:
-            if isinstance(cell, str) and "%" in cell:
+            if type(cell) is Percent or (isinstance(cell, str) and "%" in cell):
                 return cell
             if isinstance(value, Measure):
                 return value.value if _counts(value.unit, goods) else str(value)
@@ -118,7 +118,8 @@ class Listing:
         if amount is None or (type(amount) in (int, float) and 0 <= amount < math.inf):
             return amount and float(amount)
         cause = "is negative" if type(amount) in (int, float) and amount < 0 else "is no number"
-        self.refuse(row, column, f"{shown(column.cells[row])} {cause}. Give units, 0 or more.")
+        cell = f"{100 * amount:g}%" if type(amount) is Percent else column.cells[row]
+        self.refuse(row, column, f"{shown(cell)} {cause}. Give units, 0 or more.")
         return None
 
     def product_rows(

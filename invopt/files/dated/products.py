@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from invopt.errors import InputError
-from invopt.files.joining import comparable_key
+from invopt.files.joining import comparable_key, without_zeros
 
 
 class Key(NamedTuple):
@@ -25,8 +25,7 @@ def _plain(text: str) -> str:
 
 
 def _without_zeros(text: str) -> str:
-    """A spreadsheet drops a code's leading zeros."""
-    return plain.lstrip("0") if (plain := _plain(text)).isdecimal() else plain
+    return without_zeros(_plain(text))
 
 
 class Products:

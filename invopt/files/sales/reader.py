@@ -16,12 +16,16 @@ from invopt.files.moments import checked_order
 from invopt.files.reading import Reading, listed
 from invopt.files.sales import entries
 from invopt.files.sales.closures import open_periods
+from invopt.files.sales.doubts import doubts_of, duplicates, is_habitual
 from invopt.files.sales.headings import find_roles, numeric
 from invopt.files.sales.periods import Calendar, in_turn, place_rows
 from invopt.files.sales.records import History, Sales
 from invopt.files.sales.rows import Coded, Rows, rows_of_file, rows_of_frame
 from invopt.numerics import NOISE, Array
 from invopt.problems.dates import Order
+
+_MOST_EXPORTS = 5
+"""With more rows for one product and period, the records are a till's, whose rows may be alike."""
 
 
 def read_sales(source: Any, reading: Reading, date_order: str | None = None) -> Sales:
@@ -78,18 +82,28 @@ def _sales_of(rows: Rows, reading: Reading, order: Order | None, notes: list[str
     is_added = cells.rows.max() > 1
     _check_meaning(roles, unused, calendar, notes, is_added=is_added)
     series = _series(cells, figures, rows, notes)
+    on_closures: list[str] = []
     if "date" in coded:
-        is_open = open_periods(series["sold"], cells.rows, series.get("sold_out"), calendar, notes)
+        sold_out = series.get("sold_out")
+        is_open = open_periods(series["sold"], cells.rows, sold_out, calendar, on_closures)
         series["sold"][:, ~is_open] = np.nan
     else:
         is_open = np.ones(calendar.count, bool)
         series["sold"][cells.rows == 0] = np.nan
+    notes += on_closures
+    doubled = None
+    if is_added and "quantity" in figures and cells.rows.max() <= _MOST_EXPORTS:
+        doubled = duplicates(series["sold"], cells.rows, cells.alike(figures["quantity"]))
+    doubts = [[note[0].upper() + note[1:] for note in on_closures] for _ in keys]
+    for place, doubt in doubts_of(series, doubled, calendar):
+        doubts[place].append(doubt)
     histories = [
         History(
             name=key.name,
             sku=key.sku,
             is_open=is_open,
             first_weekday=calendar.first_weekday,
+            doubts=tuple(doubts[place]),
             **{role: table[place] for role, table in series.items()},
         )
         for place, key in enumerate(keys)
@@ -120,6 +134,12 @@ class _Cells:
         sums[known == 0] = np.nan
         return sums
 
+    def alike(self, values: Array) -> Array:
+        """Where there are several rows, and all have the same value."""
+        one = np.zeros(self.rows.size)
+        one[self._places] = values
+        return np.asarray((self.rows > 1) & (self.sum(values != one[self._places]) == 0))
+
 
 def _series(
     cells: _Cells, figures: Mapping[str, Array], rows: Rows, notes: list[str]
@@ -139,8 +159,8 @@ def _series(
         )
         sold[sold < NOISE * np.nanmax(np.abs(units))] = 0
     series = {"sold": sold}
-    for role in figures.keys() & {"stock", "spoiled", "order_quantity"}:
-        series[role] = cells.known_sum(figures[role])
+    for role in sorted(figures.keys() & {"stock", "spoiled", "order_quantity"}):
+        series[role] = _of_period(cells, role, figures[role], notes)
     if "sold_out" in figures:
         series["sold_out"] = cells.sum(figures["sold_out"]) > 0
     if (price := figures.get("price")) is not None:
@@ -149,6 +169,28 @@ def _series(
         with np.errstate(invalid="ignore"):
             series["price"] = cells.sum(weights * np.fmax(price, 0)) / cells.sum(weights)
     return series
+
+
+def _of_period(cells: _Cells, role: str, values: Array, notes: list[str]) -> Array:
+    """A period's figure, which a join with the till's rows repeats on each of them."""
+    sums = cells.known_sum(values)
+    if cells.rows.max() == 1:
+        return sums
+    possible = (cells.rows > 1) & (sums > 0)
+    repeated = cells.alike(values) & possible
+    is_repeated = is_habitual(repeated, possible)
+    if is_repeated and role == "order_quantity":
+        notes.append(
+            "order_quantity is the same on each row of a product and period, so it is taken for "
+            "one delivery. If they are several, give their sum on one row."
+        )
+        return np.where(repeated, sums / np.maximum(cells.rows, 1), sums)
+    if is_repeated or (role == "order_quantity" and repeated.any()):
+        notes.append(
+            f"{role} is the same on each row of a product in {np.count_nonzero(repeated):,} of "
+            "the periods, and is added up. If it is the period's figure, give it on one row only."
+        )
+    return sums
 
 
 def _check_meaning(

@@ -27,6 +27,8 @@ class History:
     stock: Array | None = None
     spoiled: Array | None = None
     order_quantity: Array | None = None
+    doubts: tuple[str, ...] = ()
+    """What in its records may mislead an estimate."""
 
     def before(self, period: int) -> History:
         """The first so many periods."""

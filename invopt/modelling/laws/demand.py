@@ -124,6 +124,7 @@ class Demand(DemandLaw):
             return
         get, place = given.get, "price" if "price" in given else "price_points"
         rate, price = given["demand_rate"], get("price", min(get("price_points", [0])))
+        price = min(price) if isinstance(price, list) else price  # A dated item's, by period.
         slope, curvature = get("demand_slope", 0), get("demand_curvature", 0)
         first = rate - get("price_slope", 0) * (price - get("reference_price", 0))
         if first < -ROUNDING * rate:

@@ -15,7 +15,7 @@ from invopt.modelling.expressions import evaluate, names_in, parse
 from invopt.modelling.periods import Periods
 from invopt.modelling.uncertain import UncertainItem
 from invopt.numerics import NOISE, TINY, Array
-from invopt.problems.dated import pattern_of, periods_of
+from invopt.problems.dated import pattern_of, periods_of, price_factors
 from invopt.problems.dates import WEEKDAYS
 from invopt.problems.instance import Instance, model_of, series_names
 from invopt.problems.uncertain import LONG_RUN, is_long_run
@@ -43,7 +43,7 @@ def uncertain_item(instance: Instance, days: Collection[int] | None = None) -> U
     def by_phase(values: Any) -> Array:
         return np.asarray(np.resize(values, count)[source])
 
-    factors = np.resize(pattern_of(given), size)
+    factors = np.resize(pattern_of(given), size) * by_phase(price_factors(given, numbers))
     means = by_phase(given["demand"]) if "demand" in given else given["demand_rate"] * factors
     sd = given.get("demand_sd", 0.0)
     sds = by_phase(sd) if isinstance(sd, list) else sd * np.sqrt(factors)

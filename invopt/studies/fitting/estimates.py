@@ -128,6 +128,7 @@ def _rows(histories: list[History], sales: Sales) -> Iterator[dict[str, Any]]:
                 [_NO_SCATTER] if sales.is_week_of_means else _gaps(demand, selection, place)
             )
             row["notes"] += _doubts(history.sold[known], known, sales.calendar)
+            row["notes"] += history.doubts
         if history.stock is not None and history.spoiled is not None:
             _add_decay(row, decays[place], history.stock, history.spoiled)
         yield row | {

@@ -177,7 +177,7 @@ def _on_records(frame: pd.DataFrame, sales: Sales) -> Iterator[str]:
         if sold_out or not is_flagged:
             yield "Sales are taken for demand, so what your own orders missed does not show."
         if frame["actual_cost"].isna().any():
-            yield "Your own orders have no total, as the records lack them for some products."
+            yield "Your own orders have no total, as some products are without them."
     if (frame["compared"] & (records == "closed")).any():
         yield "Neither the rule nor the habit is told of a closure. Stock ages during it."
     if unknown := int((records == "unknown").sum()):

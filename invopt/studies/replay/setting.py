@@ -13,7 +13,7 @@ from invopt.files.sales.closures import open_periods
 from invopt.files.sales.periods import Calendar
 from invopt.files.sales.records import History
 from invopt.numerics import Array
-from invopt.problems.dated import SERIES, pattern_of
+from invopt.problems.dated import SERIES, pattern_of, price_factors
 from invopt.problems.instance import Instance, is_dated, model_of
 from invopt.studies.replay.items import NO_DEMAND, Entry
 
@@ -67,7 +67,8 @@ def setting_of(
         history = replace(history, first_weekday=start.weekday())
     means = {n: float(np.mean(given[n])) for n in SERIES if isinstance(given.get(n), list)}
     notes += [f"The list {name} is for the coming periods, so its mean is used." for name in means]
-    stand_in = NO_DEMAND | {"demand_rate": 1, "demand_sd": 1}
+    # What the rule learns from the records is the demand at their prices already.
+    stand_in = NO_DEMAND | {"demand_rate": 1, "demand_sd": 1, "price_elasticity": None}
     terms = instance.changed(**_OF_TODAY, **means, **stand_in, start=start)
 
     week, own = 7 if unit == "day" else 1, None
@@ -80,7 +81,8 @@ def setting_of(
             * ("decay_rate" in given)
         )
     elif entry.has_demand:
-        own = _own_demand(given, start or (first if calendar.dates else None), week)
+        factor = float(price_factors(instance.parameters, model_of(instance)[1]).mean())
+        own = _own_demand(given, start or (first if calendar.dates else None), week, factor)
     return Setting(terms, own, history, calendar, week, written, notes)
 
 
@@ -93,18 +95,22 @@ def _first_day(given: dict[str, Any], calendar: Calendar) -> date:
     return date.fromisoformat(given["start"]) if "start" in given else _A_MONDAY
 
 
-def _own_demand(given: dict[str, Any], first: date | None, week: int) -> dict[str, Any]:
-    """As a rate and a pattern. A forecast gives the means of its weekdays."""
+def _own_demand(
+    given: dict[str, Any], first: date | None, week: int, price_factor: float
+) -> dict[str, Any]:
+    """As a rate at the item's price, and a pattern. A forecast gives the means of its weekdays."""
     own: dict[str, Any] = {n: given[n] for n in ("demand_sd", "demand_distribution") if n in given}
     if isinstance(own.get("demand_sd"), list):
         own["demand_sd"] = float(np.sqrt(np.mean(np.square(own["demand_sd"]))))
+    elif "demand_sd" in own:
+        own["demand_sd"] *= price_factor**0.5
     if "demand" in given:
         size = week if len(given["demand"]) >= week else 1
         means = np.array([np.mean(given["demand"][day::size]) for day in range(size)])
         rate = float(means.mean())
         pattern = (means / (rate or 1)).tolist()
     else:
-        rate, pattern = given["demand_rate"], pattern_of(given)
+        rate, pattern = given["demand_rate"] * price_factor, pattern_of(given)
     if "start" in given and first:
         shift = (first - date.fromisoformat(given["start"])).days * week // 7
         pattern = np.roll(pattern, -shift).tolist()

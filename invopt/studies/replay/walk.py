@@ -26,6 +26,8 @@ _FLOWS = ("order_quantity", "sold", "lost", "spoiled", "stock")
 _RULE_ONLY = ("order_value", "arriving", "peak_stock", "expired")
 _OTHER_SCALE = 3
 """Recorded prices that are so many times off the item's are likely in cents, or for a line."""
+_MOST_UNEXPLAINED = 0.02
+"""Real stock does not spoil just as the model's, so this share of the sales may lack a delivery."""
 
 
 def walk(setting: Setting) -> tuple[pd.DataFrame, list[str]]:
@@ -38,22 +40,42 @@ def walk(setting: Setting) -> tuple[pd.DataFrame, list[str]]:
     first = setting.week + periods.lead_time
     shared = {t: q for t, q in followed["rule"].flows["order_quantity"].items() if t <= first}
     followed["habit"] = follow(periods, decay, shared, Habit(setting))
-    if history.order_quantity is not None and (history.order_quantity >= 0).any():
-        delivered = np.nan_to_num(history.order_quantity).tolist()
-        followed["actual"] = follow(periods, decay, dict(enumerate(delivered, 1)))
 
     is_unknown = history.is_open & np.isnan(history.sold)
     sold_out = np.zeros_like(is_unknown) if history.sold_out is None else history.sold_out
     is_compared = (np.arange(len(is_unknown)) >= first) & ~is_unknown
     if periods.shelf_life == 1:  # Nobody bakes for a closed day. Stock that keeps does age in it.
         is_compared &= history.is_open
+    if history.order_quantity is not None and (history.order_quantity >= 0).any():
+        delivered = np.nan_to_num(history.order_quantity).tolist()
+        actual = follow(periods, decay, dict(enumerate(delivered, 1)))
+        if _explains_sales(actual, is_compared, notes):
+            followed["actual"] = actual
     columns = _schedule(setting, periods, followed["rule"])
     kinds = {"closed": ~history.is_open, "unknown": is_unknown, "sold out": sold_out}
     columns["record"] = np.select(list(kinds.values()), list(kinds), "open")
     columns |= {"estimate_from": rule.sources, "compared": is_compared}
     for way, days in followed.items():
         columns |= {PREFIXES[way] + name: each for name, each in _figures(periods, days).items()}
-    return pd.DataFrame(columns), [*notes, *rule.notes, *_doubts(setting, periods)]
+    return pd.DataFrame(columns), [*notes, *history.doubts, *rule.notes, *_doubts(setting, periods)]
+
+
+def _explains_sales(actual: Days, is_compared: Array, notes: list[str]) -> bool:
+    """Recorded sales were served, so real orders that seem to miss them are not the whole story."""
+    sold, lost = (_values(actual.flows[name])[is_compared].sum() for name in ("sold", "lost"))
+    if not lost:
+        return True
+    cause = (
+        f"the recorded deliveries cannot supply {lost:,.6g} of the {sold + lost:,.6g} units sold"
+    )
+    if lost <= _MOST_UNEXPLAINED * (sold + lost):
+        notes.append(f"Your own orders look a little worse than they were: {cause}.")
+        return True
+    notes.append(
+        f"Your own orders are left out: {cause}. Give every delivery under order_quantity, with "
+        "the opening stock in the first period's, and check the item's shelf_life and decay."
+    )
+    return False
 
 
 def _as_recorded(setting: Setting, notes: list[str]) -> Periods:
