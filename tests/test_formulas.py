@@ -425,3 +425,23 @@ def test_a_unit_in_a_cell_of_data_is_converted():
         pd.DataFrame({"m": ["2 weeks", 14]}), parameters=parameters, laws=laws
     )
     assert plan["objective"][0] == approx(plan["objective"][1])
+
+
+def test_a_decision_that_stops_decay_may_keep_stock_far_longer():
+    parameters = {"demand_rate": 10, "order_cost": 100, "holding_cost": 0.002, "unit_cost": 1}
+    item = invopt.Instance(
+        parameters=parameters | {"decay_rate": "0.5 * (1 - freezer)"},
+        decisions={"freezer": {"values": [0, 1]}},
+        costs={"power": "5 * freezer"},
+    )
+    result = invopt.solve(item)
+    assert (result.objective, result.values["cycle_length"]) == approx((17, 100))
+    assert not result.warnings
+
+
+def test_a_decision_may_leave_nobody_waiting():
+    parameters = EOQ | {"backlog_fraction": "x", "backorder_cost": 1, "lost_sale_cost": 2}
+    result = invopt.solve(
+        invopt.Instance(parameters=parameters, decisions={"x": {"values": [0, 1]}})
+    )
+    assert result.objective == approx((2 * 1300 * 8 * 0.225 / 1.225) ** 0.5)

@@ -239,3 +239,36 @@ def test_a_narrow_rush_of_demand_at_some_age_is_found():
     result = invopt.solve(item, prove=True)
     assert 23 < result.values["cycle_length"] < 24.5
     assert result.objective > invopt.solve(item.changed(cycle_length=24.5)).objective
+
+
+SETTING = {"x": {"min": 0, "max": 100}}
+
+
+def test_a_bump_in_the_age_counts_even_where_only_one_setting_brings_it():
+    item = invopt.Instance(
+        parameters={"order_cost": 8, "holding_cost": 0.225, "price": 5, "cycle_length": 1},
+        decisions=SETTING,
+        laws={"demand": "1300 + 5000 * exp(-((x - 61.8) / 0.2)^2 - ((age - 0.5) / 0.02)^2)"},
+    )
+    rush = 5000 * 0.02 * math.sqrt(math.pi)
+    result = invopt.solve(item, prove=True)
+    assert result.objective == approx((1300 + rush) * (5 - 0.225 / 2) - 8)
+    assert result.proof["status"] == "proved"
+
+
+@pytest.mark.parametrize("extra", [{}, {"price": 5, "optional": True}])
+def test_a_feasible_region_that_every_start_misses_is_found(extra):
+    narrow = ["exp(-((x - 61.8) / 0.05)^2) >= 0.5"]
+    item = invopt.Instance(
+        "general", EOQ | extra, narrow, decisions=SETTING, costs={"c": "0.01 * x"}
+    )
+    result = invopt.solve(item, prove=True)
+    assert result.values["x"] == approx(61.8 - 0.05 * math.sqrt(math.log(2)))
+    assert result.values["cost_rate"] == approx(EOQ_COST + 0.01 * result.values["x"])
+
+
+def test_an_item_with_a_policy_but_no_optimum_is_not_called_infeasible():
+    with pytest.raises(invopt.SolveError, match="failed"):
+        invopt.solve(general(["1 / (cycle_length - 0.25) >= 100"], **EOQ), prove=True)
+    with pytest.raises(invopt.SolveError, match="infeasible"):
+        invopt.solve(general(**EOQ, max_order_quantity=100, min_cycle_length=1), prove=True)

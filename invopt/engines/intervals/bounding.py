@@ -11,7 +11,7 @@ import numpy as np
 
 from invopt.engines.intervals.arithmetic import SLACK, interval, magnitude, scaled, widened
 from invopt.engines.intervals.enclosures import Enclosures
-from invopt.numerics import TINY, Array
+from invopt.numerics import NOISE, TINY, Array
 
 _REWEIGHTINGS, _NEWTON_STEPS = 6, 3
 _RIDGE = 1e-9
@@ -178,6 +178,8 @@ def _doubt(slopes: Array, may_bind: Array, hessian: Array) -> Array:
     def shares(amounts: Array) -> Array:
         return np.asarray(np.nan_to_num(amounts / amounts.sum(-1, keepdims=True), posinf=0))
 
-    of_rows = (shares(slopes[:, 1] - slopes[:, 0]) * may_bind[..., None]).sum(1)
+    widths = slopes[:, 1] - slopes[:, 0]
+    is_curved = may_bind & ~(widths.sum(-1) < NOISE * magnitude(slopes).sum(-1))
+    of_rows = (shares(widths) * is_curved[..., None]).sum(1)
     bent = np.abs(hessian.mean(1)) * 0.1 + hessian[:, 1] - hessian[:, 0]
-    return np.asarray(shares(of_rows) + shares(bent.sum(-1)))
+    return np.asarray(shares(of_rows) + shares(bent.sum(-1)) * may_bind[:, :1])

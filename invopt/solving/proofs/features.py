@@ -58,14 +58,17 @@ def _settings(claim: Claim, part: ast.expr) -> Iterator[dict[str, float]]:
 
 def first_missed(claim: Claim) -> float:
     """The shortest cycle in the claim's range at which its nodes miss a bump; else infinite."""
-    laws = claim.search.item.structure.formulation.own.laws
-    if not (parts := [part for _, text in laws for part in _curved_parts(text)]):
+    item = claim.search.item
+    laws = item.structure.formulation.own.laws
+    if not (parts := [(kind, part) for kind, text in laws for part in _curved_parts(text)]):
         return math.inf
     cycles = np.geomspace(MINOR * claim.cycle, claim.longest, _CYCLES)
     cycles = np.union1d(cycles, claim.cycle)[:, None]
     (dense, dense_weights), (own, own_weights) = _rule(*_DENSE), _rule(*LEVELS[claim.level])
-    times, is_missed = cycles * np.append(dense, own), np.zeros(len(cycles), bool)
-    for part in parts:
+    is_missed = np.zeros(len(cycles), bool)
+    for kind, part in parts:
+        end = min(item.numbers[f"scale.{each}_ends"] for each in (kind, "demand"))
+        times = np.minimum(cycles, end) * np.append(dense, own)
         for known in _settings(claim, part):
             values = known | dict.fromkeys(TIMES, times) | {"cycle_length": cycles}
             with np.errstate(all="ignore"):

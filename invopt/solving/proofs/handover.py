@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from invopt.engines.status import State, is_feasible
-from invopt.numerics import MINOR, Array
+from invopt.numerics import MINOR, NOISE, Array
 from invopt.solving.cycle_search import Steps
 from invopt.solving.guesses import USUAL_STARTS
 from invopt.solving.proofs.claims import Claim, Lead
 from invopt.solving.proofs.regions import Region
+from invopt.solving.starts import lay_out
 from invopt.solving.trials import Pins, Task, Trial
-from invopt.solving.whole_counts import counts_of
 
-_MOST_RELEASED, _FINE_LEVEL = 4, 6
+_MOST_RELEASED, _MOST_STRIDES, _FINE_LEVEL = 4, 40, 6
 _CLEAR = 0.97
 
 
@@ -85,13 +86,44 @@ def follow_leads(claim: Claim) -> Steps[None]:
 
 def _release(claim: Claim, trial: Trial, pins: Pins) -> Steps[None]:
     search, known = claim.search, set(claim.search.trials)
+
+    def runs_away() -> bool:
+        away = (t for t in search.in_state(State.RUNAWAY) if t.value < claim.bar)
+        return any(each not in known or each.case == trial.case for each in away)
+
     yield from search.resume_from(trial, pins)
-    away = (t for t in search.in_state(State.RUNAWAY) if t.value < claim.bar)
-    if any(each not in known or each.case == trial.case for each in away):
-        claim.ends_at_runaway = True
-    elif not claim.is_outdated and (counts := counts_of(trial)):
-        # With its counts free it may have slid to an optimum that is no better once they are whole.
-        yield from search.resume_from(trial, (*pins, *((n, x, x) for n, x in counts)))
+    if not runs_away() and not claim.is_outdated:
+        if end := (yield from _walk(claim, trial, pins)):
+            yield from search.resume_from(end)
+        if not runs_away() and not claim.is_outdated:  # The result must own up to this policy.
+            search.trials.append(replace(trial, state=State.STALLED, finished=True, pins=pins))
+    claim.ends_at_runaway |= runs_away()
+
+
+def _walk(claim: Claim, trial: Trial, pins: Pins) -> Steps[Trial | None]:
+    """A free search can leap out of a narrow region, or off whole counts that are worth keeping.
+
+    So this one stays in a box, which moves and grows until its faces hold nothing back.
+    """
+    item, case = claim.search.item, trial.compiled
+    layout = lay_out(case, [Task(item, case.case, case.level, pins, USUAL_STARTS[:1])])
+    lowest, highest = layout.own_lower[0], layout.own_upper[0]
+    reach = np.array([high - low for _, low, high in trial.pins]) / 2
+    for _ in range(_MOST_STRIDES):
+        low, high = np.maximum(trial.x - reach, lowest), np.minimum(trial.x + reach, highest)
+        held = tuple(zip(case.variable_names, low.tolist(), high.tolist(), strict=True))
+        ((found,),) = yield [Task(item, case.case, case.level, held, trial)]
+        if not is_feasible(found.violation) or found.value > trial.value + NOISE * trial.size:
+            reach = reach / 4
+            continue
+        trial, near = found, MINOR * reach
+        is_held = (found.x < low + near) & (low > lowest) | (found.x > high - near) & (
+            high < highest
+        )
+        if found.state is State.RUNAWAY or not is_held.any():
+            return found
+        reach = np.where(is_held, 4 * reach, reach)
+    return None
 
 
 def _cycle_of(trial: Trial) -> float:
