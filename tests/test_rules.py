@@ -220,9 +220,10 @@ def test_a_bad_stock_is_refused(arguments):
         invopt.reorder_rule(cream()).order(*arguments)
 
 
-def test_data_called_demand_sd_stays_the_users_own():
+@pytest.mark.parametrize("name", ["demand_sd", "price_elasticity", "random_seed"])
+def test_data_with_a_newer_parameters_name_stays_the_users_own(name):
     parameters = given(demand_distribution=None, periods=4, stock=9)
-    item = invopt.Instance("dated", parameters, ["stock >= 2 * demand_sd"], {"demand_sd": 1.5})
+    item = invopt.Instance("dated", parameters, [f"stock >= 2 * {name}"], {name: 1.5})
     assert min(row["stock"] for row in invopt.solve(item).schedule) == approx(3)
 
 

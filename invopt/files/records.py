@@ -12,7 +12,7 @@ from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse, parse_formula
 from invopt.modelling.formulation import find_formulation
 from invopt.modelling.laws.formulas import TIMES
-from invopt.modelling.parameters import OF_CHANCE, YIELDING
+from invopt.modelling.parameters import OF_CHANCE
 from invopt.modelling.structure import Constraint
 from invopt.problems.formulas import is_formula
 from invopt.problems.instance import Instance
@@ -152,8 +152,9 @@ def is_shared(statement: Constraint) -> bool:
 
 def parameter_names(formulation: Any, data: Collection[str]) -> Collection[str]:
     """The names that mean a parameter for an item with these data."""
-    known = accepted(find_formulation(formulation))
-    return known if YIELDING.isdisjoint(data) else known.keys() - YIELDING.intersection(data)
+    found = find_formulation(formulation)
+    taken = found.yielding.intersection(data)
+    return accepted(found).keys() - taken if taken else accepted(found)
 
 
 def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instance:

@@ -15,7 +15,13 @@ from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.laws import installed
 from invopt.modelling.laws.base import Law
 from invopt.modelling.own import Own
-from invopt.modelling.parameters import CATALOGUE, FOR_EVERY_ITEM, FOR_PRICED_ITEMS, optional
+from invopt.modelling.parameters import (
+    CATALOGUE,
+    FOR_EVERY_ITEM,
+    FOR_PRICED_ITEMS,
+    YIELDING,
+    optional,
+)
 from invopt.modelling.periods import Periods
 
 if TYPE_CHECKING:
@@ -52,6 +58,11 @@ class Formulation:
         for name in (*FOR_EVERY_ITEM, *(FOR_PRICED_ITEMS if "price" in declared else ())):
             declared.setdefault(name, optional(name))
         return declared
+
+    @cached_property
+    def yielding(self) -> frozenset[str]:
+        """The parameters' names that the user's own data may take instead."""
+        return YIELDING | {"price_elasticity"} if self.is_dated else YIELDING
 
     def laws_among(self, given: Iterable[str]) -> tuple[type[Law], ...]:
         """Those that these parameters turn on, or that its conventions take for granted."""

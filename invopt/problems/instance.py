@@ -199,7 +199,9 @@ class Instance:
         texts = [rule.statement for rule in rules if isinstance(rule.statement, str)]
         used = {name for text in texts for name in parse(text).names} | formulation.own.names
         for name, value in self._data.items():
-            is_taken = name in (self._parameters if name in YIELDING else accepted(formulation))
+            is_taken = name in (
+                self._parameters if name in formulation.yielding else accepted(formulation)
+            )
             if is_taken or name in QUANTITIES:
                 yield f'data "{name}" has the name of a parameter or quantity. Rename it.'
             elif is_number(value) and isinstance(name, str) and name.isidentifier():

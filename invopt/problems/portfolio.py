@@ -7,7 +7,6 @@ from typing import Any
 
 from invopt.errors import InputError, first_few, shown, some_of
 from invopt.modelling.expressions import constant_value, names_in, parse
-from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import Constraint
 from invopt.problems.dated import period_count
 from invopt.problems.instance import (
@@ -112,11 +111,12 @@ class Portfolio:
 
     def _joined(self, item: Instance, constraints: Mapping[str, Constraint]) -> Instance:
         """The item with the constraints and data that are meant for every item."""
-        declared = accepted(model_of(item)[0].formulation)
+        formulation = model_of(item)[0].formulation
         data = {
             key: value
             for key, value in self.data.items()
-            if key not in (item.parameters if key in YIELDING else declared)
+            if key
+            not in (item.parameters if key in formulation.yielding else accepted(formulation))
         }
         if not constraints and not data.keys() - item.data.keys():
             return item
