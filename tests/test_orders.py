@@ -346,3 +346,17 @@ def test_a_plant_that_is_best_idle_makes_and_sells_exactly_nothing():
         assert result.objective == approx(-given["order_cost"] / 20)
         assert values["price"] == approx(given["demand_rate"] / given["price_slope"], rel=1e-14)
         assert values["order_quantity"] == values["spoiled_fraction"] == 0
+
+
+def test_a_plant_that_pays_by_making_just_what_sells_is_not_told_to_close():
+    plant = {
+        "demand_rate": 0.8165,
+        "order_cost": 3.218,
+        "price_elasticity": 2.952,
+        "unit_cost": 7.549,
+    }
+    plant |= {"reference_price": 14.32, "decay_rate": 0.009923, "holding_rate": 0.00168}
+    result = outcome(general(**plant, production_rate=1.8896))
+    price = 14.32 * (0.8165 / 1.8896) ** (1 / 2.952)
+    assert "best run without a stop" in result.message
+    assert result.candidates[0]["approaches"] == approx((price - 7.549) * 1.8896, rel=1e-4)

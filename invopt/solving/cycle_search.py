@@ -255,8 +255,27 @@ class Search:
         )
         if self.winner is None and self.in_state(State.STALLED) and (bar == math.inf or any(ahead)):
             yield from self._probe_limits(cases, choices)
-        if self.item.structure.has_shortages and not self.item.structure.has("horizon"):
+        structure = self.item.structure
+        if structure.has_shortages and not structure.has("horizon"):
             yield from self._draw_in_limits(cases, choices)
+        if self.winner is None and structure.is_priced and "production_end" in structure.decisions:
+            yield from self._look_for_steady_run(cases, choices)
+
+    def _look_for_steady_run(self, cases: Sequence[Case], choices: Sequence[Pins]) -> Steps[None]:
+        """A plant may pay by making just what sells, though every search ended in selling nothing.
+
+        They are lured by very long runs, where the quadrature fails, so the limits are drawn in.
+        """
+        item = self.item
+        if any(t.value < 0 for t in self.in_state(State.RUNAWAY) if t.deviation < _ASTRAY):
+            return
+        if any(trial.deviation > _ASTRAY for trial in self.trials):
+            self.item = with_longest(item, _NEARER_REACHES[-1] * item.numbers["scale.time"])
+            tasks = [Task(self.item, c, 3, p, USUAL_STARTS) for c in cases for p in choices]
+            for found in (yield tasks):
+                self.trials += (t for t in found if t.value < 0 and t.deviation < _ASTRAY)
+            yield from self.settle()
+            self.item = item
 
     def _draw_in_limits(self, cases: Sequence[Case], choices: Sequence[Pins]) -> Steps[None]:
         """In a vast shortage no node sees who waits, so every search can end astray out there."""
