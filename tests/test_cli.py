@@ -29,7 +29,7 @@ def test_a_name_cut_in_the_middle_of_an_emoji_survives_json(cli):
 def test_json_is_the_result(cli):
     run = cli("solve", example_path("delayed_decay"), "--json")
     document = json.loads(run.out)
-    assert document == invopt.solve(shipped("delayed_decay")).to_dict()
+    assert document == invopt.solve(shipped("delayed_decay"), prove=True).to_dict()
     assert document.keys() >= {
         "format", "name", "formulation", "status", "message", "warnings", "sense", "objective",
         "case", "values", "costs", "constraints", "candidates",

@@ -262,7 +262,10 @@ def test_set_gives_dates_weekdays_and_lists(cli):
 def test_a_plan_cut_short_is_status_0_and_opens_again(cli):
     run = cli("solve", example_path("dated_bread"), "--time-limit", "1e-6", "-o", "plan.json")
     assert (run.status, invopt.load_result("plan.json").status) == (0, "feasible")
-    assert "only on dated" in cli("solve", example_path("yoghurt"), "--time-limit", "5").err
+    assert (
+        "only on dated"
+        in cli("solve", example_path("yoghurt"), "--time-limit", "5", "--no-prove").err
+    )
     assert cli("solve", example_path("dated_bread"), "--time-limit", "0").status == 2
 
 

@@ -97,7 +97,9 @@ def test_a_missing_path_and_a_folder(cli):
 @pytest.mark.parametrize("name", ["variable_cycle", "cold_room"])
 def test_a_result_file_opens_again(cli, name):
     assert cli("solve", example_path(name), "-o", "result.json").status == 0
-    assert invopt.load_result("result.json") == invopt.solve(invopt.load(example_path(name)))
+    assert invopt.load_result("result.json") == invopt.solve(
+        invopt.load(example_path(name)), prove=True
+    )
 
 
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("*.result.json")), ids=lambda path: path.name)
