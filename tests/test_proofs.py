@@ -256,6 +256,17 @@ def test_a_bump_in_the_age_counts_even_where_only_one_setting_brings_it():
     assert result.proof["status"] == "proved"
 
 
+def test_a_burst_at_the_delivery_is_not_proved_away():
+    item = invopt.Instance(
+        parameters={"order_cost": 8, "holding_cost": 0.225, "price": 5, "min_cycle_length": 0.2},
+        decisions=SETTING,
+        laws={"demand": "1300 + 40000 * exp(-((x - 61.8) / 0.01)^2) * exp(-age / 0.0005)"},
+    )
+    result = invopt.solve(item, prove=True)
+    assert result.values["x"] == approx(61.8)
+    assert result.objective == approx(6500 + (100 - 8) / 0.2 - 0.225 * 130, rel=1e-5)
+
+
 @pytest.mark.parametrize("extra", [{}, {"price": 5, "optional": True}])
 def test_a_feasible_region_that_every_start_misses_is_found(extra):
     narrow = ["exp(-((x - 61.8) / 0.05)^2) >= 0.5"]

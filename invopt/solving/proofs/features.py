@@ -1,4 +1,4 @@
-"""Bumps in a typed law that lie between a quadrature's nodes, and so escape the proof.
+"""Bumps and steep slopes of a typed law that lie between the nodes, and so escape a proof.
 
 A sampled policy shows one only if its decisions make the bump matter. So each part of a formula is
 judged here by its shape alone, whatever it is multiplied by.
@@ -10,20 +10,22 @@ import ast
 import math
 from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from invopt.modelling.expressions import evaluate, names_in, parse_formula
 from invopt.modelling.item_laws import with_decisions
-from invopt.modelling.laws.formulas import TIMES
+from invopt.modelling.laws.formulas import TIMES, is_root_like
 from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import MINOR, TINY, Array
 from invopt.solving.proofs.claims import Claim
 
 _DENSE = (8, 256)
 _CYCLES = 24
-_MISSED = 1e-4
+_BUMP_MISSED, _SLOPE_MISSED = 1e-4, 1e-2
+"""Errors in the integral of a part that rises and falls, and of one that only does either."""
 
 
 @cache
@@ -56,30 +58,43 @@ def _settings(claim: Claim, part: ast.expr) -> Iterator[dict[str, float]]:
         yield {"pi": math.pi, **item.structure.formulation.defaults, **best, **known}
 
 
+def _exponent_of(part: ast.expr) -> ast.expr | None:
+    match part:
+        case ast.Call(ast.Name("exp"), [exponent]):
+            return exponent
+    return None
+
+
+def _shape(part: ast.expr, values: dict[str, Any]) -> Array:
+    """An exponential is scaled to its peak, since it may underflow at other decisions."""
+    exponent = _exponent_of(part)
+    found = evaluate(exponent or part, values.__getitem__, np.float64)
+    return np.asarray(np.exp(found - found.max(1, keepdims=True)) if exponent else found)
+
+
 def first_missed(claim: Claim) -> float:
     """The shortest cycle in the claim's range at which its nodes miss a bump; else infinite."""
     item = claim.search.item
     laws = item.structure.formulation.own.laws
-    if not (parts := [(kind, part) for kind, text in laws for part in _curved_parts(text)]):
+    if not (parts := [(*law, part) for law in laws for part in _curved_parts(law[1])]):
         return math.inf
     cycles = np.geomspace(MINOR * claim.cycle, claim.longest, _CYCLES)
     cycles = np.union1d(cycles, claim.cycle)[:, None]
     (dense, dense_weights), (own, own_weights) = _rule(*_DENSE), _rule(*LEVELS[claim.level])
     is_missed = np.zeros(len(cycles), bool)
-    for kind, part in parts:
+    for kind, text, part in parts:
         end = min(item.numbers[f"scale.{each}_ends"] for each in (kind, "demand"))
         times = np.minimum(cycles, end) * np.append(dense, own)
+        # The model crowds its nodes towards a root, which these even ones cannot stand for.
+        of_slope = math.inf if is_root_like(text) and not _exponent_of(part) else _SLOPE_MISSED
         for known in _settings(claim, part):
-            values = known | dict.fromkeys(TIMES, times) | {"cycle_length": cycles}
             with np.errstate(all="ignore"):
-                is_exp = isinstance(part, ast.Call) and getattr(part.func, "id", "") == "exp"
-                shape = evaluate(part.args[0] if is_exp else part, values.__getitem__, np.float64)  # type: ignore[attr-defined]
-                if is_exp:  # Far from where it peaks in a decision, it would underflow.
-                    shape = np.exp(shape - shape.max(1, keepdims=True))
+                shape = _shape(part, known | dict.fromkeys(TIMES, times) | {"cycle_length": cycles})
                 exact, found = np.split(shape, [len(dense)], 1)
                 error = np.abs(exact @ dense_weights - found @ own_weights)
-                is_off = error > _MISSED * (np.abs(exact) @ dense_weights + TINY)
-                is_missed |= is_off & (np.diff(exact) > 0).any(1) & (np.diff(exact) < 0).any(1)
+                error /= np.abs(exact) @ dense_weights + TINY
+                is_bump = (np.diff(exact) > 0).any(1) & (np.diff(exact) < 0).any(1)
+            is_missed |= error > np.where(is_bump, _BUMP_MISSED, of_slope)
     if not is_missed.any():
         return math.inf
     # The bump lies somewhere after the last cycle that passed.
