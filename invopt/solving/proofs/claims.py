@@ -21,7 +21,9 @@ _WORTH = {0: AIM, 1: 2.5, 2: 2, 3: 1}
 _FINEST_TYPED = 6
 _NO_BAR = 1e9
 """Times the usual cost: with no policy known, any will do."""
-_CLEAR_OF_DOUBT, _LAST_NODE = 0.9, 0.8
+_CLEAR_OF_DOUBT = 0.9
+_LAST_NODE = 0.8
+"""No quadrature has its last node earlier in a cycle than this."""
 
 
 class Lead(NamedTuple):
@@ -59,7 +61,9 @@ class Claim:
         self.cycle = max(cycle, self.least_cycle)
         self.level = max(self.level, best.compiled.level if best else 0)
         self.bound, self.effort, self.handovers = self.bar, 0.0, 0
-        self.ends_at_runaway = self.is_cut_short = self.is_beaten = False
+        self.is_cut_short = self.is_beaten = False
+        """Whether a better policy that gives no optimum was met; and one with no longer a cycle."""
+        self.ends_at_runaway = False
         self.leads: list[Lead] = []
         self._aim()
 

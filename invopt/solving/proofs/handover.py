@@ -58,10 +58,8 @@ def look_into(claim: Claim, suspects: Sequence[Suspect]) -> Steps[None]:
     shortest = min(better, key=lambda each: _cycle_of(each[0]))
     if claim.handovers < _MOST_RELEASED:
         claim.handovers += 1
-        yield from _release(
-            claim,
-            *(shortest if claim.handovers > 1 else min(better, key=lambda each: each[0].value)),
-        )
+        best = min(better, key=lambda each: each[0].value)
+        yield from _release(claim, *(best if claim.handovers == 1 else shortest))
     cycle = _cycle_of(shortest[0])
     claim.end_before(_CLEAR * cycle)
     claim.is_cut_short = True
@@ -78,13 +76,13 @@ def follow_leads(claim: Claim) -> Steps[None]:
         for _, case, pins, start in leads[:_MOST_RELEASED]
     ]
     optima = (trial for found in answers for trial in found if trial.state is State.OPTIMUM)
-    if (
-        best := min(optima, key=lambda trial: trial.value, default=None)
-    ) and best.value < claim.bar:
+    best = min(optima, key=lambda trial: trial.value, default=None)
+    if best and best.value < claim.bar:
         yield from claim.search.resume_from(best)
 
 
 def _release(claim: Claim, trial: Trial, pins: Pins) -> Steps[None]:
+    """Frees a policy of its box, so that it goes on to an optimum or runs away."""
     search, known = claim.search, set(claim.search.trials)
 
     def runs_away() -> bool:
@@ -117,9 +115,8 @@ def _walk(claim: Claim, trial: Trial, pins: Pins) -> Steps[Trial | None]:
             reach = reach / 4
             continue
         trial, near = found, MINOR * reach
-        is_held = (found.x < low + near) & (low > lowest) | (found.x > high - near) & (
-            high < highest
-        )
+        is_held = (found.x < low + near) & (low > lowest)
+        is_held |= (found.x > high - near) & (high < highest)
         if found.state is State.RUNAWAY or not is_held.any():
             return found
         reach = np.where(is_held, 4 * reach, reach)
