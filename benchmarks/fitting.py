@@ -5,10 +5,11 @@ Usage: fitting.py [PRODUCTS], the number in each setting of the simulation.
 
 import sys
 import tempfile
+import time
 from itertools import product
 from pathlib import Path
 
-from common import best_of, report
+from common import report, timed
 
 # isort: split
 import numpy as np
@@ -52,13 +53,25 @@ def logs():
     yield "the same with sold-out days and decay", records(1000, 1000, 20, 3, sells_out=True)
 
 
+def seconds_of(read, path):
+    """On the clock and in processor time, each the best of five."""
+    runs = []
+    for _ in range(5):
+        start = time.process_time()
+        runs.append((timed(read, path)[0], time.process_time() - start))
+    return np.min(runs, 0)
+
+
 def times():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sales.csv"
         for name, frame in logs():
             frame.to_csv(path, index=False)
-            theirs, ours = (best_of(5, read, path)[0] for read in (pd.read_csv, invopt.fit))
-            report(f"{name} ({ours:.2f} s): times read_csv", ours / theirs, 3, at_most=True)
+            theirs, ours = (seconds_of(read, path) for read in (pd.read_csv, invopt.fit))
+            report(
+                f"{name} ({ours[0]:.2f} s): times read_csv", ours[0] / theirs[0], 3, at_most=True
+            )
+            report("  in processor time, as pandas may read on all cores", ours[1] / theirs[1])
 
 
 def coverage(products):

@@ -46,6 +46,7 @@ _PENALTY_POWERS, _PENALTY_HALVINGS = 12, 5
 _PENALTY_FACTORS = (1.15, 0.85, 1.5, 3)
 _SMALL = 12
 """Models with up to so many cycles are cheap."""
+_LONG = 200
 _GRID_ERROR, _BEAM_ERROR, _REFINED_ERROR = 5e-2, 1e-3, 2e-5
 """By how much of the cost of ordering and holding each pass may overrate a plan."""
 _USUAL_GAIN = 2e-4
@@ -345,10 +346,15 @@ class PlanSearch(HorizonSearch):
             # Ipopt may gain more on another count than on this one.
             near = (p for m, p in _leaders(plans).items() if abs(m - first.cycles) == 1)
             rivals += [plan for plan in near if self._may_win(programme, setting, plan.value)]
+        walked = set[int]()
+        if not self._is_discrete and first.cycles > _LONG:
+            # Many counts of a long plan all but tie. The walk reaches these only if it pays.
+            walked = {plan.cycles for plan in rivals if abs(plan.cycles - first.cycles) > 1}
+            rivals = [plan for plan in rivals if plan.cycles not in walked]
         if self._is_discrete or is_settled or not self._best(pins):
             yield from self._finish(self._new(rivals, pins, _MOST_FINISHED), setting, pins)
         if is_settled and not self._is_discrete and error < _BEAM_ERROR * self._money:
-            self._finished |= {(plan.cycles, pins) for plan in others}
+            self._finished |= {(plan.cycles, pins) for plan in others if plan.cycles not in walked}
         return first.value + extra
 
     def _refined(self, programme: Programme, plans: list[Plan]) -> list[Plan]:

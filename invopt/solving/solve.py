@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
+from pyomo.common.gc_manager import PauseGC
+
 from invopt.engines.interrupts import ShieldedLock
 from invopt.errors import InputError
 from invopt.modelling.quadrature import LEVELS
@@ -84,7 +86,7 @@ def solve_all(
 
         return proved_results(searches, time_limit)
 
-    with SOLVER_LOCK:
+    with SOLVER_LOCK, PauseGC():  # Models have millions of nodes, and none of them is garbage.
         searches = search_all(prepare(instances))
         results = [
             _confirmed(search, result, results_of)
