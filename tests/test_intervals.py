@@ -20,6 +20,7 @@ OF_ONE = (
 OF_TWO = (
     casadi.plus, casadi.minus, casadi.times, casadi.times, casadi.rdivide,
     lambda a, b: a * casadi.fmax(X[0] * X[1], X[2]) + b, lambda a, b: a - b * casadi.fmin(X[0], X[1] ** 2),
+    lambda a, b: casadi.if_else(X[0] * X[1] <= X[2], a, b),
     lambda a, b: casadi.fabs(a) ** casadi.sin(b),
 )  # fmt: skip
 

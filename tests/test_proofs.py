@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import ordinary_items
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from helpers import EOQ, gain, general, shipped
 from pytest import approx
@@ -276,6 +277,18 @@ def test_a_feasible_region_that_every_start_misses_is_found(extra):
     result = invopt.solve(item, prove=True)
     assert result.values["x"] == approx(61.8 - 0.05 * math.sqrt(math.log(2)))
     assert result.values["cost_rate"] == approx(EOQ_COST + 0.01 * result.values["x"])
+
+
+def test_a_constraint_with_a_jump_rules_policies_out_and_in():
+    def long_enough(least):
+        return [lambda b: pyo.Expr_if(b.cycle_length >= least, 1, 0) >= 0.5]
+
+    trap = {"costs": {"trap": "-1000 * exp(-((cycle_length - 0.05) / 0.001)^2)"}}
+    result = invopt.solve(invopt.Instance("general", EOQ, long_enough(0.1), **trap), prove=True)
+    assert (result.objective, result.proof["status"]) == (approx(EOQ_COST), "proved")
+    # No solver can come to rest on the jump itself, but the item is not called infeasible.
+    with pytest.raises(invopt.SolveError, match="failed"):
+        invopt.solve(general(long_enough(0.3), **EOQ), prove=True)
 
 
 def test_an_item_with_a_policy_but_no_optimum_is_not_called_infeasible():

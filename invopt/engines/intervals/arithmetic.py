@@ -127,6 +127,13 @@ def _positive_part(x: Array) -> Derivatives:
     return np.maximum(x, 0), slope, np.where(slope[:, :1] == slope[:, 1:], 0 * slope, np.nan)
 
 
+def _step(x: Array) -> Derivatives:
+    """1 above zero and 0 below. At zero it may be either, and has no slope."""
+    is_known = ~np.isnan(x).any(1, keepdims=True)
+    slope = np.where(is_known & ~_holds_zero(x), np.zeros_like(x), np.nan)
+    return np.where(is_known, interval(x[:, 0] > 0, x[:, 1] >= 0), np.nan), slope, slope.copy()
+
+
 def _unknown(x: Array) -> Derivatives:
     return x * np.nan, x * np.nan, x * np.nan
 
@@ -140,5 +147,6 @@ FUNCTIONS: dict[str, Callable[[Array], Derivatives]] = {
     "sin": _sin,
     "cos": _cos,
     "positive part": _positive_part,
+    "step": _step,
     "unknown": _unknown,
 }

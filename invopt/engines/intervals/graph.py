@@ -148,6 +148,10 @@ class Graph:
         first, second = self._as_sum(a), self._as_sum(b)
         if code in (casadi.OP_ADD, casadi.OP_SUB):
             return _combined((1, first), (1 if code == casadi.OP_ADD else -1, second))
+        if code in (casadi.OP_LE, casadi.OP_LT):
+            return self._node("step", _combined((1, second), (-1, first)))
+        if code == casadi.OP_IF_ELSE_ZERO:
+            return self._product(self._is_true(first), b)
         if code not in (casadi.OP_FMAX, casadi.OP_FMIN):
             return self._node("unknown", first)
         lead = self._node("positive part", _combined((1, first), (-1, second)))
@@ -157,9 +161,19 @@ class Graph:
     def _of_one(self, code: int, a: _Sum) -> _Sum:
         if code in (casadi.OP_NEG, casadi.OP_TWICE):
             return _combined((-1 if code == casadi.OP_NEG else 2, a))
+        if code == casadi.OP_NOT:
+            return _combined((1, self._as_sum(1.0)), (-1, self._is_true(a)))
         if code == casadi.OP_FABS:
             return _combined((2, self._node("positive part", a)), (-1, a))
         return self._node(_NAMES.get(code, "unknown"), a)
+
+    def _is_true(self, a: _Sum) -> _Sum:
+        """A comparison's outcome is 0 or 1 already. Any other number is left unknown."""
+        steps = [node for node in a if self._nodes[node].kind == "step"]
+        is_outcome = len(steps) == 1 and (
+            a == {steps[0]: 1} or a == _combined((1, self._as_sum(1.0)), (-1, {steps[0]: 1}))
+        )
+        return a if is_outcome else self._node("unknown", a)
 
     def _product(self, a: _Value, b: _Value) -> _Sum:
         if not isinstance(a, dict):
