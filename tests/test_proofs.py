@@ -296,3 +296,25 @@ def test_an_item_with_a_policy_but_no_optimum_is_not_called_infeasible():
         invopt.solve(general(["1 / (cycle_length - 0.25) >= 100"], **EOQ), prove=True)
     with pytest.raises(invopt.SolveError, match="infeasible"):
         invopt.solve(general(**EOQ, max_order_quantity=100, min_cycle_length=1), prove=True)
+
+
+@pytest.mark.parametrize(
+    ("cost", "exponent", "least"),
+    [
+        ("200 + (x - 5)^n", {"values": [2, 3]}, 75),
+        ("200 + (x - 5)^n", {"min": 2, "max": 4, "integer": True}, 75),
+        ("200 + (x - 5)^(2 * n) + x", {"values": [1]}, 204.75),
+        ("200 + x^n + n", {"values": [1, 2]}, 201),
+    ],
+)
+def test_a_decided_power_of_a_negative_base_is_solved_and_proved(cost, exponent, least):
+    decisions = {"x": {"min": 0, "max": 10}, "n": exponent}
+    item = invopt.Instance(parameters=EOQ, decisions=decisions, costs={"own": cost})
+    assert invopt.solve(item).objective == approx(EOQ_COST + least)
+    assert invopt.solve(item, prove=True).proof["status"] == "proved"
+
+
+def test_a_negative_base_has_no_fractional_power():
+    decisions = {"x": {"min": 0, "max": 10}, "n": {"values": [1, 3.2]}}
+    item = invopt.Instance(parameters=EOQ, decisions=decisions, costs={"own": "200 + (x - 5)^n"})
+    assert invopt.solve(item).objective == approx(EOQ_COST + 195)

@@ -8,8 +8,10 @@ from typing import Any
 import casadi
 from pyomo.core import expr as nodes
 from pyomo.core.expr import numeric_expr
+from pyomo.core.expr.numvalue import is_potentially_variable
 
 from invopt.errors import InputError
+from invopt.numerics import NOISE, TINY_IN_MODEL
 
 _FOLDED = {
     nodes.SumExpression: casadi.OP_ADD,
@@ -37,6 +39,16 @@ _SMOOTH = [
 _FUNCTIONS = {name: getattr(casadi, f"OP_{name.upper()}") for name in _SMOOTH}
 _FUNCTIONS |= {"abs": casadi.OP_FABS, "asinh": casadi.OP_ASINH, "acosh": casadi.OP_ACOSH}
 _FUNCTIONS |= {"atanh": casadi.OP_ATANH, "whole_part": casadi.OP_FLOOR}
+
+
+def _decided_power(base: Any, exponent: Any) -> Any:
+    """As a size and a sign, since the plain slope in the exponent takes the log of the base."""
+    is_negative = base < 0
+    size = (base * (1 - 2 * is_negative) + TINY_IN_MODEL) ** exponent
+    angle = casadi.pi * exponent * is_negative
+    # Only whole powers of a negative number exist. For others, this root has no value either.
+    if_whole = TINY_IN_MODEL * casadi.sqrt(NOISE**2 - casadi.sin(angle) ** 2)
+    return size * (casadi.cos(angle) + if_whole)
 
 
 class Translator:
@@ -79,6 +91,8 @@ class Translator:
             self._operation_of[kind] = next(matches, None)
         if (operation := self._operation_of[kind]) is not None:
             first, *others = node.args or [0]
+            if operation == casadi.OP_POW and is_potentially_variable(others[0]):
+                return _decided_power(self(first), self(others[0]))
             result = self(first)
             for other in others:
                 result = self._binary(operation, result, self(other))
