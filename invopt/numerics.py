@@ -28,6 +28,8 @@ MINOR = 1e-2
 """A figure below this share of what it comes from is measured against that share, not itself."""
 SHORTEST_STOCK = 1e-13
 """The least share of the time scale with stock, which keeps rates from dividing by zero."""
+JUST_BELOW = 1 - 1e-6
+"""Where a cost tier ends: a break's own quantity belongs to the tier above it."""
 TINY = 1e-300
 """Added to a divisor that may be zero."""
 TINY_IN_MODEL = 1e-60

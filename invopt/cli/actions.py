@@ -28,6 +28,8 @@ from invopt.files.records import Settings, is_shared
 from invopt.files.results import SOLVED, joined, named_frame, result_frame
 from invopt.files.writing import (
     FRAME_SUFFIXES,
+    PAGE_SUFFIXES,
+    PICTURE_SUFFIXES,
     check_target,
     frame_records,
     to_json,
@@ -45,7 +47,6 @@ from invopt.studies.sensitivity import sensitivity as sensitivity_frame
 gc.freeze()  # The libraries' own objects never need scanning, now or at exit.
 
 _RESULT_SUFFIXES = (".json", *FRAME_SUFFIXES)
-_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def _check_output(output: Path | None, suffixes: Collection[str], *inputs: Path | None) -> None:
@@ -182,7 +183,7 @@ def sensitivity(
     as_json: bool,
 ) -> None:
     _check_output(output, _RESULT_SUFFIXES, file)
-    _check_output(plot, _PICTURE_SUFFIXES, file)
+    _check_output(plot, PICTURE_SUFFIXES, file)
     try:
         percentages = [float(step.strip().rstrip("%")) for step in steps.split(",")]
     except ValueError:
@@ -213,7 +214,7 @@ def sensitivity(
 def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output: Path) -> None:
     from invopt.reports.figures import KINDS, figure_of, save
 
-    _check_output(output, _PICTURE_SUFFIXES, file)
+    _check_output(output, PICTURE_SUFFIXES, file)
     if kind not in KINDS:
         raise InputError(f'--kind: "{kind}" is no plot. Choose from {", ".join(KINDS)}.')
     problem = _read(file, settings, Reading(encoding)).problem
@@ -235,7 +236,7 @@ def report(
 ) -> None:
     from invopt.reports.pages import item_page, items_page
 
-    _check_output(output, (".html", ".htm"), file)
+    _check_output(output, PAGE_SUFFIXES, file)
     if _are_rows_independent(file, settings) and not settings.is_dated:
         run = TableRun(
             file,

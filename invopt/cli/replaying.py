@@ -22,6 +22,8 @@ from invopt.files.records import Settings
 from invopt.files.sales.headings import ROLES
 from invopt.files.writing import (
     FRAME_SUFFIXES,
+    PAGE_SUFFIXES,
+    PICTURE_SUFFIXES,
     check_target,
     frame_records,
     to_json,
@@ -36,7 +38,6 @@ from invopt.studies.replay.items import read_items
 if TYPE_CHECKING:
     import pandas as pd
 
-_PICTURES, _PAGES = (".png", ".svg", ".pdf"), (".html", ".htm")
 _MOST_PRODUCTS = 20
 
 
@@ -55,7 +56,7 @@ def replay(
     if str(file) == str(sales) == "-":
         raise InputError("FILE and --sales cannot both be standard input. Give a file for one.")
     if output:
-        suffixes = (".json", *FRAME_SUFFIXES, *_PICTURES, *_PAGES)
+        suffixes = (".json", *FRAME_SUFFIXES, *PICTURE_SUFFIXES, *PAGE_SUFFIXES)
         check_target(output, suffixes, [*reading.files(file), split_sheet(sales)[0]])
     of_items = {n: h for n, h in reading.columns.items() if n in settings.under("dated").parameters}
     of_items = {name: heading for name, heading in of_items.items() if name not in ROLES}
@@ -105,12 +106,12 @@ def _document(days: pd.DataFrame) -> str:
 
 def _write(output: Path, days: pd.DataFrame) -> None:
     suffix = output.suffix.lower()
-    if suffix in _PICTURES:
+    if suffix in PICTURE_SUFFIXES:
         from invopt.reports.figures import save
         from invopt.reports.replay_plots import replay_figure
 
         save(replay_figure(days), output)
-    elif suffix in _PAGES:
+    elif suffix in PAGE_SUFFIXES:
         from invopt.reports.replay_page import replay_page
 
         write_text(output, [replay_page(days)])

@@ -91,6 +91,7 @@ class TableRun:
         table = self.read()
         writes_json = output is not None and output.suffix.lower() == ".json"
         is_shown = not output and not as_json and len(table) <= terminal.MOST_ROWS
+        # A run without proofs keeps the key that an earlier release's journal has.
         flags = (self.settings, self.reading, self.verify, *[self.prove] * self.prove)
         journal = Journal(output, self.reading.files(self.path), flags) if output else None
         frame, documents = self._collect(table, journal, resume, as_json or writes_json or is_shown)

@@ -59,9 +59,8 @@ class Program:
         """x, inputs, the goal's weight, multipliers -> gradient, Jacobian, lower Hessian."""
         weight, multipliers, hessian = self._hessian
         results = [self._gradient, self._jacobian, hessian]
-        if (
-            self.variable_count <= _FEW_VARIABLES
-        ):  # In a large graph, merging costs more than it saves.
+        # In a large graph, merging costs more than it saves.
+        if self.variable_count <= _FEW_VARIABLES:
             results = casadi.cse(results)
         return Kernel([self.x, self.inputs, weight, multipliers], results)
 

@@ -13,6 +13,7 @@ from invopt.files.reading import listed
 from invopt.files.uses import Use
 from invopt.modelling.formulation import Formulation, find_formulation, formulation_names
 from invopt.modelling.units import time_unit_named
+from invopt.problems.dated import is_uncertain
 
 _CODES = {"€": "EUR", "£": "GBP", "$": "USD", "₹": "INR", "¥": "JPY"}
 
@@ -135,8 +136,9 @@ def relabelled(uses: Mapping[str, Use], overrides: Mapping[str, Any]) -> Iterato
 
 def _required(formulation: Formulation, given: Collection[str]) -> list[str]:
     if formulation.is_dated:
-        is_uncertain = "demand_sd" in given or "demand_distribution" in given
-        return [] if "demand" in given else ["demand_rate", *["periods"] * (not is_uncertain)]
+        return (
+            [] if "demand" in given else ["demand_rate", *["periods"] * (not is_uncertain(given))]
+        )
     return [each.name for each in formulation.parameters if each.role == "required"]
 
 

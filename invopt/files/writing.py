@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FRAME_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".jsonl")
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+PAGE_SUFFIXES = (".html", ".htm")
 _ARROW_EXPONENT_FROM = 1e10
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![0-9.,]*(e[-+]?[0-9]+)?$)")
 

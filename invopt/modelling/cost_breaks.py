@@ -6,9 +6,7 @@ import pyomo.environ as pyo
 
 from invopt.modelling.algebra import Expr, product, ratio, total
 from invopt.modelling.model import Model
-
-_JUST_BELOW = 1 - 1e-6
-"""A break's own quantity belongs to the tier above it."""
+from invopt.numerics import JUST_BELOW
 
 
 def reach_variable(cycle: int, step: int) -> str:
@@ -33,7 +31,7 @@ def average_unit_cost(model: Model, quantity: Expr, cycle: int) -> Expr:
         if tier > 0:
             model.require(quantity >= starts[tier - 1], "the order reaches its tier", "case")
         if tier < len(starts):
-            ceiling = _JUST_BELOW * starts[tier]
+            ceiling = JUST_BELOW * starts[tier]
             model.require(quantity <= ceiling, "the order stays below the next break", "case")
     changes = [product(reached[i], costs[i + 1] - costs[i]) for i in range(len(starts))]
     marginal = total([unit_cost, *changes])
@@ -47,5 +45,5 @@ def _choose(model: Model, quantity: Expr, start: Expr, name: str) -> Expr:
     reached = model.variable(name, 0, 1, bounds=(0, 1), domain=pyo.Binary)
     room = 1e3 * model.case.cycles * model.number("scale.quantity")
     model.require(reached * start <= quantity, "the order reaches its tier")
-    model.require(quantity <= _JUST_BELOW * start + reached * room, "the order stays in its tier")
+    model.require(quantity <= JUST_BELOW * start + reached * room, "the order stays in its tier")
     return reached

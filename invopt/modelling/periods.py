@@ -11,7 +11,7 @@ from functools import cached_property
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
-from invopt.numerics import NOISE
+from invopt.numerics import JUST_BELOW, NOISE
 
 FLOWS = (
     "ordered", "order_quantity", "order_value", "peak_stock", "sold", "lost", "held", "spoiled",
@@ -19,8 +19,6 @@ FLOWS = (
 )  # fmt: skip
 """The variables of each period. `ordered` is 0 or 1, and `held` is what pays for the night."""
 
-_JUST_BELOW = 1 - 1e-6
-"""A break's own quantity belongs to the tier above it."""
 _LEAST_KEPT = 1e-3
 """No order is made so large that it still meets a demand after more than this has decayed."""
 _WINDOW = (7, 100)
@@ -164,7 +162,7 @@ class Periods:
         for (start, cost), (end, after) in pairwise([*steps, (self.largest_order[period], 0)]):
             least, most = max(start, self.least_order), end
             if end < self.largest_order[period] and not self.is_incremental:
-                most = end * _JUST_BELOW
+                most = end * JUST_BELOW
                 most = self.pack * math.floor(most / self.pack) if self.pack else most
             tiers += [Tier(least, most, base, cost)] * (least <= most)
             base += (cost - after) * end * self.is_incremental

@@ -23,6 +23,11 @@ LEVELS = ((4, 1), (8, 1), (16, 1), (16, 2), (16, 4), (16, 8), (16, 16), (16, 32)
 Crowding = Literal["even", "start", "steep", "end"]
 
 
+def level_to_compare(level: int) -> int:
+    """The next finer one. The finest can only be compared with the one before it."""
+    return level + 1 if level + 1 < len(LEVELS) else level - 1
+
+
 class Instant(NamedTuple):
     """A moment at which the laws are evaluated."""
 

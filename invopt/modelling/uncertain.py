@@ -136,6 +136,10 @@ class UncertainItem:
         slack = {np.floor: NOISE, np.ceil: -NOISE}.get(rounding, 0)
         return self.pack * rounding(units / self.pack + slack) if self.pack else units
 
+    def room(self, kept: Any) -> Any:
+        """The largest order that is allowed, and fits beside the stock that is kept."""
+        return np.minimum(self.most_order, self.in_packs(self.most_stock - kept, np.floor))
+
     def value_of(self, units: Any, list_cost: Any) -> Any:
         """What orders of these sizes cost, at the breaks."""
         value, before = units * list_cost, list_cost

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from datetime import date
 from functools import cache
 from typing import Any
@@ -27,7 +27,7 @@ _DAYS_EACH = {"day": 1, "week": 7}
 _PERIODS_OF_A_RULE, _NO_END = 14, 10**7
 
 
-def is_uncertain(given: Mapping[str, Any]) -> bool:
+def is_uncertain(given: Container[str]) -> bool:
     return "demand_sd" in given or "demand_distribution" in given
 
 

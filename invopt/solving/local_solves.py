@@ -13,7 +13,7 @@ from invopt.engines.kkt import conditions, shadow_prices
 from invopt.engines.newton import MOST_VARIABLES, scout
 from invopt.engines.program import Lanes
 from invopt.engines.status import State, is_feasible, is_on_border, judged, violation_of
-from invopt.modelling.quadrature import LEVELS
+from invopt.modelling.quadrature import level_to_compare
 from invopt.modelling.vocabulary import SHARES
 from invopt.numerics import MINOR, NOISE, SHORTEST_STOCK, TINY, Array
 from invopt.solving.compilation import CompiledCase, compiled
@@ -129,8 +129,7 @@ def _trials(
         return []
     columns = {name: column[kept] for name, column in layout.columns.items()}
     report = Report(*case.report(lanes.x, lanes.inputs))
-    # The finest level can only be compared with the one before it.
-    other = case.level + 1 if case.level + 1 < len(LEVELS) else case.level - 1
+    other = level_to_compare(case.level)
     finer = report
     if not all(task.is_resolved for task in tasks):
         finer = Report(*compiled(structure, case.case, other).report(lanes.x, lanes.inputs))

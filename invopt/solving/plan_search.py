@@ -32,7 +32,7 @@ from invopt.solving.order_limits import has_additive_goal, limited_shares, rules
 from invopt.solving.order_programme import Plan, Programme
 from invopt.solving.repacking import repacked
 from invopt.solving.runaways import Runaway
-from invopt.solving.sampling import is_rough, laws_of
+from invopt.solving.sampling import laws_of
 from invopt.solving.starts import relative_excess
 from invopt.solving.trials import Pins, Task, Trial, with_cycles
 
@@ -418,7 +418,7 @@ class PlanSearch(HorizonSearch):
         start = _named("start", times) | _named("cycle_length", np.diff(times))
         start |= _named("stocked_share", stocked_shares) | others
         case = with_cycles(self.cases[0], len(times) - 1)
-        level = max(self.least_level, int(is_rough(self.item.structure)))
+        level = self._first_level()
         task = Task(self.item, case, level, pins, _ONE_START, start_at=tuple(start.items()))
         return task._replace(is_resolved=self._is_resolved(case.cycles, level))
 

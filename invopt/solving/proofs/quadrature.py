@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from invopt.modelling.quadrature import LEVELS
+from invopt.modelling.quadrature import level_to_compare
 from invopt.numerics import CLEARLY, TINY, Array
 from invopt.solving.compilation import compiled
 from invopt.solving.proofs.claims import Claim, Lead
@@ -56,7 +56,7 @@ def _samples(region: Region) -> tuple[Array, Array]:
 def end_where_levels_part(region: Region, owners: Array, points: Array) -> None:
     """A policy that is far worse than the best, or far from feasible, may be known less exactly."""
     case, inputs = region.case, region.inputs[owners]
-    other = case.level + 1 if case.level + 1 < len(LEVELS) else case.level - 1
+    other = level_to_compare(case.level)
     coarse, fine = (
         Report(*each.report(points, inputs))
         for each in (case, compiled(case.structure, case.case, other))

@@ -180,8 +180,7 @@ class Levels:
             is_near = units >= start * rule.break_reach
             units = np.where(is_near, np.maximum(units, item.in_packs(start, np.ceil)), units)
         if item.most_stock < np.inf or item.most_order < np.inf:
-            room = item.in_packs(item.most_stock - kept, np.floor)
-            units = np.minimum(units, np.minimum(room, item.most_order))
+            units = np.minimum(units, item.room(kept))
             is_due &= units >= item.least_order * (1 - NOISE)
         return np.asarray(np.where(is_due, units, 0))
 

@@ -8,9 +8,7 @@ import numpy as np
 
 from invopt.modelling.periods import Owned
 from invopt.modelling.uncertain import UncertainItem
-from invopt.numerics import ROUNDING, TINY, Array
-
-_JUST_BELOW = 1 - 1e-6
+from invopt.numerics import JUST_BELOW, ROUNDING, TINY, Array
 
 
 class Newsvendor:
@@ -31,8 +29,8 @@ class Newsvendor:
         for start, cost in [(0.0, list_cost), *item.breaks]:
             fractile = (short - cost) / max(short + disposal, TINY)
             level = demand.quantile(np.clip(fractile, ROUNDING, 1 - ROUNDING))
-            sizes += [start * _JUST_BELOW, start, float(level) - stock]
-        most = min(item.most_order, item.in_packs(item.most_stock - stock, np.floor))
+            sizes += [start * JUST_BELOW, start, float(level) - stock]
+        most = item.room(stock)
         sizes += [most] * bool(most < np.inf)
         units = np.unique([item.in_packs(np.array(sizes), way) for way in (np.floor, np.ceil)])
         units = np.append(0.0, units[(units >= item.least_order) & (units <= most)])

@@ -85,7 +85,7 @@ class Rule:
         # The table's order for a stock like this one, moved as far as the tuned rule would move.
         item, moved = self.item, near + units - self.levels.order(phase, usual)
         kept = sum(lot.units for lot in lots if lot.expires >= item.lead_time)
-        most = min(item.most_order, item.in_packs(item.most_stock - kept, np.floor))
+        most = item.room(kept)
         is_due = moved >= item.least_order / 2 and most >= item.least_order
         return float(min(max(moved, item.least_order), most)) if is_due else 0.0
 

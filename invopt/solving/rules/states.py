@@ -56,7 +56,7 @@ def largest_useful(item: UncertainItem) -> float:
         nights = max(gain - item.least_unit_cost, 0) / holding if holding else math.inf
         useful = item.means.max() * (nights + item.lead_time + 1) + asked + item.pack
         return float(np.floor(min(useful, item.most_stock)))
-    useful, most = asked, min(item.most_order, item.in_packs(item.most_stock, np.floor))
+    useful, most = asked, item.room(0)
     size = int(min(most, _LARGEST_LOT, 30 + 3 * item.ages * item.means.max()))
     for first in np.flatnonzero(item.delivers).tolist():
         so_far, unsold = np.ones(1), []

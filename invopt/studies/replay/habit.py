@@ -71,6 +71,5 @@ class Habit:
         if wanted <= NOISE or (not keeps and wanted < item.least_order / 2):
             return 0.0
         units = item.in_packs(wanted, np.ceil if keeps else np.rint)
-        room = item.in_packs(item.most_stock - kept, np.floor)
-        units = min(max(units, item.least_order), item.most_order, room)
+        units = min(max(units, item.least_order), item.room(kept))
         return float(units) if units >= item.least_order * (1 - NOISE) else 0.0
