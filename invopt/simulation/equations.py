@@ -123,25 +123,31 @@ class CycleEquations:
         priced = [(flow, *each) for flow in flows_priced for each in laws.lines(flow)]
         power = self._power(laws, width) if is_stock else 1
 
-        def rates(u: float, state: Sequence[float]) -> list[float]:
-            u = max(float(u), 1e-30 ** (1 / power))
-            since, level = width * u**power, float(state[0])
+        def flows_at(u: float, level: float) -> tuple[Instant, float, float, float]:
+            """The moment, and the units demanded, lost and spoiled per time unit."""
+            since = width * u**power
             at = Instant(low + since, self.cycle_start + low + since, passed)
             demand = (
                 0
                 if kind == "idle"
                 else laws.demand(at) + laws.demand.per_stock() * shown(at.time, level)
             )
-            made = supply_rate + supply_ratio * demand if is_making else 0
             spoiled = laws.decay.hazard(low - laws.decay.start + since) * level if spoils else 0
             lost = (
                 demand * (1 - laws.patience(max(phase_end - at.time, 0)))
                 if kind == "shortage"
                 else 0
             )
-            stretch.negative = max(
-                stretch.negative, -width * min(demand, spoiled, lost, demand - lost)
-            )
+            return at, demand, lost, spoiled
+
+        suspects: list[float] = []
+
+        def rates(u: float, state: Sequence[float]) -> list[float]:
+            u, level = max(float(u), 1e-30 ** (1 / power)), float(state[0])
+            at, demand, lost, spoiled = flows_at(u, level)
+            if _backflow(demand, lost, spoiled) > 0:
+                suspects.append(u)
+            made = supply_rate + supply_ratio * demand if is_making else 0
             change = made - demand - spoiled if is_stock else demand - lost - made
             flows, amounts = (level, demand, lost, spoiled, made), {"held": level, "sold": demand}
             costs = (
@@ -180,6 +186,11 @@ class CycleEquations:
         )
         if not path.success:
             raise ArithmeticError(path.message)
+        # The integrator also tries levels that the stock never has, some of them negative, so a
+        # flow counts as running backwards only at the level of the finished path.
+        for u in suspects:
+            _, *flowing = flows_at(u, float(path.sol(u)[0]))
+            stretch.negative = max(stretch.negative, width * _backflow(*flowing))
         samples = np.linspace(*ends, 41)[1:]
         levels = path.sol(samples)[0]
         stretch.times += (low + width * samples**power).tolist()
@@ -228,6 +239,11 @@ class CycleEquations:
                 gaps.append(phases[-2].levels[-1] - phases[-1].levels[0])
         gaps += [min(*phase.levels, -phase.negative) for phase in phases]
         return phases, max(map(abs, gaps))
+
+
+def _backflow(demand: float, lost: float, spoiled: float) -> float:
+    """Positive if any flow is negative, that of the customers who wait included."""
+    return -min(demand, lost, demand - lost, spoiled)
 
 
 def _nothing(time: float, level: float) -> float:
