@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import pyomo.environ as pyo
+
 from invopt.modelling.algebra import Expr
 from invopt.modelling.cases import Case
 from invopt.modelling.model import Unknown
@@ -78,3 +80,16 @@ class Embedded:
 
 def embedded(block: Any) -> Embedded | None:
     return getattr(block, "_invopt", None)
+
+
+def linear_contents(block: Any) -> Any:
+    """What a linear or a dated block knows about itself; None for any other block."""
+    return getattr(block, "_invopt_curve", None) or getattr(block, "_invopt_dated", None)
+
+
+def linear_blocks_of(model: Any) -> list[Any]:
+    return list(filter(linear_contents, model.block_data_objects(descend_into=True)))
+
+
+def values_in(block: Any) -> list[float | None]:
+    return [variable.value for variable in block.component_data_objects(pyo.Var)]

@@ -94,6 +94,10 @@ class InvoptSolver:
                 notice.cancel()
                 if notice.is_alive():
                     notice.join()
+        is_linear = not run.whole.members and all(part.is_linear for part in run.parts)
+        for warning in settings.ignored_options(is_linear=is_linear):
+            logging.getLogger("invopt").warning(warning)
+            outcome.message += f" {warning}"
         settings.say(f"{outcome.condition}. {outcome.message}")
 
         results, whole = SolverResults(), run.whole

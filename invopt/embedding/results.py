@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from invopt.embedding.blocks import current_instance
 from invopt.embedding.bounds import resting_on_bounds
-from invopt.embedding.contents import Choice, Embedded, Solved, embedded
+from invopt.embedding.contents import Choice, Embedded, Solved, embedded, linear_contents, values_in
 from invopt.embedding.edits import refuse_edits
 from invopt.engines.status import is_feasible
 from invopt.errors import InputError, SolveError
@@ -33,8 +33,12 @@ def result_of(block: Any) -> Result:
         InputError: If the block has not been solved, or its model has changed since.
         SolveError: If its policy runs away, breaks a constraint or fails the check.
     """
-    if linear := getattr(block, "_invopt_curve", None) or getattr(block, "_invopt_dated", None):
-        return linear.result(block)  # type: ignore[no-any-return]
+    if linear := linear_contents(block):
+        result: Result = linear.result(block)
+        if getattr(block, "_invopt_unfinished", None) == values_in(block):
+            result.status = "feasible"
+            result.warnings.append("The search ended early, so a better plan may exist.")
+        return result
     about = embedded(block)
     if about is None:
         raise InputError("this is no invopt block. Give one that invopt.block returned.")

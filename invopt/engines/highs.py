@@ -12,7 +12,7 @@ import numpy as np
 
 from invopt.engines.propagation import LinearRows
 from invopt.errors import InputError
-from invopt.numerics import Array
+from invopt.numerics import FEASIBLE, TIGHT, Array
 
 Ending = Literal["optimal", "infeasible", "unbounded", "time", "nodes", "failed"]
 
@@ -25,6 +25,17 @@ _ENDINGS: dict[str, Ending] = {
     "kSolutionLimit": "nodes",
     "kIterationLimit": "nodes",
 }
+_IN_UNITS_OF_COST = {"mip_abs_gap", "objective_bound", "objective_target"}
+_HARMLESS = {
+    "objective_bound": (math.inf, math.inf),
+    "small_matrix_value": (0, 1e-9),
+    "infinite_bound": (1e20, math.inf),
+    "infinite_cost": (1e20, math.inf),
+}
+"""With an option outside its range here, HiGHS solves another program than the one given."""
+_LEAST_ENTRY, _LEAST_COST, _MOST_ENTRY = 1e-8, 1e-5, 1e14
+_ORDINARY = (1e-3, 1e9)
+"""The range of a row's largest entry in which HiGHS's tolerances suit it."""
 
 
 @dataclass
@@ -113,45 +124,123 @@ class Answer(NamedTuple):
     """The best point found, also at a limit."""
     value: float
     bound: float
+    """No point has a lower value. It is −inf where HiGHS has not shown that of this program."""
     duals: Array
     """Without integer variables: the change in the value per unit of each row's bound."""
     iterations: int
 
 
+_FAILURE = Answer("failed", None, math.inf, -math.inf, np.zeros(0), 0)
+
+
+class _Scaling(NamedTuple):
+    """Powers of two that bring each row, and the cost, into the range that HiGHS can see."""
+
+    rows: Array
+    cost: float
+    is_faithful: bool
+    """False if HiGHS will still overlook a coefficient that can matter."""
+
+
 def solve_milp(
     milp: Milp, options: Mapping[str, Any], start: Mapping[int, float] | None = None
 ) -> Answer:
+    """Whatever the options, the ending and the bound claim only what holds for `milp` itself."""
     import highspy
 
     highs = highspy.Highs()
     for name, value in {"output_flag": False, **options}.items():
         _set_option(highs, name, value)
-    program = highspy.HighsLp()
-    program.num_col_, program.num_row_ = len(milp.cost), len(milp.row_lower)
-    program.col_cost_, program.col_lower_, program.col_upper_ = milp.cost, milp.lower, milp.upper
-    program.row_lower_, program.row_upper_ = milp.row_lower, milp.row_upper
-    matrix = program.a_matrix_
-    matrix.format_ = highspy.MatrixFormat.kRowwise
-    matrix.start_, matrix.index_, matrix.value_ = milp.starts, milp.columns, milp.entries
-    if has_wholes := any(milp.is_whole):
-        program.integrality_ = [highspy.HighsVarType(int(whole)) for whole in milp.is_whole]
-    highs.passModel(program)
-    if start and has_wholes:
+    if not np.isfinite([*milp.entries, *milp.cost]).all():
+        return _FAILURE
+    scaling = _scaling_of(milp)
+    for name in _IN_UNITS_OF_COST & options.keys():
+        _set_option(highs, name, float(options[name]) * scaling.cost)
+    has_wholes = any(milp.is_whole)
+    if highs.passModel(_program_of(milp, scaling)).name == "kError":
+        return _FAILURE
+    if start and has_wholes:  # A start that HiGHS turns down only costs time.
         highs.setSolution(len(start), np.array(list(start), np.int32), np.array([*start.values()]))
-    _run(highs)
+    if _run(highs) == "kError":
+        return _FAILURE
 
     status, info, solution = highs.getModelStatus().name, highs.getInfo(), highs.getSolution()
     ending = _ENDINGS.get(status, "failed")
     if status == "kUnboundedOrInfeasible":  # Without an objective, it can only be the latter.
         ending = solve_milp(replace(milp, cost=[0] * len(milp.cost)), options).ending
         ending = "unbounded" if ending == "optimal" else ending
+    misleading = {
+        name
+        for name, (low, high) in _HARMLESS.items()
+        if not low <= float(options.get(name, low)) <= high
+    }
+    if ending in ("infeasible", "unbounded"):
+        if not scaling.is_faithful:
+            return _FAILURE
+        if misleading:
+            return solve_milp(milp, {n: v for n, v in options.items() if n not in misleading})
+
     is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
     x = np.array(solution.col_value) if is_feasible and ending != "unbounded" else None
-    value = math.inf if x is None else info.objective_function_value
-    bound = info.mip_dual_bound if has_wholes else value if ending == "optimal" else -math.inf
-    return Answer(
-        ending, x, value, bound, np.array(solution.row_dual), info.simplex_iteration_count
-    )
+    value = math.inf if x is None else info.objective_function_value / scaling.cost
+    if not scaling.is_faithful or ending == "failed" or misleading:
+        bound = -math.inf
+    elif has_wholes and info.mip_node_count >= 0:  # Some options skip the branch and bound.
+        bound = info.mip_dual_bound / scaling.cost
+    else:
+        is_optimal = ending == "optimal" and info.max_dual_infeasibility <= FEASIBLE
+        bound = value if is_optimal else -math.inf
+    duals = np.array(solution.row_dual)
+    if len(duals):
+        duals *= scaling.rows / scaling.cost
+    return Answer(ending, x, value, bound, duals, info.simplex_iteration_count)
+
+
+def _program_of(milp: Milp, scaling: _Scaling) -> Any:
+    import highspy
+
+    program = highspy.HighsLp()
+    program.num_col_, program.num_row_ = len(milp.cost), len(milp.row_lower)
+    program.col_cost_ = scaling.cost * np.array(milp.cost, float)
+    program.col_lower_, program.col_upper_ = milp.lower, milp.upper
+    program.row_lower_ = scaling.rows * milp.row_lower
+    program.row_upper_ = scaling.rows * milp.row_upper
+    matrix = program.a_matrix_
+    matrix.format_ = highspy.MatrixFormat.kRowwise
+    matrix.start_, matrix.index_ = milp.starts, milp.columns
+    matrix.value_ = (np.repeat(scaling.rows, np.diff(milp.starts)) * milp.entries).tolist()
+    if any(milp.is_whole):
+        program.integrality_ = [highspy.HighsVarType(int(whole)) for whole in milp.is_whole]
+    return program
+
+
+def _scaling_of(milp: Milp) -> _Scaling:
+    """HiGHS drops an entry below 1e-9, refuses one above 1e15, and has absolute tolerances.
+
+    A row of ordinary numbers keeps its scale. The cost is treated as one more row.
+    """
+    count, width = len(milp.row_lower), len(milp.cost)
+    rows = np.repeat(np.arange(count + 1), [*np.diff(milp.starts), width])
+    columns = np.append(np.array(milp.columns, int), np.arange(width))
+    sizes = np.abs(np.append(milp.entries, milp.cost))
+    least_seen = np.where(rows < count, _LEAST_ENTRY, _LEAST_COST)
+    is_fixed = np.equal(milp.lower, milp.upper)[columns]
+
+    largest = np.zeros(count + 1)
+    np.maximum.at(largest, rows[~is_fixed], sizes[~is_fixed])
+    largest[largest == 0] = 1
+    wanted = np.where(largest < _ORDINARY[0], 1 / largest, 1)
+
+    matters = (sizes > 0) & (sizes * wanted[rows] < least_seen)
+    if matters.any():
+        reach = np.abs(milp.tightened_bounds()).max(0)[columns[matters]]
+        matters[matters] = (sizes * wanted[rows])[matters] * reach > TIGHT
+        np.maximum.at(wanted, rows[matters], least_seen[matters] / sizes[matters])
+        wanted = np.minimum(wanted, np.maximum(_ORDINARY[1] / largest, 1))
+    np.maximum.at(largest, rows, sizes)
+    factors = 2 ** np.round(np.log2(np.minimum(wanted, _MOST_ENTRY / largest)))
+    is_overlooked = matters & (sizes * factors[rows] < least_seen / 2)
+    return _Scaling(factors[:-1], float(factors[-1]), not is_overlooked.any())
 
 
 def _set_option(highs: Any, name: str, value: Any) -> None:
@@ -163,9 +252,9 @@ def _set_option(highs: Any, name: str, value: Any) -> None:
         raise InputError(f"HiGHS has no option {name} = {value!r}. See its manual.")
 
 
-def _run(highs: Any) -> None:
-    """In a thread, because Python handles Ctrl-C only between its own steps."""
-    stop = threading.Event()
+def _run(highs: Any) -> str:
+    """The call's status. In a thread, because Python handles Ctrl-C only between its own steps."""
+    stop, statuses = threading.Event(), list[str]()
 
     def ask(event: Any) -> None:
         event.interrupt(stop.is_set())
@@ -173,7 +262,7 @@ def _run(highs: Any) -> None:
     highs.cbMipInterrupt += ask
     highs.cbIpmInterrupt += ask
     highs.cbSimplexInterrupt += ask
-    worker = threading.Thread(target=highs.run)
+    worker = threading.Thread(target=lambda: statuses.append(highs.run().name))
     worker.start()
     try:
         while worker.is_alive():
@@ -181,3 +270,4 @@ def _run(highs: Any) -> None:
     finally:
         stop.set()
         worker.join()
+    return statuses[0] if statuses else "kError"

@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Condition
+from pyomo.repn import generate_standard_repn
 
 from invopt.embedding.solver.outline import Outline
 from invopt.embedding.solver.settings import Settings
-from invopt.embedding.solver.solution import Outcome
+from invopt.embedding.solver.solution import Outcome, loaded
 from invopt.embedding.solver.stand_ins import Row
 from invopt.embedding.solver.statement import Statement
 from invopt.engines.highs import Milp, solve_milp
-from invopt.numerics import CLEARLY, FEASIBLE, NOISE, Array
+from invopt.numerics import CLEARLY, FEASIBLE, MINOR, NOISE, Array
 
 NO_POINT = "No point meets all the constraints."
 NO_END = "The objective improves without end. Give the host's variables bounds."
@@ -21,7 +24,11 @@ NO_END = "The objective improves without end. Give the host's variables bounds."
 _WITHOUT_PLAN = {
     "infeasible": (Condition.infeasible, NO_POINT),
     "unbounded": (Condition.unbounded, NO_END),
-    "failed": (Condition.solverFailure, "HiGHS ended without an answer; tee=True shows its log."),
+    "failed": (
+        Condition.solverFailure,
+        "HiGHS ended without an answer that holds for this model; tee=True shows its log. "
+        "Coefficients of very different sizes can be the cause.",
+    ),
 }
 
 
@@ -30,6 +37,7 @@ def solve_linear(part: Statement, settings: Settings) -> Outcome:
     outline = Outline(part)
     optional, left_out = outline.impose(outline.milp, outline.optional)
     best, bounds = Outcome(Condition.infeasible, NO_POINT), list[float]()
+    best_x: Array | None = None
     waiting: list[dict[int, bool]] = [{}]
     while waiting and not settings.stopped_by:
         milp, sources, held = outline.milp.copy(), outline.sources + optional, waiting.pop()
@@ -43,14 +51,56 @@ def solve_linear(part: Statement, settings: Settings) -> Outcome:
         if is_open and (split := next(unmet, None)) is not None:
             waiting += [held | {split: False}, held | {split: True}]
         elif outcome.has_plan:
-            best = min(best, outcome, key=lambda each: each.goal)
+            if outcome.goal < best.goal:
+                best, best_x = outcome, x
             bounds.append(outcome.bound)
-        elif outcome.condition != Condition.infeasible and not settings.stopped_by:
-            return outcome
-    if settings.stopped_by and not best.has_plan:
-        return Outcome(settings.stopped_by)
-    best.bound = -math.inf if waiting else min(bounds, default=-math.inf)
+        elif outcome.condition != Condition.infeasible:
+            if not settings.stopped_by:
+                return outcome
+            bounds.append(-math.inf)
+    if best_x is None:
+        return Outcome(settings.stopped_by) if settings.stopped_by else best
+    if (broken := _first_broken(outline, best, best_x)) is not None:
+        message = (
+            f"HiGHS's plan breaks {broken.name}. Write its coefficients and variables in units "
+            "of a similar size, and leave HiGHS's tolerances as they are."
+        )
+        return Outcome(Condition.solverFailure, message)
+    _judge_gap(best, -math.inf if waiting else min(bounds), outline.milp.cost * best_x, settings)
     return best
+
+
+def _judge_gap(best: Outcome, bound: float, terms: Array, settings: Settings) -> None:
+    """`terms` add up to the goal. They set the scale where they all but cancel."""
+    closed = 10 * FEASIBLE * (max(abs(best.goal), MINOR * np.abs(terms).sum()) or 1)
+    if bound > best.goal + closed:  # The plan itself refutes that bound.
+        bound = -math.inf
+    best.bound = min(bound, best.goal)
+    best.has_open_gap = bool(best.goal - bound > closed)
+    if best.goal - bound > closed + settings.allowed_gap(best.goal):
+        best.condition = Condition.feasible
+
+
+def _first_broken(outline: Outline, plan: Outcome, x: Array) -> Any:
+    """The first of the user's own constraints and bounded variables that the plan breaks."""
+    for variable, value in plan.values.items():
+        if _is_outside(value, *outline.part.bounds_of(variable), size=1):
+            return variable
+    with loaded(plan.values):
+        for lower, body, upper, within, source, _ in outline.part.conditions:
+            is_on = all(x[outline.switch_of[option]] > 0.5 for option in within)
+            if is_on and not lower <= (value := pyo.value(body)) <= upper:
+                form = generate_standard_repn(body, quadratic=False)
+                terms = list(zip(form.linear_coefs, form.linear_vars, strict=True))
+                size = sum(abs(entry * variable.value) for entry, variable in terms)
+                size += min(max((abs(entry) for entry, _ in terms), default=1), 1)
+                if _is_outside(value, lower, upper, size):
+                    return source
+    return None
+
+
+def _is_outside(value: float, lower: float, upper: float, size: float) -> bool:
+    return max(lower - value, value - upper) > FEASIBLE * (size + abs(value))
 
 
 def _breaks(x: Array, switch: int, row: Row) -> bool:
@@ -65,7 +115,9 @@ def _solve(
     start = {c: value for c, value in wholes.items() if value is not None and settings.warm}
     # Where a big M lets a binary that is nearly 0 do the work of a 1, the tolerance must shrink.
     for tolerance in (FEASIBLE, NOISE):
-        options = settings.highs(mip_rel_gap=CLEARLY, mip_feasibility_tolerance=tolerance)
+        options = settings.highs(
+            mip_rel_gap=CLEARLY, mip_abs_gap=0, mip_feasibility_tolerance=tolerance
+        )
         answer = exact = solve_milp(milp, options, start)
         if answer.ending in ("time", "nodes"):
             settings.stop(by_time=answer.ending == "time")
@@ -78,7 +130,7 @@ def _solve(
     if exact.x is None:
         return Outcome(*_WITHOUT_PLAN.get(answer.ending, _WITHOUT_PLAN["failed"])), None
 
-    outcome = Outcome(Condition.optimal, "", exact.value, min(answer.bound, exact.value))
+    outcome = Outcome(Condition.optimal, "", exact.value, answer.bound)
     for column, variable in outline.variables.items():
         value = float(exact.x[column]) + 0.0
         outcome.values[variable] = round(value) if milp.is_whole[column] else value

@@ -9,7 +9,7 @@ from typing import Any
 from pyomo.opt import TerminationCondition as Condition
 
 from invopt.embedding.blocks import follow
-from invopt.embedding.contents import Solved
+from invopt.embedding.contents import Solved, linear_blocks_of, values_in
 from invopt.embedding.results import chosen, policy_of, prices_from
 from invopt.embedding.solver.linear_parts import solve_linear
 from invopt.embedding.solver.nonlinear_parts import solve_nonlinear
@@ -107,10 +107,15 @@ class Run:
             )
             whole.duals.update(outcome.duals)
             whole.warnings += [each for each in outcome.warnings if each not in whole.warnings]
-            if outcome.condition != Condition.optimal:
+            whole.has_open_gap |= outcome.has_open_gap
+            if outcome.condition != Condition.optimal and whole.condition not in _LIMITS:
                 whole.condition = outcome.condition
-        if whole.condition != Condition.optimal:
+        if whole.condition in _LIMITS:
             words = [_LIMITS[whole.condition], "This is the best plan found."]
+        elif whole.has_open_gap:
+            words = ["HiGHS has not shown this plan to be the best."]
+            if whole.bound > -math.inf:
+                words.append(f"No plan is better by more than {whole.goal - whole.bound:.3g}.")
         elif whole.bound > -math.inf:
             words = ["The model is linear, and HiGHS has proved this optimum."]
         else:
@@ -119,7 +124,10 @@ class Run:
         return whole
 
     def _remember(self, whole: Outcome) -> None:
+        is_closed = whole.condition == Condition.optimal and not whole.has_open_gap
         with loaded(whole.values):
+            for block in linear_blocks_of(self.model):
+                block._invopt_unfinished = None if is_closed else values_in(block)
             for part, outcome in zip(self.parts, self.outcomes, strict=True):
                 assert outcome is not None
                 constants = {id(each): each for each in part.constants}.values()

@@ -13,7 +13,7 @@ from typing import Any
 from pyomo.opt import TerminationCondition as Condition
 
 from invopt.engines.highs import Milp, solve_milp
-from invopt.errors import InputError
+from invopt.errors import InputError, did_you_mean, first_few
 from invopt.numerics import NOISE
 from invopt.problems.instance import is_number
 
@@ -44,13 +44,22 @@ class Settings:
         self.stopped_by: Any = None
         """The termination condition of a limit that has cut a search short."""
 
+        self._ignored: list[str] = []
         by_solver: dict[str, dict[str, Any]] = {"ipopt": {}, "bonmin": {}, "highs": {}}
         for name, value in given.items():
             solver, _, option = name.rpartition(".")
             if isinstance(value, str) and re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", value):
                 with suppress(ValueError):  # As from a command line.
                     value = float(value)
-            by_solver.get(solver or "ipopt", by_solver["bonmin"])[option] = value
+            solver = solver.partition(".")[0].lower() or "ipopt"
+            if solver in by_solver:
+                by_solver[solver][option] = value
+            else:
+                self._ignored.append(
+                    f'The option {name} is ignored, as invopt runs no solver "{solver}". '
+                    + did_you_mean(solver, by_solver, 'Start it with "highs." or "bonmin.".')
+                )
+        self._for_ipopt = list(by_solver["ipopt"])
         self.ipopt = {"max_iter": 500, "print_level": 5 * tee} | by_solver["ipopt"]
         self.bonmin, self._highs = by_solver["bonmin"], by_solver["highs"]
         if self._highs:  # A wrong option is refused even where HiGHS is not needed.
@@ -61,6 +70,16 @@ class Settings:
             except OSError as error:
                 raise InputError(f"logfile: {error}. Give a path that can be written.") from None
             self.ipopt |= {"output_file": str(logfile), "file_append": "yes", "file_print_level": 5}
+
+    def ignored_options(self, *, is_linear: bool) -> list[str]:
+        """A warning for each option that no solver of this model gets."""
+        if not (is_linear and self._for_ipopt):
+            return self._ignored
+        unused = (
+            f"Ipopt's options ({first_few(self._for_ipopt)}) are ignored, as HiGHS solves a linear "
+            'model. Start an option for HiGHS with "highs.".'
+        )
+        return [*self._ignored, unused]
 
     def seconds_left(self, at_least: float = 0) -> float:
         if (left := max(self.deadline - time.monotonic(), at_least)) <= 0:
@@ -75,6 +94,11 @@ class Settings:
         if self.node_limit < options.get("mip_max_nodes", 2**31):
             options["mip_max_nodes"] = self.node_limit
         return options | self._highs
+
+    def allowed_gap(self, goal: float) -> float:
+        """How far from its bound the user's own options let HiGHS stop."""
+        share, amount = (float(self._highs.get(n, 0)) for n in ("mip_rel_gap", "mip_abs_gap"))
+        return max(share * abs(goal), amount)
 
     def stop(self, *, by_time: bool) -> None:
         if self.stopped_by != Condition.maxTimeLimit:

@@ -28,6 +28,8 @@ class Outcome:
     values: Any = field(default_factory=ComponentMap)
     duals: Any = field(default_factory=ComponentMap)
     warnings: list[str] = field(default_factory=list)
+    has_open_gap: bool = False
+    """Whether a linear part's plan is not shown to be its best."""
 
     @property
     def has_plan(self) -> bool:
