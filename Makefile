@@ -1,12 +1,32 @@
 PYTHON ?= python3
+PYTEST = env OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --dist worksteal
+WHEEL = $$(echo dist/*.whl)
+export PYTHON PYTEST
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow test-wheel test-floors dist lint bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/invopt solve instances/yoghurt.toml
 
 test: .venv/installed
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed
+	$(PYTEST) -m "slow and not installed and not manual"
+
+# First without the extra, whose own requirements could hide one that we do not declare.
+test-wheel: dist
+	.ci/test-installed installed "$(WHEEL)"
+	.ci/test-installed manual "$(WHEEL)[dask]"
+
+test-floors: dist
+	.venv/bin/python .ci/floors.py > dist/floors.txt
+	.ci/test-installed installed "$(WHEEL)" --requirement dist/floors.txt
+
+# The sdist, and the wheel from it. An old list of sources would add its files to both.
+dist: .venv/installed
+	rm -rf dist *.egg-info
+	.venv/bin/python -m build --quiet
 
 lint: .venv/installed
 	.venv/bin/ruff check .
