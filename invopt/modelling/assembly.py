@@ -42,7 +42,7 @@ def goal(model: Model) -> tuple[Expr, Expr]:
     """What a solver minimises, and the size of the part of it that the decisions can change."""
     structure, money = model.structure, model.number("scale.money")
     if structure.loosened and model.case.is_stocked:
-        return _breach(model, next(r for r in structure.rules if r.name == structure.loosened))
+        return _breach(model, structure.loosened)
     if structure.usages:
         charges = [
             model.number(f"charge[{index}]") * _use(model, usage, index)
@@ -157,10 +157,12 @@ def _use(model: Model, usage: Usage, index: int) -> Expr:
     return total(terms)
 
 
-def _breach(model: Model, rule: Rule) -> tuple[Expr, Expr]:
+def _breach(model: Model, name: str) -> tuple[Expr, Expr]:
     """A variable for the amount by which a rule is broken."""
     first = len(model.rows)
-    _impose(model, rule)
+    for rule in model.structure.rules:  # A function may have given several of one name.
+        if rule.name == name:
+            _impose(model, rule)
     rows, model.rows = model.rows[first:], model.rows[:first]
     rows += [row._replace(left=row.right, right=row.left) for row in rows if row.is_equality]
     size = abs(rows[0].left) + abs(rows[0].right) + TINY_IN_MODEL

@@ -38,6 +38,8 @@ class Figures:
     ) -> None:
         self.item, self.flows, self.given = item, flows, given
         self.cost, self.revenue = money
+        self.asked: set[str] = set()
+        """The names that rules have read."""
 
     def total(self, flow: str) -> Expr:
         return sum(self.flows[flow][period] for period in self.item.periods)
@@ -73,9 +75,11 @@ def _share(part: Expr, whole: Expr) -> Expr:
 class _View:
     def __init__(self, figures: Figures, period: int) -> None:
         self._figures, self._period, self.is_by_period = figures, period, False
+        self._handed_out: dict[str, Expr] = {}
 
     def value_of(self, name: str) -> Expr:
         figures, period = self._figures, self._period
+        figures.asked.add(name)
         listed = figures.given.get(name)
         if name in FLOWS or name == "demand" or isinstance(listed, list):
             self.is_by_period = True
@@ -89,10 +93,18 @@ class _View:
     def __getattr__(self, name: str) -> Expr:
         """For a function. Comparing plain numbers would not say how much room is left."""
         value = self.value_of(name)
-        if name not in (*FLOWS, *self._figures.totals) or not isinstance(value, int | float):
-            return value
-        (variable := Var(initialize=value)).construct()
-        return variable
+        if name in (*FLOWS, *self._figures.totals) and isinstance(value, int | float):
+            value = _variable(value)
+        return self._handed_out.setdefault(name, value)
+
+    def _name_of(self, side: Expr) -> str:
+        """If a function put one quantity alone on this side of its comparison."""
+        return next((name for name, value in self._handed_out.items() if value is side), "")
+
+
+def _variable(value: float) -> Expr:
+    (variable := Var(initialize=value)).construct()
+    return variable
 
 
 def _over_periods(
@@ -108,40 +120,66 @@ def _over_periods(
 
 
 def relations(rule: Rule, figures: Figures) -> Iterator[Relation]:
-    def of_text(views: list[_View]) -> list[tuple[Expr, Expr, bool]]:
-        assert isinstance(rule.statement, str)
+    def state(views: list[_View]) -> list[tuple[Expr, Expr, bool]]:
         return [
-            (*_sides(part.left, part.right, views[0], figures), part.is_equality)
-            for part in parse(rule.statement).comparisons
+            (*_multiplied_out(left, right, figures), is_equality)
+            for left, right, is_equality in _comparisons(rule, views[0])
         ]
 
-    def of_function(views: list[_View]) -> list[tuple[Expr, Expr, bool]]:
+    return _over_periods([figures], state)
+
+
+def names_read(rule: Rule, item: Periods, given: Mapping[str, Any]) -> set[str]:
+    """A function may go another way in each period, so it is tried in all."""
+    if isinstance(rule.statement, str):
+        return set(parse(rule.statement).names)
+    flows = {name: {period: _variable(1) for period in item.periods} for name in FLOWS}
+    figures = Figures(item, flows, (_variable(1), _variable(1)), given)
+    list(relations(rule, figures))
+    return figures.asked
+
+
+class _Side(NamedTuple):
+    value: Expr
+    name: str
+    """Empty unless the side is one name alone."""
+
+
+def _comparisons(rule: Rule, view: _View) -> list[tuple[_Side, _Side, bool]]:
+    if isinstance(rule.statement, str):
+
+        def side(tree: ast.expr) -> _Side:
+            return _Side(evaluate(tree, view.value_of), getattr(tree, "id", ""))
+
         try:
-            stated = rule.statement(views[0])  # type: ignore[operator]
-            return [
-                r for c in (stated if isinstance(stated, list) else [stated]) for r in sides_of(c)
-            ]
-        except Exception as error:
+            parts = parse(rule.statement).comparisons
+            return [(side(part.left), side(part.right), part.is_equality) for part in parts]
+        except (ArithmeticError, ValueError) as error:
             raise InputError(
-                f'constraint "{rule.name}": its function raised {type(error).__name__}: {error}. '
-                "Return a Pyomo comparison of the block's quantities, like block.peak_stock <= 9."
+                f'constraint "{rule.name}": it has no value in period {view._period} ({error}). '
+                "Multiply it out, so that nothing is divided by what may be 0."
             ) from error
+    try:
+        stated = rule.statement(view)
+        return [
+            (_Side(left, view._name_of(left)), _Side(right, view._name_of(right)), is_equality)
+            for comparison in (stated if isinstance(stated, list) else [stated])
+            for left, right, is_equality in sides_of(comparison)
+        ]
+    except Exception as error:
+        raise InputError(
+            f'constraint "{rule.name}": its function raised {type(error).__name__}: {error}. '
+            "Return a Pyomo comparison of the block's quantities, like block.peak_stock <= 9."
+        ) from error
 
-    return _over_periods([figures], of_text if isinstance(rule.statement, str) else of_function)
 
-
-def _sides(left: ast.expr, right: ast.expr, view: _View, figures: Figures) -> tuple[Expr, Expr]:
-    """A limit on a share is multiplied out, which makes it linear."""
-    sides = left, right
-    names = [getattr(side, "id", "") for side in sides]
-    if (share := next((name for name in names if name in SHARES), None)) is None:
-        return evaluate(left, view.value_of), evaluate(right, view.value_of)
+def _multiplied_out(left: _Side, right: _Side, figures: Figures) -> tuple[Expr, Expr]:
+    """That makes a limit on a share linear."""
+    if (share := next((s.name for s in (left, right) if s.name in SHARES), None)) is None:
+        return left.value, right.value
     part = figures.total({"fill_rate": "sold", "lost_fraction": "lost"}.get(share, "spoiled"))
     whole = figures.received if share == "spoiled_fraction" else sum(figures.item.demand.values())
-    first, second = (
-        part if name == share else evaluate(side, view.value_of) * whole
-        for side, name in zip(sides, names, strict=True)
-    )
+    first, second = (part if name == share else value * whole for value, name in (left, right))
     return first, second
 
 

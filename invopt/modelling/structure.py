@@ -31,7 +31,7 @@ Constraint: TypeAlias = str | Callable[[Any], Any]
 """Text, or a function of the block that returns Pyomo comparisons."""
 
 _NO_CAUSE_FOR_LEFTOVERS = (
-    "shelf_life", "max_stockout_time", "min_cycle_length", "max_cycle_length", "min_fill_rate",
+    "max_stockout_time", "min_cycle_length", "max_cycle_length", "min_fill_rate",
     "max_order_quantity", "max_peak_stock", "max_spoiled_fraction", "min_price", "max_price",
 )  # fmt: skip
 _TIED = ("production_end", "production_rate", "production_ratio", "own_capacity")
@@ -44,6 +44,17 @@ class Rule(NamedTuple):
     name: str
     statement: Constraint
 
+    @property
+    def is_limit(self) -> bool:
+        """Whether it is what a `min_` or `max_` parameter says, and not only named like one."""
+        return self == limit_rule(self.name)
+
+
+def limit_rule(name: str) -> Rule:
+    return Rule(name, f"{name[4:]} {'>=' if name.startswith('min_') else '<='} {name}")
+
+
+SHELF_LIFE = Rule("shelf_life", "stockout_time <= shelf_life")
 
 Usage: TypeAlias = tuple[tuple[float, ast.expr], ...]
 """An item's share of a limit on a whole portfolio: a weighted sum of expressions."""
@@ -133,7 +144,10 @@ class Structure:
     @cached_property
     def has_leftovers(self) -> bool:
         """Whether stock may be left over, and anything could make that worth while."""
-        is_plain = all(rule.name in _NO_CAUSE_FOR_LEFTOVERS for rule in self.rules)
+        is_plain = all(
+            rule == SHELF_LIFE or (rule.is_limit and rule.name in _NO_CAUSE_FOR_LEFTOVERS)
+            for rule in self.rules
+        )
         causes = ("order_multiple", "unit_cost_breaks", "salvage_value", "demand_per_stock", *_TIED)
         is_known = not self.formulation.own.costs and set(self.laws) <= set(BUILT_IN)
         return self.allows_leftovers and (self.has(*causes) or not is_plain or not is_known)

@@ -168,10 +168,6 @@ def periods_of(
     days = given.get("delivery_days", WEEKDAYS)
     first_day = start.weekday() if start else 0
     breaks = parse_breaks(given["unit_cost_breaks"]) if "unit_cost_breaks" in given else []
-    texts = (rule.statement for rule in structure.rules if isinstance(rule.statement, str))
-    # Where orders are counted, one of nothing must not count.
-    is_counted = any("orders_per_time" in text for text in texts)
-    token = is_counted * 1e-3 * (max(demand.values()) or 1)
     return Periods(
         demand=demand,
         most_demand=demand,
@@ -184,7 +180,7 @@ def periods_of(
         lead_time=lead_time,
         sells_freshest=given.get("sold_first") == "freshest",
         pack=given.get("order_multiple", 0),
-        least_order=max(given.get("min_order_quantity", 0), given.get("order_multiple", 0), token),
+        least_order=max(given.get("min_order_quantity", 0), given.get("order_multiple", 0)),
         breaks=breaks,
         is_incremental=given.get("unit_cost_break_kind") == "incremental",
         survival=_survival(decay_of(structure, numbers)),

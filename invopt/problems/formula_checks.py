@@ -127,7 +127,7 @@ def naming_faults(structure: Structure) -> tuple[str, ...]:
                 faults.append(
                     f'cost "{line}": {_unknown(name, [*numbers, *structure.quantities], {})}'
                 )
-    stated = [r.statement for r in structure.rules if not r.name.startswith(("min_", "max_"))]
+    stated = [rule.statement for rule in structure.rules if not rule.is_limit]
     used = own.names.union(*(parse(each).names for each in stated if isinstance(each, str)))
     faults += (
         f'decision "{each.name}": no formula uses it, so it has no effect. Use it, or leave it out.'

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from numbers import Integral, Real
 from types import MappingProxyType
@@ -14,7 +15,8 @@ from invopt.modelling.expressions import constant_value, parse
 from invopt.modelling.formulation import Formulation, find_formulation
 from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import OF_CHANCE, YIELDING
-from invopt.modelling.structure import Constraint, Rule, Structure
+from invopt.modelling.structure import SHELF_LIFE, Constraint, Rule, Structure, limit_rule
+from invopt.modelling.tracing import traced
 from invopt.modelling.vocabulary import QUANTITIES
 from invopt.problems.dated import SERIES, dated_faults
 from invopt.problems.formula_checks import formula_values, naming_faults, value_faults
@@ -79,7 +81,7 @@ class Instance:
         faults = self._read_parameters(found, given)
         faults += self._build(found, given, is_whole=not faults)
         if found.own and not faults:
-            faults += naming_faults(self._structure) or value_faults(self._structure, self._numbers)
+            faults += naming_faults(model_of(self)[0]) or value_faults(*model_of(self))
         if faults:
             raise InputError(*faults)
         self._parameters.update(found.own.parameters)
@@ -134,8 +136,7 @@ class Instance:
         plain = _without_lists(effective) if found.is_dated else effective
         self._numbers, options = _flattened(plain)
         rules = _rules(found, effective, self._constraints, faults)
-        if found.is_dated and is_whole and not faults:
-            faults += uncertain_faults(effective, rules)
+        is_sound = is_whole and not faults
         if self._data:
             faults += self._read_data(found, rules)
         signs = effective | dict.fromkeys(own.decided, math.nan) if own.decisions else effective
@@ -144,6 +145,8 @@ class Instance:
         self._structure = _structure(
             found, (*effective, *features), tuple(self._numbers), options, ending, rules, unsure
         )
+        if found.is_dated and is_sound:
+            faults += uncertain_faults(effective, model_of(self)[0].rules)
         return faults + list(self._rule_faults(rules, given)) if rules else faults
 
     @property
@@ -258,7 +261,36 @@ def _unsure(formulation: Formulation, numbers: Mapping[str, float]) -> frozenset
 
 def model_of(instance: Instance) -> tuple[Structure, dict[str, float]]:
     """An instance as the solver sees it."""
-    return instance._structure, instance._numbers
+    structure = instance._structure
+    if structure.has_functions:
+        structure = _with_rules(structure, _traced_rules(instance))
+    return structure, instance._numbers
+
+
+def _traced_rules(instance: Instance) -> tuple[Rule, ...]:
+    """Its rules, with text in place of each function that text can stand for.
+
+    This is not kept, because a function may read values that change between solves.
+    """
+    structure = instance._structure
+    defaults = {k: v for k, v in structure.formulation.defaults.items() if is_number(v)}
+    numbers = defaults | instance._numbers
+    names = {*structure.quantities, *numbers, *series_names(instance)}
+    # A default gives way to a list, or to a formula of the user's decisions.
+    varying = {*series_names(instance), *structure.formulation.own.decided}
+    known = {name: value for name, value in numbers.items() if name not in varying}
+    rules = []
+    for rule in structure.rules:
+        texts = traced(rule.statement, names, known) if callable(rule.statement) else []
+        rules += [Rule(rule.name, text) for text in texts] or [rule]
+    if SHELF_LIFE in rules and sum(map(_keeps_shelf_life, rules)) > 1:
+        rules.remove(SHELF_LIFE)
+    return tuple(rules)
+
+
+@lru_cache(maxsize=1024)
+def _with_rules(structure: Structure, rules: tuple[Rule, ...]) -> Structure:
+    return replace(structure, rules=rules)
 
 
 def labels_of(instance: Instance) -> tuple[str, str]:
@@ -367,14 +399,14 @@ def _rules(
     # Stated twice, a limit would have no shadow price.
     has_life = "shelf_life" in parameters and not formulation.is_dated
     if has_life and not any(map(_keeps_shelf_life, rules)):
-        rules.insert(0, Rule("shelf_life", "stockout_time <= shelf_life"))
+        rules.insert(0, SHELF_LIFE)
     return tuple(rules)
 
 
 @lru_cache(maxsize=4096)
 def _limits(formulation: Formulation, given: tuple[str, ...]) -> tuple[Rule, ...]:
     return tuple(
-        Rule(name, f"{name[4:]} {'>=' if name[1] == 'i' else '<='} {name}")
+        limit_rule(name)
         for name in given
         if name.startswith(("min_", "max_")) and name not in formulation.declared
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from invopt.errors import InputError, shown
@@ -18,6 +18,11 @@ class SharedLimit(NamedTuple):
     usage: Usage
     limit: float
     is_equality: bool
+
+
+def names_shared(limits: Iterable[SharedLimit]) -> set[str]:
+    """All that these limits read of each item."""
+    return {name for limit in limits for _, tree in limit.usage for name in names_in(tree)}
 
 
 def shared_limits(name: str, statement: Statement, known: Mapping[str, float]) -> list[SharedLimit]:

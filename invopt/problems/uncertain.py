@@ -40,7 +40,7 @@ def uncertain_faults(given: Mapping[str, Any], rules: Sequence[Rule]) -> Iterato
             place = rule.name if rule.name in given else f'constraint "{rule.name}"'
             yield (
                 f"{place}: it cannot be kept to when demand is uncertain. Give max_order_quantity, "
-                f"max_peak_stock, or text with <= or >= on these averages: {', '.join(LONG_RUN)}."
+                f"max_peak_stock, or a plain <= or >= on these averages: {', '.join(LONG_RUN)}."
             )
     has_target = any(
         name in ("fill_rate", "lost_fraction")

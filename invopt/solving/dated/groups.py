@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from invopt.modelling.period_rules import Figures, Relation, shared_relations
 from invopt.problems.instance import Instance
-from invopt.problems.shared_limits import SharedLimit
+from invopt.problems.shared_limits import SharedLimit, names_shared
 from invopt.solving.dated.items import DatedItem, Followed, Orders, least_slacks
 
 
@@ -33,7 +33,11 @@ class Group:
 
     @cached_property
     def items(self) -> list[DatedItem]:
-        return [DatedItem.of(each, self.reserve + self._to_fill(each)) for each in self.instances]
+        shared = names_shared(self.limits)
+        return [
+            DatedItem.of(each, self.reserve + self._to_fill(each), shared)
+            for each in self.instances
+        ]
 
     def _to_fill(self, instance: Instance) -> float:
         """The most units that it takes to reach its supplier's minimum order value."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from invopt.errors import InputError
 from invopt.modelling.formulation import DatedFormulation
-from invopt.modelling.period_rules import Figures, Relation, relations
+from invopt.modelling.period_rules import Figures, Relation, names_read, relations
 from invopt.modelling.periods import FLOWS, Periods
 from invopt.numerics import FEASIBLE
 from invopt.problems.dated import decay_of, periods_of
@@ -19,6 +19,10 @@ from invopt.simulation.day_by_day import Days, follow
 
 Orders = dict[int, float]
 """The units that arrive, by period."""
+
+_COUNTS = frozenset(["orders_per_time", "ordered"])
+_TOKEN = 1e-3
+"""Times the largest demand: the least order where orders are counted, so that none is empty."""
 
 
 class Followed(NamedTuple):
@@ -36,8 +40,15 @@ class DatedItem:
     periods: Periods
 
     @classmethod
-    def of(cls, instance: Instance, reserve: float = 0) -> DatedItem:
-        periods = periods_of(*model_of(instance), instance.parameters)
+    def of(cls, instance: Instance, reserve: float = 0, shared: Collection[str] = ()) -> DatedItem:
+        """`shared` are the names that the limits of its store read."""
+        structure, numbers = model_of(instance)
+        periods = periods_of(structure, numbers, instance.parameters)
+        given = cls(instance, periods).given
+        read = set(shared).union(*(names_read(rule, periods, given) for rule in structure.rules))
+        if read & _COUNTS:
+            token = _TOKEN * (max(periods.demand.values()) or 1)
+            periods = replace(periods, least_order=max(periods.least_order, token))
         fixed = max(instance.parameters.get("order_quantity", [0]))
         return cls(instance, replace(periods, reserve=max(reserve, fixed)))
 

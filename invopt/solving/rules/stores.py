@@ -7,12 +7,13 @@ from copy import copy
 from typing import NamedTuple
 
 from invopt.errors import InputError
-from invopt.modelling.expressions import names_in
+from invopt.modelling.structure import Constraint
 from invopt.modelling.uncertain import UncertainItem
 from invopt.problems.dated import is_uncertain, period_count
 from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import PortfolioResult, Result
+from invopt.problems.shared_limits import names_shared
 from invopt.problems.uncertain import is_long_run
 from invopt.solving.dated.groups import Group
 from invopt.solving.dated.items import Orders, least_slacks
@@ -104,7 +105,7 @@ def solve_with_rules(
 
 def _refuse_limits_on_money(store: Portfolio) -> None:
     for limit in limits_of(store):
-        for name in {name for _, tree in limit.usage for name in names_in(tree)} & _BY_CHANCE:
+        for name in names_shared([limit]) & _BY_CHANCE:
             raise InputError(
                 f'constraint "{limit.name}": {name} cannot be shared when demand is uncertain. '
                 "For a budget, limit sum(order_value), which holds in each period."
@@ -118,14 +119,21 @@ def _solve(job: _Job) -> _Done:
 
 def _for_the_mean(item: Instance, *, is_tied: bool) -> Instance:
     """Without its limits on averages. A fill rate becomes a high cost of a lost sale."""
-    rules = [rule.name for rule in model_of(item)[0].rules if is_long_run(rule)]
-    parameters = {name: value for name, value in item.parameters.items() if name not in rules}
+    rules = model_of(item)[0].rules
+    limits = {rule.name for rule in rules if rule.is_limit and is_long_run(rule)}
+    parameters = {name: value for name, value in item.parameters.items() if name not in limits}
     rule = Rule(item)
     if rule.targets.least_fill or not rule.item.shortage.any():
         parameters["lost_sale_cost"] = _prohibitive(rule.item)
     if is_tied and rule.item.pack:  # Its orders may be taken as they are.
         parameters["order_multiple"] = rule.item.pack
-    constraints = {name: each for name, each in item.constraints.items() if name not in rules}
+    constraints: dict[str, Constraint] = {}
+    for each in rules:
+        if not is_long_run(each) and each.name in item.constraints:
+            name = each.name
+            while name in constraints:  # A function may have given several of one name.
+                name += "'"
+            constraints[name] = each.statement
     return rebuilt(item, parameters=parameters, constraints=constraints)
 
 
