@@ -16,6 +16,7 @@ from invopt.portfolios.base_cycle import BaseCycleSearch
 from invopt.portfolios.joint_nlp import Plan, marginal_prices
 from invopt.portfolios.lagrangian import Round
 from invopt.portfolios.linked import FEW_ITEMS, LinkedSearch
+from invopt.problems.idle_parameters import withdraw_for_shared
 from invopt.problems.instance import model_of
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import PortfolioResult, Result, Status
@@ -70,6 +71,7 @@ def solve_portfolio(
                 results[place].warnings += warnings
         gap = search.gap
     result.items = [results[place] for place in items]
+    withdraw_for_shared(result.items, limits)
 
     lacking = [
         (place, item) for place, item in enumerate(result.items, 1) if item.status != "optimal"

@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from invopt.errors import first_few
 from invopt.numerics import CLEARLY, PROVED
+from invopt.problems.idle_parameters import idle_parameters, withdraw_for_shared
 from invopt.problems.instance import Instance
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import PortfolioResult, Result, Status
@@ -57,6 +59,8 @@ def solve_group(job: Job) -> Done:
         result_of_plan(*pair, status) for pair in zip(group.items, plan.followed, strict=True)
     ]
     bound = plan.net_cost if search.gap < CLEARLY else search.bound
+    for item, result in zip(group.instances, results, strict=True):
+        result.warnings += idle_parameters(item).values()
     if len(results) == 1 and not group.suppliers:
         sign = -1 if group.items[0].periods.is_priced else 1
         results[0].proof = {
@@ -146,7 +150,12 @@ def result_for(store: Portfolio, items: list[Result]) -> PortfolioResult:
     sense = "maximize" if any("price" in item.parameters for item in store.items) else "minimize"
     result = PortfolioResult(store.name, "optimal", sense=sense, items=items)
     result.time_unit, result.currency = store.time_unit, store.currency
-    about_items = (f"{item.name or 'An item'}: {each}" for item in items for each in item.warnings)
+    withdraw_for_shared(items, limits_of(store))
+    warned = defaultdict(list)
+    for item in items:
+        for warning in item.warnings:
+            warned[warning].append(item.name or "An item")
+    about_items = (f"{first_few(names, 5)}: {warning}" for warning, names in warned.items())
     result.warnings = [*store.notes, *about_items]
     return result
 

@@ -10,6 +10,7 @@ import numpy as np
 from invopt.modelling.periods import Owned
 from invopt.numerics import NOISE, TINY
 from invopt.problems.dated import decay_of, every_lot
+from invopt.problems.idle_parameters import idle_parameters
 from invopt.problems.instance import model_of
 from invopt.problems.result import Result, Status
 from invopt.simulation.by_chance import LONGEST_INTERVAL
@@ -164,7 +165,7 @@ def result_of_rule(rule: Rule, orders: Orders | None = None) -> Result:
     for name, (left, right) in zip(rule.targets.names, rule.targets.sides(figures), strict=True):
         slacks[name] = min(slacks.get(name, math.inf), float(right - left))
     result.constraints |= {n: {"slack": each, "shadow_price": None} for n, each in slacks.items()}
-    result.warnings += _warnings(rule, figures)
+    result.warnings += [*idle_parameters(rule.instance).values(), *_warnings(rule, figures)]
     if result.values["peak_stock"] > item.most_stock * (1 + NOISE):
         result.warnings.append("The lots that you have already are above the limit on peak_stock.")
     return result
