@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo.common.gc_manager import PauseGC
 
-from invopt.bulk.workers import in_processes, on_cluster
+from invopt.bulk.cluster import on_cluster, thread_count
+from invopt.bulk.workers import in_processes
 from invopt.errors import InputError
 from invopt.files.records import Settings, instance_of, invalid_result
 from invopt.files.results import result_frame
@@ -68,7 +69,7 @@ def solve_rows(
     parts = _cut(rows, _DATED if table.is_dated else min(max(-(-len(rows) // 2), 100), largest))
     seconds = None
     if time_limit is not None and (table.is_dated or prove) and rows:
-        at_once = workers if client is None else max(sum(client.nthreads().values()), 1)
+        at_once = workers if client is None else thread_count(client) or 1
         seconds = time_limit / min(len(rows), -(-len(parts) // at_once) * len(parts[0]))
     jobs = ((part, table.part(part)) for part in parts)
     effort = _Effort(verify, prove, seconds)

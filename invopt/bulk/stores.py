@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from invopt.bulk.workers import in_processes, on_cluster
+from invopt.bulk.cluster import on_cluster, thread_count
+from invopt.bulk.workers import in_processes
 from invopt.problems.dated import is_uncertain
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult
@@ -22,7 +23,7 @@ def solve_in_parts(
     advance: Callable[[int], None] = lambda _: None,
 ) -> PortfolioResult:
     """`advance` is told how many more items are finished."""
-    at_once = workers if client is None else max(sum(client.nthreads().values()), 1)
+    at_once = workers if client is None else thread_count(client) or 1
 
     def run(
         work: Callable[[Any], Any], jobs: Iterator[Any], count: int, *, is_last: bool = True

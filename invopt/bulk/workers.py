@@ -1,4 +1,4 @@
-"""Runs jobs in local processes or on a Dask cluster, and loses none."""
+"""Runs jobs in local processes, and loses none."""
 
 from __future__ import annotations
 
@@ -6,12 +6,11 @@ import pickle
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from itertools import islice
 from multiprocessing import current_process
 from queue import Empty, SimpleQueue
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from invopt.bulk.worker_process import NO_ANSWER, Worker, can_fork
 
@@ -22,7 +21,7 @@ _JOBS_IN_HAND = 2
 """A worker has its next job before it ends the present one."""
 _UNREAD_ANSWERS = 4
 """For each worker. It bounds the memory where results come faster than they are used."""
-_POLL_SECONDS = 0.1
+POLL_SECONDS = 0.1
 """On Windows, a wait without a time limit does not hear Ctrl-C."""
 _SHUTDOWN_SECONDS = 2.0
 
@@ -43,31 +42,6 @@ def in_processes(
         yield from pool.results(until_all_done=True)
     finally:
         pool.stop()
-
-
-def on_cluster(
-    client: Any, work: Callable[[Job], Done], jobs: Iterator[Job], in_hand: int = 4
-) -> Iterator[Done]:
-    """Each of its threads has so many jobs `in_hand`."""
-    executor = client.get_executor(pure=False)
-    pending: dict[Future[Done], Job] = {}
-    try:
-        at_once = in_hand * max(sum(client.nthreads().values()), 1)
-        while True:
-            while len(pending) < at_once and (job := next(jobs, None)) is not None:
-                try:
-                    pending[executor.submit(work, job)] = job
-                except RuntimeError:  # The client is closed.
-                    yield work(job)
-            if not pending:
-                return
-            for future in wait(pending, None, FIRST_COMPLETED).done:
-                job = pending.pop(future)
-                # Dask runs a lost job again by itself. What still has no answer is done here.
-                is_lost = future.cancelled() or future.exception() is not None
-                yield work(job) if is_lost else future.result()
-    finally:
-        executor.shutdown(wait=False)
 
 
 class _Pool(Generic[Job, Done]):
@@ -112,7 +86,7 @@ class _Pool(Generic[Job, Done]):
     def results(self, *, until_all_done: bool) -> Iterator[Done]:
         while not self._answers.empty() or (until_all_done and self._active_feeders):
             try:
-                entry = self._answers.get(timeout=_POLL_SECONDS)
+                entry = self._answers.get(timeout=POLL_SECONDS)
             except Empty:
                 continue
             if entry is None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from invopt.bulk.cluster import thread_count
 from invopt.cli import terminal
 from invopt.errors import InputError
 
@@ -48,7 +49,10 @@ def connected(address: str | None) -> Iterator[Any]:
             f"--scheduler: cannot reach {address} ({error}). Give a running scheduler's address, "
             "like tcp://127.0.0.1:8786."
         ) from None
-    with client:
-        if not client.nthreads():
+    try:
+        if thread_count(client) == 0:
             terminal.tell(f"Waiting for a worker to join {address}.")
         yield client
+    finally:
+        with suppress(Exception):  # A scheduler that is gone must not cost the results.
+            client.close()
