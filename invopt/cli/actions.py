@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Collection
 from pathlib import Path
 
 import typer
@@ -47,11 +46,6 @@ from invopt.studies.sensitivity import sensitivity as sensitivity_frame
 gc.freeze()  # The libraries' own objects never need scanning, now or at exit.
 
 _RESULT_SUFFIXES = (".json", *FRAME_SUFFIXES)
-
-
-def _check_output(output: Path | None, suffixes: Collection[str], *inputs: Path | None) -> None:
-    if output is not None:
-        check_target(output, suffixes, filter(None, inputs))
 
 
 def _read(file: Path, settings: Settings, reading: Reading) -> Loaded:
@@ -127,7 +121,7 @@ def solve(
     time_limit: float | None,
     prove: bool | None,
 ) -> None:
-    _check_output(output, _RESULT_SUFFIXES, *reading.files(file))
+    check_target(output, _RESULT_SUFFIXES)
     if resume and output is None:
         raise InputError("--resume goes on from the rows kept beside the output. Give the same -o.")
     if _are_rows_independent(file, settings):
@@ -135,7 +129,6 @@ def solve(
         raise typer.Exit(0 if run.solve(output, as_json=as_json, resume=resume) else NO_OPTIMUM)
 
     loaded = _read(file, settings, reading)
-    _check_output(output, _RESULT_SUFFIXES, *loaded.files)
     if isinstance(loaded.problem, Portfolio) and loaded.problem.is_dated:
         if resume:
             terminal.tell("--resume serves unlinked tables; this is solved from the start.")
@@ -182,8 +175,8 @@ def sensitivity(
     together: bool,
     as_json: bool,
 ) -> None:
-    _check_output(output, _RESULT_SUFFIXES, file)
-    _check_output(plot, PICTURE_SUFFIXES, file)
+    check_target(output, _RESULT_SUFFIXES)
+    check_target(plot, PICTURE_SUFFIXES)
     try:
         percentages = [float(step.strip().rstrip("%")) for step in steps.split(",")]
     except ValueError:
@@ -214,7 +207,7 @@ def sensitivity(
 def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output: Path) -> None:
     from invopt.reports.figures import KINDS, figure_of, save
 
-    _check_output(output, PICTURE_SUFFIXES, file)
+    check_target(output, PICTURE_SUFFIXES)
     if kind not in KINDS:
         raise InputError(f'--kind: "{kind}" is no plot. Choose from {", ".join(KINDS)}.')
     problem = _read(file, settings, Reading(encoding)).problem
@@ -236,7 +229,7 @@ def report(
 ) -> None:
     from invopt.reports.pages import item_page, items_page
 
-    _check_output(output, PAGE_SUFFIXES, file)
+    check_target(output, PAGE_SUFFIXES)
     if _are_rows_independent(file, settings) and not settings.is_dated:
         run = TableRun(
             file,

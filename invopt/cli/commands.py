@@ -15,6 +15,7 @@ from typer import Argument, Option
 from invopt.cli import options
 from invopt.cli.options import NO_OPTIMUM, UNUSABLE
 from invopt.errors import InputError, SolveError
+from invopt.files.guard import guarded
 from invopt.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -32,11 +33,13 @@ def _print_version(is_asked: bool) -> None:
 
 @app.callback()
 def _invopt(
+    context: typer.Context,
     version: Annotated[
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
     """How much to order or make, how often, and at what price, for stock that spoils."""
+    context.with_resource(guarded())
 
 
 @app.command()

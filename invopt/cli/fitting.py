@@ -8,7 +8,7 @@ from typing import Any
 
 from invopt.cli import terminal
 from invopt.cli.table_run import tell_account, tell_what_was_read
-from invopt.files.reading import Reading, split_sheet
+from invopt.files.reading import Reading
 from invopt.files.sales.reader import read_sales
 from invopt.files.sales.records import Sales
 from invopt.files.writing import (
@@ -37,8 +37,7 @@ def read_and_tell(path: Path, reading: Reading, date_order: str | None) -> Sales
 def fit(
     path: Path, reading: Reading, date_order: str | None, output: Path | None, *, as_json: bool
 ) -> None:
-    if output:
-        check_target(output, (".json", *FRAME_SUFFIXES), [split_sheet(path)[0]])
+    check_target(output, (".json", *FRAME_SUFFIXES))
     frame = table_of(read_and_tell(path, reading, date_order))
     rows = list(frame_records(frame))
     document = to_json({"format": FORMAT, "items": rows}) + "\n"

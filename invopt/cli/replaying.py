@@ -17,7 +17,7 @@ from invopt.cli.options import NO_OPTIMUM
 from invopt.cli.running import progress
 from invopt.cli.table_run import tell_what_was_read
 from invopt.errors import InputError
-from invopt.files.reading import Reading, split_sheet
+from invopt.files.reading import Reading
 from invopt.files.records import Settings
 from invopt.files.sales.headings import ROLES
 from invopt.files.writing import (
@@ -55,16 +55,12 @@ def replay(
     """The reading flags are for the sales; joins, and columns that sales lack, for the items."""
     if str(file) == str(sales) == "-":
         raise InputError("FILE and --sales cannot both be standard input. Give a file for one.")
-    if output:
-        suffixes = (".json", *FRAME_SUFFIXES, *PICTURE_SUFFIXES, *PAGE_SUFFIXES)
-        check_target(output, suffixes, [*reading.files(file), split_sheet(sales)[0]])
+    check_target(output, (".json", *FRAME_SUFFIXES, *PICTURE_SUFFIXES, *PAGE_SUFFIXES))
     of_items = {n: h for n, h in reading.columns.items() if n in settings.under("dated").parameters}
     of_items = {name: heading for name, heading in of_items.items() if name not in ROLES}
     of_sales = {name: heading for name, heading in reading.columns.items() if name not in of_items}
     for_items = Reading(None, None, None, reading.repeated_columns, of_items, reading.joins)
     items = read_items(file, settings, for_items)
-    if output and items.source:
-        check_target(output, suffixes, [items.source])
     tell_what_was_read(items.source or file, items.table, items.remarks)
     records = read_and_tell(sales, replace(reading, columns=of_sales, joins=()), date_order)
 

@@ -93,7 +93,7 @@ class TableRun:
         is_shown = not output and not as_json and len(table) <= terminal.MOST_ROWS
         # A run without proofs keeps the key that an earlier release's journal has.
         flags = (self.settings, self.reading, self.verify, *[self.prove] * self.prove)
-        journal = Journal(output, self.reading.files(self.path), flags) if output else None
+        journal = Journal(output, flags) if output else None
         frame, documents = self._collect(table, journal, resume, as_json or writes_json or is_shown)
         if output and writes_json:
             write_text(output, _json_pieces(documents))

@@ -64,12 +64,6 @@ class Loaded:
         others = (f"{Path(e.source).name}: {line}" for e in self.listings for line in e.account)
         return [*(self.table.account if self.table else ()), *others]
 
-    @property
-    def files(self) -> list[Path]:
-        """The tables that it names."""
-        paths = (self.table_path, *(each.path for each in self.listings))
-        return [split_sheet(path)[0] for path in paths if path]
-
     def by_row(self, results: Sequence[Result]) -> list[Result]:
         """The items' results, with a table's own cells, and its totals back in their rows."""
         if (table := self.table) is None:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
+from invopt.files.guard import inputs, note_output
 from invopt.files.replacing import write_fault
 from invopt.files.text import read_bytes
 from invopt.version import VERSION
@@ -14,10 +15,11 @@ from invopt.version import VERSION
 class Journal:
     """A digest of everything that the results depend on; then a row and its JSON on each line."""
 
-    def __init__(self, output: Path, sources: Iterable[Path], settings: object) -> None:
+    def __init__(self, output: Path, settings: object) -> None:
         self.path = output.with_name(f"{output.name}.partial")
+        note_output(self.path)
         digest = hashlib.sha256()
-        for source in sources:
+        for source in inputs():
             digest.update(read_bytes(source))
         digest.update(ascii((VERSION, settings)).encode())
         self._digest = digest.hexdigest()

@@ -35,10 +35,6 @@ class Reading:
                 f'--repeated-columns: "{self.repeated_columns}" is no choice. Give first or last.'
             )
 
-    def files(self, first: Path) -> list[Path]:
-        """All that are read."""
-        return [first, *(split_sheet(path)[0] for path, _ in self.joins)]
-
 
 def split_sheet(path: Path) -> tuple[Path, str | None]:
     """The file and the sheet of "book.xlsx#Losses"."""

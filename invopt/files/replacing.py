@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from invopt.errors import InputError
+from invopt.files.guard import refuse_if_input
 
 _NOT_ALLOWED = (
     "permission is denied",
@@ -67,6 +68,7 @@ def writable_target(path: Path) -> Path:
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """A scratch path that takes the place of `path` if all goes well."""
+    refuse_if_input(path)
     target = writable_target(path)
     scratch = target.with_name(f".invopt-{secrets.token_hex(6)}{path.suffix}")
     try:

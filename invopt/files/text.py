@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from invopt.errors import InputError
+from invopt.files.guard import note_input
 
 MOST_BYTES = 500_000_000
 STANDARD_INPUT = Path("-")
@@ -29,13 +30,17 @@ def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
     """Standard input is read once, and gives the same bytes when asked again."""
     try:
         if path == STANDARD_INPUT:
+            note_input(path, sys.stdin)
             content = _standard_input(sys.stdin, most)
         else:
             with path.open("rb") as file:
+                note_input(path, file)
                 size = path.stat().st_size
                 if 0 < size <= most and path.is_file():
                     return file.read()
                 content = None if size > most else _read_up_to(file, most)
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError("there is no such file. Check the path.") from None
     except (OSError, ValueError) as error:
@@ -94,6 +99,12 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     if not text or text.isspace():
         raise InputError("it is empty. Run invopt example for a file to start from.")
     return text
+
+
+def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """What `decode` gives, as UTF-8. Plain ASCII is not copied."""
+    is_plain = content.isascii() and b"\0" not in content and not content.endswith(b"\x1a")
+    return content if is_plain and not encoding else decode(content, encoding, notes).encode()
 
 
 def lines_of(text: str) -> Iterator[str]:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pydantic_core
 
 from invopt.errors import InputError
+from invopt.files.guard import note_output
 from invopt.files.replacing import atomically as atomically
 from invopt.files.replacing import writable_target
 
@@ -25,13 +26,12 @@ _ARROW_EXPONENT_FROM = 1e10
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![0-9.,]*(e[-+]?[0-9]+)?$)")
 
 
-def check_target(path: Path, suffixes: Collection[str], inputs: Iterable[Path] = ()) -> None:
-    """Refuse a bad output path before any work is done."""
+def check_target(path: Path | None, suffixes: Collection[str]) -> None:
+    """Refuse a bad output path before any work is done, and later any input that is this file."""
+    if path is None:
+        return
     writable_target(path)
-    if any(path.exists() and source.exists() and path.samefile(source) for source in inputs):
-        raise InputError(
-            f"{path}: that is the input, which is never written over. Give another name."
-        )
+    note_output(path)
     if path.suffix.lower() not in suffixes:
         raise InputError(
             f"{path}: cannot write this format. End the name in {', '.join(suffixes)}."
