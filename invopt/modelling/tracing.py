@@ -26,7 +26,7 @@ _OPERATORS = {
 }
 
 
-class _Symbol(NumericValue):  # type: ignore[misc]
+class _Symbol(NumericValue):
     """A function that branches on it fails. Only a given number has a `pyo.value`."""
 
     def __init__(self, word: str, number: float | None) -> None:

@@ -66,7 +66,7 @@ def solve_linear(part: Statement, settings: Settings) -> Outcome:
             "of a similar size, and leave HiGHS's tolerances as they are."
         )
         return Outcome(Condition.solverFailure, message)
-    _judge_gap(best, -math.inf if waiting else min(bounds), outline.milp.cost * best_x, settings)
+    _judge_gap(best, -math.inf if waiting else min(bounds), best_x * outline.milp.cost, settings)
     return best
 
 
