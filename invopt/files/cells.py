@@ -21,7 +21,7 @@ _WITH_UNIT = re.compile(
 )
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _WITHOUT_PLAIN = str.maketrans("", "", "0123456789.eE+-")
-_ENOUGH_EVIDENCE = 200
+_DIGITS_ALIKE = str.maketrans("23456789", "11111111")
 _EITHER_WAY = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:_[0-9]{2,3})*_[0-9]{3}|[0-9]*")
 _FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True)
@@ -66,12 +66,14 @@ def plain_numbers(cells: Sequence[Any]) -> list[float | None] | None:
 def decimal_evidence(cells: Iterable[Any]) -> tuple[Counter[str], dict[str, str]]:
     """How many cells show each decimal mark, and for each mark a cell that could go either way."""
     shown, unclear = Counter[str](), {}
-    for cell in (cell for cell in cells if type(cell) is str and ("." in cell or "," in cell)):
-        if shown.total() > _ENOUGH_EVIDENCE and len(shown) == 1:
-            break
+    marked = [c for c in cells if type(c) is str and ("." in c or "," in c) and "\0" not in c]
+    # Of the digits only a leading zero matters, so a long column has few shapes to look at.
+    shapes = "\0".join(marked).translate(_DIGITS_ALIKE).replace("10", "11").split("\0")
+    counts = Counter(shapes)
+    for shape, cell in dict(zip(shapes, marked, strict=False)).items():
         if parts := _parts(cell) or _parts(_without_unit(cell)[0]):
             if mark := _own_mark(parts["digits"] + "0" * bool(parts["exponent"])):
-                shown[mark] += 1
+                shown[mark] += counts[shape]
             elif _EITHER_WAY.fullmatch(parts["digits"]):
                 unclear[parts["digits"][-4]] = cell
     return shown, unclear
@@ -98,8 +100,10 @@ def to_number(cell: Any, decimal: str, *, insist: bool = False) -> Any:
         or not whole + fraction
     ):
         return cell
-    power = int(exponent[1:8] or 0) - 2 * bool(parts["percent"])
-    return float(f"{parts['sign'] or parts['late_sign']}0{whole}.{fraction}0e{power}")
+    if parts["percent"]:  # Moving the point rounds once, where a division would round twice.
+        whole = whole.replace("_", "").zfill(2)
+        whole, fraction = whole[:-2], whole[-2:] + fraction
+    return float(f"{parts['sign'] or parts['late_sign']}0{whole}.{fraction}0{exponent}")
 
 
 def _without_unit(text: str) -> tuple[str, str]:

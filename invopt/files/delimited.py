@@ -16,15 +16,11 @@ from invopt.files.text import count_lines, lines_of
 SEPARATORS = ",;\t|"
 _DECLARATION = re.compile(r'"?sep=([^"\r\n])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,]*")
-_SAMPLE_LETTERS = 100_000
+SAMPLE_LETTERS = 100_000
 
 
 def read_csv(text: str, recognise: Recogniser) -> Grid:
-    if declared := _DECLARATION.match(text):
-        # Its line stays, empty, so that the rows keep their numbers.
-        separator, text = declared[1], text[declared.end() :]
-    else:
-        separator = _separator(text[:_SAMPLE_LETTERS], recognise)
+    separator, text = separator_and_rest(text, recognise)
     check_size(_count_cells(text, separator), 1)
     if '" ' in text:
         # A space after a closing quote is harmless; a quote that never closes would swallow rows.
@@ -38,6 +34,13 @@ def read_csv(text: str, recognise: Recogniser) -> Grid:
             f"row {len(rows) + 1} cannot be read ({error}). Check that its quotes close."
         ) from None
     return Grid(rows, separator=separator)
+
+
+def separator_and_rest(text: str, recognise: Recogniser) -> tuple[str, str]:
+    """A line that declares the separator stays, empty, so that the rows keep their numbers."""
+    if declared := _DECLARATION.match(text):
+        return declared[1], text[declared.end() :]
+    return _separator(text[:SAMPLE_LETTERS], recognise), text
 
 
 def _rows(lines: Iterator[str], separator: str, *, strict: bool = False) -> Iterator[list[str]]:

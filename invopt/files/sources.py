@@ -39,14 +39,14 @@ def suffix_of(path: Path) -> str:
     if path != STANDARD_INPUT:
         return path.suffix.lower()
     content = within_memory(lambda: read_bytes(path))
-    return _binary_suffix(content) or _text_suffix(beginning(content))
+    return binary_suffix(content) or _text_suffix(beginning(content))
 
 
 def _read_grid(
     path: Path, recognise: Recogniser, encoding: str | None, sheet: str | None, notes: list[str]
 ) -> Grid:
     content = read_bytes(path)
-    suffix = _binary_suffix(content) or suffix_of(path)
+    suffix = binary_suffix(content) or suffix_of(path)
     if suffix in WORKBOOK_SUFFIXES and _is_delimited_text(content):
         notes.append(f"it is text, although its name ends in {suffix}, and was read as CSV.")
     elif suffix in (*WORKBOOK_SUFFIXES, ".xlsb"):
@@ -73,7 +73,7 @@ def _is_delimited_text(content: bytes) -> bool:
     return "\0" not in text and any(separator in text for separator in SEPARATORS)
 
 
-def _binary_suffix(content: bytes) -> str | None:
+def binary_suffix(content: bytes) -> str | None:
     if content.startswith(b"PK\x03\x04"):
         # A zip archive lists its members at its end.
         members = content[-1_000_000:]
