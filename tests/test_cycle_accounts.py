@@ -240,6 +240,8 @@ def test_a_cost_line_of_ones_own(terms, formula, paid):
     [
         ({}, 70),
         ({"price": 1}, -70),
+        ({"price": 1.5, "price_slope": 10, "demand_slope": 20}, -0.7 * 85),
+        ({"price_slope": 50, "max_price": 1.5}, -0.7 * 25),
         (
             {"horizon": 2, "cycles": 1, "discount_rate": 0.1, "demand_slope": 20, "ramp_end": 1},
             0.7 * present_value(lambda t: 100 + 20 * min(t, 1), 0, 2, 0.1),
@@ -251,3 +253,14 @@ def test_an_item_that_is_not_stocked_pays_for_its_lost_sales(terms, objective):
     assert result.objective == approx(objective)
     assert result.costs == approx({"lost_sales": abs(objective)})
     assert result.values["order_quantity"] == result.values["spoiled_fraction"] == 0
+
+
+def test_an_item_that_is_priced_away_loses_no_sales():
+    result = solved(price_slope=50, optional=True, backorder_cost=50, lost_sale_cost=0.7)
+    assert (result.objective, result.values["order_quantity"]) == (0, 0)
+
+
+def test_on_the_papers_basis_a_sale_earns_for_its_time_and_for_the_credit_that_is_left():
+    credit = {"credit_period": 3, "interest_earned": 0.1, "interest_earned_basis": "paper"}
+    result = solved(**credit, price=5, cycle_length=2)
+    assert result.costs["interest_earned"] == approx(-0.1 * 5 * 100 * (2 / 2 + 3 - 2))

@@ -3,9 +3,11 @@
 from math import exp, log
 
 import pytest
+from helpers import outcome
 from pytest import approx
 
 import invopt
+from invopt.solving.dated.search import PlanSearch
 
 
 def solved(constraints=None, **parameters):
@@ -179,3 +181,54 @@ def test_free_deliveries_are_listed_for_all_items_together():
         "cost_rate": 0,
         "orders_per_time": 3 / 4,
     }
+
+
+def test_a_supplier_is_listed_though_its_first_item_orders_nothing():
+    terms = {"unit_cost": 2, "holding_cost": 1}
+    items = [
+        invopt.Instance("dated", terms | {"demand": each}, supplier="mill")
+        for each in ([0, 0], [0, 5])
+    ]
+    for order in (items, items[::-1]):
+        result = invopt.solve(invopt.Portfolio(order, suppliers={"mill": {"order_cost": 0}}))
+        assert result.suppliers["mill"]["orders_per_time"] == 1 / 2
+        assert [item.proof for item in result.items] == [{}, {}]
+
+
+def test_a_store_with_an_item_that_cannot_be_served_has_no_figures():
+    result = outcome(store({"order_cost": 0}, max_order_quantity=5))
+    assert (result.status, result.objective, result.bound) == ("infeasible", None, None)
+    assert result.message.startswith("milk: ")
+    milk, cream = result.items
+    assert (milk.name, milk.status, milk.values) == ("milk", "infeasible", {})
+    assert list(milk.conflict) == ["max_order_quantity"]
+    assert (cream.status, cream.objective) == ("optimal", approx(20))
+
+
+def test_nothing_is_ordered_today_that_would_arrive_after_the_plan():
+    result = solved(demand=[4], stock=4, lead_time=1, unit_cost=1)
+    assert result.values["order_today"] == 0
+
+
+def test_a_gap_that_is_left_open_is_reported(monkeypatch):
+    run = PlanSearch.run
+
+    def stop_short(search):
+        run(search)
+        search.bound -= 2
+
+    monkeypatch.setattr(PlanSearch, "run", stop_short)
+    result = solved(demand=[10, 10], unit_cost=2, holding_cost=1)
+    assert (result.status, result.objective) == ("feasible", approx(40))
+    assert result.proof == {"status": "open", "bound": approx(38)}
+    assert "more than 5 %" in result.message
+    result = invopt.solve(store({"order_cost": 0}))
+    assert (result.status, result.objective, result.bound) == ("feasible", approx(80), approx(76))
+    assert "more than 5 %" in result.message
+
+
+def test_lots_of_one_age_are_all_on_the_shelf():
+    lots = [{"quantity": 3, "expires": 1}, {"quantity": 4}]
+    result = solved(demand=[1, 1], order_quantity=[0, 0], stock=lots, holding_cost=1)
+    assert column(result, "peak_stock") == [7, 4]
+    assert result.costs == {"holding": 4 + 3}

@@ -88,3 +88,71 @@ def test_sales_earn_recorded_prices_unless_those_are_on_another_scale(paid, earn
     sales = records([10] * 8, order_quantity=10, price=[paid] * 7 + [np.nan])
     days = invopt.replay(TERMS | {"price": 6}, sales)
     assert days["actual_revenue"].tolist() == [10 * earned] * 7 + [60]
+
+
+def test_the_rule_orders_on_top_of_what_it_has_and_awaits():
+    terms = {"demand_rate": 2, "demand_distribution": "poisson", "lead_time": 2}
+    item = invopt.Instance("dated", terms | {"holding_cost": 1, "lost_sale_cost": 9})
+    sold = [1, 1, 3, 1, 4, 2, 1, 3]
+    days, rule = invopt.replay(item, records(sold)), invopt.reorder_rule(item)
+    shelf, coming, orders = 0, 0, []
+    for units in sold[:-2]:
+        orders.append(rule.order([shelf], [coming]))
+        shelf, coming = max(shelf - units, 0) + coming, orders[-1]
+    assert days["order_quantity"].tolist() == [0, 0, *orders]
+    assert days["order_by"][2] == days["date"][0]
+    assert days["compared"].tolist() == [False] * 8
+
+
+def test_products_are_added_up_and_one_without_a_price_has_only_costs():
+    items = [
+        invopt.Instance("dated", TERMS | {"price": 5}, name="Rye"),
+        invopt.Instance("dated", TERMS | {"lost_sale_cost": 4}, name="Bun"),
+    ]
+    sales = pd.concat([records(name="Rye", order_quantity=20), records(name="Bun")])
+    days = invopt.replay(invopt.Portfolio(items), sales)
+    about = days.attrs
+    assert days["name"].tolist() == ["Rye"] * 14 + ["Bun"] * 14
+    assert set(days["record"]) == {"open"}
+    profits = {name: ways["habit"]["profit"] for name, ways in about["items"].items()}
+    assert profits == approx({"Rye": 5 * 57 - 140, "Bun": -140 - 4 * 7})
+    assert about["comparison"]["habit"]["profit"] == approx(145 - 168)
+    assert about["items"]["Rye"]["actual"]["profit"] == approx(5 * 64 - 280)
+    assert list(about["comparison"]) == ["rule", "habit"]
+    assert any("without a price" in note for note in about["notes"])
+
+
+@pytest.mark.parametrize(("last", "is_compared"), [(49, True), (48, False)])
+def test_own_orders_may_miss_a_fiftieth_of_the_sales(last, is_compared):
+    sales = records([50] * 8, order_quantity=[50] * 7 + [last])
+    about = invopt.replay(TERMS | {"price": 5}, sales).attrs
+    assert ("actual" in about["comparison"]) == is_compared
+    assert any(f"cannot supply {50 - last} of the 50 units" in note for note in about["notes"])
+
+
+def test_the_rule_is_told_how_long_each_lot_will_last():
+    item = invopt.Instance(
+        "dated", TERMS | {"demand_rate": 3, "shelf_life": 2, "lead_time": 2, "price": 9}
+    )
+    sold = [1, 1, 1, 1, 5, 1, 1, 4, 1, 3]
+    days, rule = invopt.replay(item, records(sold)), invopt.reorder_rule(item)
+    fresh, old, coming, orders = 0, 0, 0, []
+    for units in sold[:-2]:
+        orders.append(rule.order([fresh, old], [coming]))
+        fresh, old, coming = coming, max(fresh - max(units - old, 0), 0), orders[-1]
+    assert days["order_quantity"].tolist() == [0, 0, *orders]
+
+
+def test_a_habit_that_meets_the_demand_wastes_and_misses_nothing():
+    days = invopt.replay(TERMS | {"price": 5, "order_multiple": 5}, records([10] * 8))
+    habit = days.attrs["comparison"]["habit"]
+    assert (habit["profit"], habit["spoiled_fraction"], habit["fill_rate"]) == (30, 0, 1)
+    assert (5 * days["packs"]).tolist() == days["order_quantity"].tolist()
+
+
+@pytest.mark.parametrize(("shelf_life", "periods"), [(1, 6), (2, 7)])
+def test_a_closed_day_counts_only_for_stock_that_keeps(shelf_life, periods):
+    sales = records([50] * 14).drop(9)
+    days = invopt.replay(TERMS | {"price": 5, "shelf_life": shelf_life}, sales)
+    assert days["record"][9] == "closed"
+    assert days.attrs["comparison"]["habit"]["periods"] == periods

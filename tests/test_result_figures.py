@@ -3,7 +3,7 @@
 from math import expm1, sqrt
 
 import pytest
-from helpers import general
+from helpers import general, outcome, shipped
 from pytest import approx
 
 import invopt
@@ -96,8 +96,8 @@ def test_two_like_items_halve_a_shelf(price, sense, objective):
 
 def test_a_suppliers_fee_is_paid_once_for_both_items():
     # Together they cost (100 + 2 * 50) / T + 50 T, which is least at T = 2.
-    result = invopt.solve(shop(suppliers={"mill": {"order_cost": 100}}))
-    assert result.objective == approx(200)
+    result = invopt.solve(shop(suppliers={"mill": {"order_cost": 100}}), prove=True)
+    assert (result.objective, result.proof) == (approx(200), {"status": "open", "bound": None})
     assert result.suppliers == {
         "mill": approx({"cycle_length": 2, "orders_per_time": 0.5, "cost_rate": 50})
     }
@@ -114,3 +114,70 @@ def test_the_proved_bounds_of_items_add_up(price, objective):
     assert result.proof == {"status": "proved", "bound": approx(objective, rel=1e-4)}
     assert result.bound == result.proof["bound"]
     assert result.bound >= result.objective if price else result.bound <= result.objective
+
+
+def test_a_shared_limit_is_proved_through_its_items():
+    assert invopt.solve(shop(["sum(peak_stock) <= 100"])).proof == {}
+    result = invopt.solve(shop(["sum(peak_stock) <= 100"]), prove=True)
+    assert result.proof == {"status": "proved", "bound": approx(225, rel=1e-4)}
+    assert [item.proof["status"] for item in result.items] == ["proved"] * 2
+    assert [item.candidates[0]["status"] for item in result.items] == ["optimal"] * 2
+
+
+def test_a_portfolio_has_no_total_if_one_item_has_no_policy():
+    items = [general(**LOT), general(["peak_stock <= 50", "order_quantity >= 60"], **LOT)]
+    result = outcome(invopt.Portfolio(items))
+    assert (result.status, result.objective, result.bound) == ("infeasible", None, None)
+    assert result.message.startswith("Item 2: ")
+    assert [item.status for item in result.items] == ["optimal", "infeasible"]
+
+
+def test_a_bound_that_the_plan_does_not_reach_is_kept_and_proves_nothing():
+    # The shelf takes one pack of 60 and one of 40, which no price on its room brings about.
+    items = [general(**LOT, order_multiple=size) for size in (60, 40)]
+    result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 110"]), prove=True)
+    assert result.objective == approx(5000 / 60 + 15 + 5000 / 40 + 10)
+    # The bound fills the last 10 places with a quarter of a second pack of 40, which saves 52.5.
+    assert result.proof == {
+        "status": "open",
+        "bound": approx(result.objective - 52.5 / 4, rel=1e-3),
+    }
+    assert result.bound == result.proof["bound"]
+
+
+def test_waste_is_counted_once_where_only_spoiled_units_are_charged():
+    item = shipped("variable_cycle_fixed_price_no_shortages", charge_all_units=True, cycles=2)
+    result = invopt.solve(item)
+    assert result.costs["purchasing"] > 0
+    assert result.waste["within"] == {"spoilage": result.costs["spoilage"]}
+
+
+def test_a_whole_decision_of_ones_own_enters_the_costs():
+    # With n vans an order costs 50 / n, so the total is √(5000 / n) + 10 n: least at n = 2.
+    item = invopt.Instance(
+        "general",
+        LOT | {"order_cost": "50 / vans"},
+        decisions={"vans": {"min": 1, "max": 4, "integer": True}},
+        costs={"fleet": "10 * vans"},
+    )
+    result = invopt.solve(item)
+    assert result.values["vans"] == 2
+    assert result.costs == approx({"ordering": 25, "holding": 25, "fleet": 20})
+
+
+def test_each_count_of_orders_is_listed_with_its_own_cost():
+    result = solved(horizon=4)
+    assert result.values["cycles"] == 3
+    priced = {each["cycles"]: each["objective"] for each in result.candidates if each["objective"]}
+    assert 3 in priced
+    assert priced == approx({count: 50 * count + 400 / count for count in priced})
+
+
+@pytest.mark.parametrize(
+    ("size", "packs", "units"), [(12, 12, 144), (0.3, 471, 141.3), (7, 20, 140)]
+)
+def test_an_order_is_exactly_its_packs(size, packs, units):
+    result = solved(order_multiple=size, horizon=2 * units / 100, cycles=2)
+    assert [(row["packs"], row["order_quantity"]) for row in result.schedule] == [
+        (packs, units)
+    ] * 2

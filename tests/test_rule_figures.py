@@ -66,3 +66,57 @@ def test_stock_that_keeps_is_filled_up_to_one_level():
     assert (result.status, result.waste) == ("optimal", {})
     assert result.costs == approx({"purchasing": 2 * (3 - lost), "holding": 0.5 * left}, rel=1e-4)
     assert [row["order_quantity"] for row in result.schedule] == [level, 3]
+
+
+def test_the_schedule_counts_what_is_on_the_shelf_and_on_its_way():
+    terms = {"demand_rate": 2, "demand_distribution": "poisson", "periods": 6, "lead_time": 2}
+    lots = [{"quantity": 3}, {"quantity": 1, "arrives": 2}]
+    item = invopt.Instance("dated", terms | {"holding_cost": 1, "lost_sale_cost": 9, "stock": lots})
+    result, rule = invopt.solve(item), invopt.reorder_rule(item)
+    shelf, coming, orders = 3, 1, []
+    for _ in range(4):
+        orders.append(rule.order([shelf], [coming]))
+        shelf, coming = max(shelf - 2, 0) + coming, orders[-1]
+    assert [row["order_quantity"] for row in result.schedule] == [0, 0, *orders]
+    assert (result.status, result.values["order_today"]) == ("optimal", orders[0])
+
+
+def test_nothing_is_ordered_today_for_a_day_without_a_delivery():
+    week = {"start": "2027-01-04", "delivery_days": ["Tue"]}
+    result = solved(**BREAD, **week, unit_cost=2, price=8)
+    baked = poisson.ppf(6 / 8, 6)
+    assert [row["order_quantity"] for row in result.schedule] == [0, baked, 0]
+    assert result.values["order_today"] == 0
+    assert result.values["orders_per_time"] == approx(1 / 7)
+
+
+def test_the_slack_of_a_limit_on_an_average():
+    result = solved(**BREAD, unit_cost=2, price=8, min_fill_rate=0.5)
+    _, lost = left_and_lost(poisson.ppf(6 / 8, 6), 6)
+    slack = approx(0.5 - lost / 6)
+    assert result.constraints == {"min_fill_rate": {"slack": slack, "shadow_price": None}}
+
+
+def test_a_tuned_rules_simulated_books():
+    # Stock costs next to nothing, so every order fills the shelf to its cap, the mean demand.
+    terms = {"demand_rate": 3, "demand_sd": 0.5, "max_peak_stock": 3, "periods": 2}
+    result = solved(**terms, decay_rate=0.1, unit_cost=1, holding_cost=0.2, price=100)
+    left = lost = 0.5 / np.sqrt(2 * np.pi)
+    spoiled = left * -np.expm1(-0.1)
+    lines = {"purchasing": 3 - lost + spoiled, "holding": 0.2 * left}
+    assert (result.status, result.proof) == ("feasible", {})
+    assert result.costs == approx(lines, rel=0.02)
+    exact = {"average_stock": left - spoiled, "lost_fraction": lost / 3, "waste_units": spoiled}
+    for name, figure in exact.items():
+        low, high = result.intervals[name]
+        assert 0 < high - low < 0.05 * figure
+        assert (low + high) / 2 == approx(figure, abs=high - low)
+
+
+def test_a_rule_with_a_delivery_day_and_a_lead_time_bakes_for_that_day():
+    week = {"start": "2027-01-04", "delivery_days": ["Wed"], "lead_time": 2}
+    result = solved(**BREAD, **week, unit_cost=2, order_cost=1.4, price=8)
+    baked = poisson.ppf(6 / 8, 6)
+    assert result.values["order_today"] == baked
+    assert result.costs == approx({"purchasing": 2 * baked / 7, "ordering": 0.2})
+    assert result.values["safety_stock"] == approx(baked - 6, abs=0.05)
