@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import EOQ, general, shipped
 from pytest import approx
+from scipy.integrate import quad
 
 import invopt
 import invopt.studies.sensitivity as steps
@@ -15,6 +16,7 @@ from invopt.engines.kkt import conditions
 from invopt.engines.program import Lanes, Program
 from invopt.portfolios import lagrangian
 from invopt.simulation import check
+from invopt.simulation.accounts import simulate
 
 
 def swap_two_cost_lines(result):
@@ -91,3 +93,45 @@ def test_a_saddle_point_is_caught_and_left():
     assert (found.stationary[0], found.optimal[0]) == (True, False)
     solve_alone(lanes, 0)
     assert np.abs(lanes.x[0]) == approx([0, 0.5**0.5], abs=1e-6)
+
+
+WAVY = {"order_cost": 45, "decay_rate": 0.016, "unit_cost": 18.6, "holding_rate": 0.0012}
+
+
+def test_a_wavy_demand_passes_the_check():
+    law = "1.64 * (1 + 0.8 * sin(3.06 * age))"
+    result = invopt.solve(invopt.Instance(parameters=WAVY, laws={"demand": law}))
+    length = result.values["cycle_length"]
+
+    def units(weight):
+        return quad(lambda t: 1.64 * (1 + 0.8 * np.sin(3.06 * t)) * weight(t), 0, length)[0]
+
+    bought, held = units(lambda t: np.exp(0.016 * t)), units(lambda t: np.expm1(0.016 * t) / 0.016)
+    assert result.objective == approx((45 + 18.6 * (bought + 0.0012 * held)) / length)
+    assert result.objective == approx(37.4602, abs=1e-4)
+
+
+def imbalance_of(laws, length, stockout=None, **parameters):
+    instance = invopt.Instance(parameters={"order_cost": 45, **parameters}, laws=laws)
+    return simulate(
+        instance, [{"cycle_length": length, "stockout_time": stockout or length}]
+    ).imbalance
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_integrators_trial_levels_are_not_taken_for_a_negative_law(seed):
+    swing, pace, length = np.random.default_rng(seed).uniform([0.5, 2, 8], [1, 5, 25]).tolist()
+    laws = {"demand": f"3 * (1 + {swing} * sin({pace} * age))"}
+    assert imbalance_of(laws, length, decay_rate=0.02) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("laws", "parameters"),
+    [
+        ({"demand": "3 * (1 + 1.05 * sin(3 * age))"}, {"decay_rate": 0.02}),
+        ({"decay": "0.02 * (1 + 1.05 * sin(3 * age))"}, {"demand_rate": 3}),
+        ({"patience": "1 - wait / 2"}, {"demand_rate": 3, "backorder_cost": 1, "stockout": 7}),
+    ],
+)
+def test_a_law_that_dips_below_zero_within_the_cycle_is_caught(laws, parameters):
+    assert imbalance_of(laws, 10, **parameters) > 1e-3

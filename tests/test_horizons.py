@@ -11,8 +11,10 @@ from pytest import approx
 
 import invopt
 from invopt.modelling.algebra import total
+from invopt.solving import horizon_search
 from invopt.solving.order_programme import Programme
 from invopt.solving.plan_search import PlanSearch
+from invopt.solving.solve import solve_all
 from invopt.solving.trials import prepare
 
 SEASON = {
@@ -230,3 +232,128 @@ def test_a_single_order_does_not_stand_where_the_programme_finds_no_plan(monkeyp
     best = invopt.solve(item).objective
     monkeypatch.setattr(Programme, "plans", lambda _: [])
     assert invopt.solve(item).objective == approx(best)
+
+
+SHOP = {"demand_rate": 20, "order_cost": 10, "unit_cost": 1, "holding_cost": 0.02, "horizon": 40}
+TOO_BIG = {"order_multiple": 48, "max_peak_stock": 40}
+
+
+@pytest.fixture
+def counts_solved(monkeypatch):
+    """The numbers of cycles that the search by counts solves."""
+    counts, solve = [], PlanSearch._solve
+
+    def recorded(search, cycles, **keywords):
+        counts.append(cycles)
+        return solve(search, cycles, **keywords)
+
+    monkeypatch.setattr(PlanSearch, "_solve", recorded)
+    return counts
+
+
+@pytest.mark.parametrize(
+    ("limits", "constraints", "conflict"),
+    [
+        (
+            TOO_BIG | {"cycle_multiple": 1, "shelf_life": 25, "unit_cost_breaks": "96: 0.85"},
+            None,
+            {"max_peak_stock": 8, "order_multiple": None},
+        ),
+        # No backlog awaits the first order, so its whole pack must fit.
+        (TOO_BIG | {"backorder_cost": 0.1}, None, {"max_peak_stock": 8, "order_multiple": None}),
+        (
+            {"order_multiple": 48, "max_order_quantity": 90},
+            {"value": "unit_cost * order_quantity >= 50"},
+            {"max_order_quantity": 6, "value": 2, "order_multiple": None},
+        ),
+        ({"cycle_multiple": 7, "shelf_life": 5}, None, {"shelf_life": 2, "cycle_multiple": None}),
+    ],
+)
+def test_limits_that_allow_no_order_are_named_without_a_search_of_the_counts(
+    limits, constraints, conflict, counts_solved
+):
+    result = outcome(general(constraints, **SHOP, **limits))
+    assert (result.status, result.conflict) == ("infeasible", approx(conflict))
+    assert set(counts_solved) <= {1}
+
+
+@pytest.mark.parametrize(
+    ("formulation", "limits", "constraints"),
+    [
+        ("general", {"order_multiple": 48}, {"shelf": lambda block: abs(block.peak_stock) <= 40}),
+        ("variable_cycle", TOO_BIG | {"price_slope": 2, "decay_rate": 0.01}, None),
+    ],
+)
+def test_an_impossible_order_is_seen_where_the_programme_cannot_see_it(
+    formulation, limits, constraints, counts_solved
+):
+    item = invopt.Instance(formulation, SHOP | limits, constraints)
+    (result,) = solve_all([item], simulate=False, diagnosed=False)
+    assert (result.status, counts_solved) == ("infeasible", [1])
+
+
+def test_the_amount_to_relax_is_that_of_the_whole_plan_and_not_of_its_first_order():
+    # Demand rises to 26, so the last day asks for more than the first.
+    limits = {"horizon": 3, "demand_slope": 2, "cycle_multiple": 1, "max_peak_stock": 15}
+    assert outcome(general(**SHOP | limits)).conflict["max_peak_stock"] == approx(10)
+
+
+@pytest.mark.usefixtures("without_programme")
+@pytest.mark.parametrize(
+    ("limits", "constraints", "cycles"),
+    [
+        ({"cycle_multiple": 9, "max_peak_stock": 130}, None, 1),  # The last cycle may be short.
+        ({"min_order_quantity": 100, "shelf_life": 3}, None, 2),  # The rest is written off.
+        ({"order_multiple": 70, "max_peak_stock": 70, "backorder_cost": 1}, None, 2),
+        ({}, {"often": lambda block: abs(block.cycles) >= 3}, 3),
+        ({}, {"dear": "cost >= 159"}, 4),
+    ],
+)
+def test_a_plan_stands_that_one_repeating_cycle_would_rule_out(limits, constraints, cycles):
+    result = invopt.solve(general(constraints, **SHOP | {"horizon": 6} | limits))
+    assert result.values["cycles"] == cycles
+
+
+@pytest.mark.usefixtures("without_programme")
+@pytest.mark.parametrize(
+    ("rule", "cycles"),
+    [
+        (lambda block: abs(block.order_quantity) <= 15, 54),
+        ("2 * cycles >= 110", 55),
+        ("2 * cycles == 62", 31),
+    ],
+)
+def test_a_count_that_only_a_constraint_calls_for_is_found(rule, cycles):
+    result = invopt.solve(general({"rule": rule}, **SHOP))
+    assert result.objective == approx(800 + 10 * cycles + 0.02 * 20 * 40**2 / (2 * cycles))
+
+
+@pytest.mark.usefixtures("without_programme")
+def test_a_constraint_that_needs_too_many_orders_is_not_called_infeasible():
+    result = outcome(general({"tiny": "10 * order_quantity <= 1"}, **SHOP))
+    assert result.status == "failed"
+    assert "more than 2000 cycles" in result.message
+
+
+def test_a_budget_that_no_count_meets_stays_infeasible_under_rising_demand(counts_solved):
+    # A cycle that repeats the first days' demand would keep within this budget.
+    item = general(**SHOP, demand_slope=3, max_cost=2500)
+    (result,) = solve_all([item], simulate=False, diagnosed=False)
+    assert result.status == "infeasible"
+    assert max(counts_solved) <= 48
+
+
+@pytest.mark.usefixtures("without_programme")
+def test_a_search_that_leaves_counts_in_doubt_does_not_say_infeasible(monkeypatch):
+    # Rising demand needs 80 orders, where its first days suggest 27.
+    monkeypatch.setattr(horizon_search, "_FURTHER", (1,))
+
+    def stay(search, here, _):
+        yield from search._solve(here)
+        return here
+
+    monkeypatch.setattr(PlanSearch, "_stride_from", stay)
+    rule = {"small": "2 * order_quantity <= 60"}
+    result = outcome(general(rule, **SHOP, demand_slope=2))
+    assert result.status == "failed"
+    assert "one may exist" in result.message

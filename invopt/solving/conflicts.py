@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import ast
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations, islice
 from typing import NamedTuple, TypeAlias
 
 from invopt.engines.status import State
-from invopt.modelling.structure import Structure
-from invopt.numerics import FEASIBLE
+from invopt.modelling.expressions import constant_value, parse
+from invopt.modelling.structure import Rule, Structure
+from invopt.modelling.vocabulary import SIGNED
+from invopt.numerics import FEASIBLE, TIGHT
 from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
 from invopt.solving.cycle_search import Search
+from invopt.solving.one_cycle import is_on_one_cycle
 
 _MOST_SUBSETS = 40
 _FOR_EVER = 1e29
@@ -22,6 +26,7 @@ _FOR_EVER = 1e29
 class Question(NamedTuple):
     instance: Instance
     structure: Structure
+    is_of_first_cycle: bool = False
 
 
 Inquiry: TypeAlias = Generator[list[Question], list[Search], None]
@@ -56,11 +61,14 @@ def diagnose(result: Result) -> Inquiry:
     movable = [
         name for name in movable if name not in ("order_multiple", "cycle_multiple", "price_points")
     ]
-    searches = yield [_question(instance, demands, conflict, loosened=name) for name in movable]
+    questions = {name: _question(instance, demands, conflict, loosened=name) for name in movable}
     result.conflict = dict.fromkeys(conflict)
-    for name, search in zip(movable, searches, strict=True):
-        reached = [t.value for t in search.trials if t.state in (State.OPTIMUM, State.RUNAWAY)]
-        result.conflict[name] = min(reached, default=0) or None
+    for name, question in questions.items():
+        result.conflict[name] = yield from _breach_by_first_order(question)
+    unsettled = [name for name in movable if result.conflict[name] is None]
+    searches = yield [questions[name] for name in unsettled]
+    for name, search in zip(unsettled, searches, strict=True):
+        result.conflict[name] = _least_breach([search])
     result.message = _message(instance, result.conflict, result.message)
     if conflict and not structure.allows_leftovers and "shelf_life" not in instance.data:
         # With no end to the shelf life, this allows leftovers and nothing else.
@@ -75,6 +83,49 @@ def diagnose(result: Result) -> Inquiry:
             )
 
 
+def _least_breach(searches: Sequence[Search]) -> float | None:
+    trials = (trial for search in searches for trial in search.trials)
+    reached = [t.value for t in trials if t.state in (State.OPTIMUM, State.RUNAWAY)]
+    return min(reached, default=0) or None
+
+
+def _breach_by_first_order(
+    question: Question,
+) -> Generator[list[Question], list[Search], float | None]:
+    """No plan breaks a rule by less than its first order must. None unless a plan needs no more."""
+    instance, structure, _ = question
+    if not structure.has("horizon") or not is_on_one_cycle(structure, structure.loosened):
+        return None
+    once = replace(structure, rules=(*structure.rules, Rule("one order", "cycles <= 1")))
+    searches = yield [Question(instance, structure, True), Question(instance, once)]
+    if (least := _least_breach(searches)) is None:
+        return None
+    numbers = model_of(instance)[1]
+    # The margin keeps a solver's own error from shutting out the order that it has just found.
+    (search,) = yield [Question(instance, _relaxed(structure, numbers, least * (1 + TIGHT)))]
+    return least if search.in_state(State.OPTIMUM) else None
+
+
+def _relaxed(structure: Structure, numbers: Mapping[str, float], amount: float) -> Structure:
+    """With its loosened rule moved by this much. A plain limit stays one, to guide the search."""
+    rules = [rule for rule in structure.rules if rule.name != structure.loosened]
+    decided = {*structure.quantities, *structure.formulation.own.decided}
+    known = {name: value for name, value in numbers.items() if name not in decided}
+    for part in parse(str(dict(structure.rules)[structure.loosened])).comparisons:
+        sides = [(part.left, part.right)]
+        if part.is_equality:
+            sides.append((part.right, part.left))
+        for low, high in sides:
+            if (most := constant_value(high, known)) is not None:
+                text = f"{ast.unparse(low)} <= {most + amount}"
+            elif (least := constant_value(low, known)) is not None:
+                text = f"{least - amount} <= {ast.unparse(high)}"
+            else:
+                text = f"{ast.unparse(low)} <= {ast.unparse(high)} + {amount}"
+            rules.append(Rule(structure.loosened, text))
+    return replace(structure, rules=tuple(rules), loosened="")
+
+
 def _is_feasible(search: Search) -> bool:
     found = (State.OPTIMUM, State.RUNAWAY, State.PASSED)
     return any(trial.state in found for trial in search.trials) or bool(search.gave_up)
@@ -87,6 +138,10 @@ def _question(
     parameters = {name: value for name, value in instance.parameters.items() if name not in dropped}
     constraints = {name: each for name, each in instance.constraints.items() if name not in dropped}
     structure, _ = model_of(instance)
+    if structure.has("horizon") and not _limits_cost(structure, kept):
+        # Tiers multiply the work of a plan's search, and here change nothing that is asked.
+        parameters.pop("unit_cost_breaks", None)
+        parameters.pop("unit_cost_break_kind", None)
     if loosened in structure.decisions:
         constraints[f"{loosened} "] = f"{loosened} == ({parameters.pop(loosened)})"
         loosened = f"{loosened} "
@@ -96,6 +151,12 @@ def _question(
         parameters.pop("shelf_life", None)
     reduced = rebuilt(instance, parameters=parameters, constraints=constraints, data=data)
     return Question(reduced, replace(model_of(reduced)[0], loosened=loosened))
+
+
+def _limits_cost(structure: Structure, kept: Sequence[str]) -> bool:
+    """Whether any of these rules may depend on what the orders cost."""
+    statements = (statement for name, statement in structure.rules if name in kept)
+    return any(callable(each) or not {*SIGNED}.isdisjoint(parse(each).names) for each in statements)
 
 
 def _message(instance: Instance, conflict: dict[str, float | None], physics: str) -> str:

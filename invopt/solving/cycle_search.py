@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial, reduce
 from itertools import product
@@ -108,6 +109,14 @@ class Search:
             if idle.deviation <= RESOLVED:
                 break
         self._weigh_against(idle)
+        return self
+
+    def find_any(self) -> Steps[Search]:
+        """Search only until some policy is known to be feasible."""
+        steps, found = self.decide(), None
+        with suppress(StopIteration):
+            while not any(map(_is_policy, self.in_state(State.OPTIMUM))):
+                found = yield (next(steps) if found is None else steps.send(found))
         return self
 
     def _weigh_against(self, idle: Trial) -> None:
@@ -339,6 +348,18 @@ class Search:
     def in_state(self, state: State) -> list[Trial]:
         return [trial for trial in self.trials if trial.state is state]
 
+    @property
+    def finds_no_policy(self) -> bool:
+        """Whether all that was tried is infeasible, with nothing left in doubt."""
+        if self.runaway or self.gave_up:
+            return False
+        if any(t.state in (State.OPTIMUM, State.RUNAWAY, State.PASSED) for t in self.trials):
+            return False
+        stalled = self.in_state(State.STALLED)
+        if any(is_feasible(trial.violation) for trial in stalled):
+            return False
+        return not stalled or bool(self.in_state(State.INFEASIBLE))
+
     def settle(self) -> Steps[None]:
         """Question the best trial until it stands, or none is left. That is the winner."""
         while True:
@@ -494,6 +515,10 @@ class Search:
 def surely_below(trial: Trial, bar: float) -> bool:
     """Where the quadrature is far off, its error is known only roughly too."""
     return bar == math.inf or trial.deviation < MINOR or trial.value + 10 * trial.error < bar
+
+
+def _is_policy(optimum: Trial) -> bool:
+    return optimum.deviation <= RESOLVED and not fractional_packs(optimum)
 
 
 def _is_same(trial: Trial, other: Trial) -> bool:

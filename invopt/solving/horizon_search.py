@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import count, product
+from itertools import count, pairwise, product
 
 from invopt.engines.status import State
 from invopt.modelling.cases import Case
@@ -14,15 +15,18 @@ from invopt.problems.validation import MOST_CYCLES
 from invopt.solving.cycle_search import Search, Steps, with_spread
 from invopt.solving.guesses import USUAL_STARTS
 from invopt.solving.horizon_bound import HorizonBound
+from invopt.solving.one_cycle import first_cycle, typical_cycle
 from invopt.solving.order_limits import allowed_counts
 from invopt.solving.runaways import Runaway
 from invopt.solving.sampling import shape_of
-from invopt.solving.trials import Pins, Trial, with_cycles
+from invopt.solving.trials import Item, Pins, Trial, with_cycles
 
 _SMALL = 12
 """Counts up to this are cheap, so they are solved even beyond an infeasible one."""
 _SURELY_TRIED = 48
 """While no count is feasible, the largest is doubled until it reaches this."""
+_FURTHER = (1, 1.1, 1.4, 2, 4)
+"""The multiples that are tried of a count which only a typical cycle speaks for."""
 _FREE_ORDERS = 128
 """If orders cost nothing and this many are still too few, their number runs away."""
 _MOST_PATTERNS = 81
@@ -39,6 +43,8 @@ class HorizonSearch(Search):
     """For each count solved: its violation, and its best value before packs are made whole."""
     spent: int = 0
     """The cycles solved so far only to rule their counts out."""
+    _may_start: bool = False
+    """Whether a first order has been looked for, and could not be ruled out."""
 
     def run(self) -> Steps[Search]:
         structure = self.item.structure
@@ -54,16 +60,99 @@ class HorizonSearch(Search):
         return self
 
     def search_counts(self) -> Steps[None]:
+        if (yield from self._ends_at_first_order()):
+            return
         first = yield from self._descend()
+        yield from self._settle_at(first)
+        yield from self._solve_open_counts(first)
+        if self.finds_no_policy and self.item.structure.rules:
+            yield from self._follow_typical_cycle()
+
+    def _settle_at(self, cycles: int) -> Steps[None]:
         yield from self.settle()
-        if self.winner is None and not self.runaway:
-            cases = [with_cycles(case, first) for case in self.cases]
-            if first <= 3 * _SMALL and not self.branchings:
-                yield from self.look_harder(cases, self._choices(first))
+        is_cheap = cycles <= 3 * _SMALL and not self.branchings
+        if self.winner is None and not self.runaway and is_cheap:
+            cases = [with_cycles(case, cycles) for case in self.cases]
+            yield from self.look_harder(cases, self._choices(cycles))
+
+    def _solve_open_counts(self, first: int) -> Steps[None]:
         while not self.runaway and not self.gave_up and (cycles := self._next_count(first)):
             self.spent += cycles * len(self._choices(cycles))
             yield from self._solve(cycles)
             yield from self.settle()
+
+    def _search_cycle(self, stand_in: Item) -> Steps[Search]:
+        return (yield from Search(stand_in, self.least_level, finish=False).run())
+
+    def _ends_at_first_order(self) -> Steps[bool]:
+        """If the limits allow no first order that another follows, search the one count left."""
+        structure = self.item.structure
+        if self.winner or self._may_start or not structure.rules or self._most == 1:
+            return False
+        search = yield from self._search_cycle(first_cycle(self.item))
+        self._may_start = not search.finds_no_policy
+        if not self._may_start and self._fewest == 1:
+            yield from self._solve(1)
+            yield from self._settle_at(1)
+        return not self._may_start
+
+    def _follow_typical_cycle(self) -> Steps[None]:
+        """No count tried is feasible, but constraints may ask for one between or beyond them."""
+        if all(m in self.standings for m in range(self._fewest, self._ceiling + 1)):
+            return
+        largest = max(self.standings)
+        if wanted := (yield from self._typical_count(self._fewest)):
+            near = {math.floor(wanted + NOISE), math.ceil(wanted - NOISE)}
+            yield from self._try_counts(sorted(near))
+        if not self.finds_no_policy or largest >= self._most or self._overspends_from(largest + 1):
+            return
+        if not (wanted := (yield from self._typical_count(largest + 1))):
+            return
+        if wanted > MOST_CYCLES:
+            self.gave_up = _TOO_MANY
+            return
+        counts = sorted({min(math.ceil(f * wanted - NOISE), self._ceiling) for f in _FURTHER})
+        for tried in range(1, len(counts) + 1):
+            yield from self._try_counts(counts[:tried])
+            if not self.finds_no_policy or self._misses_grow(counts[:tried]):
+                return
+        self.gave_up = _NOT_FOUND.format(max(self.standings))
+
+    def _overspends_from(self, cycles: int) -> bool:
+        """Whether the bound puts every plan with so many orders, or more, over a limit on cost."""
+        structure, numbers = self.item.structure, self.item.numbers
+        spans = {"cost": 1.0, "cost_rate": numbers["horizon"]}
+        if not structure.is_priced:
+            spans["objective"] = 1.0
+        most = min(structure.known_range(name, numbers)[1] * span for name, span in spans.items())
+        return bool(0 < most < self.bound.beyond(cycles))
+
+    @property
+    def _ceiling(self) -> int:
+        return int(min(self._most, MOST_CYCLES))
+
+    def _typical_count(self, fewest: int) -> Steps[float | None]:
+        """How often the best cycle that keeps all the limits fits in, if that is often enough."""
+        search = yield from self._search_cycle(typical_cycle(self.item, fewest, self._most))
+        return search.winner.quantities()["cycles"] if search.winner else None
+
+    def _try_counts(self, counts: Sequence[int]) -> Steps[None]:
+        """The search goes on from the first of them that is feasible."""
+        for cycles in counts:
+            if cycles in self.standings or not self._fewest <= cycles <= self._ceiling:
+                continue
+            yield from self._solve(cycles)
+            yield from self.settle()
+            if not self.finds_no_policy:
+                best = yield from self._stride_from(cycles, self._ceiling)
+                yield from self.settle()
+                yield from self._solve_open_counts(best)
+                return
+
+    def _misses_grow(self, counts: Sequence[int]) -> bool:
+        """Whether each of these counts is further from feasible than the one before."""
+        misses = [self.standings[cycles][0] for cycles in counts]
+        return len(misses) > 2 and all(0 < near < far for near, far in pairwise(misses))
 
     def _needs_too_many(self) -> bool:
         if self._fewest > MOST_CYCLES:
@@ -78,7 +167,7 @@ class HorizonSearch(Search):
         """Stride towards better counts, or while all are infeasible towards feasible ones."""
         structure, numbers = self.item.structure, self.item.numbers
         is_free = not numbers["scale.order_cost"]
-        ceiling = int(min(self._most, MOST_CYCLES))
+        ceiling = self._ceiling
         if (is_free or structure.loosened) and self._most == math.inf:
             ceiling = max(_FREE_ORDERS if structure.rules else _SMALL, 2 * self._fewest)
         here = round(numbers["horizon"] / numbers["scale.time"])
@@ -119,7 +208,8 @@ class HorizonSearch(Search):
         return max(self._fewest_by_age(), float(demand / most))
 
     def _stride_from(self, here: int, ceiling: int) -> Steps[int]:
-        yield from self._solve(here)
+        if here not in self.standings:
+            yield from self._solve(here)
         stride, direction, has_turned = 1, 1, False
         while stride:
             for step in (direction * stride, -direction * stride):
@@ -290,6 +380,10 @@ def _beats(standing: tuple[float, float], other: tuple[float, float]) -> bool:
 _TOO_MANY = (
     f"The best plan needs more than {MOST_CYCLES} cycles. "
     "Shorten the horizon, or leave it out and plan one repeating cycle."
+)
+_NOT_FOUND = (
+    "No plan was found among the numbers of cycles tried, up to {}, but one may exist: a short "
+    "cycle that repeats meets the constraints. Give min_cycles and max_cycles to search a range."
 )
 _SHARED_WARNING = (
     "It shares a limit, so only the numbers of cycles near the best one were tried, and no bound "

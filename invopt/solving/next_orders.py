@@ -164,11 +164,20 @@ class NextOrders:
         """Whether an order that is written off at once pays, and any number of them may come."""
         if not self._buys_to_write_off or self.limits.most < math.inf or self.limits.step:
             return False
-        start, typical = np.zeros(1), self.numbers["scale.time"]
-        first = Orders.ending_at(start, start)._replace(quantity=start + np.nan)
-        with np.errstate(all="ignore"):
-            found = self.after(first, start, start, typical, is_guess=True)
+        found = self._first_orders(np.zeros(1))
         return bool(((found.age == 0) & (found.cost < 0)).any())
+
+    def offers_first_order(self) -> bool:
+        """Whether any of a sample of first orders keeps the limits, and has stock that lasts."""
+        ages = spaced(self.numbers["scale.time"], self.limits.ages[1], _PANELS_PER_CYCLE)
+        found = self._first_orders(ages)
+        return bool(((found.age > 0) & np.isfinite(found.cost)).any())
+
+    def _first_orders(self, ages: Array) -> Orders:
+        start, typical = np.zeros(1), self.numbers["scale.time"]
+        nothing = Orders.ending_at(start, start)._replace(quantity=start + np.nan)
+        with np.errstate(all="ignore"):
+            return self.after(nothing, start, ages, typical, is_guess=True)
 
     def _edges(self, typical: float, oldest: float) -> Array:
         """Of the panels. Given times may just use up their packs, which only fine ones can tell."""

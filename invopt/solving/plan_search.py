@@ -75,8 +75,12 @@ class PlanSearch(HorizonSearch):
     def search_counts(self) -> Steps[None]:
         if self._programme_applies():
             usual = self._numbers(self._settings(self.choices()[0])[0])
-            if NextOrders(self.item.structure, usual).gains_without_end():
+            orders = NextOrders(self.item.structure, usual)
+            if orders.gains_without_end():
                 self.runaway = Runaway.LEFTOVERS
+                return
+            # The programme would look for a first order on ever finer grids.
+            if not orders.offers_first_order() and (yield from self._ends_at_first_order()):
                 return
             least = yield from self._search_plans()
             yield from self.settle()

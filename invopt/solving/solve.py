@@ -16,9 +16,10 @@ from invopt.simulation.check import confirm, needs_simulator
 from invopt.solving.batching import in_lockstep
 from invopt.solving.by_period import solve_dated
 from invopt.solving.conflicts import Question, diagnose
-from invopt.solving.cycle_search import Search
+from invopt.solving.cycle_search import Search, Steps
 from invopt.solving.horizon_bound import bounds_of
 from invopt.solving.local_solves import explore
+from invopt.solving.one_cycle import first_cycle
 from invopt.solving.plan_search import PlanSearch
 from invopt.solving.results import result_of_search
 from invopt.solving.savings import add_savings
@@ -32,7 +33,12 @@ The lock also keeps them from losing a Ctrl-C.
 
 
 def search_all(
-    items: Sequence[Item], *, least_level: int = 0, finish: bool = True, thorough: bool = True
+    items: Sequence[Item],
+    *,
+    least_level: int = 0,
+    finish: bool = True,
+    thorough: bool = True,
+    goal: Callable[[Search], Steps[Search]] = Search.decide,
 ) -> list[Search]:
     groups = defaultdict(list)
     for item in filter(lambda item: item.structure.has("horizon"), items):
@@ -45,7 +51,7 @@ def search_all(
             else Search(item, least_level, finish, thorough)
             for item in items
         ]
-        return in_lockstep([search.decide() for search in searches], explore)
+        return in_lockstep(list(map(goal, searches)), explore)
     except OverflowError:
         names = {item.instance.name or "the instance" for item in items}
         raise InputError(
@@ -120,5 +126,12 @@ def _confirmed(
 
 
 def _answer(questions: list[Question]) -> list[Search]:
+    def enough(search: Search) -> Steps[Search]:
+        return search.decide() if search.item.structure.loosened else search.find_any()
+
     items = prepare([q.instance for q in questions], [q.structure for q in questions])
-    return search_all(items, finish=False)
+    items = [
+        first_cycle(item, item.structure.loosened) if question.is_of_first_cycle else item
+        for question, item in zip(questions, items, strict=True)
+    ]
+    return search_all(items, finish=False, goal=enough)
