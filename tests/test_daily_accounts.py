@@ -232,3 +232,17 @@ def test_lots_of_one_age_are_all_on_the_shelf():
     result = solved(demand=[1, 1], order_quantity=[0, 0], stock=lots, holding_cost=1)
     assert column(result, "peak_stock") == [7, 4]
     assert result.costs == {"holding": 4 + 3}
+
+
+def test_a_least_order_value_joins_a_suppliers_items():
+    # All the goods cost 80, so they come in one delivery, and milk is held for 30 nights.
+    result = invopt.solve(store({"min_order_value": 70}, shelf_life=3))
+    assert result.suppliers["dairy"]["deliveries"] == [delivery(2, 1, 80, 0)]
+    assert result.objective == approx(83)
+
+
+def test_a_salvage_value_above_the_cost_gives_no_plan():
+    terms = {"demand": [5, 5], "shelf_life": 1, "unit_cost": 1, "salvage_value": [2, 2]}
+    result = outcome(invopt.Instance("dated", terms))
+    assert (result.status, result.objective, result.schedule) == ("unbounded", None, [])
+    assert "salvage_value" in result.message

@@ -156,3 +156,16 @@ def test_a_closed_day_counts_only_for_stock_that_keeps(shelf_life, periods):
     days = invopt.replay(TERMS | {"price": 5, "shelf_life": shelf_life}, sales)
     assert days["record"][9] == "closed"
     assert days.attrs["comparison"]["habit"]["periods"] == periods
+
+
+def test_the_rule_is_told_the_age_of_what_is_on_the_shelf():
+    item = invopt.Instance(
+        "dated", TERMS | {"demand_rate": 3, "shelf_life": 2, "lead_time": 1, "price": 9}
+    )
+    sold = [1, 1, 1, 1, 5, 1, 1, 4, 1, 3]
+    days, rule = invopt.replay(item, records(sold)), invopt.reorder_rule(item)
+    fresh, old, orders = 0, 0, []
+    for units in sold[:-1]:
+        orders.append(rule.order([fresh, old]))
+        fresh, old = orders[-1], max(fresh - max(units - old, 0), 0)
+    assert days["order_quantity"].tolist() == [0, *orders]

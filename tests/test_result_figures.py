@@ -181,3 +181,17 @@ def test_an_order_is_exactly_its_packs(size, packs, units):
     assert [(row["packs"], row["order_quantity"]) for row in result.schedule] == [
         (packs, units)
     ] * 2
+
+
+def test_a_profits_bound_lies_above_it_by_the_gap():
+    items = [general(**LOT, order_multiple=size, price=3) for size in (60, 40)]
+    result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 110"]))
+    assert result.objective == approx(600 - (5000 / 60 + 15 + 5000 / 40 + 10))
+    assert (result.bound, result.warnings) == (approx(result.objective + 52.5 / 4, rel=1e-3), [])
+
+
+def test_items_that_share_nothing_are_simulated_and_leave_no_gap():
+    result = invopt.solve(shop())
+    assert (result.objective, result.bound) == approx((2 * LEAST_COST, 2 * LEAST_COST))
+    checks = [(item.name, item.check["method"]) for item in result.items]
+    assert checks == [("a", "simulation"), ("b", "simulation")]

@@ -6,6 +6,7 @@ from pytest import approx
 from scipy.stats import poisson
 
 import invopt
+from invopt.simulation.by_chance import Runs
 
 COSTS = {"unit_cost": 2, "order_cost": 1.5, "spoilage_cost": 0.5, "salvage_value": 0.2}
 BREAD = {"demand_rate": 6, "demand_distribution": "poisson", "shelf_life": 1, "periods": 3}
@@ -120,3 +121,18 @@ def test_a_rule_with_a_delivery_day_and_a_lead_time_bakes_for_that_day():
     assert result.values["order_today"] == baked
     assert result.costs == approx({"purchasing": 2 * baked / 7, "ordering": 0.2})
     assert result.values["safety_stock"] == approx(baked - 6, abs=0.05)
+
+
+def test_lots_outside_the_exact_rule_leave_its_order_unproved():
+    terms = {"demand_rate": 2, "demand_distribution": "poisson", "periods": 2, "max_peak_stock": 6}
+    result = solved(**terms, holding_cost=1, lost_sale_cost=9, stock=7.5)
+    assert (result.status, result.proof, result.values["order_today"]) == ("feasible", {}, 0)
+    assert "above the limit on peak_stock" in result.warnings[0]
+    assert result.check["method"] == "simulation of random demands"
+
+
+def test_an_exact_rule_that_its_simulation_contradicts_is_withheld(monkeypatch):
+    demands = Runs.demands
+    monkeypatch.setattr(Runs, "demands", lambda *given, **named: demands(*given, **named) + 1)
+    with pytest.raises(invopt.SolveError, match="disagree"):
+        solved(**BREAD, unit_cost=2, price=8)
