@@ -6,7 +6,6 @@ from helpers import EOQ
 from pytest import approx
 
 import invopt
-from invopt.problems.idle_parameters import idle_parameters
 
 COSTS = {"unit_cost": 1, "order_cost": 30, "holding_cost": 0.01}
 RATE, LISTED = COSTS | {"demand_rate": 20, "periods": 4}, COSTS | {"demand": [20, 9, 30, 5]}
@@ -52,9 +51,7 @@ def warned(result):
 def test_just_those_are_named_that_leave_the_answer_as_it_is(formulation, given, idle):
     item = invopt.Instance(formulation, given)
     result = invopt.solve(item)
-    assert list(idle_parameters(item)) == idle
-    if formulation == "dated":
-        assert warned(result) == idle
+    assert warned(result) == idle
     for name in OTHER.keys() & given.keys():
         changed = invopt.solve(item.changed(**{name: OTHER[name]}))
         assert (changed.objective == approx(result.objective, 1e-7)) == (name in idle), name
@@ -90,6 +87,14 @@ def test_a_store_warns_once_and_not_of_what_its_limits_read():
     result = invopt.solve(invopt.Portfolio(items, ["sum(reference_price * stock) <= 100"]))
     assert [each[:40] for each in result.warnings] == ["Bun, Rye: price_elasticity has no effect"]
     assert list(map(warned, result.items)) == [["price_elasticity"]] * 2
+
+
+@pytest.mark.parametrize("demand", [{}, {"demand_rate": 20}])
+def test_a_replay_notes_an_idle_elasticity(demand):
+    sales = pd.DataFrame({"date": pd.date_range("2027-01-04", periods=10), "quantity": 20})
+    item = {"unit_cost": 1, "shelf_life": 1, "lost_sale_cost": 4} | ELASTIC | demand
+    notes = invopt.replay(item, sales).attrs["notes"]
+    assert sum("price_elasticity has no effect" in note for note in notes) == 1
 
 
 def test_a_table_warns_in_the_rows_concerned():

@@ -12,6 +12,7 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from invopt.errors import InputError, SolveError
 from invopt.numerics import FEASIBLE
 from invopt.problems.dated import is_uncertain, period_count
+from invopt.problems.idle_parameters import idle_parameters
 from invopt.problems.instance import Instance, is_dated, rebuilt
 from invopt.problems.result import Result
 from invopt.solving.dated.groups import Group
@@ -138,7 +139,9 @@ class DatedBlock:
             )
             raise SolveError(blank_result(item.instance, "failed", message))
         # Whether the host's plan is the best is for the host's solver to say.
-        return result_of_plan(item, followed, "optimal")
+        result = result_of_plan(item, followed, "optimal")
+        result.warnings += idle_parameters(self.instance).values()
+        return result
 
 
 def _empty_orders(block: Any, item: DatedItem, orders: Mapping[int, float]) -> float:

@@ -15,6 +15,7 @@ from invopt.modelling.laws.formulas import TIMES, margins
 from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.vocabulary import SHARES
 from invopt.numerics import BINDING, CLEARLY, FEASIBLE, MINOR, NOISE, TIGHT
+from invopt.problems.idle_parameters import idle_parameters
 from invopt.problems.instance import Instance, is_dated, labels_of, model_of
 from invopt.problems.result import Result
 from invopt.solving.buyer_figures import count_packs, tidy_cycles, waste_of
@@ -95,6 +96,7 @@ def result_of_trial(item: Item, trial: Trial) -> Result:
     if item.structure.has_leftovers or item.structure.has("cycle_multiple"):
         tidy_cycles(result, item.structure, model_of(item.instance)[1])
     result.waste = waste_of(result, item.structure)
+    result.warnings += idle_parameters(item.instance).values()
     if not compiled.case.is_stocked:
         return result
     if item.structure.rules:

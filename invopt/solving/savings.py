@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+from invopt.modelling.expressions import parse
 from invopt.modelling.vocabulary import EVENTS
 from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
@@ -53,13 +54,21 @@ def _as_today(item: Instance, best: Result, keeps_limits: bool) -> Instance:
         parameters = {key: each for key, each in parameters.items() if not key.startswith(dropped)}
         parameters |= {"price": best.values["price"]} if "price" in best.values else {}
         parameters |= {name: best.values[name] for name in item.decisions}
-    elif not any("order_multiple" in str(each) for each in constraints.values()):
+    elif not _reads_pack_size(item):
         parameters.pop("order_multiple", None)
     if "horizon" in parameters and name == "current_cycle_length":  # Whole cycles must fill it.
         horizon, length = (model_of(item)[1][key] for key in ("horizon", name))
         parameters[name] = horizon / max(round(horizon / length), 1)
     constraints["today's policy"] = f"{_CURRENT[name]} == {name}"
     return rebuilt(item, parameters=parameters, constraints=constraints)
+
+
+def _reads_pack_size(item: Instance) -> bool:
+    """A function that text cannot stand for may read anything."""
+    structure = model_of(item)[0]
+    return structure.has_functions or any(
+        "order_multiple" in parse(str(rule.statement)).names for rule in structure.rules
+    )
 
 
 def _compare(result: Result, item: Instance, today: Result, keeps_limits: bool) -> None:

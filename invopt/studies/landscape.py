@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -121,7 +122,10 @@ def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
                 else _borders(result, with_decisions(structure, numbers, result.values))
             )
         },
-        {rule.name: surface(lambda each: _breach(rule, each, known)) for rule in structure.rules},  # noqa: B023
+        {
+            name: surface(partial(_worst_breach, name, structure.rules, known))
+            for name in dict(structure.rules)
+        },
     )
 
 
@@ -159,6 +163,13 @@ def _borders(result: Result, numbers: Mapping[str, float]) -> Iterator[tuple[str
     for name, value in numbers.items():
         if name.startswith("break_quantity"):
             yield f"cost break at {value:,g} units", "order_quantity", value
+
+
+def _worst_breach(
+    name: str, rules: Sequence[Rule], known: Mapping[str, Any], result: Result
+) -> float:
+    """A function may have given several rules of one name."""
+    return float(np.max([_breach(rule, result, known) for rule in rules if rule.name == name]))
 
 
 def _breach(rule: Rule, result: Result, known: Mapping[str, Any]) -> float:

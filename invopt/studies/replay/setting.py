@@ -14,6 +14,7 @@ from invopt.files.sales.periods import Calendar
 from invopt.files.sales.records import History
 from invopt.numerics import Array
 from invopt.problems.dated import SERIES, pattern_of, price_factors
+from invopt.problems.idle_parameters import idle_parameters
 from invopt.problems.instance import Instance, is_dated, model_of
 from invopt.studies.replay.items import NO_DEMAND, Entry
 
@@ -83,6 +84,14 @@ def setting_of(
     elif entry.has_demand:
         factor = float(price_factors(instance.parameters, model_of(instance)[1]).mean())
         own = _own_demand(given, start or (first if calendar.dates else None), week, factor)
+    idle = idle_parameters(instance)
+    if own is None and instance.parameters.get("price_elasticity"):
+        idle["price_elasticity"] = (
+            "price_elasticity has no effect on a demand that is learnt from the records alone. "
+            "Give a demand_rate from earlier days, or leave price_elasticity out."
+        )
+    # A replay has a start and an uncertain demand, whatever the item has.
+    notes += [note for name, note in idle.items() if name not in ("pattern_start", "random_seed")]
     return Setting(terms, own, history, calendar, week, written, notes)
 
 
