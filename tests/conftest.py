@@ -23,6 +23,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--repin", action="store_true", help="Rewrite the pinned outputs.")
+
+
 def pytest_collection_finish():
     """What has been imported lives to the end, so the garbage collector need not scan it."""
     gc.freeze()

@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import pyomo.environ as pyo
 
 import invopt
 from invopt.files.examples import example_path, examples
 from invopt.problems.instance import rebuilt
 
+ROOT = Path(__file__).parents[1]
 EOQ = {"demand_rate": 1300, "order_cost": 8, "holding_cost": 0.225}
 SINGLE_EXAMPLES = [name for name in examples() if not name.startswith(("grocer", "dated"))]
 

@@ -357,3 +357,11 @@ def test_a_search_that_leaves_counts_in_doubt_does_not_say_infeasible(monkeypatc
     result = outcome(general(rule, **SHOP, demand_slope=2))
     assert result.status == "failed"
     assert "one may exist" in result.message
+
+
+def test_forty_four_orders_in_packs_get_their_best_split():
+    """The dynamic programme's own plan is 0.76 % worse, so this guards the search around it."""
+    item = {"demand_rate": 50, "demand_slope": 0.1, "price_slope": 6, "unit_cost": 2}
+    item |= {"order_cost": 30, "holding_cost": 0.04, "decay_rate": 0.02}
+    result = invopt.solve(invopt.Instance("general", item | {"horizon": 240, "order_multiple": 24}))
+    assert result.objective == pytest.approx(22_359.61, abs=0.005)

@@ -269,3 +269,7 @@ def test_a_season_in_a_portfolio_says_that_not_every_count_was_tried():
     result = invopt.solve(invopt.Portfolio([season], {"space": "sum(average_stock) <= 61"}))
     assert result.items[0].values["cycles"] == 5
     assert "only the numbers of cycles near the best" in result.items[0].warnings[0]
+
+
+def test_a_mix_of_runners_up_beats_the_plan_at_the_best_multipliers():
+    assert invopt.solve(random_portfolio(5)[0]).objective == pytest.approx(32.6206, abs=5e-5)
