@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import invopt
+from invopt.cycles.nlp.compilation import compiled
 from invopt.files.examples import example_path
-from invopt.solving.compilation import compiled
 
 KEPT = ("horizon", "weibull_shape", "price_elasticity", "production_ratio")
 

@@ -6,9 +6,9 @@ from common import best_of, report, timed, warm_up
 import numpy as np
 
 import invopt
+from invopt.daily.plans.items import Group
+from invopt.daily.plans.milp import GroupProgram
 from invopt.engines.highs import solve_milp
-from invopt.solving.dated.groups import Group
-from invopt.solving.dated.program import GroupProgram
 
 WEEK = np.array([0.8, 0.8, 0.9, 1.0, 1.3, 1.6, 0.6])
 

@@ -8,8 +8,8 @@ import time
 import numpy as np
 
 import invopt
-from invopt.solving.order_programme import Programme
-from invopt.solving.trials import prepare
+from invopt.cycles.horizon.order_programme import Programme
+from invopt.cycles.nlp.trials import prepare
 
 YEAR = {
     "demand_rate": 20, "demand_slope": 0.05, "order_cost": 50, "unit_cost": 4,

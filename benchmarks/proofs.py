@@ -13,12 +13,12 @@ import pyomo.environ as pyo
 import pyscipopt
 
 import invopt
+from invopt.cycles.nlp.trials import prepare
+from invopt.cycles.proofs.claims import Claim
+from invopt.cycles.proofs.proving import prove
+from invopt.cycles.solve import search_all
 from invopt.files.examples import example_path
 from invopt.modelling.assembly import assemble, goal
-from invopt.solving.proofs.claims import Claim
-from invopt.solving.proofs.proving import prove
-from invopt.solving.solve import search_all
-from invopt.solving.trials import prepare
 
 EXAMPLES = (
     "yoghurt", "cold_room", "fill_rate", "trade_credit", "delayed_decay", "two_warehouse",

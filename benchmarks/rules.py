@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 import invopt
-from invopt.simulation.by_chance import Runs
+from invopt.daily.rules.monte_carlo import Runs
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from plain_rules import BENCHMARK, exact_cost, period
@@ -54,7 +54,7 @@ def in_plain_python(p, periods):
 gaps = [percent_above(*setting) for setting in BENCHMARK]
 report("24 settings: percent above the least cost, on average", np.mean(gaps), 0.3, at_most=True)
 report("  at worst", max(gaps), 1, at_most=True)
-with patch("invopt.solving.rules.rule.exact_table", return_value=None):
+with patch("invopt.daily.rules.rule.exact_table", return_value=None):
     gaps = [percent_above(*setting) for setting in BENCHMARK]
 report("  the tuned rule, on average", np.mean(gaps), 0.3, at_most=True)
 report("  the tuned rule, at worst", max(gaps), 1, at_most=True)

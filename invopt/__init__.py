@@ -11,14 +11,13 @@ from invopt.problems.result import PortfolioResult, Result, show_in_notebooks_wi
 from invopt.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from invopt.api import load, reorder_rule, replay, solve, solve_table
+    from invopt.api import fit, load, reorder_rule, replay, solve, solve_table
     from invopt.embedding.blocks import block
     from invopt.embedding.linear.blocks import linear_block
     from invopt.embedding.results import result_of
-    from invopt.files.results import load_result
+    from invopt.inputs.results import load_result
     from invopt.problems.instance import Instance
     from invopt.problems.portfolio import Portfolio
-    from invopt.studies.fitting.estimates import fit
     from invopt.studies.sensitivity import sensitivity
 
 __all__ = [
@@ -47,10 +46,10 @@ _HOMES = {
     "Instance": "problems.instance",
     "Portfolio": "problems.portfolio",
     "block": "embedding.blocks",
-    "fit": "studies.fitting.estimates",
+    "fit": "api",
     "linear_block": "embedding.linear.blocks",
     "load": "api",
-    "load_result": "files.results",
+    "load_result": "inputs.results",
     "reorder_rule": "api",
     "replay": "api",
     "result_of": "embedding.results",

@@ -11,25 +11,24 @@ from typing import TYPE_CHECKING, Any, overload
 from pyomo.common.gc_manager import PauseGC
 
 from invopt.bulk.rows import solve_rows
+from invopt.bulk.stores import shared_out
 from invopt.bulk.workers import in_processes
 from invopt.errors import InputError, SolveError, shown
-from invopt.files.instances import read_problem
-from invopt.files.reading import Reading, column_mapping
-from invopt.files.records import Settings, check_settings, own_tables
-from invopt.files.results import joined
-from invopt.files.tabulation import Context, table_of_frame
-from invopt.portfolios.search import solve_portfolio
+from invopt.inputs.instances import read_problem
+from invopt.inputs.records import Settings, check_settings, own_tables
+from invopt.inputs.results import joined
+from invopt.inputs.tabulation import Context, table_of_frame
+from invopt.methods import Budget, solve_all
 from invopt.problems.dated import is_uncertain
-from invopt.problems.instance import Constraints, Instance, is_dated, is_number, named_constraints
+from invopt.problems.instance import Constraints, Instance, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
-from invopt.solving.by_period import solve_dated
-from invopt.solving.solve import solve_all
+from invopt.tables.reading import Reading, column_mapping
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from invopt.solving.rules.rule import ReorderRule
+    from invopt.daily.rules.rule import ReorderRule
 
 
 def load(
@@ -122,17 +121,13 @@ def attempt(
     if time_limit is not None and not (is_number(time_limit) and time_limit > 0):
         raise InputError(f"time_limit: {shown(time_limit)} is no time. Give seconds, above 0.")
     _check_workers(workers)
-    if isinstance(problem, Portfolio) and problem.is_dated:
-        from invopt.bulk.stores import solve_in_parts
-
-        return solve_in_parts(problem, time_limit, workers=workers, client=client, advance=advance)
-    if isinstance(problem, Instance) and is_dated(problem):
-        result = solve_dated(problem, time_limit)
+    is_single = isinstance(problem, Instance)
+    budget = Budget(simulate=verify or is_single, prove=prove, time_limit=time_limit)
+    budget = shared_out(budget, workers, client, advance)
+    result: Result | PortfolioResult = solve_all([problem], budget)[0]
+    if is_single:
         result.warnings[:0] = problem.notes
-        return result
-    if isinstance(problem, Portfolio):
-        return solve_portfolio(problem, verify=verify, prove=prove, time_limit=time_limit)
-    return solve_all([problem], simulate=True, prove=prove, time_limit=time_limit)[0]
+    return result
 
 
 def reorder_rule(item: Instance) -> ReorderRule:
@@ -145,8 +140,8 @@ def reorder_rule(item: Instance) -> ReorderRule:
     Raises:
         SolveError: If there is no rule. Its `result` says why.
     """
-    from invopt.solving.rules.results import verdict_on
-    from invopt.solving.rules.rule import ReorderRule, Rule
+    from invopt.daily.rules.results import verdict_on
+    from invopt.daily.rules.rule import ReorderRule, Rule
 
     if not (isinstance(item, Instance) and is_uncertain(item.parameters)):
         raise InputError(
@@ -157,6 +152,38 @@ def reorder_rule(item: Instance) -> ReorderRule:
     if not (verdict := verdict_on(rule)).has_plan:
         raise SolveError(verdict)
     return ReorderRule(rule)
+
+
+def fit(
+    sales: pd.DataFrame | str | Path,
+    columns: Mapping[str, str | int] | None = None,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+) -> pd.DataFrame:
+    """Estimate each product's demand from sales records, as a table that `solve_table` takes.
+
+    Args:
+        sales: A row for each sale, or for each product and period; or the path of such a table.
+        columns: For any of name, sku, date, quantity, price, stock, spoiled and sold_out, its
+            column's heading, or its number from 1.
+        encoding, sheet, decimal: As for `load`.
+        date_order: "day first" or "month first", where no date says what 03/04/2027 is.
+
+    Returns:
+        A row for each product. Each estimate has its 95 % interval under `_low` and `_high`, and
+        `notes` has the reason for each empty cell. `attrs["account"]` says what was read.
+
+    Raises:
+        InputError: If the records cannot be read.
+    """
+    from invopt.daily.demand.estimates import table_of
+    from invopt.inputs.sales.reader import read_sales
+
+    reading = Reading(encoding, sheet, decimal, columns=column_mapping(columns))
+    return table_of(read_sales(sales, reading, date_order))
 
 
 def replay(
@@ -185,7 +212,7 @@ def replay(
     Raises:
         InputError, SolveError: If no item can be replayed. Else see `attrs["not_replayed"]`.
     """
-    from invopt.files.sales.reader import read_sales
+    from invopt.inputs.sales.reader import read_sales
     from invopt.studies.replay.comparison import replay_all
     from invopt.studies.replay.items import items_of
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from random_items import wide
 
 from invopt import InputError, Instance
-from invopt.solving.solve import solve_all
+from invopt.methods import Budget, solve_all
 
 
 def parameters(draw, seasons=0.01):
@@ -77,13 +77,13 @@ def wrong_verdicts(instances, draw, samples=12, simulated=0.1):
     """
     stride = round(1 / simulated)
     others = [item for place, item in enumerate(instances) if place % stride]
-    results = solve_all(instances[::stride], simulate=True) + solve_all(others, simulate=False)
+    results = solve_all(instances[::stride], Budget(simulate=True)) + solve_all(others)
     wrong = [(result, "failed") for result in results if result.status == "failed"]
     doubted = [result for result in results if result.status in ("infeasible", "unbounded")]
     sampled = [
         (result, each) for result in doubted for each in policies(result.instance, draw, samples)
     ]
-    tried = solve_all([each for _, each in sampled], simulate=False, diagnosed=False)
+    tried = solve_all([each for _, each in sampled], Budget(diagnose=False))
     for (result, _), policy in zip(sampled, tried, strict=True):
         if policy.status == "optimal" and not any(result is each for each, _ in wrong):
             sign = 1 if result.sense == "maximize" else -1

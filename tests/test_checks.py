@@ -11,12 +11,12 @@ from scipy.integrate import quad
 
 import invopt
 import invopt.studies.sensitivity as steps
+from invopt.cycles.portfolios import lagrangian
+from invopt.cycles.simulation import check
+from invopt.cycles.simulation.accounts import simulate
 from invopt.engines.ipopt_runs import solve_alone
-from invopt.engines.kkt import conditions
+from invopt.engines.optimality import conditions
 from invopt.engines.program import Lanes, Program
-from invopt.portfolios import lagrangian
-from invopt.simulation import check
-from invopt.simulation.accounts import simulate
 
 
 def swap_two_cost_lines(result):
@@ -66,8 +66,8 @@ def test_a_bound_that_its_plan_beats_is_reported(monkeypatch):
 def test_a_base_policy_that_beats_the_optimum_is_reported(monkeypatch):
     solve_all, calls = steps.solve_all, []
 
-    def with_a_poor_optimum(instances, simulate):
-        calls.append(results := solve_all(instances, simulate=simulate))
+    def with_a_poor_optimum(instances, *budget):
+        calls.append(results := solve_all(instances, *budget))
         return (
             [replace(r, objective=r.objective + 9) for r in results] if len(calls) == 2 else results
         )

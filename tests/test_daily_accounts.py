@@ -7,7 +7,7 @@ from helpers import outcome
 from pytest import approx
 
 import invopt
-from invopt.solving.dated.search import PlanSearch
+from invopt.daily.plans.search import PlanSearch
 
 
 def solved(constraints=None, **parameters):

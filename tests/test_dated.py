@@ -13,8 +13,8 @@ from pytest import approx
 from stockpyl.wagner_whitin import wagner_whitin
 
 import invopt
+from invopt.daily.plans import search
 from invopt.problems.dates import checked_weekdays, date_in
-from invopt.solving.dated import search
 
 FORTNIGHT = [16, 15, 18, 20, 27, 33, 12, 17, 14, 19, 22, 26, 35, 11]
 FRESH = {"demand": FORTNIGHT, "order_cost": 12, "unit_cost": 1.1, "price": 2, "holding_cost": 0.01, "decay_rate": 0.02, "spoilage_cost": 0.1, "shelf_life": 5}  # fmt: skip

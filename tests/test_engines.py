@@ -18,17 +18,17 @@ from pytest import approx
 from scipy.linalg import null_space
 
 import invopt
-from invopt.engines import bonmin, curvature, ipopt, ipopt_builds
+from invopt.cycles.solve import SOLVER_LOCK
+from invopt.engines import bonmin, ipopt, optimality
 from invopt.engines.bonmin import choose_integers
 from invopt.engines.interrupts import Shield
 from invopt.engines.ipopt import run_ipopt
 from invopt.engines.ipopt_runs import solve_alone
-from invopt.engines.kkt import conditions
+from invopt.engines.optimality import conditions
 from invopt.engines.options import ipopt_value
 from invopt.engines.program import Lanes, Program
-from invopt.engines.status import State
+from invopt.engines.status import Termination
 from invopt.errors import InputError
-from invopt.solving.solve import SOLVER_LOCK
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals")
 
@@ -219,7 +219,7 @@ def test_the_sparse_check_gives_the_dense_verdicts(monkeypatch):
         is_optimal = np.linalg.eigvalsh(along.T @ hessian @ along)[0] > 0
         verdicts.append(is_optimal)
         for most_dense in (10**9, 0):
-            monkeypatch.setattr(curvature, "_MOST_DENSE", most_dense)
+            monkeypatch.setattr(optimality, "_MOST_DENSE", most_dense)
             found = conditions(lanes)
             assert (found.stationary[0], found.optimal[0]) == (True, is_optimal)
             (escape,) = found.escape
@@ -252,7 +252,7 @@ def test_a_large_program_with_a_full_row_is_checked_in_little_memory(bend, is_op
 
 def test_a_large_program_leaves_many_saddles_at_once():
     lanes = under_one_total(np.where(np.arange(400) < 20, -1.0, 1.0))
-    assert solve_alone(lanes, 0)[0] is State.OPTIMUM
+    assert solve_alone(lanes, 0)[0] is Termination.OPTIMAL
     assert np.abs(lanes.x[0, :20]) == approx(0.5**0.5, abs=0.02)
 
 
@@ -303,8 +303,8 @@ def test_an_error_in_a_callback_is_raised(monkeypatch):
 
 
 def test_casadi_stands_in_where_cyipopt_is_missing(monkeypatch):
-    monkeypatch.setattr(ipopt_builds, "find_spec", lambda _: None)
-    load = ipopt_builds._loaded.__wrapped__
+    monkeypatch.setattr(ipopt, "find_spec", lambda _: None)
+    load = ipopt._loaded.__wrapped__
     assert load("").name == "casadi" and load("").version.startswith("3.")
     with pytest.raises(InputError, match="not installed"):
         load("cyipopt")
@@ -315,7 +315,7 @@ def test_casadi_stands_in_where_cyipopt_is_missing(monkeypatch):
 def test_cyipopt_is_the_default(monkeypatch):
     pytest.importorskip("cyipopt")
     monkeypatch.delenv("INVOPT_IPOPT", raising=False)
-    assert ipopt_builds.ipopt_build().name == "cyipopt"
+    assert ipopt.ipopt_build().name == "cyipopt"
 
 
 @pytest.fixture

@@ -12,11 +12,12 @@ import pytest
 
 import invopt
 from invopt.errors import InputError
-from invopt.files import cells, grids, regular_csv
-from invopt.files.reading import Reading
-from invopt.files.regular_csv import read_regular
-from invopt.files.sales import rows
-from invopt.files.sales.headings import SalesHeadings
+from invopt.files import cells, grids
+from invopt.inputs.sales import rows
+from invopt.inputs.sales.headings import SalesHeadings
+from invopt.tables import regular_csv
+from invopt.tables.reading import Reading
+from invopt.tables.regular_csv import read_regular
 
 SPACES = "".join(letter for letter in map(chr, range(sys.maxunicode)) if letter.isspace())
 ODD_CELLS = [

@@ -14,9 +14,9 @@ from typer.testing import CliRunner
 
 import invopt
 from invopt.cli.commands import app
-from invopt.files.reading import Reading
-from invopt.files.sales.reader import read_sales
-from invopt.studies.fitting.estimates import dated_parameters
+from invopt.daily.demand.estimates import dated_parameters
+from invopt.inputs.sales.reader import read_sales
+from invopt.tables.reading import Reading
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

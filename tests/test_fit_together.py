@@ -8,8 +8,8 @@ from pytest import approx
 from scipy import stats
 
 import invopt
-from invopt.studies.fitting.families import log_tail
-from invopt.studies.fitting.samples import tallied
+from invopt.daily.demand.likelihood import log_tail
+from invopt.daily.demand.samples import tallied
 
 
 @pytest.mark.parametrize("prices", [False, True])

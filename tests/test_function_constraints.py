@@ -8,8 +8,8 @@ from pytest import approx
 import invopt
 from invopt.modelling.tracing import traced
 from invopt.modelling.vocabulary import BY_PERIOD, OF_DATED_PLAN
+from invopt.problems.dated import LONG_RUN
 from invopt.problems.instance import model_of
-from invopt.problems.uncertain import LONG_RUN
 
 ITEM = {"demand": [10, 4, 0, 12, 3, 8], "order_cost": 14, "unit_cost": 1, "price": 2.2, "holding_cost": 0.1, "decay_rate": 0.05}  # fmt: skip
 SPARSE = {"demand": [10, 0, 0, 10, 0, 0], "order_cost": 50, "holding_cost": 0.1, "unit_cost": 1}

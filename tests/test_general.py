@@ -10,8 +10,8 @@ from random_items import random_item, wide
 from stockpyl import eoq
 
 import invopt
+from invopt.cycles.nlp.compilation import compiled
 from invopt.problems.instance import model_of
-from invopt.solving.compilation import compiled
 
 draws = st.integers(0, 10**6).map(random.Random)
 # fmt: off

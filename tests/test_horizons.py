@@ -10,12 +10,12 @@ from helpers import general, outcome
 from pytest import approx
 
 import invopt
+from invopt.cycles.horizon import count_search as horizon_search
+from invopt.cycles.horizon.order_programme import Programme
+from invopt.cycles.horizon.search import ProgrammeSearch
+from invopt.cycles.nlp.trials import prepare
+from invopt.methods import Budget, solve_all
 from invopt.modelling.algebra import total
-from invopt.solving import horizon_search
-from invopt.solving.order_programme import Programme
-from invopt.solving.plan_search import PlanSearch
-from invopt.solving.solve import solve_all
-from invopt.solving.trials import prepare
 
 SEASON = {
     "demand_rate": 20, "order_cost": 50, "unit_cost": 4, "holding_cost": 0.02, "decay_rate": 0.01,
@@ -207,7 +207,7 @@ def test_no_order_in_packs_is_taken_to_last_for_years():
 
 @pytest.fixture
 def without_programme(monkeypatch):
-    monkeypatch.setattr(PlanSearch, "_programme_applies", lambda _: False)
+    monkeypatch.setattr(ProgrammeSearch, "_programme_applies", lambda _: False)
 
 
 @pytest.mark.usefixtures("without_programme")
@@ -241,13 +241,13 @@ TOO_BIG = {"order_multiple": 48, "max_peak_stock": 40}
 @pytest.fixture
 def counts_solved(monkeypatch):
     """The numbers of cycles that the search by counts solves."""
-    counts, solve = [], PlanSearch._solve
+    counts, solve = [], ProgrammeSearch._solve
 
     def recorded(search, cycles, **keywords):
         counts.append(cycles)
         return solve(search, cycles, **keywords)
 
-    monkeypatch.setattr(PlanSearch, "_solve", recorded)
+    monkeypatch.setattr(ProgrammeSearch, "_solve", recorded)
     return counts
 
 
@@ -288,7 +288,7 @@ def test_an_impossible_order_is_seen_where_the_programme_cannot_see_it(
     formulation, limits, constraints, counts_solved
 ):
     item = invopt.Instance(formulation, SHOP | limits, constraints)
-    (result,) = solve_all([item], simulate=False, diagnosed=False)
+    (result,) = solve_all([item], Budget(diagnose=False))
     assert (result.status, counts_solved) == ("infeasible", [1])
 
 
@@ -338,7 +338,7 @@ def test_a_constraint_that_needs_too_many_orders_is_not_called_infeasible():
 def test_a_budget_that_no_count_meets_stays_infeasible_under_rising_demand(counts_solved):
     # A cycle that repeats the first days' demand would keep within this budget.
     item = general(**SHOP, demand_slope=3, max_cost=2500)
-    (result,) = solve_all([item], simulate=False, diagnosed=False)
+    (result,) = solve_all([item], Budget(diagnose=False))
     assert result.status == "infeasible"
     assert max(counts_solved) <= 48
 
@@ -352,7 +352,7 @@ def test_a_search_that_leaves_counts_in_doubt_does_not_say_infeasible(monkeypatc
         yield from search._solve(here)
         return here
 
-    monkeypatch.setattr(PlanSearch, "_stride_from", stay)
+    monkeypatch.setattr(ProgrammeSearch, "_stride_from", stay)
     rule = {"small": "2 * order_quantity <= 60"}
     result = outcome(general(rule, **SHOP, demand_slope=2))
     assert result.status == "failed"

@@ -6,10 +6,9 @@ import casadi
 import numpy as np
 import pytest
 
-from invopt.engines.intervals.bounding import bound
+from invopt.engines.intervals.branch_and_bound import BoxSearch, bound
 from invopt.engines.intervals.enclosures import centre_and_radius, enclose
 from invopt.engines.intervals.graph import Graph
-from invopt.engines.intervals.search import BoxSearch
 
 X, P = casadi.SX.sym("x", 3), casadi.SX.sym("p", 2)
 OF_ONE = (

@@ -10,7 +10,7 @@ from pyomo.repn import generate_standard_repn
 
 import invopt
 from invopt.embedding.linear import curve_points, varied_item
-from invopt.solving.solve import solve_all
+from invopt.methods import Budget, solve_all
 
 STOCK = {"demand_rate": 60, "order_cost": 50, "holding_cost": 0.02}
 STOCK |= {"spoilage_cost": 2, "decay_rate": 0.03}
@@ -71,7 +71,7 @@ def test_the_curve_keeps_the_tolerance_wherever_there_is_a_policy(kind):
     block = host(item, name).item
     values = np.r_[draw.uniform(0.05, 500, 60), 500 * 10 ** draw.uniform(-4, 0, 60)].tolist()
     instances = [item.changed(**{name: value}) for value in values]
-    results = solve_all(instances, simulate=False, diagnosed=False)
+    results = solve_all(instances, Budget(diagnose=False))
     for value, result in zip(values, results, strict=True):
         figures = on_curve(block, value)
         assert (figures is not None) == (result.status == "optimal")
@@ -238,9 +238,9 @@ def test_bounds_come_from_the_expression_and_fixed_variables_keep_theirs():
 def test_identical_items_share_a_curve_that_is_filled_in_batches(monkeypatch):
     batches = []
 
-    def counted(instances, **keywords):
+    def counted(instances, budget):
         batches.append(len(instances))
-        return solve_all(instances, **keywords)
+        return solve_all(instances, budget)
 
     monkeypatch.setattr(varied_item, "solve_all", counted)
     host(invopt.Instance(parameters=STOCK, name="north"), bounds=(7, 311))

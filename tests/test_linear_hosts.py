@@ -7,6 +7,7 @@ from pyomo.opt import TerminationCondition as Condition
 
 import invopt
 from invopt.engines.highs import Milp, solve_milp
+from invopt.engines.status import Termination
 
 WEEK = {
     "demand": [16, 15, 18, 20, 27, 33, 12],
@@ -146,7 +147,7 @@ def test_what_highs_cannot_see_is_not_called_infeasible():
 def test_a_program_that_highs_refuses_has_failed(entry):
     milp = Milp()
     milp.row({milp.column(0, 1): entry}, upper=1)
-    assert solve_milp(milp, {}).ending == "failed"
+    assert solve_milp(milp, {}).ending is Termination.FAILED
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e-8, 1e12])

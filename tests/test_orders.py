@@ -14,7 +14,7 @@ from helpers import general, host_of, outcome, shipped
 from pytest import approx
 
 import invopt
-from invopt.solving.solve import solve_all
+from invopt.methods import Budget, solve_all
 from invopt.studies.sensitivity import base_policy
 
 MILK = {
@@ -69,9 +69,7 @@ def test_whole_days_and_packs_are_the_best_of_all_of_them(extra):
         for n in range(3, 9)
         for k in range(2, 6)
     ]
-    best = min(
-        r.objective for r in solve_all(every, simulate=False, diagnosed=False) if r.objective
-    )
+    best = min(r.objective for r in solve_all(every, Budget(diagnose=False)) if r.objective)
     result = invopt.solve(item)
     assert result.objective == approx(best, rel=1e-7)
     assert (result.values["cycle_length"] % 2, result.values["order_quantity"] % 70) == (0, 0)
@@ -93,8 +91,8 @@ def test_a_results_own_decisions_give_it_again():
         for pack in (6, 24, 100)
         for extra in ({}, {"backorder_cost": 0.5}, {"price_slope": demand / 12})
     ]
-    first = [result for result in solve_all(items, simulate=False) if result.status == "optimal"]
-    again = solve_all([r.instance.changed(**base_policy(r)) for r in first], simulate=False)
+    first = [result for result in solve_all(items) if result.status == "optimal"]
+    again = solve_all([r.instance.changed(**base_policy(r)) for r in first])
     assert len(first) > 90
     assert [r.objective for r in again] == approx([r.objective for r in first], rel=1e-7)
     assert {r.values["written_off"] for r in again} == {0}
@@ -223,7 +221,9 @@ def test_a_short_shelf_life_orders_just_what_it_needs():
     cheap = {"order_cost": 40, "unit_cost": 0.9, "holding_cost": 0.004, "salvage_value": 0.18}
     grid = list(product((0.5, 100), (0.001, 0.005), (1, 3)))
     items = [general(**cheap, demand_rate=d, decay_rate=r, shelf_life=t) for d, r, t in grid]
-    ordered = [each.values.get("order_quantity") for each in solve_all(items, simulate=True)]
+    ordered = [
+        each.values.get("order_quantity") for each in solve_all(items, Budget(simulate=True))
+    ]
     assert ordered == approx([d * math.expm1(r * t) / r for d, r, t in grid], rel=1e-10)
 
 
@@ -341,7 +341,7 @@ def test_a_plant_that_is_best_idle_makes_and_sells_exactly_nothing():
         given |= {"production_rate": demand * draw.uniform(0.5, 2), "shelf_life": 20}
         given |= {"decay_rate": draw.uniform(0.02, 0.2), "order_cost": draw.uniform(2, 6)}
         plants.append(general(**given, holding_rate=0.001))
-    for plant, result in zip(plants, solve_all(plants, simulate=True), strict=True):
+    for plant, result in zip(plants, solve_all(plants, Budget(simulate=True)), strict=True):
         given, values = plant.parameters, result.values
         assert result.objective == approx(-given["order_cost"] / 20)
         assert values["price"] == approx(given["demand_rate"] / given["price_slope"], rel=1e-14)

@@ -5,8 +5,8 @@ from helpers import outcome, shipped
 from pytest import approx
 
 import invopt
-from invopt.simulation import check
-from invopt.solving import cycle_search
+from invopt.cycles import search as cycle_search
+from invopt.cycles.simulation import check
 
 NO_RATES = {"demand_growth": 0, "decay_rate": 0, "impatience": 0}
 # fmt: off

@@ -251,7 +251,7 @@ def test_whole_days_and_packs_match_brute_force(room):
 
 
 def test_a_gap_is_warned_of_while_choices_are_untried(monkeypatch):
-    monkeypatch.setattr("invopt.portfolios.alternatives._MOST_SPLITS", 0)
+    monkeypatch.setattr("invopt.cycles.portfolios.knapsack._MOST_SPLITS", 0)
     items = [general(**each) for each in SHELF]
     result = invopt.solve(invopt.Portfolio(items, {"room": "sum(peak_stock) <= 283"}))
     assert "Another may be better" in result.warnings[0]

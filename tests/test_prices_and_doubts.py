@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import invopt
 from invopt.cli.commands import app
-from invopt.solving.rules.items import uncertain_item
+from invopt.daily.rules.items import uncertain_item
 
 BREAD = {"shelf_life": 1, "unit_cost": 1, "price": 4}
 FLAGS = ["--formulation=dated", *(f"--set={name}={value}" for name, value in BREAD.items())]

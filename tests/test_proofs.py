@@ -14,12 +14,13 @@ from pytest import approx
 from random_items import random_item
 
 import invopt
+from invopt.cycles.nlp.trials import prepare
+from invopt.cycles.proofs import proving
+from invopt.cycles.proofs.claims import Claim
+from invopt.cycles.solve import search_all
 from invopt.files.examples import example_path
+from invopt.methods import Budget, solve_all
 from invopt.reports import proofs
-from invopt.solving.proofs import proving
-from invopt.solving.proofs.claims import Claim
-from invopt.solving.solve import search_all, solve_all
-from invopt.solving.trials import prepare
 
 
 def seeded(seed):
@@ -79,7 +80,7 @@ def test_no_sampled_policy_in_the_range_beats_the_bound(seed):
             fixed["price"] = result.values["price"] * draw.uniform(0.7, 1.3)
         with suppress(invopt.InputError):
             samples.append(item.changed(**fixed))
-    others = [r for r in solve_all(samples, simulate=False, diagnosed=False) if r.has_plan]
+    others = [r for r in solve_all(samples, Budget(diagnose=False)) if r.has_plan]
     sign = 1 if result.sense == "maximize" else -1
     assert others
     assert all(sign * (each.objective - result.proof["bound"]) <= 0 for each in others)

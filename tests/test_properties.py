@@ -10,11 +10,11 @@ from pytest import approx
 from random_items import FORMULATIONS, random_item
 
 import invopt
+from invopt.cycles.horizon.bound import bounds_of
+from invopt.cycles.nlp.trials import prepare
+from invopt.cycles.simulation.check import simulate_result
+from invopt.methods import solve_all
 from invopt.modelling.parameters import CATALOGUE
-from invopt.simulation.check import simulate_result
-from invopt.solving.horizon_bound import bounds_of
-from invopt.solving.solve import solve_all
-from invopt.solving.trials import prepare
 from invopt.studies.sensitivity import base_policy
 
 every_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
@@ -49,7 +49,7 @@ def holds_up(instance, draw):
     units = simulation.units
     assert units["ordered"] == approx(units["sold"] + units["spoiled"], rel=1e-7)
     assert best.values["spoiled_fraction"] == approx(units["spoiled"] / units["ordered"], abs=1e-7)
-    others = solve_all(list(nearby_policies(best, draw, 12)), simulate=False)
+    others = solve_all(list(nearby_policies(best, draw, 12)))
     gains = [gain(other, best) for other in others if other.status == "optimal"]
     assert gains
     assert max(gains) <= 1e-8 * abs(best.objective)
@@ -129,7 +129,7 @@ def test_a_batch_equals_single_solves(formulation):
         instances[2].changed(max_spoiled_fraction=little_waste),
     ]
     # Enough copies to take the path that long tables take.
-    batch = solve_all(instances + instances[3:4] * 160, simulate=False)
+    batch = solve_all(instances + instances[3:4] * 160)
     for instance, together in zip(instances, batch, strict=False):
         alone = outcome(instance)
         assert (together.status, together.case) == (alone.status, alone.case)
@@ -144,6 +144,6 @@ def test_the_bound_on_the_number_of_cycles_is_valid(formulation, draw):
         refused = [name for name in instance.parameters if name.startswith(("own", "rent", "prod"))]
         instance = instance.changed(**dict.fromkeys(refused), horizon=1.5)
     (bound,) = bounds_of(prepare([instance]))
-    for result in solve_all([instance.changed(cycles=m) for m in (1, 2, 4)], simulate=False):
+    for result in solve_all([instance.changed(cycles=m) for m in (1, 2, 4)]):
         net_cost, cycles = result.values["cost"] - result.values["revenue"], result.values["cycles"]
         assert bound.beyond(cycles) <= bound.at(cycles) <= net_cost + 1e-9 * result.values["cost"]

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.stats import poisson
 
 import invopt
-from invopt.simulation.by_chance import Runs
+from invopt.daily.rules.monte_carlo import Runs
 
 COSTS = {"unit_cost": 2, "order_cost": 1.5, "spoilage_cost": 0.5, "salvage_value": 0.2}
 BREAD = {"demand_rate": 6, "demand_distribution": "poisson", "shelf_life": 1, "periods": 3}

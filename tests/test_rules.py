@@ -11,11 +11,11 @@ from scipy import stats
 from stockpyl.newsvendor import newsvendor_normal, newsvendor_poisson
 
 import invopt
-from invopt.modelling.distributions import distribution
+from invopt.daily.plans.items import DatedItem
+from invopt.daily.rules.monte_carlo import Runs
+from invopt.daily.rules.rule import Rule
+from invopt.daily.rules.uncertain import distribution
 from invopt.modelling.periods import Owned
-from invopt.simulation.by_chance import Runs
-from invopt.solving.dated.items import DatedItem
-from invopt.solving.rules.rule import Rule
 
 CREAM = {
     "demand_rate": 4, "demand_distribution": "poisson", "unit_cost": 1, "price": 2.5,

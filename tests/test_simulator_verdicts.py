@@ -8,7 +8,7 @@ import pytest
 from helpers import general
 
 import invopt
-from invopt.simulation.check import confirm
+from invopt.cycles.simulation.check import confirm
 
 ITEM = {"demand_rate": 100, "order_cost": 30, "unit_cost": 2, "holding_cost": 0.3, "price": 5}
 SHORT = {"backorder_cost": 1.1, "stockout_time": 1.5, "cycle_length": 2}

@@ -10,14 +10,14 @@ from typing import Any
 
 from invopt.api import attempt, load
 from invopt.audit.production_formula import printed_cost, stationary_point
+from invopt.cycles.simulation.accounts import simulate
 from invopt.errors import InputError, did_you_mean
 from invopt.files.examples import example_path, folder
+from invopt.methods import Budget, solve_all
 from invopt.modelling.vocabulary import EVENTS
 from invopt.problems.instance import Instance, model_of
 from invopt.problems.result import Result
 from invopt.reports.text import number
-from invopt.simulation.accounts import simulate
-from invopt.solving.solve import solve_all
 
 TOLERANCES = {"figure": 1e-4, "policy": 1e-3, "unrelated": 5e-2, "last_digits": 1}
 """Relative: between a printed figure and its policy's; between that and the optimum; and beyond
@@ -90,7 +90,7 @@ def _audit_table(table: Mapping[str, Any]) -> list[Row]:
             readable.append((row, _instance_of(base, cells, table["policy"]), cells))
 
     seen: dict[str, Row] = {}
-    optima = solve_all([instance for _, instance, _ in readable], simulate=False, prove=True)
+    optima = solve_all([instance for _, instance, _ in readable], Budget(prove=True))
     for (row, instance, cells), best in zip(readable, optima, strict=True):
         row.optimum = best.objective
         row.proof, row.longest_cycle = best.proof.get("status", ""), best.proof.get("longest_cycle")
@@ -117,7 +117,7 @@ def _instance_of(base: Instance, cells: Mapping[str, str], policy: list[str]) ->
 def _follow(instance: Instance, policy: Mapping[str, float]) -> tuple[float | None, str]:
     """What a printed policy yields, and why it is not possible, if it is not."""
     if "own_capacity" not in instance.parameters:
-        (priced,) = solve_all([instance.changed(**policy)], simulate=True)
+        (priced,) = solve_all([instance.changed(**policy)], Budget(simulate=True))
         return priced.objective, priced.message
     # All three times are printed, so the own store's opening stock follows from them.
     given = {**instance.parameters, **policy}

@@ -13,14 +13,13 @@ from pyomo.common.gc_manager import PauseGC
 from invopt.bulk.cluster import on_cluster, thread_count
 from invopt.bulk.workers import in_processes
 from invopt.errors import InputError
-from invopt.files.records import Settings, instance_of, invalid_result
-from invopt.files.results import result_frame
-from invopt.files.tables import Table
 from invopt.files.writing import to_json
-from invopt.problems.instance import Instance, is_dated
+from invopt.inputs.records import Settings, instance_of, invalid_result
+from invopt.inputs.results import result_frame
+from invopt.inputs.tables import Table
+from invopt.methods import Budget, method_for, solve_all
+from invopt.problems.instance import Instance
 from invopt.problems.result import Result, document_of
-from invopt.solving.by_period import solve_dated
-from invopt.solving.solve import solve_all
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,7 +111,7 @@ def _solve_table(table: Table, settings: Settings, effort: _Effort) -> list[Resu
             instances[place] = instance_of(record, settings, wanted)
         except InputError as error:
             results[place] = invalid_result(record, settings, " ".join(error.faults))
-    for place in [p for p, each in instances.items() if is_dated(each)] if table.is_dated else ():
+    for place in [p for p, each in instances.items() if not method_for(each).is_batched]:
         (results[place],) = _solve_or_split([instances.pop(place)], effort)
     results.update(zip(instances, _solve_or_split(list(instances.values()), effort), strict=True))
     return [results[place] for place in range(len(table))]
@@ -121,10 +120,8 @@ def _solve_table(table: Table, settings: Settings, effort: _Effort) -> list[Resu
 def _solve_or_split(instances: list[Instance], effort: _Effort) -> list[Result]:
     verify, prove, seconds = effort
     try:
-        if len(instances) == 1 and is_dated(instances[0]):
-            return [solve_dated(instances[0], seconds)]
         in_all = seconds and seconds * len(instances)
-        return solve_all(instances, simulate=verify, prove=prove, time_limit=in_all)
+        return solve_all(instances, Budget(simulate=verify, prove=prove, time_limit=in_all))
     except Exception as error:  # One row's surprise must not cost the others their results.
         if len(instances) > 1:
             halves = instances[: len(instances) // 2], instances[len(instances) // 2 :]

@@ -3,26 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from invopt.bulk.cluster import on_cluster, thread_count
 from invopt.bulk.workers import in_processes
-from invopt.problems.dated import is_uncertain
-from invopt.problems.portfolio import Portfolio
-from invopt.problems.result import PortfolioResult
-from invopt.solving.dated.store import solve_store
+from invopt.methods import Budget
 
 
-def solve_in_parts(
-    store: Portfolio,
-    time_limit: float | None = None,
-    *,
-    workers: int = 1,
-    client: Any = None,
-    advance: Callable[[int], None] = lambda _: None,
-) -> PortfolioResult:
-    """`advance` is told how many more items are finished."""
+def shared_out(budget: Budget, workers: int, client: Any, advance: Callable[[int], None]) -> Budget:
+    """The budget, with its jobs run by these. `advance` is told how many more items are done."""
     at_once = workers if client is None else thread_count(client) or 1
 
     def run(
@@ -38,11 +28,4 @@ def solve_in_parts(
             advance(len(done.places) * is_last)
             yield done
 
-    if not any(is_uncertain(item.parameters) for item in store.items):
-        return solve_store(store, time_limit, run, at_once)
-    from invopt.solving.rules.stores import solve_with_rules
-
-    quietly = partial(run, is_last=False)
-    return solve_with_rules(
-        store, lambda mean: solve_store(mean, time_limit, quietly, at_once), run
-    )
+    return replace(budget, run=run, at_once=at_once)

@@ -67,7 +67,7 @@ def can_fork() -> bool:
 
 
 def _forking() -> tuple[Any, Callable[[Any], Any]]:
-    import_module("invopt.engines.ipopt_builds").ipopt_build()
+    import_module("invopt.engines.ipopt").ipopt_build()
     import_module("pandas")
     return get_context("fork"), pickle.dumps
 

@@ -21,10 +21,6 @@ from invopt.cli.table_run import (
 )
 from invopt.errors import InputError
 from invopt.files.examples import example_path, examples, summary_of
-from invopt.files.instances import Loaded, is_table, read_problem
-from invopt.files.reading import Reading
-from invopt.files.records import Settings, is_shared
-from invopt.files.results import SOLVED, joined, named_frame, result_frame
 from invopt.files.writing import (
     FRAME_SUFFIXES,
     PAGE_SUFFIXES,
@@ -35,13 +31,17 @@ from invopt.files.writing import (
     write_frame,
     write_text,
 )
+from invopt.inputs.instances import Loaded, is_table, read_problem
+from invopt.inputs.records import Settings, is_shared
+from invopt.inputs.results import SOLVED, joined, named_frame, result_frame
+from invopt.methods import method_for
 from invopt.modelling.formulation import find_formulation, formulation_names
-from invopt.problems.dated import is_uncertain
 from invopt.problems.instance import Instance, is_dated
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import FORMAT, PortfolioResult, Result
 from invopt.reports import description, text
 from invopt.studies.sensitivity import sensitivity as sensitivity_frame
+from invopt.tables.reading import Reading
 
 gc.freeze()  # The libraries' own objects never need scanning, now or at exit.
 
@@ -88,12 +88,12 @@ def _attempt(
     scheduler: str | None = None,
 ) -> Result | PortfolioResult:
     prove = isinstance(problem, Instance) if prove is None else prove
-    if time_limit is not None and not (_is_dated(problem) or prove):
+    method = method_for(problem)
+    if time_limit is not None and method.time_limit_bounds == "proof" and not prove:
         terminal.tell(ONLY_FOR_DATED)
-    items = problem.items if isinstance(problem, Portfolio) else [problem]
-    if time_limit is not None and any(is_uncertain(item.parameters) for item in items):
+    if time_limit is not None and method.time_limit_bounds == "nothing":
         terminal.tell(NOT_FOR_RULES)
-    if not (isinstance(problem, Portfolio) and problem.is_dated):
+    if not (method.shares_out and isinstance(problem, Portfolio)):
         return attempt(problem, verify=verify, time_limit=time_limit, prove=prove)
     if limits_of(problem) and (workers > 1 or scheduler):
         terminal.tell("A shared limit links all the items, so one worker plans them all.")
@@ -129,7 +129,7 @@ def solve(
         raise typer.Exit(0 if run.solve(output, as_json=as_json, resume=resume) else NO_OPTIMUM)
 
     loaded = _read(file, settings, reading)
-    if isinstance(loaded.problem, Portfolio) and loaded.problem.is_dated:
+    if method_for(loaded.problem).shares_out:
         if resume:
             terminal.tell("--resume serves unlinked tables; this is solved from the start.")
     elif workers > 1 or scheduler or resume:

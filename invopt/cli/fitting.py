@@ -8,9 +8,8 @@ from typing import Any
 
 from invopt.cli import terminal
 from invopt.cli.table_run import tell_account, tell_what_was_read
-from invopt.files.reading import Reading
-from invopt.files.sales.reader import read_sales
-from invopt.files.sales.records import Sales
+from invopt.daily.demand.estimates import table_of
+from invopt.daily.demand.records import Sales
 from invopt.files.writing import (
     FRAME_SUFFIXES,
     check_target,
@@ -20,9 +19,10 @@ from invopt.files.writing import (
     write_frame,
     write_text,
 )
+from invopt.inputs.sales.reader import read_sales
 from invopt.problems.result import FORMAT
 from invopt.reports.text import TextTable, number
-from invopt.studies.fitting.estimates import table_of
+from invopt.tables.reading import Reading
 
 _SHOWN = ("demand_rate", "demand_sd", "price_elasticity", "reference_price", "decay_rate")
 

@@ -11,11 +11,11 @@ from typing import Any
 
 from invopt.errors import InputError, shown
 from invopt.files import cells
-from invopt.files.headers import all_parameters
-from invopt.files.reading import Reading
-from invopt.files.records import Settings
+from invopt.inputs.records import Settings
 from invopt.modelling.expressions import arithmetic
 from invopt.problems.terms import measure_in
+from invopt.tables.headers import all_parameters
+from invopt.tables.reading import Reading
 
 
 def _pair(flag: str, text: str, form: str, example: str) -> tuple[str, str]:

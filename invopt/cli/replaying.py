@@ -17,9 +17,6 @@ from invopt.cli.options import NO_OPTIMUM
 from invopt.cli.running import progress
 from invopt.cli.table_run import tell_what_was_read
 from invopt.errors import InputError
-from invopt.files.reading import Reading
-from invopt.files.records import Settings
-from invopt.files.sales.headings import ROLES
 from invopt.files.writing import (
     FRAME_SUFFIXES,
     PAGE_SUFFIXES,
@@ -30,10 +27,13 @@ from invopt.files.writing import (
     write_frame,
     write_text,
 )
+from invopt.inputs.records import Settings
+from invopt.inputs.sales.headings import ROLES
 from invopt.problems.result import FORMAT
 from invopt.reports.replay import sections, title_of
 from invopt.studies.replay.comparison import replay_all
 from invopt.studies.replay.items import read_items
+from invopt.tables.reading import Reading
 
 if TYPE_CHECKING:
     import pandas as pd

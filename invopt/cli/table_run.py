@@ -18,15 +18,15 @@ from invopt.cli import terminal
 from invopt.cli.running import connected, progress
 from invopt.errors import InputError
 from invopt.files.journal import Journal
-from invopt.files.reading import Reading
-from invopt.files.records import Settings, check_settings
-from invopt.files.results import SOLVED, joined, result_frame, result_from_dict
-from invopt.files.tables import Table
-from invopt.files.tabulation import Context, read_table
 from invopt.files.writing import csv_text, write_frame, write_text
+from invopt.inputs.records import Settings, check_settings
+from invopt.inputs.results import SOLVED, joined, result_frame, result_from_dict
+from invopt.inputs.tables import Table
+from invopt.inputs.tabulation import Context, read_table
 from invopt.problems.dated import is_uncertain
 from invopt.problems.result import FORMAT, Result
 from invopt.reports import text
+from invopt.tables.reading import Reading
 
 ONLY_FOR_DATED = "--time-limit bears only on dated plans and proofs; this is solved to the end."
 NOT_FOR_RULES = "--time-limit does not apply to an uncertain demand; its rule is found in full."

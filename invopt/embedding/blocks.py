@@ -11,6 +11,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
+from invopt.cycles.nlp.trials import with_cycles
 from invopt.embedding.choices import build_choices, rescale
 from invopt.embedding.contents import Embedded
 from invopt.embedding.dated import dated_block
@@ -19,7 +20,6 @@ from invopt.modelling.cases import Case
 from invopt.numerics import NOISE, ROUNDING
 from invopt.problems.instance import Instance, is_dated, is_number, model_of, rebuilt
 from invopt.problems.validation import accepted, unknown_name
-from invopt.solving.trials import with_cycles
 
 
 def block(

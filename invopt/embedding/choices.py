@@ -12,10 +12,14 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.gdp import Disjunct, Disjunction
 
+from invopt.cycles.nlp.guesses import USUAL_STARTS, guesses
+from invopt.cycles.nlp.trials import Item, Trial, prepare, with_cycles
+from invopt.cycles.search import Search
+from invopt.cycles.solve import SOLVER_LOCK, search_all
 from invopt.embedding.bounds import set_bounds, unit_of
 from invopt.embedding.contents import Choice, Embedded
 from invopt.engines.from_pyomo import Translator
-from invopt.engines.status import State
+from invopt.engines.status import Termination
 from invopt.modelling.algebra import Expr
 from invopt.modelling.assembly import assemble
 from invopt.modelling.cases import NOT_STOCKED, Case
@@ -23,10 +27,6 @@ from invopt.modelling.quadrature import LEVELS
 from invopt.modelling.structure import Structure
 from invopt.numerics import MINOR
 from invopt.problems.instance import Instance
-from invopt.solving.cycle_search import Search
-from invopt.solving.guesses import USUAL_STARTS, guesses
-from invopt.solving.solve import SOLVER_LOCK, search_all
-from invopt.solving.trials import Item, Trial, prepare, with_cycles
 
 _COUNTS_EITHER_SIDE = 3
 
@@ -142,7 +142,7 @@ def _start_from(block: Any, alone: Search) -> None:
 def _start_choice(block: Any, choice: Choice, alone: Search) -> None:
     hints = _hints(alone.item, choice.case)
     choice.holder.hints.store_values({name: hints[name] for name in choice.holder.hints})
-    settled = (State.OPTIMUM, State.PASSED)
+    settled = (Termination.OPTIMAL, Termination.ON_BORDER)
     trials = (t for t in alone.trials if t.case == choice.case and t.state in settled)
     start = min(trials, key=lambda trial: trial.value, default=None)
     for place, unknown in enumerate(choice.unknowns):

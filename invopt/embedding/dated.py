@@ -9,18 +9,16 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
+from invopt.daily.plans.items import DatedItem, Group, constraint_of
+from invopt.daily.plans.milp import GroupProgram, reach_of
+from invopt.daily.plans.results import dated_result, solution_of_plan
 from invopt.errors import InputError, SolveError
 from invopt.numerics import FEASIBLE
 from invopt.problems.dated import is_uncertain, period_count
 from invopt.problems.idle_parameters import idle_parameters
 from invopt.problems.instance import Instance, is_dated, rebuilt
 from invopt.problems.result import Result
-from invopt.solving.dated.groups import Group
-from invopt.solving.dated.items import DatedItem, constraint_of
-from invopt.solving.dated.program import GroupProgram
-from invopt.solving.dated.reach import reach_of
-from invopt.solving.dated.results import result_of_plan
-from invopt.solving.results import blank_result
+from invopt.problems.solution import Solution
 
 _RESERVE = 2
 """Times the whole demand: how much more than it can sell the host may make an item order."""
@@ -137,9 +135,9 @@ class DatedBlock:
                 f"The values in {block.name} are not those of its orders, followed day by day. "
                 "Solve its model again, with its integers kept whole."
             )
-            raise SolveError(blank_result(item.instance, "failed", message))
+            raise SolveError(dated_result(item.instance, Solution("failed", message)))
         # Whether the host's plan is the best is for the host's solver to say.
-        result = result_of_plan(item, followed, "optimal")
+        result = dated_result(item.instance, solution_of_plan(item, followed, "optimal"))
         result.warnings += idle_parameters(self.instance).values()
         return result
 

@@ -16,10 +16,10 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
+from invopt.cycles.solve import SOLVER_LOCK
 from invopt.embedding.solver.run import Run
 from invopt.embedding.solver.settings import Settings
 from invopt.embedding.solver.solution import Outcome, load
-from invopt.solving.solve import SOLVER_LOCK
 from invopt.version import VERSION
 
 _SECONDS_BEFORE_NOTICE = 60

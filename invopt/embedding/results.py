@@ -7,6 +7,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from invopt.cycles.nlp.guesses import USUAL_STARTS
+from invopt.cycles.nlp.local_solves import explore
+from invopt.cycles.nlp.runaways import explanation
+from invopt.cycles.nlp.trials import Task, prepare
+from invopt.cycles.results import result_of_trial
+from invopt.cycles.simulation.check import confirm
+from invopt.cycles.solve import SOLVER_LOCK
 from invopt.embedding.blocks import current_instance
 from invopt.embedding.bounds import resting_on_bounds
 from invopt.embedding.contents import Choice, Embedded, Solved, embedded, linear_contents, values_in
@@ -15,13 +22,7 @@ from invopt.engines.status import is_feasible
 from invopt.errors import InputError, SolveError
 from invopt.numerics import FEASIBLE, NOISE
 from invopt.problems.result import Result
-from invopt.simulation.check import confirm
-from invopt.solving.guesses import USUAL_STARTS
-from invopt.solving.local_solves import explore
-from invopt.solving.results import blank_result, result_of_trial
-from invopt.solving.runaways import explanation
-from invopt.solving.solve import SOLVER_LOCK
-from invopt.solving.trials import Task, prepare
+from invopt.problems.solution import Solution, to_result
 
 
 def result_of(block: Any) -> Result:
@@ -113,23 +114,21 @@ def measured(block: Any, choice: Choice, solved: Solved | None) -> Result:
         (item,) = prepare([current_instance(block)])
     except InputError as error:
         raise error.within(block.name) from None
-    pins = tuple((name, value, value) for name, value in values.items())
+    branch_bounds = tuple((name, value, value) for name, value in values.items())
     with SOLVER_LOCK:
         ((trial,),) = explore(
-            [Task(item, choice.case, about.level, pins, USUAL_STARTS[:1], "measure")]
+            [Task(item, choice.case, about.level, branch_bounds, USUAL_STARTS[:1], "measure")]
         )
     trial.shadow_prices = (
         solved.shadow_prices if solved else prices_from(getattr(block.model(), "dual", {}), choice)
     )
     if solved is None:  # Another solver's word is all that there is.
         if trial.runaway:
-            return blank_result(
-                item.instance, "unbounded", explanation(trial.runaway, item.structure, item.numbers)
-            )
+            message = explanation(trial.runaway, item.structure, item.numbers)
+            return to_result(item.instance, Solution("unbounded", message))
         if not is_feasible(trial.violation / 10):  # Its tolerances are wider than ours.
-            return blank_result(
-                item.instance, "failed", f"The values in {block.name} break its constraints."
-            )
+            message = f"The values in {block.name} break its constraints."
+            return to_result(item.instance, Solution("failed", message))
     result = result_of_trial(item, trial)
     result.warnings += solved.warnings if solved else []
     result.candidates = [

@@ -6,24 +6,23 @@ import math
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from invopt.engines.propagation import LinearRows
+from invopt.engines.status import Termination
 from invopt.errors import InputError
 from invopt.numerics import FEASIBLE, TIGHT, Array
 
-Ending = Literal["optimal", "infeasible", "unbounded", "time", "nodes", "failed"]
-
-_ENDINGS: dict[str, Ending] = {
-    "kOptimal": "optimal",
-    "kModelEmpty": "optimal",
-    "kInfeasible": "infeasible",
-    "kUnbounded": "unbounded",
-    "kTimeLimit": "time",
-    "kSolutionLimit": "nodes",
-    "kIterationLimit": "nodes",
+_ENDINGS: dict[str, Termination] = {
+    "kOptimal": Termination.OPTIMAL,
+    "kModelEmpty": Termination.OPTIMAL,
+    "kInfeasible": Termination.INFEASIBLE,
+    "kUnbounded": Termination.UNBOUNDED,
+    "kTimeLimit": Termination.TIME_LIMIT,
+    "kSolutionLimit": Termination.ITERATION_LIMIT,
+    "kIterationLimit": Termination.ITERATION_LIMIT,
 }
 _IN_UNITS_OF_COST = {"mip_abs_gap", "objective_bound", "objective_target"}
 _HARMLESS = {
@@ -119,7 +118,7 @@ class Milp:
 
 
 class Answer(NamedTuple):
-    ending: Ending
+    ending: Termination
     x: Array | None
     """The best point found, also at a limit."""
     value: float
@@ -130,7 +129,7 @@ class Answer(NamedTuple):
     iterations: int
 
 
-_FAILURE = Answer("failed", None, math.inf, -math.inf, np.zeros(0), 0)
+_FAILURE = Answer(Termination.FAILED, None, math.inf, -math.inf, np.zeros(0), 0)
 
 
 class _Scaling(NamedTuple):
@@ -165,30 +164,34 @@ def solve_milp(
         return _FAILURE
 
     status, info, solution = highs.getModelStatus().name, highs.getInfo(), highs.getSolution()
-    ending = _ENDINGS.get(status, "failed")
+    ending = _ENDINGS.get(status, Termination.FAILED)
     if status == "kUnboundedOrInfeasible":  # Without an objective, it can only be the latter.
         ending = solve_milp(replace(milp, cost=[0] * len(milp.cost)), options).ending
-        ending = "unbounded" if ending == "optimal" else ending
+        ending = Termination.UNBOUNDED if ending is Termination.OPTIMAL else ending
     misleading = {
         name
         for name, (low, high) in _HARMLESS.items()
         if not low <= float(options.get(name, low)) <= high
     }
-    if ending in ("infeasible", "unbounded"):
+    if ending in (Termination.INFEASIBLE, Termination.UNBOUNDED):
         if not scaling.is_faithful:
             return _FAILURE
         if misleading:
             return solve_milp(milp, {n: v for n, v in options.items() if n not in misleading})
 
     is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
-    x = np.array(solution.col_value) if is_feasible and ending != "unbounded" else None
+    x = (
+        np.array(solution.col_value)
+        if is_feasible and ending is not Termination.UNBOUNDED
+        else None
+    )
     value = math.inf if x is None else info.objective_function_value / scaling.cost
-    if not scaling.is_faithful or ending == "failed" or misleading:
+    if not scaling.is_faithful or ending is Termination.FAILED or misleading:
         bound = -math.inf
     elif has_wholes and info.mip_node_count >= 0:  # Some options skip the branch and bound.
         bound = info.mip_dual_bound / scaling.cost
     else:
-        is_optimal = ending == "optimal" and info.max_dual_infeasibility <= FEASIBLE
+        is_optimal = ending is Termination.OPTIMAL and info.max_dual_infeasibility <= FEASIBLE
         bound = value if is_optimal else -math.inf
     duals = np.array(solution.row_dual)
     if len(duals):

@@ -1,20 +1,50 @@
-"""Ipopt on lanes stacked into one problem."""
+"""Ipopt on many problems stacked into one, through cyipopt or else CasADi's own build."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from invopt.engines.interrupts import HeldSignals, safe_point
-from invopt.engines.ipopt_builds import ipopt_build
 from invopt.engines.options import Value, ipopt_settings
 from invopt.engines.program import Lanes
 from invopt.errors import InputError
 from invopt.numerics import BINDING, Array
+
+
+class Build(NamedTuple):
+    name: str
+    version: str
+    problem: Any
+    """`cyipopt.Problem`, or a class that is used in the same way."""
+
+
+def ipopt_build() -> Build:
+    """Loading it takes longer than a solve does, so only solving should ask for it."""
+    return _loaded(os.environ.get("INVOPT_IPOPT", "").strip().lower())
+
+
+@cache
+def _loaded(wanted: str) -> Build:
+    if wanted not in ("", "cyipopt", "casadi"):
+        raise InputError(f'INVOPT_IPOPT is "{wanted}". Set it to cyipopt or casadi, or unset it.')
+    if wanted != "casadi" and find_spec("cyipopt"):
+        cyipopt = import_module("cyipopt")
+        return Build("cyipopt", ".".join(map(str, cyipopt.IPOPT_VERSION)), cyipopt.Problem)
+    if wanted == "cyipopt":
+        raise InputError("INVOPT_IPOPT asks for cyipopt, which is not installed. Unset it.")
+    from invopt.engines import casadi_ipopt
+
+    return Build("casadi", casadi_ipopt.version(), casadi_ipopt.Problem)
+
 
 _OPTIONS = {
     "print_level": 0,

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from invopt.engines.ipopt import INFEASIBLE, STOPPED, Verdict, run_ipopt
-from invopt.engines.kkt import conditions
+from invopt.engines.optimality import conditions
 from invopt.engines.program import Lanes
-from invopt.engines.status import State
+from invopt.engines.status import Termination
 from invopt.numerics import MINOR, NOISE, Array
 
 _LAST_DIGITS = 1e-14
@@ -45,7 +45,7 @@ def finish(lanes: Lanes, *, onto_bounds: bool = False) -> Array:
         optimal[places[good]] = True
     if not optimal.all():  # One awkward lane can spoil a stack for lanes that were already right.
         optimal[~optimal] = conditions(lanes[~optimal]).optimal
-    endings = np.full(len(lanes), State.OPTIMUM.value)
+    endings = np.full(len(lanes), Termination.OPTIMAL.value)
     for lane in np.flatnonzero(~optimal):
         endings[lane], _ = solve_alone(lanes, int(lane))
     return endings
@@ -70,15 +70,15 @@ def _rest_on_bounds(lanes: Lanes) -> None:
 
 def solve_alone(
     lanes: Lanes, lane: int, options: Mapping[str, Any] | None = None
-) -> tuple[State, Verdict]:
+) -> tuple[Termination, Verdict]:
     """Solve one lane afresh, and step off any saddle point that Ipopt stops on."""
-    alone, ending = lanes[[lane]], State.STALLED
+    alone, ending = lanes[[lane]], Termination.FAILED
     alone.multipliers[:] = 0
     for attempt in range(3):
         # Constraints that only just admit a point leave an interior-point method no interior.
         verdict = run_ipopt([alone], warm=False, leeway=2 * NOISE * bool(attempt), options=options)
         if verdict.code in INFEASIBLE:
-            ending = State.INFEASIBLE
+            ending = Termination.INFEASIBLE
         if verdict.code in INFEASIBLE + STOPPED or not np.isfinite(alone.x).all():
             break
         _rest_on_bounds(alone)
@@ -88,7 +88,7 @@ def solve_alone(
             verdict = run_ipopt([alone], warm=True, options={"max_iter": 50, **(options or {})})
             found = conditions(alone)
         if found.optimal[0]:
-            ending = State.OPTIMUM
+            ending = Termination.OPTIMAL
         if found.optimal[0] or (attempt and not found.escape.any()):
             break
         alone.x[:] = np.clip(alone.x + 0.2 * found.escape, alone.lower, alone.upper)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from invopt.engines.program import Lanes
-from invopt.engines.status import State
+from invopt.engines.status import Termination
 from invopt.numerics import TIGHT, TINY, Array
 
 MOST_VARIABLES = 16
@@ -68,7 +68,7 @@ class _Search:
         return np.asarray(goal + penalties)
 
 
-def scout(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
+def batched_newton(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
     """Move each lane to a local optimum, and say how it ended.
 
     Lanes with the same number in `problems` differ only in where they start.
@@ -81,10 +81,10 @@ def scout(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
             # Rows scaled at a far-off start can look satisfied when they are not.
             rows = _begin(lanes, 1).rows
             rows = np.where(lanes.program.is_equality, np.abs(rows), rows)
-            again = (endings == State.OPTIMUM) & (rows > 30 * _SETTLED).any(1)
+            again = (endings == Termination.OPTIMAL) & (rows > 30 * _SETTLED).any(1)
             # Or they look out of reach, where only a far shorter cycle keeps them.
             shrunk = (lanes.scales < _SHRUNK * first_scales)[:, lanes.program.cycle_parts].any(1)
-            shrunk &= (endings != State.OPTIMUM) & (rows > TIGHT).any(1)
+            shrunk &= (endings != Termination.OPTIMAL) & (rows > TIGHT).any(1)
             lanes.multipliers[shrunk], first_scales = 0, lanes.scales
             again |= shrunk
             if not again.any():
@@ -96,7 +96,7 @@ def scout(lanes: Lanes, problems: Array, *, stay_close: bool = False) -> Array:
 
 
 def _descend(lanes: Lanes, stiffness: float, elders: Array) -> Array:
-    endings = np.full(len(lanes), State.STALLED.value)
+    endings = np.full(len(lanes), Termination.FAILED.value)
     goals = np.full(len(lanes), np.inf)
     search = _begin(lanes, stiffness)
     search = search[np.isfinite(search.merit(search.goal, search.rows))]
@@ -108,13 +108,13 @@ def _descend(lanes: Lanes, stiffness: float, elders: Array) -> Array:
         # A lane that comes close to where its elder ended would end there too.
         elder = elders[search.place]
         apart = np.abs(search.lanes.x - lanes.x[elder]) / search.lanes.scales
-        joins = (endings[elder] != State.STALLED) & (_row_max(apart) < _SAME_BASIN)
+        joins = (endings[elder] != Termination.FAILED) & (_row_max(apart) < _SAME_BASIN)
         if iteration >= _PATIENCE:  # One that is still far behind its elder is only crawling back.
             joins |= search.goal > goals[elder] + 3
         if done.any() or joins.any():
             place, size = search.place[done], search.lanes.size[done, None]
             endings[place], lanes.x[place] = ending[done], search.lanes.x[done]
-            goals[place] = np.where(ending == State.OPTIMUM, search.goal, np.inf)[done]
+            goals[place] = np.where(ending == Termination.OPTIMAL, search.goal, np.inf)[done]
             lanes.multipliers[place] = search.multipliers[done] * size / search.row_scales[done]
             place, elder = search.place[joins], elder[joins]
             endings[place], lanes.x[place] = endings[elder], lanes.x[elder]
@@ -179,7 +179,7 @@ def _iterate(search: _Search) -> tuple[Array, Array]:
     # Convergence is quadratic, so the step just taken leaves an error of its square.
     at_rest = (length < _LAST_STEP[bool(is_constrained)]) | (descent < noise / 10)
     if not is_constrained:
-        ending = np.where(at_rest & ~broken, State.OPTIMUM.value, State.STALLED.value)
+        ending = np.where(at_rest & ~broken, Termination.OPTIMAL.value, Termination.FAILED.value)
         return ending, at_rest | ~moved
 
     slack = -search.multipliers / search.penalty[:, None]
@@ -199,7 +199,9 @@ def _iterate(search: _Search) -> tuple[Array, Array]:
     exhausted = search.penalty > 1e11 * search.first_penalty
     stuck = slow & (progress > 0.999) & (search.penalty > 1e7 * search.first_penalty)
     infeasible = (stuck | exhausted) & (violation > TIGHT) & ~broken
-    ending = np.select([converged, infeasible], [State.OPTIMUM, State.INFEASIBLE], State.STALLED)
+    ending = np.select(
+        [converged, infeasible], [Termination.OPTIMAL, Termination.INFEASIBLE], Termination.FAILED
+    )
     return ending, converged | infeasible | exhausted | broken | (~moved & (violation < _SETTLED))
 
 

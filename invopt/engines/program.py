@@ -1,7 +1,13 @@
-"""A nonlinear program with its exact derivatives, and many copies of one side by side."""
+"""A nonlinear program with its exact sparse derivatives, evaluated at many points at once.
+
+CasADi finds many columns, or many rows, in one sweep if they share no entry. A matrix with both a
+full row and a full column, such as a limit on all shops and a cycle common to them, allows neither,
+and takes a sweep per variable. So the few crowded columns are found apart from the others.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,9 +15,186 @@ from typing import Any, Self
 import casadi
 import numpy as np
 
-from invopt.engines.derivatives import jacobian_of, lower_hessian_of, pattern_of
-from invopt.engines.evaluation import Kernel
 from invopt.numerics import Array
+
+_MANY_VARIABLES = 300
+"""Up to here, CasADi's steps that take quadratic time are quick too."""
+_CROWDED = 30
+"""A column with more entries than this is found apart."""
+
+
+def pattern_of(matrix: Any) -> tuple[Array, Array]:
+    """The row and the column of each nonzero."""
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, dtype=int), np.array(columns, dtype=int)
+
+
+def jacobian_of(rows: Any, x: Any) -> Any:
+    groups = _column_groups(rows, x)
+    if groups is None:
+        return casadi.jacobian(rows, x)
+    entries = []
+    for group in groups:
+        part = casadi.jacobian(rows, x[group.tolist()])
+        row, column = pattern_of(part)
+        entries.append((row, group[column], part.nz[:]))
+    return _assembled(entries, rows.numel(), x.numel())
+
+
+def lower_hessian_of(gradient: Any, x: Any) -> Any:
+    groups = _column_groups(gradient, x)
+    if groups is None:
+        return casadi.tril(casadi.jacobian(gradient, x, {"symmetric": True}))
+    thin, crowded = groups
+    inner = casadi.tril(
+        casadi.jacobian(gradient[thin.tolist()], x[thin.tolist()], {"symmetric": True})
+    )
+    row, column = pattern_of(inner)
+    entries = [(thin[row], thin[column], inner.nz[:])]
+
+    border = casadi.jacobian(gradient, x[crowded.tolist()])
+    row, column = pattern_of(border)
+    column = crowded[column]
+    # An entry between two crowded columns is found twice.
+    once = np.flatnonzero((row >= column) | ~np.isin(row, crowded))
+    row, column = row[once], column[once]
+    entries.append((np.maximum(row, column), np.minimum(row, column), border.nz[once.tolist()]))
+    return _assembled(entries, x.numel(), x.numel())
+
+
+def _column_groups(expressions: Any, x: Any) -> tuple[Array, Array] | None:
+    """The thin columns and the crowded ones, or None if nothing is gained by parting them."""
+    if x.numel() <= _MANY_VARIABLES or expressions.numel() <= _CROWDED:
+        return None
+    is_crowded = np.diff(casadi.jacobian_sparsity(expressions, x).colind()) > _CROWDED
+    if is_crowded.all() or not is_crowded.any():
+        return None
+    return np.flatnonzero(~is_crowded), np.flatnonzero(is_crowded)
+
+
+def _assembled(entries: list[tuple[Array, Array, Any]], height: int, width: int) -> Any:
+    rows, columns, values = zip(*entries, strict=True)
+    return casadi.SX.triplet(
+        np.concatenate(rows).tolist(),
+        np.concatenate(columns).tolist(),
+        casadi.vertcat(*map(casadi.vec, values)),
+        height,
+        width,
+    )
+
+
+_FEW = 150
+"""Below this many points, CasADi's own interpreter is the faster one."""
+_MOST_NUMBERS = 4_000_000
+"""In the working arrays of one pass."""
+
+_UFUNCS: dict[int, Any] = {
+    casadi.OP_ADD: np.add,
+    casadi.OP_SUB: np.subtract,
+    casadi.OP_MUL: np.multiply,
+    casadi.OP_DIV: np.divide,
+    casadi.OP_POW: np.power,
+    casadi.OP_CONSTPOW: np.power,
+    casadi.OP_FMAX: np.fmax,
+    casadi.OP_FMIN: np.fmin,
+    casadi.OP_LE: np.less_equal,
+    casadi.OP_LT: np.less,
+    casadi.OP_NEG: np.negative,
+    casadi.OP_EXP: np.exp,
+    casadi.OP_LOG: np.log,
+    casadi.OP_SIN: np.sin,
+    casadi.OP_COS: np.cos,
+    casadi.OP_SQRT: np.sqrt,
+    casadi.OP_SQ: np.square,
+    casadi.OP_INV: np.reciprocal,
+    casadi.OP_FABS: np.abs,
+    casadi.OP_FLOOR: np.floor,
+    casadi.OP_SIGN: np.sign,
+    casadi.OP_TWICE: lambda x, out: np.add(x, x, out),
+}
+
+
+class Kernel:
+    """Arguments and results have one row per point, and one column per nonzero."""
+
+    def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
+        function = self._function = casadi.Function("kernel", list(arguments), list(results))
+        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._buffer, self._run = function.buffer()
+        for index, array in enumerate(self._inputs):
+            self._buffer.set_arg(index, array.data)
+        for index, array in enumerate(self._outputs):
+            self._buffer.set_res(index, array.data)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        count = len(arguments[0])
+        results = [np.empty((count, len(output))) for output in self._outputs]
+        if count >= _FEW and self._tape is not None:
+            size = _MOST_NUMBERS // (self._tape.work_size + 1) + 1
+            with np.errstate(all="ignore"):
+                for first in range(0, count, size):
+                    block = slice(first, first + size)
+                    self._tape.run([a[block] for a in arguments], [r[block] for r in results])
+            return results
+        for point in range(count):
+            for buffer, argument in zip(self._inputs, arguments, strict=True):
+                buffer[:] = argument[point]
+            self._run()
+            for result, buffer in zip(results, self._outputs, strict=True):
+                result[point] = buffer
+        return results
+
+    @cached_property
+    def _tape(self) -> _Tape | None:
+        try:
+            return _Tape(self._function)
+        except KeyError:  # An operation that only a user's own function can bring in.
+            return None
+
+
+class _Tape:
+    """The function's instructions as NumPy operations on columns: several times as fast."""
+
+    def __init__(self, function: Any) -> None:
+        self.work_size = function.sz_w()
+        sizes = [function.nnz_in(i) for i in range(function.n_in())]
+        sizes += [function.nnz_out(i) for i in range(function.n_out())]
+        # Registers are the work rows, then the inputs' rows, the outputs' rows and the constants.
+        offsets = np.cumsum([self.work_size, *sizes]).tolist()
+        self._constants: list[Any] = []
+        self._steps: list[tuple[Any, int, int, int]] = []
+        holder: dict[int, int] = {}
+        for k in range(function.n_instructions()):
+            code = function.instruction_id(k)
+            sources, target = function.instruction_input(k), function.instruction_output(k)
+            if code == casadi.OP_CONST:
+                holder[target[0]] = offsets[-1] + len(self._constants)
+                self._constants.append(np.array(function.instruction_constant(k)))
+            elif code == casadi.OP_INPUT:
+                holder[target[0]] = offsets[sources[0]] + sources[1]
+            elif code == casadi.OP_OUTPUT:
+                output = offsets[function.n_in() + target[0]] + target[1]
+                self._steps.append((np.positive, holder[sources[0]], -1, output))
+            else:
+                second = holder[sources[1]] if len(sources) > 1 else -1
+                self._steps.append((_UFUNCS[code], holder[sources[0]], second, target[0]))
+                holder[target[0]] = target[0]
+
+    def run(self, arguments: Sequence[Array], results: Sequence[Array]) -> None:
+        count = len(arguments[0])
+        outputs = [np.empty(result.shape[::-1]) for result in results]
+        inputs = [np.ascontiguousarray(argument.T, dtype=float) for argument in arguments]
+        blocks = [np.empty((self.work_size, count)), *inputs, *outputs]
+        registers = [*(row for block in blocks for row in block), *self._constants]
+        for operation, first, second, target in self._steps:
+            if second < 0:
+                operation(registers[first], registers[target])
+            else:
+                operation(registers[first], registers[second], registers[target])
+        for result, output in zip(results, outputs, strict=True):
+            result[:] = output.T
+
 
 _FEW_VARIABLES = 20
 

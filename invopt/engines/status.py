@@ -1,4 +1,4 @@
-"""How a local search ends, for a single item and for a host alike."""
+"""How a solver ends: the one status that every engine reports."""
 
 from __future__ import annotations
 
@@ -10,19 +10,22 @@ import numpy as np
 from invopt.numerics import FEASIBLE, TIGHT, Array
 
 
-class State(IntEnum):
-    """The most useful ending comes first."""
+class Termination(IntEnum):
+    """The most useful ending comes first, so that trials can be sorted by it."""
 
-    OPTIMUM = 0
-    RUNAWAY = 1
-    """It rests on a search limit."""
-    PASSED = 2
+    OPTIMAL = 0
+    """For a nonlinear program, a local optimum."""
+    UNBOUNDED = 1
+    """The objective improves without end, or the point rests on a search limit."""
+    ON_BORDER = 2
     """It lies on the border of its case, and the next case improves on it."""
     BRANCHED = 3
-    """It was not whole, and has been solved again on both sides."""
-    OUT_OF_ITERATIONS = 4
+    """It was not integral, and has been solved again on both sides."""
+    ITERATION_LIMIT = 4
+    """Of iterations, or of nodes in a branch and bound."""
     INFEASIBLE = 5
-    STALLED = 6
+    FAILED = 6
+    TIME_LIMIT = 7
 
 
 def violation_of(excess: Array) -> Array:
@@ -34,11 +37,19 @@ def is_feasible(violation: Any) -> Any:
     return violation <= FEASIBLE
 
 
-def judged(ending: Array | State, value: Array, violation: Array, is_at_limit: Array) -> Array:
+def judged(
+    ending: Array | Termination, value: Array, violation: Array, is_at_limit: Array
+) -> Array:
     """The state of each point, from its solver's word and what was measured there."""
-    is_sound = (ending == State.OPTIMUM) | is_feasible(violation)
-    tests = [np.asarray(ending == State.INFEASIBLE), ~np.isfinite(value), is_at_limit & is_sound]
-    return np.select(tests, [State.INFEASIBLE, State.STALLED, State.RUNAWAY], ending)
+    is_sound = (ending == Termination.OPTIMAL) | is_feasible(violation)
+    tests = [
+        np.asarray(ending == Termination.INFEASIBLE),
+        ~np.isfinite(value),
+        is_at_limit & is_sound,
+    ]
+    return np.select(
+        tests, [Termination.INFEASIBLE, Termination.FAILED, Termination.UNBOUNDED], ending
+    )
 
 
 def is_on_border(case_excess: Array, room: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Reading instances and tables, and writing results."""
+"""From bytes to a grid of cells, and back."""

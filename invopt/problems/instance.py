@@ -18,11 +18,9 @@ from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.modelling.structure import SHELF_LIFE, Constraint, Rule, Structure, limit_rule
 from invopt.modelling.tracing import traced
 from invopt.modelling.vocabulary import QUANTITIES
-from invopt.problems.dated import SERIES, dated_faults
-from invopt.problems.formula_checks import formula_values, naming_faults, value_faults
-from invopt.problems.formulas import own_of
+from invopt.problems.dated import SERIES, dated_faults, uncertain_faults
+from invopt.problems.formulas import formula_values, naming_faults, own_of, value_faults
 from invopt.problems.terms import in_plain_terms
-from invopt.problems.uncertain import uncertain_faults
 from invopt.problems.validation import accepted, combination_faults, parse_breaks, validated
 
 Constraints = Mapping[str, Constraint] | Sequence[Constraint]

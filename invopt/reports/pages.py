@@ -12,7 +12,7 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader
 
-from invopt.engines.ipopt_builds import ipopt_build
+from invopt.engines.ipopt import ipopt_build
 from invopt.problems.instance import Instance
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import overview, proofs, text

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.patches import Patch
 
+from invopt.cycles.simulation.check import simulate_result
+from invopt.cycles.simulation.equations import Stretch
 from invopt.errors import InputError
 from invopt.modelling.item_laws import with_decisions
 from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
@@ -17,8 +19,6 @@ from invopt.reports.axes import BLUE, GREEN, GREY, ORANGE, PINK, RED, legend, pr
 from invopt.reports.dated.age_plot import stock_by_age
 from invopt.reports.text import full_name, order_size
 from invopt.reports.wording import Terms, is_dated
-from invopt.simulation.check import simulate_result
-from invopt.simulation.equations import Stretch
 from invopt.studies.landscape import instance_of
 
 if TYPE_CHECKING:

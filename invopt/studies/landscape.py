@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from invopt.cycles.nlp.trials import prepare
+from invopt.cycles.results import result_of_search
+from invopt.cycles.solve import SOLVER_LOCK, search_all
 from invopt.errors import InputError
 from invopt.modelling.expressions import evaluate, parse
 from invopt.modelling.item_laws import with_decisions
@@ -18,9 +21,6 @@ from invopt.modelling.structure import Rule
 from invopt.numerics import Array
 from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
-from invopt.solving.results import result_of_search
-from invopt.solving.solve import SOLVER_LOCK, search_all
-from invopt.solving.trials import prepare
 from invopt.studies.sensitivity import base_policy
 
 _PREFERRED = ("cycle_length", "stockout_time", "price", "cycle_step")

@@ -8,13 +8,13 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError, SolveError, did_you_mean
+from invopt.methods import Budget, solve_all
 from invopt.modelling.item_laws import with_decisions
 from invopt.numerics import CLEARLY, NOISE, TINY
 from invopt.problems.dated import SERIES, is_uncertain
 from invopt.problems.instance import Instance, is_dated, is_number, model_of, rebuilt
 from invopt.problems.result import Result
 from invopt.problems.validation import accepted
-from invopt.solving.solve import solve_all
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +58,7 @@ def sensitivity(
     names = _varied(instance, parameters)
     if not len(steps) or not all(map(is_number, steps)):
         raise InputError(f"steps: {list(steps)} are not percentages. Give some like -50,-25,25,50.")
-    (base,) = solve_all([instance], simulate=True)
+    (base,) = solve_all([instance], Budget(simulate=True))
     if not base.has_plan:
         raise SolveError(base)
 
@@ -186,7 +186,7 @@ def _with_policy(changed: Instance | InputError, base: Result) -> Instance | Inp
 
 def _solve_valid(instances: Sequence[Instance | InputError]) -> list[Result]:
     valid = [each for each in instances if isinstance(each, Instance)]
-    solved = iter(solve_all(valid, simulate=False))
+    solved = iter(solve_all(valid))
     return [
         next(solved)
         if isinstance(each, Instance)

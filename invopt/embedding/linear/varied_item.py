@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from invopt.errors import InputError
+from invopt.methods import Budget, solve_all
 from invopt.modelling.cases import NOT_STOCKED
 from invopt.problems.instance import Instance, labels_of, model_of, rebuilt
 from invopt.problems.result import Result
-from invopt.solving.solve import solve_all
 
 NO_DEMAND = "It is not stocked, because it has no demand."
 
@@ -47,7 +47,7 @@ class VariedItem:
         """One for each value, whatever its status. They are solved as one batch."""
         cases = [self._instance_or_result(value) for value in values]
         instances = [case for case in cases if isinstance(case, Instance)]
-        solved = iter(solve_all(instances, simulate=checked, diagnosed=checked))
+        solved = iter(solve_all(instances, Budget(simulate=checked, diagnose=checked)))
         return [next(solved) if isinstance(case, Instance) else case for case in cases]
 
     def _instance_or_result(self, value: float) -> Instance | Result:

@@ -8,7 +8,7 @@ from itertools import product
 
 from invopt.embedding.solver.combinations import Attempt, Combinations, Pick
 from invopt.embedding.solver.layout import Point, Selection
-from invopt.engines.status import State
+from invopt.engines.status import Termination
 from invopt.numerics import NOISE
 
 _HORIZON_NODES = 200
@@ -32,7 +32,7 @@ class Attempts:
 
     @property
     def _is_solved(self) -> bool:
-        return bool(self.attempts) and self._leader.outcome is State.OPTIMUM
+        return bool(self.attempts) and self._leader.outcome is Termination.OPTIMAL
 
     def _selections(self) -> Iterator[Selection]:
         options = product(*(range(len(fork.allowed)) for fork in self.forks))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from invopt.cycles.nlp.runaways import runaways
 from invopt.embedding.solver.host import Host
 from invopt.embedding.solver.layout import Layout, Point, Selection
 from invopt.embedding.solver.settings import OutOfTimeError, Settings
@@ -17,10 +18,9 @@ from invopt.engines import ipopt
 from invopt.engines.bonmin import choose_integers
 from invopt.engines.ipopt_runs import solve_alone
 from invopt.engines.program import Lanes
-from invopt.engines.status import State, is_feasible, judged, violation_of
+from invopt.engines.status import Termination, is_feasible, judged, violation_of
 from invopt.numerics import CLEARLY, NOISE, TIGHT, Array
 from invopt.problems.instance import model_of
-from invopt.solving.runaways import runaways
 
 _MOST_RESIZES, _WILD = 6, 100
 _GRACE = 5
@@ -28,9 +28,9 @@ _GRACE = 5
 _ENDLESS_NODES = 10_000
 """The node limit where an integer variable has no bound, so that branching may never end."""
 _BONMIN_STATES = {
-    "INFEASIBLE": State.INFEASIBLE,
-    "CONTINUOUS_UNBOUNDED": State.RUNAWAY,
-    "LIMIT_EXCEEDED": State.OUT_OF_ITERATIONS,
+    "INFEASIBLE": Termination.INFEASIBLE,
+    "CONTINUOUS_UNBOUNDED": Termination.UNBOUNDED,
+    "LIMIT_EXCEEDED": Termination.ITERATION_LIMIT,
 }
 
 
@@ -43,7 +43,7 @@ class Pick(NamedTuple):
 @dataclass
 class Attempt:
     selection: Selection
-    outcome: State
+    outcome: Termination
     lanes: Lanes
     value: float = np.inf
     violation: float = 0
@@ -53,7 +53,7 @@ class Attempt:
 
     @property
     def rank(self) -> tuple[float, ...]:
-        has_value = self.outcome <= State.RUNAWAY
+        has_value = self.outcome <= Termination.UNBOUNDED
         return self.outcome, len(self.runaways), self.value if has_value else self.violation
 
     def beats(self, other: Attempt) -> bool:
@@ -121,14 +121,16 @@ class Combinations:
             return self._solve_smooth(selection, lanes)
         if bar < math.inf:
             relaxed = self._solve_smooth(selection, lanes[[0]])
-            if relaxed.outcome is State.INFEASIBLE:
+            if relaxed.outcome is Termination.INFEASIBLE:
                 return relaxed
-            if bar == -math.inf or (relaxed.outcome is State.OPTIMUM and relaxed.value >= bar):
-                relaxed.outcome = State.BRANCHED
+            if bar == -math.inf or (
+                relaxed.outcome is Termination.OPTIMAL and relaxed.value >= bar
+            ):
+                relaxed.outcome = Termination.BRANCHED
                 return relaxed
         x, status = self._branch(lanes, nodes)
         if x is None:
-            outcome = _BONMIN_STATES.get(status, State.STALLED)
+            outcome = _BONMIN_STATES.get(status, Termination.FAILED)
             return Attempt(selection, outcome, lanes, violation=1, message=f"Bonmin: {status}.")
         lanes.x[0] = np.where(is_whole, np.round(x), np.clip(x, lanes.lower, lanes.upper))
         lanes.lower[0, is_open] = lanes.upper[0, is_open] = lanes.x[0, is_open]
@@ -157,7 +159,7 @@ class Combinations:
         """Any point looks optimal beside the goal's size at a wild start, so that is retaken."""
         for _ in range(_MOST_RESIZES):
             attempt, size = self._solve_once(selection, lanes, grace), lanes.size[0]
-            if attempt.outcome is not State.OPTIMUM or size < _WILD * abs(attempt.value):
+            if attempt.outcome is not Termination.OPTIMAL or size < _WILD * abs(attempt.value):
                 break
             self._prepare(again := lanes[[0]])
             if size < _WILD * again.size[0]:
@@ -166,8 +168,8 @@ class Combinations:
 
     def _solve_once(self, selection: Selection, lanes: Lanes, grace: float) -> Attempt:
         if not is_feasible(violation := self._prepare(lanes)) or (lanes.lower > lanes.upper).any():
-            return Attempt(selection, State.INFEASIBLE, lanes, violation=violation)
-        ending, verdict = State.OPTIMUM, ipopt.Verdict(0, "")
+            return Attempt(selection, Termination.INFEASIBLE, lanes, violation=violation)
+        ending, verdict = Termination.OPTIMAL, ipopt.Verdict(0, "")
         start = lanes.x.copy()
         # Constraints that leave no interior need Ipopt's usual slack.
         for extra in ({}, {"bound_relax_factor": 1e-10, "mu_strategy": "adaptive"}):
@@ -179,18 +181,24 @@ class Combinations:
             ending, verdict = solve_alone(lanes, 0, options)
             if verdict.code in ipopt.OUT_OF_TIME:
                 raise OutOfTimeError
-            if ending is State.OPTIMUM or verdict.code in ipopt.DIVERGED or self._runaways(lanes):
+            if (
+                ending is Termination.OPTIMAL
+                or verdict.code in ipopt.DIVERGED
+                or self._runaways(lanes)
+            ):
                 break
 
         reached, excess = measured_at(lanes)
         worst, flags = violation_of(excess[lanes.live[0]]), self._runaways(lanes)
         diverges = verdict.code in ipopt.DIVERGED or (np.abs(lanes.x) > 1e13 * lanes.typical).any()
-        if ending is State.STALLED and verdict.code in ipopt.OUT_OF_ITERATIONS:
-            ending = State.OUT_OF_ITERATIONS
-        state = State(int(judged(ending, reached, worst, np.asarray(bool(flags) or diverges))))
+        if ending is Termination.FAILED and verdict.code in ipopt.OUT_OF_ITERATIONS:
+            ending = Termination.ITERATION_LIMIT
+        state = Termination(
+            int(judged(ending, reached, worst, np.asarray(bool(flags) or diverges)))
+        )
         value = float(np.nan_to_num(reached, nan=np.inf, posinf=np.inf, neginf=np.inf))
-        away = flags if state is State.RUNAWAY else {}
-        is_rejected = state is State.STALLED and verdict.code in ipopt.SOLVED
+        away = flags if state is Termination.UNBOUNDED else {}
+        is_rejected = state is Termination.FAILED and verdict.code in ipopt.SOLVED
         words = "It stopped at a point that is no optimum." if is_rejected else verdict.message
         return Attempt(selection, state, lanes, value, float(worst), away, f"Ipopt: {words}")
 
@@ -223,15 +231,15 @@ class Combinations:
         is_as_good = held.value <= attempt.value + NOISE * (
             abs(attempt.value) + attempt.lanes.size[0]
         )
-        return held if held.outcome is State.OPTIMUM and is_as_good else attempt
+        return held if held.outcome is Termination.OPTIMAL and is_as_good else attempt
 
     def _make_ceilings_exact(self, lanes: Lanes, attempt: Attempt) -> bool:
         """Where the attempt holds a ceiling above all its terms, switch to the true maximum."""
         host, solved = self.host, attempt.lanes
-        if not host.ceilings or attempt.outcome in (State.INFEASIBLE, State.BRANCHED):
+        if not host.ceilings or attempt.outcome in (Termination.INFEASIBLE, Termination.BRANCHED):
             return False
         exact = dict(zip(host.defined, host.watch(solved.x, solved.inputs)[1][0], strict=True))
-        if attempt.outcome is State.OPTIMUM and self._lower_ceilings(attempt, exact):
+        if attempt.outcome is Termination.OPTIMAL and self._lower_ceilings(attempt, exact):
             return False
         is_changed = False
         for ceiling in host.ceilings:
@@ -240,7 +248,7 @@ class Combinations:
             if is_loose and lanes.lower[0, column] < lanes.upper[0, column]:
                 self.layout.make_exact(lanes, ceiling)
                 is_changed = True
-        if is_changed and attempt.outcome is State.OPTIMUM:
+        if is_changed and attempt.outcome is Termination.OPTIMAL:
             lanes.x[:] = np.clip(solved.x, lanes.lower, lanes.upper)
         return is_changed
 

@@ -14,9 +14,8 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 
 from invopt.embedding.solver.expressions import is_linear, leaves, spare_variable, translated
 from invopt.embedding.solver.statement import Condition, Fork, Member, Option, Statement, Within
-from invopt.engines.evaluation import Kernel
 from invopt.engines.from_pyomo import Translator
-from invopt.engines.program import Program
+from invopt.engines.program import Kernel, Program
 from invopt.errors import InputError
 from invopt.numerics import TIGHT
 

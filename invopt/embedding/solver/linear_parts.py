@@ -16,15 +16,16 @@ from invopt.embedding.solver.solution import Outcome, loaded
 from invopt.embedding.solver.stand_ins import Row
 from invopt.embedding.solver.statement import Statement
 from invopt.engines.highs import Milp, solve_milp
+from invopt.engines.status import Termination
 from invopt.numerics import CLEARLY, FEASIBLE, MINOR, NOISE, Array
 
 NO_POINT = "No point meets all the constraints."
 NO_END = "The objective improves without end. Give the host's variables bounds."
 
 _WITHOUT_PLAN = {
-    "infeasible": (Condition.infeasible, NO_POINT),
-    "unbounded": (Condition.unbounded, NO_END),
-    "failed": (
+    Termination.INFEASIBLE: (Condition.infeasible, NO_POINT),
+    Termination.UNBOUNDED: (Condition.unbounded, NO_END),
+    Termination.FAILED: (
         Condition.solverFailure,
         "HiGHS ended without an answer that holds for this model; tee=True shows its log. "
         "Coefficients of very different sizes can be the cause.",
@@ -119,8 +120,8 @@ def _solve(
             mip_rel_gap=CLEARLY, mip_abs_gap=0, mip_feasibility_tolerance=tolerance
         )
         answer = exact = solve_milp(milp, options, start)
-        if answer.ending in ("time", "nodes"):
-            settings.stop(by_time=answer.ending == "time")
+        if answer.ending in (Termination.TIME_LIMIT, Termination.ITERATION_LIMIT):
+            settings.stop(by_time=answer.ending is Termination.TIME_LIMIT)
         if answer.x is None or not any(milp.is_whole):
             break
         exact = solve_milp(milp.at_wholes_of(answer.x), {})
@@ -128,12 +129,12 @@ def _solve(
         if is_as_good or (settings.stopped_by and exact.x is not None):
             break
     if exact.x is None:
-        return Outcome(*_WITHOUT_PLAN.get(answer.ending, _WITHOUT_PLAN["failed"])), None
+        return Outcome(*_WITHOUT_PLAN.get(answer.ending, _WITHOUT_PLAN[Termination.FAILED])), None
 
     outcome = Outcome(Condition.optimal, "", exact.value, answer.bound)
     for column, variable in outline.variables.items():
         value = float(exact.x[column]) + 0.0
         outcome.values[variable] = round(value) if milp.is_whole[column] else value
-    for row, source in sources if exact.ending == "optimal" else ():
+    for row, source in sources if exact.ending is Termination.OPTIMAL else ():
         outcome.add_dual(source, outline.part.sign * float(exact.duals[row]) + 0.0)
     return outcome, exact.x

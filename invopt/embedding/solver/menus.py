@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from invopt.cycles.nlp.guesses import USUAL_STARTS
+from invopt.cycles.nlp.local_solves import explore
+from invopt.cycles.nlp.scales import REACH, scales
+from invopt.cycles.nlp.trials import Item, Task, Trial, prepare
 from invopt.embedding.bounds import unit_of
 from invopt.embedding.choices import linked_structure
 from invopt.embedding.solver.statement import Member
-from invopt.engines.status import State, is_feasible
+from invopt.engines.status import Termination, is_feasible
 from invopt.modelling.cases import Case
 from invopt.modelling.vocabulary import SHARES
 from invopt.numerics import FEASIBLE, TIGHT
-from invopt.solving.guesses import USUAL_STARTS
-from invopt.solving.local_solves import explore
-from invopt.solving.scales import REACH, scales
-from invopt.solving.trials import Item, Task, Trial, prepare
 
 _FACTORS = (*(1.25**power for power in range(-7, 8)), 1 / 300, 1 / 50, 1 / 16, 1 / 8, 8, 15, 40)
 """Times a quantity's usual size."""
@@ -189,7 +189,7 @@ def fill(requests: Sequence[tuple[Menu, Request]]) -> None:
                 (abs(quantities[name]), _FARTHEST * menu.usual(name, item.numbers))
                 for name in menu.member.used
             )
-            is_possible = trial.state is not State.INFEASIBLE and is_feasible(trial.violation)
+            is_possible = trial.state is not Termination.INFEASIBLE and is_feasible(trial.violation)
             if is_possible and all(size <= most for size, most in sizes):
                 variables = dict(zip(trial.compiled.variable_names, trial.x.tolist(), strict=True))
                 menu.samples.append(Sample(place, request.inputs, quantities, variables))
@@ -214,9 +214,9 @@ def ranges_of(menus: Sequence[Menu]) -> dict[tuple[Menu, int, str], list[float]]
     for number, place, trials in _in_each_case(wanted):
         menu, name, sign = asked[number]
         known = [s.quantities[name] for s in menu.samples if s.place == place]
-        if not known and all(trial.state is State.INFEASIBLE for trial in trials):
+        if not known and all(trial.state is Termination.INFEASIBLE for trial in trials):
             ranges[menu, place, name][sign > 0] = -sign * math.inf
-        elif all(trial.state is State.OPTIMUM for trial in trials):
+        elif all(trial.state is Termination.OPTIMAL for trial in trials):
             end = max(sign * value for value in (*known, *(t.quantities()[name] for t in trials)))
             margin = 1e3 * TIGHT * (abs(end) + menu.member.about.magnitudes[name])
             ranges[menu, place, name][sign > 0] = sign * (end + margin)
@@ -228,9 +228,12 @@ def cases_beyond(found: Sequence[tuple[Menu, Sample]]) -> list[list[int]]:
     items = items_for([(menu, sample.inputs) for menu, sample in found])
     tasks = []
     for (menu, sample), item in zip(found, items, strict=True):
-        about, pins = menu.member.about, tuple((n, v, v) for n, v in sample.variables.items())
+        about, branch_bounds = (
+            menu.member.about,
+            tuple((n, v, v) for n, v in sample.variables.items()),
+        )
         case = about.choices[sample.place].case
-        tasks.append(Task(item, case, about.level - 1, pins, _ONE_START, "measure"))
+        tasks.append(Task(item, case, about.level - 1, branch_bounds, _ONE_START, "measure"))
     places, crossings = [], []
     for number, (task, (trial,)) in enumerate(zip(tasks, explore(tasks), strict=True)):
         for place, other in enumerate(found[number][0].member.about.choices):

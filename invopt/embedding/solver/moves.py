@@ -10,7 +10,7 @@ from invopt.embedding.solver.attempts import Attempts
 from invopt.embedding.solver.combinations import Attempt
 from invopt.embedding.solver.menus import Menu, Sample, cases_beyond
 from invopt.embedding.solver.solution import evaluator
-from invopt.engines.status import State
+from invopt.engines.status import Termination
 from invopt.numerics import CLEARLY
 
 FEW_FORKS = 24
@@ -27,7 +27,7 @@ class LocalSearch(Attempts):
         best = None
         while self.attempts and (best is None or self._leader.beats(best)):
             best = self._leader
-            if across_borders and best.outcome is State.OPTIMUM:
+            if across_borders and best.outcome is Termination.OPTIMAL:
                 groups = list(self._crossings(best).values())
                 singles = [[move] for group in groups for move in group]
                 together = [move for (move,) in singles]
@@ -56,7 +56,7 @@ class LocalSearch(Attempts):
                     for choice in member.about.choices * variable.is_integer():
                         if name in choice.holder.variables and id(variable) in point:
                             point[id(choice.holder.variables[name])] = point[id(variable)]
-        start = point if attempt.outcome is State.OPTIMUM else {}
+        start = point if attempt.outcome is Termination.OPTIMAL else {}
         return self._attempt(self._pick_at(tuple(selection), point), start)
 
     def _crossings(self, attempt: Attempt) -> dict[tuple[str, str], list[tuple[int, int]]]:
@@ -92,7 +92,9 @@ class LocalSearch(Attempts):
     def _way_out(self, best: Attempt) -> Attempt | None:
         """A point on the border of a case is no optimum if the case beyond runs away from it."""
         margin = CLEARLY * (abs(best.value) + best.lanes.size[0])
-        runaways = (each for each in self.attempts.values() if each.outcome is State.RUNAWAY)
+        runaways = (
+            each for each in self.attempts.values() if each.outcome is Termination.UNBOUNDED
+        )
         if not any(each.value < best.value - margin for each in runaways):
             return None
         by_fork = defaultdict(list)
@@ -101,9 +103,9 @@ class LocalSearch(Attempts):
                 by_fork[move[0]].append(self._moved(best, [move]))
         for others in by_fork.values():
             if not any(
-                o.outcome is State.OPTIMUM and o.value <= best.value + margin for o in others
+                o.outcome is Termination.OPTIMAL and o.value <= best.value + margin for o in others
             ):
                 for other in others:
-                    if other.outcome is State.RUNAWAY and other.value < best.value - margin:
+                    if other.outcome is Termination.UNBOUNDED and other.value < best.value - margin:
                         return other
         return None

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from pyomo.opt import TerminationCondition as Condition
 
+from invopt.cycles.nlp.runaways import explanation
 from invopt.embedding.blocks import follow
 from invopt.embedding.choices import build_choices
 from invopt.embedding.contents import Solved
@@ -18,13 +19,12 @@ from invopt.embedding.solver.search import HostSearch
 from invopt.embedding.solver.settings import Settings
 from invopt.embedding.solver.solution import Outcome, loaded, read
 from invopt.embedding.solver.statement import Member, Statement
-from invopt.engines.status import State
+from invopt.engines.status import Termination
 from invopt.errors import InputError, first_few
 from invopt.modelling.quadrature import LEVELS
 from invopt.numerics import FEASIBLE
 from invopt.problems.instance import model_of
 from invopt.problems.validation import MOST_CYCLES
-from invopt.solving.runaways import explanation
 
 _FAR = 30
 """A parameter that the host sets so many times off its typical value gets new scales."""
@@ -43,7 +43,7 @@ def solve_nonlinear(
         return None
     if search.is_endless:
         return Outcome(Condition.unbounded, NO_END)
-    if best is None or best.outcome is not State.OPTIMUM:
+    if best is None or best.outcome is not Termination.OPTIMAL:
         return _without_plan(search, best)
     outcome = Outcome(Condition.optimal, "", best.value, warnings=list(_doubts(search, best)))
     read(outcome, search.layout, best.lanes)
@@ -80,7 +80,7 @@ def _failures(members: list[Member]) -> Iterator[tuple[Member, str]]:
 def _without_plan(search: HostSearch, best: Attempt | None) -> Outcome:
     if search.settings.stopped_by:
         return Outcome(search.settings.stopped_by)
-    if best and best.outcome is State.RUNAWAY:
+    if best and best.outcome is Termination.UNBOUNDED:
         for place, flags in best.runaways.items():
             member = search.host.members[place]
             structure = model_of(member.about.instance)[0]
@@ -95,9 +95,11 @@ def _without_plan(search: HostSearch, best: Attempt | None) -> Outcome:
             "enumeration_limit, or give warmstart=True and a plan that works.",
         )
     # One that did not converge has not been ruled out.
-    unsure = (each for each in search.attempts.values() if each.outcome is not State.INFEASIBLE)
+    unsure = (
+        each for each in search.attempts.values() if each.outcome is not Termination.INFEASIBLE
+    )
     if best := min(unsure, key=lambda each: each.rank, default=None):
-        is_slow = best.outcome is State.OUT_OF_ITERATIONS
+        is_slow = best.outcome is Termination.ITERATION_LIMIT
         return Outcome(
             Condition.maxIterations if is_slow else Condition.solverFailure, best.message
         )
@@ -117,9 +119,11 @@ def _doubts(search: HostSearch, best: Attempt) -> Iterator[str]:
             "There are too many combinations of choices to enumerate, so a linear model of the "
             "blocks proposed some, and the best was improved block by block."
         )
-    if any(other.outcome is State.RUNAWAY and other.value < best.value for other in others):
+    if any(other.outcome is Termination.UNBOUNDED and other.value < best.value for other in others):
         yield "The objective is better still at a search limit, which is no usable policy."
-    if failed := sum(o.outcome in (State.STALLED, State.OUT_OF_ITERATIONS) for o in others):
+    if failed := sum(
+        o.outcome in (Termination.FAILED, Termination.ITERATION_LIMIT) for o in others
+    ):
         yield f"{failed} combinations of choices did not converge, and may hide a better one."
     if search.combinations.is_cut_short:
         yield "Not every choice of the integer variables was tried, so a better one may exist."
@@ -133,7 +137,7 @@ def _move_counts(search: HostSearch, best: Attempt | None, spread_out: set[int])
     width = 1 if len(movable) == 1 else 4  # Several may have to trade counts with each other.
     for member in movable:
         counts = None
-        if best and best.outcome <= State.RUNAWAY:
+        if best and best.outcome <= Termination.UNBOUNDED:
             choice = search.layout.choice_of(member, best.lanes.inputs[0])
             if choice and choice.case.is_stocked:
                 counts = closer(member.about.counts, choice.case.cycles, width)

@@ -21,6 +21,7 @@ from invopt.embedding.solver.statement import Member, Option, Statement, Within
 from invopt.engines.from_pyomo import Translator
 from invopt.engines.highs import Milp, solve_milp
 from invopt.engines.program import Program
+from invopt.engines.status import Termination
 from invopt.numerics import Array
 
 _GUESSED_M = 1e4
@@ -156,7 +157,9 @@ class Outline:
         for sign in (1, -1):
             relaxed.cost = [float(sign * (place == column)) for place in range(len(relaxed.cost))]
             answer = solve_milp(relaxed, options)
-            ends.append(sign * (answer.value if answer.ending == "optimal" else -math.inf))
+            ends.append(
+                sign * (answer.value if answer.ending is Termination.OPTIMAL else -math.inf)
+            )
         return ends[0], ends[1]
 
     def impose(

@@ -14,7 +14,7 @@ from invopt.embedding.solver.moves import FEW_FORKS, LocalSearch
 from invopt.embedding.solver.outline import Outline
 from invopt.embedding.solver.settings import OutOfTimeError
 from invopt.embedding.solver.surrogate import Surrogate
-from invopt.engines.status import State
+from invopt.engines.status import Termination
 
 _MOST_ROUNDS, _PATIENCE, _MOST_ITERATIONS = 60, 3, 200_000
 """Proposals end after so many; or so many that promise no gain; or so many simplex steps."""
@@ -33,7 +33,7 @@ class HostSearch(LocalSearch):
         try:
             self._search()
             while self._is_solved and (away := self._way_out(leader := self._leader)):
-                leader.outcome, leader.runaways = State.RUNAWAY, away.runaways
+                leader.outcome, leader.runaways = Termination.UNBOUNDED, away.runaways
         except OutOfTimeError:
             self.settings.stop(by_time=True)
         return self._leader if self.attempts else None
@@ -44,7 +44,11 @@ class HostSearch(LocalSearch):
         if not self._is_solved:
             return False
         far = self._leader.value - _ENDLESS * (abs(self._leader.value) + self._leader.lanes.size[0])
-        away = (e for e in self.attempts.values() if e.outcome is State.RUNAWAY and not e.runaways)
+        away = (
+            e
+            for e in self.attempts.values()
+            if e.outcome is Termination.UNBOUNDED and not e.runaways
+        )
         return self._has_ray or any(each.value < far or each.value == math.inf for each in away)
 
     def _search(self) -> None:
@@ -55,7 +59,7 @@ class HostSearch(LocalSearch):
             self._follow_proposals()
             self._improve(range(len(self.forks) * (len(self.forks) <= FEW_FORKS)))
             self._branch()
-            if not self.attempts or self._leader.outcome > State.RUNAWAY:
+            if not self.attempts or self._leader.outcome > Termination.UNBOUNDED:
                 self._try_survivors()
         if self.attempts and self._as_written:
             self._improve(range(len(self.forks), len(self.host.forks)), across_borders=False)
@@ -69,7 +73,7 @@ class HostSearch(LocalSearch):
                 as_alone[pick] = pick._replace(wholes=pick.wholes + own)
                 self._attempt(as_alone[pick])
         for pick in picks:
-            if self._attempt(pick).outcome is State.STALLED and pick in as_alone:
+            if self._attempt(pick).outcome is Termination.FAILED and pick in as_alone:
                 self.attempts.pop(self._key(as_alone[pick]), None)  # Nothing says that it is good.
 
     @cached_property
@@ -100,12 +104,12 @@ class HostSearch(LocalSearch):
                 self.attempts[self._key(pick)] = self.combinations.solve_late(pick, proposal.point)
                 break
             attempt = self._attempt(pick, proposal.point)
-            if is_new and attempt.outcome is State.OPTIMUM:
+            if is_new and attempt.outcome is Termination.OPTIMAL:
                 surrogate.learn(self._policies(attempt))
             elif not self._is_solved:
                 point = self.layout.point(attempt.lanes)
             # With the same options and binaries, other counts may still be proposed.
-            if not is_new or not has_counts or attempt.outcome is not State.OPTIMUM:
+            if not is_new or not has_counts or attempt.outcome is not Termination.OPTIMAL:
                 surrogate.exclude(proposal)
             if not before or attempt.beats(before):
                 idle = 0

@@ -17,6 +17,7 @@ import numpy as np
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.repn import generate_standard_repn
 
+from invopt.cycles.nlp.scales import REACH
 from invopt.embedding.solver.expressions import is_linear
 from invopt.embedding.solver.layout import Point, Selection
 from invopt.embedding.solver.menus import Menu, Sample, fill, ranges_of
@@ -25,8 +26,8 @@ from invopt.embedding.solver.settings import Settings
 from invopt.embedding.solver.stand_ins import Row
 from invopt.embedding.solver.statement import Member
 from invopt.engines.highs import Answer, Milp, solve_milp
+from invopt.engines.status import Termination
 from invopt.numerics import FEASIBLE, MINOR, Array
-from invopt.solving.scales import REACH
 
 _POINTS_IN_ALL, _MOST_ALONG = 100, 10
 _SPAN = 40
@@ -103,14 +104,14 @@ class Surrogate:
 
     def _solve(self, milp: Milp) -> Answer:
         answer = solve_milp(milp, self._options(mip_rel_gap=_GAP, mip_max_nodes=_NODES))
-        if answer.ending == "nodes" and answer.x is None:
+        if answer.ending is Termination.ITERATION_LIMIT and answer.x is None:
             answer = solve_milp(milp, self._options(mip_max_improving_sols=1))
         self.iterations += answer.iterations
-        self.has_ray |= answer.ending == "unbounded"
-        if answer.ending == "time" or (
-            answer.ending == "nodes" and self.settings.node_limit <= _NODES
+        self.has_ray |= answer.ending is Termination.UNBOUNDED
+        if answer.ending is Termination.TIME_LIMIT or (
+            answer.ending is Termination.ITERATION_LIMIT and self.settings.node_limit <= _NODES
         ):
-            self.settings.stop(by_time=answer.ending == "time")
+            self.settings.stop(by_time=answer.ending is Termination.TIME_LIMIT)
         return answer
 
     def _milp(self, point: Point, is_elastic: bool) -> tuple[Milp, dict[Menu, int]]:
@@ -189,8 +190,8 @@ class Surrogate:
         while (answer := solve_milp(milp, self._options())).x is not None:
             yield outline.selection_of(answer.x)
             milp.row(*outline.unlike(answer.x)[:3])
-        if answer.ending != "infeasible":
-            self.settings.stop(by_time=answer.ending == "time")
+        if answer.ending is not Termination.INFEASIBLE:
+            self.settings.stop(by_time=answer.ending is Termination.TIME_LIMIT)
 
 
 def _with_slack(milp: Milp, row: Row) -> Row:

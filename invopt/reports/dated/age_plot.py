@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import colormaps
 
+from invopt.daily.plans.items import DatedItem
 from invopt.errors import InputError
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.axes import GREY, ORANGE, PINK, legend, prepared
@@ -18,7 +19,6 @@ from invopt.reports.dated.plan import Plan
 from invopt.reports.dated.sections import at_the_mean
 from invopt.reports.text import full_name, number
 from invopt.reports.wording import capitalised, counted
-from invopt.solving.dated.items import DatedItem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -45,7 +45,7 @@ class Product:
         row = {"period": SOME_TIME_AFTER, "order_quantity": units, "order_value": 0.0}
         if (instance := self.result.instance) is None:
             return row
-        from invopt.solving.rules.items import uncertain_item
+        from invopt.daily.rules.items import uncertain_item
 
         item = uncertain_item(instance)
         value = item.value_of(units, item.series["unit_cost"][item.lead_time % item.phases])

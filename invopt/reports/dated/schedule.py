@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from invopt.files.plans import ESTIMATED
-from invopt.files.results import expected_figures
+from invopt.inputs.plans import ESTIMATED
+from invopt.inputs.results import expected_figures
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.dated.plan import SOME_TIME_AFTER, Plan
 

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from invopt.daily.demand.records import Sales
 from invopt.errors import InputError, SolveError, first_few, some_of
-from invopt.files.dated.products import Key, Products
-from invopt.files.sales.records import Sales
-from invopt.studies.replay.items import Entry, Items
-from invopt.studies.replay.setting import Setting, setting_of
+from invopt.inputs.dated.products import Key, Products
+from invopt.studies.replay.items import Entry, Items, Setting, setting_of
 from invopt.studies.replay.walk import PREFIXES, walk
 
 

@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from invopt.daily.demand.estimates import dated_parameters
+from invopt.daily.simulation import Days, follow
 from invopt.modelling.periods import Periods
 from invopt.numerics import Array
 from invopt.problems.dated import decay_of, periods_of
 from invopt.problems.instance import model_of
-from invopt.simulation.day_by_day import Days, follow
-from invopt.studies.fitting.estimates import dated_parameters
-from invopt.studies.replay.habit import Habit, last_sold
-from invopt.studies.replay.learning import LearningRule
-from invopt.studies.replay.setting import Setting
+from invopt.studies.replay.items import Setting
+from invopt.studies.replay.policies import Habit, LearningRule, last_sold
 
 PREFIXES = {"rule": "", "habit": "habit_", "actual": "actual_"}
 """Of the columns of each way of ordering."""

@@ -1,0 +1,1 @@
+"""Repeating cycles and horizons in continuous time: the papers' solver."""

@@ -1,0 +1,1 @@
+"""A finite horizon: the number of orders, their times and their sizes."""

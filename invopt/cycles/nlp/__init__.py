@@ -1,0 +1,1 @@
+"""One case as a nonlinear program: compiled, scaled, started and solved in batches."""

@@ -1,0 +1,116 @@
+"""Points that rest on a search limit, and what to tell the user about them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from enum import IntFlag
+from typing import Any
+
+from invopt.cycles.nlp.sampling import at, laws_of
+from invopt.modelling.structure import Structure
+
+
+class Runaway(IntFlag):
+    LONG_CYCLE = 1
+    SHORT_CYCLE = 2
+    HIGH_PRICE = 4
+    LOW_PRICE = 8
+    MANY_CYCLES = 16
+    LEFTOVERS = 32
+
+
+def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mapping[str, Any]) -> Any:
+    """The Runaway flags of a policy, as an integer, or of a column of them.
+
+    Objectives are flat out there and solvers stop short, so half way to a limit counts as on it.
+    """
+    flags: Any = 0
+    if not structure.has("horizon"):
+        length = quantities["cycle_length"]
+        is_long = length >= scales["scale.longest"] / 2
+        is_long |= quantities.get("stockout_time", 0) >= 0.8 * scales["scale.longest_stock"]
+        flags = flags + is_long * Runaway.LONG_CYCLE.value
+        flags = flags + (length < scales["scale.shortest"]) * Runaway.SHORT_CYCLE.value
+    if structure.is_priced and not structure.has("price", "price_points"):
+        price = quantities["price"]
+        flags = flags + (price >= scales["scale.highest_price"] / 2) * Runaway.HIGH_PRICE.value
+        flags = flags + (price < 2 * scales["scale.lowest_price"]) * Runaway.LOW_PRICE.value
+    if structure.has_leftovers and structure.written_off in quantities:
+        is_piled = quantities[structure.written_off] >= scales["scale.most_left"] / 2
+        flags = flags + is_piled * Runaway.LEFTOVERS.value
+    return flags
+
+
+def _least_unit_cost(numbers: Mapping[str, float]) -> float:
+    breaks = (cost for name, cost in numbers.items() if name.startswith("break_cost["))
+    return min([numbers.get("unit_cost", 0), *breaks])
+
+
+def salvage_may_pay(structure: Structure, numbers: Mapping[str, float]) -> bool:
+    """Whether a unit that is written off can bring more than it cost."""
+    gain = numbers.get("salvage_value", math.inf) - numbers.get("spoilage_cost", 0)
+    return structure.has("salvage_value") and gain > _least_unit_cost(numbers)
+
+
+_WHAT_AND_MEND = {
+    Runaway.HIGH_PRICE: ("price grows without end", "max_price or a fixed price"),
+    Runaway.LOW_PRICE: ("price falls to zero", "min_price or a positive unit_cost"),
+    Runaway.LONG_CYCLE: ("cycle_length grows without end", "max_cycle_length"),
+    Runaway.SHORT_CYCLE: (
+        "cycle_length shrinks to zero",
+        "a positive order_cost or min_cycle_length",
+    ),
+    Runaway.LEFTOVERS: (
+        "more is bought only to be written off",
+        "a salvage_value below the unit cost, or max_order_quantity",
+    ),
+    Runaway.MANY_CYCLES: ("cycles grows without end", "a positive order_cost or max_cycles"),
+}
+
+
+def movement(flags: int) -> str:
+    return " and ".join(what for flag, (what, _) in _WHAT_AND_MEND.items() if flags & flag)
+
+
+def explanation(flags: int, structure: Structure, numbers: Mapping[str, float]) -> str:
+    """What runs away, the likely reason, and the parameter that would stop it."""
+    if flags & Runaway.LEFTOVERS and "salvage_value" in numbers:
+        return _salvage_explanation(structure, numbers)
+    mends = " and ".join(mend for flag, (_, mend) in _WHAT_AND_MEND.items() if flags & flag)
+    laws = laws_of(structure, numbers, numbers["scale.price"])
+    order = laws.order(1, at(0))
+
+    def reasons(decision: str) -> list[str]:
+        return [law.why_unbounded(decision, structure.is_priced) for law in laws.all]
+
+    found = reasons("price") if flags & Runaway.HIGH_PRICE else []
+    if flags & Runaway.LONG_CYCLE and not any(found):
+        if (
+            structure.is_priced
+            and numbers.get("price", numbers["scale.choke_price"]) <= order.unit_cost
+        ):
+            found = ["No price that customers pay covers unit_cost, so selling nothing is best"]
+        elif not numbers["scale.holding"]:
+            spoils = numbers["scale.spoiled_time"] < math.inf
+            waste = "what spoils costs nothing" if spoils else "nothing spoils"
+            found = [f"Nothing costs anything to keep, and {waste}"]
+            mends = "holding_cost, or decay_rate with unit_cost, or shelf_life"
+        found += reasons("cycle_length")
+        if numbers.get("discount_rate"):
+            found += ["With this discount_rate, the costs of a long cycle count for almost nothing"]
+        found += ["Never ordering beats every cycle: check the holding and shortage costs"]
+    sentences = [f"There is no optimum: the objective keeps improving as {movement(flags)}"]
+    return ". ".join([*sentences, *[*filter(None, found)][:1], f"Give {mends} to stop it."])
+
+
+def _salvage_explanation(structure: Structure, numbers: Mapping[str, float]) -> str:
+    less = ", less spoilage_cost," * bool(numbers.get("spoilage_cost"))
+    cost = f"the {'lowest ' * bool(structure.break_count)}unit cost ({_least_unit_cost(numbers):g})"
+    mend = "a lower salvage_value" if structure.has("unit_cost") else "unit_cost"
+    often = "max_cycles" if structure.has("horizon") else "min_cycle_length"
+    return (
+        f"There is no optimum: salvage_value ({numbers['salvage_value']:g}){less} is above {cost}, "
+        "so the objective keeps improving as more is bought only to be written off. "
+        f"Give {mend}, or both max_order_quantity and {often}, to stop it."
+    )

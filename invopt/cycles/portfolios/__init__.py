@@ -1,0 +1,1 @@
+"""Cycle items that share limits or a supplier's deliveries."""

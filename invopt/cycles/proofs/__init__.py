@@ -1,0 +1,1 @@
+"""Proofs, by interval branch and bound, that no policy is better."""

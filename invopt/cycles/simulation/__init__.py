@@ -1,0 +1,1 @@
+"""A second statement of the cycle's mathematics, which checks each answer."""

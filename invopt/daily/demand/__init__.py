@@ -1,0 +1,1 @@
+"""Estimates of demand from sales records."""

@@ -1,0 +1,176 @@
+"""The table of estimates, with a row for each product and a reason for each empty cell."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invopt.daily.demand.decay import decays_of
+from invopt.daily.demand.intervals import Estimate
+from invopt.daily.demand.prices import Response, responses_of
+from invopt.daily.demand.rates import FEWEST_SALES, Demand, demands_of
+from invopt.daily.demand.records import Calendar, History, Sales
+from invopt.daily.demand.samples import Selection, named
+from invopt.numerics import Array
+
+_NO_CHANCE = 1e-4
+"""A run of periods without a sale that is less likely than this looks like time off the shelf."""
+_NO_SCATTER = "No demand_sd, distribution or intervals: one figure a weekday shows no scatter."
+_CELLS_AT_ONCE = 2**16
+_TEXTS = ("name", "sku", "pattern_start", "demand_distribution", "time_unit", "last_date", "notes")
+
+
+def dated_parameters(history: History) -> dict[str, Any] | None:
+    """A dated item's demand and decay from these periods, or None if they are too few.
+
+    Prices are not looked at. `history.before(period)` gives what was known at the time.
+    """
+    (demand,) = demands_of(Selection([history]), {})
+    if isinstance(demand, str) or demand.deviation is None:
+        return None
+    parameters = demand.parameters()
+    if history.stock is not None and history.spoiled is not None:
+        (decay,) = decays_of([history])
+        if not isinstance(decay, str):
+            parameters["decay_rate"] = decay.value
+    return parameters
+
+
+def table_of(sales: Sales) -> pd.DataFrame:
+    size = max(_CELLS_AT_ONCE // sales.calendar.count, 1)
+    parts = (sales.products[first : first + size] for first in range(0, len(sales.products), size))
+    rows = [row for part in parts for row in _rows(part, sales)]
+    frame = pd.DataFrame({name: _column(name, rows) for name in _headings(sales)})
+    frame.attrs["account"] = [*sales.account, *sales.notes]
+    return frame
+
+
+def _headings(sales: Sales) -> list[str]:
+    """An empty column for what the records cannot say would hide a joined table's own."""
+    first = sales.products[0]
+    labels = ["name", *["sku"] * any(each.sku for each in sales.products)]
+    values = ["demand_rate", "demand_pattern", "pattern_start", "demand_sd", "demand_distribution"]
+    values += ["price_elasticity", "reference_price"] * (first.price is not None)
+    values += ["decay_rate"] * (first.stock is not None and first.spoiled is not None)
+    estimated = (name for name in values if name not in (*_TEXTS, "reference_price"))
+    ends = [f"{name}_{end}" for name in estimated for end in ("low", "high")]
+    values += ["time_unit"] * bool(sales.calendar.time_unit)
+    dates = ["last_date"] * bool(sales.calendar.dates)
+    return [*labels, *values, *ends, "observations", *dates, "notes"]
+
+
+def _column(name: str, rows: list[dict[str, Any]]) -> pd.Series:
+    cells = [row.get(name) for row in rows]
+    if name in _TEXTS or name == "observations":
+        return pd.Series(cells)
+    return pd.Series(cells, dtype=object if name.startswith("demand_pattern") else float)
+
+
+def _rows(histories: list[History], sales: Sales) -> Iterator[dict[str, Any]]:
+    selection, responses = Selection(histories), {}
+    rows: list[dict[str, Any]] = [{"notes": []} for _ in histories]
+    if histories[0].price is not None:
+        prices = np.array([each.price for each in histories])
+        for place, response in enumerate(responses_of(selection, prices)):
+            if why := _add_response(rows[place], response):
+                rows[place]["notes"].append(f"No price_elasticity or reference_price: {why}.")
+            elif not isinstance(response, str):
+                responses[place] = response
+    has_decay = histories[0].stock is not None and histories[0].spoiled is not None
+    decays = decays_of(histories) if has_decay else []
+    demands = demands_of(selection, responses)
+    for place, (history, row) in enumerate(zip(histories, rows, strict=True)):
+        known = (history.sold >= 0).nonzero()[0]
+        demand = _of_means(history) if sales.is_week_of_means else demands[place]
+        if isinstance(demand, str):
+            row["notes"] = [f"No estimate of demand: {demand}."]
+            row["price_elasticity"] = row["reference_price"] = None
+        else:
+            row |= demand.parameters() | _cells("demand_rate", demand.rate)
+            row |= _cells("demand_pattern", demand.pattern) | _cells("demand_sd", demand.deviation)
+            row["notes"] += (
+                [_NO_SCATTER] if sales.is_week_of_means else _gaps(demand, selection, place)
+            )
+            row["notes"] += _doubts(history.sold[known], known, sales.calendar)
+            row["notes"] += history.doubts
+        if history.stock is not None and history.spoiled is not None:
+            _add_decay(row, decays[place], history.stock, history.spoiled)
+        yield row | {
+            "name": history.name,
+            "sku": history.sku,
+            "time_unit": sales.calendar.time_unit,
+            "observations": len(known),
+            "last_date": sales.calendar.label(known[-1]) if len(known) else None,
+            "notes": " ".join(row["notes"]),
+        }
+
+
+def _cells(name: str, estimate: Estimate | None) -> dict[str, Any]:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), estimate or (), strict=False))
+
+
+def _of_means(history: History) -> Demand | str:
+    means = np.roll(np.where(history.is_open, history.sold, 0), history.first_weekday or 0)
+    if not (rate := float(means.mean())) > 0:
+        return "it never sold" if rate == 0 else "a weekday has no figure"
+    return Demand(Estimate(rate), Estimate((means / rate).tolist()), None, None)
+
+
+def _gaps(demand: Demand, selection: Selection, place: int) -> Iterator[str]:
+    if (why := selection.no_pattern[place]) and demand.pattern:
+        yield f"demand_pattern only marks {named(~selection.is_open)} as closed: {why}."
+    elif why:
+        yield f"No demand_pattern: {why}."
+    if demand.deviation is None:
+        lacks = ", so poisson is assumed" if demand.distribution else " or demand_distribution"
+        yield f"No demand_sd{lacks}: it sold in fewer than {FEWEST_SALES} periods."
+
+
+def _add_decay(row: dict[str, Any], decay: Estimate | str, stock: Array, spoiled: Array) -> None:
+    if isinstance(decay, str):
+        row["notes"].append(f"No decay_rate: {decay}.")
+    else:
+        row |= _cells("decay_rate", decay)
+    if blank := np.count_nonzero((stock > 0) & np.isnan(spoiled)):
+        row["notes"].append(
+            f"Nights with stock but an empty spoiled are left out ({blank}); write 0."
+        )
+
+
+def _add_response(row: dict[str, Any], response: Response | str) -> str:
+    """Returns why `solve` gets no elasticity, if so. Its interval is still given."""
+    if isinstance(response, str):
+        return response
+    value, low, high = response.elasticity
+    row |= {"price_elasticity_low": low, "price_elasticity_high": high}
+    if high < 0:
+        return f"more sold at higher prices (the estimate is {value:.3g})"
+    if low <= 0:
+        return "the records do not show that the price matters"
+    if value <= 1:
+        return (
+            f"the estimate is {value:.3g}, and at 1 or less a higher price always pays. "
+            "Enter it yourself if the price is fixed or has a max_price"
+        )
+    if low <= 1:
+        row["notes"].append("price_elasticity may be 1 or less, so give solve a max_price.")
+    row |= {"price_elasticity": value, "reference_price": response.reference_price}
+    return ""
+
+
+def _doubts(sold: Array, periods: Array, calendar: Calendar) -> Iterator[str]:
+    """On zeros that may be time off the shelf."""
+    if (sold[0] and sold[-1]) or len(selling := sold.nonzero()[0]) < FEWEST_SALES:
+        return
+    share = len(selling) / (selling[-1] - selling[0] + 2)
+    for run, place, words in (
+        (selling[0], selling[0], "first sold {}, and the {} periods before"),
+        (len(sold) - 1 - selling[-1], selling[-1], "last sold {}, and the {} periods since"),
+    ):
+        if run >= 7 and (1 - share) ** run < _NO_CHANCE:
+            when = calendar.label(periods[place])
+            told = words.format(f"on {when}" if calendar.dates else f"in period {when}", run)
+            yield f"It {told} count as zeros. If it was not on sale then, demand_rate is too low."

@@ -1,0 +1,1 @@
+"""Dated plans for a known demand, by MILP and beam search."""

@@ -1,0 +1,1 @@
+"""Reorder rules for an uncertain demand."""

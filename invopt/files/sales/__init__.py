@@ -1,1 +1,0 @@
-"""Reads sales records: a row for each sale, or for each product and period."""

@@ -1,0 +1,1 @@
+"""A dated store's forecast and stock."""

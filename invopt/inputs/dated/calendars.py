@@ -1,0 +1,138 @@
+"""Lays a forecast's figures over the periods of a plan."""
+
+from __future__ import annotations
+
+import math
+from calendar import monthrange
+from collections.abc import Mapping, Sequence
+from datetime import date
+from itertools import pairwise
+
+from invopt.errors import InputError, first_few
+from invopt.inputs.dated.forecasts import Forecast
+from invopt.problems.validation import MOST_CYCLES
+from invopt.tables.moments import Moment
+
+_DAYS_EACH = {"day": 1, "week": 7}
+_LONGEST_GAP = 31
+
+
+class Calendar:
+    """It counts in ticks: days, or periods where the forecast only has their numbers."""
+
+    def __init__(
+        self, forecast: Forecast, start: date | None, periods: int | None, time_unit: str | None
+    ) -> None:
+        self._forecast, self.notes = forecast, list[str]()
+        self._has_dates = isinstance(forecast.moments[0], date)
+        self._counts_days = self._has_dates or bool(forecast.counted_in)
+        if self._counts_days and time_unit not in _DAYS_EACH:
+            raise InputError(
+                f"its days and weeks need periods of a day or a week, not of one {time_unit}. "
+                "Give that time_unit, or number the periods."
+            )
+        if forecast.unit.periods and time_unit is None:
+            raise InputError(f'its demand is in "{forecast.unit.text}". Give a time_unit.')
+        self._length = _DAYS_EACH[str(time_unit)] if self._counts_days else 1
+        self._tick = "day" if self._counts_days else str(time_unit)
+        self._covered = self._ticks_covered()
+        first, end = (
+            self._covered[forecast.moments[0]].start,
+            self._covered[forecast.moments[-1]].stop,
+        )
+        self._first = start.toordinal() if start and self._has_dates else first
+        self.start = date.fromordinal(self._first) if self._has_dates else start
+        self.periods = periods or (end - self._first) // self._length
+        self._plan = range(self._first, self._first + self.periods * self._length)
+        self._check(first, end, is_cut=periods is not None)
+        self._used = {m: t for m, t in self._covered.items() if _overlap(t, self._plan)}
+        self._note(first, end)
+
+    def _ticks_covered(self) -> dict[Moment, range]:
+        """A figure holds from its date until the next is due."""
+        moments = self._forecast.moments
+        days = [each for each in moments if isinstance(each, date)]
+        if not days:
+            step = _DAYS_EACH.get(self._forecast.counted_in, 1)
+            return {m: range((m - 1) * step, m * step) for m in moments if isinstance(m, int)}
+        gaps = [(later - day).days for day, later in pairwise(days)]
+        if gaps and all(day.day == 1 for day in days):
+            return {day: _from(day, monthrange(day.year, day.month)[1]) for day in days}
+        step = math.gcd(*gaps) or _DAYS_EACH.get(self._forecast.counted_in, self._length)
+        return {day: _from(day, step if step in (7, 14, 28) else 1) for day in days}
+
+    def _named(self, tick: int) -> str:
+        if self._has_dates:
+            return date.fromordinal(tick).isoformat()
+        return f"{'day' if self._counts_days else 'period'} {tick + 1}"
+
+    def _check(self, first: int, end: int, *, is_cut: bool) -> None:
+        span = f"it runs from {self._named(first)} to {self._named(end - 1)}"
+        if not self._has_dates and first != 0:
+            raise InputError(
+                f"its numbers begin at {self._forecast.moments[0]}. Number the periods from 1, or "
+                "give dates."
+            )
+        if not first <= self._first < end:
+            raise InputError(f"{span}, and start is {self.start}. Give a start within it.")
+        if self._plan.stop > end or not self.periods:
+            most = (end - self._first) // self._length
+            mend = f"Give periods = {most}, or extend it" if most else "Extend it"
+            last = self._named(max(self._plan.stop, self._first + self._length) - 1)
+            raise InputError(f"{span}, but the plan to {last}. {mend}.")
+        for ticks, later in pairwise(self._covered.values()):
+            gap = range(ticks.stop, later.start)
+            if len(gap) > _LONGEST_GAP and _overlap(gap, self._plan):
+                raise InputError(
+                    f"it has nothing between {self._named(ticks.start)} and "
+                    f"{self._named(later.start)}. Check these two, or fill the gap with 0."
+                )
+        if self.periods > MOST_CYCLES and not is_cut:
+            raise InputError(f"{span}, which is over {MOST_CYCLES} periods. Give fewer as periods.")
+
+    def _note(self, first: int, end: int) -> None:
+        longest = max(map(len, self._covered.values()))
+        if longest > self._length:
+            weekly = ' To plan by the week, give time_unit = "week".' * (longest == 7)
+            self.notes.append(
+                f"each figure is taken for up to {longest} days from its date on, and spread "
+                f"evenly over them, or by demand_pattern.{weekly}"
+            )
+        elif longest < self._length:
+            self.notes.append("its days are added up to weeks.")
+        if (first, end) != (self._plan.start, self._plan.stop):
+            self.notes.append(
+                f"it runs from {self._named(first)} to {self._named(end - 1)}, of which the plan "
+                f"takes {self._named(self._first)} to {self._named(self._plan[-1])}."
+            )
+        covered = {tick for ticks in self._used.values() for tick in ticks}
+        if gaps := [self._named(tick) for tick in self._plan if tick not in covered]:
+            self.notes.append(f"no product has a figure, so demand is 0, for {first_few(gaps)}.")
+
+    def lacking(self, figures: Mapping[Moment, float]) -> list[Moment]:
+        """The moments of the plan for which other products have a figure."""
+        return [moment for moment in self._used if moment not in figures]
+
+    def demand(self, figures: Mapping[Moment, float], pattern: Sequence[float]) -> list[float]:
+        """For each period. The pattern shapes a figure that covers several."""
+        demand, unit = [0.0] * self.periods, self._forecast.unit
+        for moment, ticks in self._used.items():
+            amount = figures.get(moment, 0.0)
+            is_own_month = len(ticks) >= 28 and unit.periods[:1] == (("month", 1, -1),)
+            if unit.periods and not is_own_month:
+                amount *= unit.factor(self._tick) * len(ticks)
+            places = [(tick - self._first) // self._length for tick in ticks]
+            weights = [pattern[place % len(pattern)] for place in places]
+            weights = weights if sum(weights) else [1.0] * len(places)
+            for place, weight in zip(places, weights, strict=True):
+                if 0 <= place < self.periods:
+                    demand[place] += amount * (weight / sum(weights))
+        return demand
+
+
+def _from(day: date, count: int) -> range:
+    return range(day.toordinal(), day.toordinal() + count)
+
+
+def _overlap(first: range, second: range) -> bool:
+    return max(first.start, second.start) < min(first.stop, second.stop)

@@ -1,0 +1,137 @@
+"""Lays the rows of sales records on one calendar of days, weeks, months or numbered periods."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invopt.daily.demand.records import Calendar
+from invopt.errors import InputError, shown
+from invopt.inputs.sales.rows import Coded, Rows
+from invopt.numerics import Array
+from invopt.problems.dates import WEEKDAYS, Order, checked_weekdays
+from invopt.tables.moments import Moment, MomentReader, UnsettledDatesError, is_moment
+
+_ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{4}-?W\d\d")
+_LONGEST_GAP = 3 * 366
+"""In days. A date so far from all others is a slip, or stands for an empty cell."""
+
+
+def in_turn(groups: Array) -> Array:
+    """For each row, how many of its group come before it."""
+    return np.asarray(pd.Series(groups).groupby(groups).cumcount())
+
+
+def place_rows(
+    rows: Rows, dates: Coded, products: Array, order: Order | None
+) -> tuple[Calendar, Array]:
+    """The calendar, and each row's period."""
+    cells = dates.column.cells
+    is_used = np.zeros(len(cells), bool)
+    is_used[dates.codes] = True
+    used = np.flatnonzero(is_used)
+    ticks = np.zeros(len(cells), int)
+    if all(_weekday(cells[code]) is not None for code in used):
+        ticks[used] = [_weekday(cells[code]) for code in used]
+        first = int(ticks[dates.codes[0]])
+        days = (ticks[dates.codes] - first) % 7
+        periods = days + 7 * in_turn(7 * products + days)
+        return Calendar(max(int(periods.max()) + 1, 7), None, "day", first), periods
+    moments = _moments(rows, dates, used, order)
+    if isinstance(moments[0], date):
+        ordinals = np.array([each.toordinal() for each in moments if isinstance(each, date)])
+        _check_gaps(rows, dates, used, ordinals)
+        calendar, ticks[used] = _of_dates(ordinals)
+    else:
+        ticks[used] = np.array(moments) - np.min(np.array(moments))
+        unit = re.search("day|week|month", f"{dates.column.key} {cells[used[0]]}".lower())
+        calendar = Calendar(int(ticks.max()) + 1, None, unit[0] if unit else None)
+    return calendar, ticks[dates.codes]
+
+
+def _weekday(cell: Any) -> int | None:
+    with suppress(ValueError):
+        if isinstance(cell, str) and len(days := checked_weekdays(cell)) == 1:
+            return WEEKDAYS.index(days[0])
+    return None
+
+
+def _first_day(cell: Any) -> Any:
+    """That of a month like 2027-01 or Jan 2027, or of a week like 2027-W01."""
+    if not isinstance(cell, str):
+        return cell
+    if _ISO.fullmatch(cell):
+        with suppress(ValueError):
+            return date.fromisoformat(cell)
+    if re.fullmatch(r"\d{4}[-/]\d\d?", cell):
+        return f"{cell}-01"
+    if month := re.fullmatch(r"(\d\d?)[-/](\d{4})", cell):
+        return f"{month[2]}-{month[1]}-01"
+    return f"1 {cell}" if re.fullmatch(r"[^\W\d]{3,}\W+\d{4}", cell) else cell
+
+
+def _moments(rows: Rows, dates: Coded, used: Array, order: Order | None) -> list[Moment]:
+    cells = [_first_day(dates.column.cells[code]) for code in used]
+    try:
+        read = MomentReader(cells, None, order)
+    except InputError as error:
+        raise error.within(f'column "{dates.column.heading}"') from None
+    moments: list[Moment] = []
+    for code, cell in zip(used, cells, strict=True):
+        try:
+            if cell is None:
+                raise InputError("it is empty. Give each row its date.")
+            moments.append(read(cell))
+            if type(moments[-1]) is not type(moments[0]):
+                raise InputError(f"{shown(cell)} is unlike {shown(cells[0])}. Give only dates.")
+        except InputError as error:
+            cause = str(error).removesuffix(", or give start.")
+            if isinstance(error, UnsettledDatesError) and is_moment(cell):
+                cause = re.sub("Write the dates .*", "Give --date-order day-first or ", cause)
+                cause += "month-first" * cause.endswith(" or ")
+            which = dates.codes % len(dates.column.cells) == code
+            raise rows.refuse(which, dates.column, cause.rstrip(".") + ".") from None
+    return moments
+
+
+def _check_gaps(rows: Rows, dates: Coded, used: Array, ordinals: Array) -> None:
+    days = np.unique(ordinals)
+    for gap in np.flatnonzero(np.diff(days) > _LONGEST_GAP):
+        stray = days[gap] if 2 * gap < len(days) - 1 else days[gap + 1]
+        raise rows.refuse(
+            np.isin(dates.codes, used[ordinals == stray]),
+            dates.column,
+            f"{date.fromordinal(stray)} lies years away from the other dates. Check its year.",
+        )
+
+
+def _of_dates(ordinals: Array) -> tuple[Calendar, Array]:
+    """The usual gap between the dates is the length of a period."""
+    days = np.unique(ordinals)
+    gaps = np.diff(days)
+    usual = int(np.bincount(gaps).argmax()) if len(gaps) > 1 else 1
+    is_regular = 3 * np.sum(np.abs(gaps - usual) <= 3 * (usual > 27)) >= 2 * len(gaps)
+    if is_regular and 28 <= usual <= 31 and not np.all(gaps == 28):
+        months = np.array([12 * d.year + d.month - 1 for d in map(date.fromordinal, ordinals)])
+        every = range(months.min(), months.max() + 1)
+        starts = [date(month // 12, month % 12 + 1, 1) for month in every]
+        return Calendar(len(starts), starts, "month"), months - months.min()
+    if is_regular and usual > 7:
+        raise InputError(
+            f"its dates are {usual} days apart, which is no day, week or month. Give the sales "
+            "for one of those, or number the periods from 1."
+        )
+    step = 7 if usual == 7 and (is_regular or not np.any(gaps % 7)) else 1
+    # A week's date may slip, as on a holiday.
+    weeks = (ordinals - np.bincount(days % step).argmax() + step // 2) // step
+    first = int(weeks.min() * step + np.bincount(days % step).argmax())
+    periods = weeks - weeks.min()
+    starts = [date.fromordinal(first + step * each) for each in range(periods.max() + 1)]
+    if step == 7:
+        return Calendar(len(starts), starts, "week"), periods
+    return Calendar(len(starts), starts, "day", starts[0].weekday()), periods

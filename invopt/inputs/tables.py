@@ -1,0 +1,96 @@
+"""A table of items: one row each, with its parameters and the user's own columns."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from invopt.inputs.records import Record
+from invopt.modelling.units import Unit
+from invopt.problems.result import Result
+
+
+class Passed(NamedTuple):
+    """A column on its way to the output."""
+
+    heading: str
+    cells: list[Any]
+    typed: list[Any] | None = None
+    """For one of the user's own columns, the cells as they were typed."""
+
+
+@dataclass
+class Table:
+    """Each list of cells has an entry for each row. An empty cell is None."""
+
+    source: str
+    row_numbers: list[int]
+    labels: dict[str, list[Any]]
+    """Any of "name", "sku", "formulation" and "supplier"."""
+    parameters: dict[str, list[Any]]
+    data: dict[str, list[Any]]
+    """The user's own columns that constraints name, with their numbers read."""
+    columns: list[Passed]
+    faults: dict[int, str] = field(default_factory=dict)
+    remarks: dict[int, str] = field(default_factory=dict)
+    """Warnings about single rows."""
+    totals: set[int] = field(default_factory=set)
+    """The rows that add up others, or only head them. Each has a fault that says so."""
+    warnings: list[str] = field(default_factory=list)
+    """About the whole table. Every row's result repeats them."""
+    account: list[str] = field(default_factory=list)
+    decisions: Collection[str] = ()
+    lacks: str = ""
+    """A message, if no row can be solved for want of a column."""
+    is_dated: bool = False
+    units: list[tuple[str, Unit]] = field(default_factory=list)
+    """Of the parameters' columns."""
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def part(self, rows: Sequence[int]) -> Table:
+        """Some of the rows, with what solving them takes."""
+
+        def taken(columns: Mapping[str, list[Any]]) -> dict[str, list[Any]]:
+            return {key: [cells[row] for row in rows] for key, cells in columns.items()}
+
+        def renumbered(texts: Mapping[int, str]) -> dict[int, str]:
+            return {place: texts[row] for place, row in enumerate(rows) if row in texts}
+
+        own = taken({column.heading: column.typed for column in self.columns if column.typed})
+        return replace(
+            self,
+            row_numbers=[self.row_numbers[row] for row in rows],
+            labels=taken(self.labels),
+            parameters=taken(self.parameters),
+            data=taken(self.data),
+            columns=[Passed(heading, [], typed) for heading, typed in own.items()],
+            faults=renumbered(self.faults),
+            remarks=renumbered(self.remarks),
+        )
+
+    def records(self, rows: Iterable[int]) -> Iterator[Record]:
+        names, formulations = self.labels.get("name"), self.labels.get("formulation")
+        parameters, suppliers = self.parameters.items(), self.labels.get("supplier")
+        for row in rows:
+            name = names[row] if names else ""
+            yield Record(
+                place=f"{self.source}row {self.row_numbers[row]}" + (f" ({name})" if name else ""),
+                name=name,
+                formulation=formulations[row] if formulations else None,
+                parameters={key: each[row] for key, each in parameters if each[row] is not None},
+                data={key: each[row] for key, each in self.data.items() if each[row] is not None},
+                supplier=suppliers[row] if suppliers else None,
+                fault=self.faults.get(row, ""),
+            )
+
+    def annotate(self, result: Result, row: int, *, with_data: bool = True) -> None:
+        """Give a row's result its code, its remark and the user's own cells."""
+        if "sku" in self.labels:
+            result.sku = self.labels["sku"][row]
+        if row in self.remarks:
+            result.warnings.append(self.remarks[row])
+        if with_data:
+            result.data = {each.heading: each.typed[row] for each in self.columns if each.typed}

@@ -1,0 +1,176 @@
+"""The one place where a problem meets its method.
+
+The first entry of `METHODS` that accepts a problem solves it. Each imports its solver only when it
+is used, so that a cycle does not wait for the daily wing to load.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, Protocol, TypeAlias
+
+from invopt.problems.dated import is_uncertain
+from invopt.problems.instance import Instance, is_dated
+from invopt.problems.portfolio import Portfolio
+from invopt.problems.result import PortfolioResult, Result
+
+Problem: TypeAlias = Instance | Portfolio
+
+
+class Runner(Protocol):
+    """Does the work for so many jobs, in any order. Only the last round counts as progress."""
+
+    def __call__(
+        self, work: Callable[[Any], Any], jobs: Iterator[Any], count: int, *, is_last: bool = True
+    ) -> Iterable[Any]: ...
+
+
+def _run_here(
+    work: Callable[[Any], Any], jobs: Iterator[Any], count: int, *, is_last: bool = True
+) -> Iterable[Any]:
+    return map(work, jobs)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How much work a solve may take, and where."""
+
+    simulate: bool = False
+    """Check every cycle with the simulator, also in a batch or a large portfolio."""
+    prove: bool = False
+    diagnose: bool = True
+    """Find out which constraints of an infeasible cycle conflict."""
+    time_limit: float | None = None
+    """Seconds for all the problems together."""
+    run: Runner = _run_here
+    at_once: int = 1
+    """How many jobs `run` does at the same time."""
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    accepts: Callable[[Any], bool]
+    solve: Callable[[Sequence[Any], Budget], Sequence[Any]]
+    """A result for each problem, whatever its status."""
+    time_limit_bounds: Literal["search", "proof", "nothing"]
+    is_batched: bool = False
+    """Whether many problems are solved much faster together than in turn."""
+    shares_out: bool = False
+    """Whether it splits one problem into jobs for the budget's `run`."""
+
+
+def _in_turn(
+    solve: Callable[[Any, Budget], Any],
+) -> Callable[[Sequence[Any], Budget], Sequence[Any]]:
+    """One problem after another, each with an equal share of the time."""
+
+    def solve_each(problems: Sequence[Any], budget: Budget) -> list[Any]:
+        if budget.time_limit is not None:
+            budget = replace(budget, time_limit=budget.time_limit / len(problems))
+        return [solve(problem, budget) for problem in problems]
+
+    return solve_each
+
+
+def _cycles(items: Sequence[Instance], budget: Budget) -> list[Result]:
+    from invopt.cycles.solve import solve_cycles
+
+    return solve_cycles(
+        items,
+        simulate=budget.simulate,
+        diagnosed=budget.diagnose,
+        prove=budget.prove,
+        time_limit=budget.time_limit,
+    )
+
+
+def _linked_cycles(portfolio: Portfolio, budget: Budget) -> PortfolioResult:
+    from invopt.cycles.portfolios.search import solve_portfolio
+
+    return solve_portfolio(
+        portfolio, verify=budget.simulate, prove=budget.prove, time_limit=budget.time_limit
+    )
+
+
+def _plan(item: Instance, budget: Budget) -> Result:
+    from invopt.daily.plans.store import solve_item
+
+    return solve_item(item, budget.time_limit)
+
+
+def _store_plan(store: Portfolio, budget: Budget) -> PortfolioResult:
+    from invopt.daily.plans.store import solve_store
+
+    return solve_store(store, budget.time_limit, budget.run, budget.at_once)
+
+
+def _rule(item: Instance, _: Budget) -> Result:
+    from invopt.daily.rules.results import result_of_rule
+    from invopt.daily.rules.rule import Rule
+
+    return result_of_rule(Rule(item))
+
+
+def _store_rules(store: Portfolio, budget: Budget) -> PortfolioResult:
+    from invopt.daily.rules.stores import solve_with_rules
+
+    first_round = replace(budget, run=partial(budget.run, is_last=False))
+    return solve_with_rules(store, partial(_store_plan, budget=first_round), budget.run)
+
+
+def _item(test: Callable[[Instance], bool]) -> Callable[[Problem], bool]:
+    return lambda problem: isinstance(problem, Instance) and test(problem)
+
+
+def _with_item(test: Callable[[Instance], bool]) -> Callable[[Problem], bool]:
+    return lambda problem: isinstance(problem, Portfolio) and any(map(test, problem.items))
+
+
+def _has_uncertain_demand(item: Instance) -> bool:
+    return is_dated(item) and is_uncertain(item.parameters)
+
+
+METHODS = (
+    Method("reorder rule", _item(_has_uncertain_demand), _in_turn(_rule), "nothing"),
+    Method("dated plan", _item(is_dated), _in_turn(_plan), "search"),
+    Method(
+        "cycle", lambda problem: isinstance(problem, Instance), _cycles, "proof", is_batched=True
+    ),
+    Method(
+        "store of reorder rules",
+        _with_item(_has_uncertain_demand),
+        _in_turn(_store_rules),
+        "nothing",
+        shares_out=True,
+    ),
+    Method("store plan", _with_item(is_dated), _in_turn(_store_plan), "search", shares_out=True),
+    Method(
+        "portfolio",
+        lambda problem: isinstance(problem, Portfolio),
+        _in_turn(_linked_cycles),
+        "proof",
+    ),
+)
+
+
+def method_for(problem: Problem) -> Method:
+    return next(method for method in METHODS if method.accepts(problem))
+
+
+def solve_all(problems: Sequence[Problem], budget: Budget | None = None) -> list[Any]:
+    """A result for each problem, whatever its status. Those of one method go to it together."""
+    budget = budget or Budget()
+    places: dict[str, list[int]] = defaultdict(list)
+    for place, problem in enumerate(problems):
+        places[method_for(problem).name].append(place)
+    results: dict[int, Any] = {}
+    for method in METHODS:
+        if own := places.get(method.name):
+            seconds = budget.time_limit and budget.time_limit * len(own) / len(problems)
+            solved = method.solve([problems[p] for p in own], replace(budget, time_limit=seconds))
+            results.update(zip(own, solved, strict=True))
+    return [results[place] for place in range(len(problems))]

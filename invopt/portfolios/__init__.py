@@ -1,1 +1,0 @@
-"""Solves items that share limits."""

@@ -1,1 +1,0 @@
-"""From Pyomo models to checked optima. Nothing here knows a paper."""

@@ -1,1 +1,0 @@
-"""Dated plans. store.py is the way in."""

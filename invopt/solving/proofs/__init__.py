@@ -1,1 +1,0 @@
-"""Proves that no policy beats the one found, or finds the better one."""

@@ -1,1 +1,0 @@
-"""Estimates demand, its response to price, and decay from sales records."""
