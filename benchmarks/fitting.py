@@ -17,7 +17,7 @@ import pandas as pd
 
 import invopt
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "generators"))
 from made_up_sales import hits, records
 
 ROWS = 1_000_000

@@ -6,7 +6,7 @@ from common import report
 import sys
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "generators"))
 from random_hosts import searched_and_enumerated
 
 count, worst = int(sys.argv[1]) if len(sys.argv) > 1 else 30, 0.0

@@ -13,7 +13,7 @@ import numpy as np
 import invopt
 from invopt.daily.rules.monte_carlo import Runs
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "generators"))
 from plain_rules import BENCHMARK, exact_cost, period
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from common import report
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "generators"))
 from ordinary_items import items, wrong_verdicts
 
 count, draw = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000, random.Random(0)

@@ -9,7 +9,7 @@ from pytest import approx
 from invopt.audit.verdicts import audit
 
 PAPERS = ["variable_cycle", "delayed_decay", "two_warehouse", "production", "trade_credit"]
-PAGE = Path(__file__).parent.parent / "docs" / "audit.md"
+PAGE = Path(__file__).parents[2] / "docs" / "audit.md"
 
 
 @cache

@@ -11,7 +11,7 @@ from invopt.files.examples import example_path
 TOML = 'name = "Crème"\n[parameters]\ndemand_rate = 1300\norder_cost = 8\nholding_cost = 225e-3\n'
 YAML = "name: Crème\nparameters:\n  demand_rate: 1.3e3\n  order_cost: 8\n  holding_cost: 225e-3\n"
 JSON = json.dumps({"name": "Crème", "parameters": EOQ}, indent=1, ensure_ascii=False)
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 
 
 @pytest.mark.parametrize(
