@@ -15,7 +15,8 @@ from invopt.embedding.solver.settings import Settings
 from invopt.embedding.solver.solution import Outcome, loaded
 from invopt.embedding.solver.stand_ins import Row
 from invopt.embedding.solver.statement import Statement
-from invopt.engines.highs import Milp, solve_milp
+from invopt.engines.highs import solve_milp
+from invopt.engines.milp import Milp
 from invopt.engines.status import Termination
 from invopt.numerics import CLEARLY, FEASIBLE, MINOR, NOISE, Array
 

@@ -12,14 +12,15 @@ from typing import Any
 import casadi
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.repn import generate_standard_repn
 
 from invopt.embedding.solver.expressions import is_linear, terms_of, translated
 from invopt.embedding.solver.layout import Point, Selection
 from invopt.embedding.solver.stand_ins import Row, StandIns
 from invopt.embedding.solver.statement import Member, Option, Statement, Within
 from invopt.engines.from_pyomo import Translator
-from invopt.engines.highs import Milp, solve_milp
+from invopt.engines.highs import solve_milp
+from invopt.engines.linear_form import LinearForm
+from invopt.engines.milp import Milp
 from invopt.engines.program import Program
 from invopt.engines.status import Termination
 from invopt.numerics import Array
@@ -28,19 +29,16 @@ _GUESSED_M = 1e4
 """Times a row's own size, where its variables have no bounds."""
 
 
-class Outline:
+class Outline(LinearForm):
     def __init__(self, part: Statement) -> None:
-        self.part, self.variables = part, dict[int, Any]()
-        self.milp = Milp()
-        """With only the rows that are linear and always hold."""
-        self.one = self.milp.column(1, 1)
+        super().__init__(part.bounds_of)
+        self.part = part
         self.sources: list[tuple[int, Any]] = []
         """Rows of the `milp`, each with the constraint that it states."""
         self.optional: list[Row] = []
         self.curved: list[Row] = []
         self.switch_of: dict[Option, int] = {}
         self.inputs: dict[tuple[Member, str], int] = {}
-        self._columns: dict[int, int] = {}
         self._symbols: dict[int, Any] = {}
         self._curves: list[Any] = []
         self.stand_ins = StandIns(part, self.column)
@@ -51,8 +49,7 @@ class Outline:
                 column = self.milp.column(0, option.is_allowed, whole=True)
                 self.switch_of[option] = column
                 if option.indicator is not None:
-                    self._columns[id(option.indicator)] = column
-                    self.variables[column] = option.indicator
+                    self.assign(option.indicator, column)
             taken = dict.fromkeys(map(self.switch_of.__getitem__, fork.options), 1.0)
             self.milp.row(taken | {self.switch(fork.within): -1}, 0, 0)
         for member in part.members:
@@ -68,13 +65,6 @@ class Outline:
 
     def switch(self, within: Within) -> int:
         return self.switch_of[within[-1]] if within else self.one
-
-    def column(self, variable: Any) -> int:
-        if id(variable) not in self._columns:
-            bounds = self.part.bounds_of(variable)
-            self._columns[id(variable)] = self.milp.column(*bounds, whole=variable.is_integer())
-            self.variables[self._columns[id(variable)]] = variable
-        return self._columns[id(variable)]
 
     def _add_member(self, member: Member) -> None:
         for name in member.used:
@@ -98,11 +88,7 @@ class Outline:
             else:
                 for term in map(self.stand_ins.replace, terms_of(expression)):
                     (linear if is_linear(term) else curved).append(term)
-        form = generate_standard_repn(
-            linear[0] if len(linear) == 1 else sum(linear), quadratic=False
-        )
-        terms = dict(zip(map(self.column, form.linear_vars), form.linear_coefs, strict=True))
-        terms |= {self.one: form.constant} if form.constant else {}
+        terms = self.terms(linear[0] if len(linear) == 1 else sum(linear))
         if not curved:
             return terms, None
         self._curves.append(translated(self._translator, sum(curved), source))

@@ -12,7 +12,8 @@ from typing import Any
 
 from pyomo.opt import TerminationCondition as Condition
 
-from invopt.engines.highs import Milp, solve_milp
+from invopt.engines.highs import solve_milp
+from invopt.engines.milp import Milp
 from invopt.errors import InputError, did_you_mean, first_few
 from invopt.numerics import NOISE
 from invopt.problems.instance import is_number

@@ -17,7 +17,7 @@ from pyomo.repn import generate_standard_repn
 from invopt.embedding.solver.expressions import leaves, spare_variable
 from invopt.embedding.solver.statement import Statement, Within
 from invopt.engines.from_pyomo import Translator
-from invopt.engines.highs import Milp
+from invopt.engines.milp import Milp
 
 _MOST_STEPS, _POINTS, _MOST_FUNCTIONS = 1000, 24, 20
 _NEARBY = np.array([0.9, 0.97, 1, 1.03, 1.1])

@@ -25,7 +25,8 @@ from invopt.embedding.solver.outline import Outline
 from invopt.embedding.solver.settings import Settings
 from invopt.embedding.solver.stand_ins import Row
 from invopt.embedding.solver.statement import Member
-from invopt.engines.highs import Answer, Milp, solve_milp
+from invopt.engines.highs import Answer, solve_milp
+from invopt.engines.milp import Milp
 from invopt.engines.status import Termination
 from invopt.numerics import FEASIBLE, MINOR, Array
 

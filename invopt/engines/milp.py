@@ -1,0 +1,125 @@
+"""A mixed-integer linear program (MILP), built column by column and row by row."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from invopt.engines.propagation import LinearRows
+from invopt.numerics import Array
+
+
+@dataclass
+class Milp:
+    """Minimise cost · x, with each variable and each row between its bounds."""
+
+    lower: list[float] = field(default_factory=list)
+    upper: list[float] = field(default_factory=list)
+    cost: list[float] = field(default_factory=list)
+    is_whole: list[bool] = field(default_factory=list)
+    row_lower: list[float] = field(default_factory=list)
+    row_upper: list[float] = field(default_factory=list)
+    starts: list[int] = field(default_factory=lambda: [0])
+    columns: list[int] = field(default_factory=list)
+    entries: list[float] = field(default_factory=list)
+
+    @classmethod
+    def from_arrays(
+        cls, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, whole: ArrayLike = False
+    ) -> Self:
+        """A program with one column for each cost, and no rows. A scalar holds for all columns."""
+        costs = np.asarray(cost, float)
+        return cls(
+            lower=_spread(lower, len(costs)),
+            upper=_spread(upper, len(costs)),
+            cost=costs.tolist(),
+            is_whole=np.broadcast_to(np.asarray(whole, bool), len(costs)).tolist(),
+        )
+
+    def column(self, lower: float = 0, upper: float = math.inf, *, whole: bool = False) -> int:
+        self.lower.append(lower)
+        self.upper.append(upper)
+        self.cost.append(0)
+        self.is_whole.append(whole)
+        return len(self.lower) - 1
+
+    def row(
+        self, terms: Mapping[int, float], lower: float = -math.inf, upper: float = math.inf
+    ) -> int:
+        self.columns += terms.keys()
+        self.entries += terms.values()
+        self.starts.append(len(self.columns))
+        self.row_lower.append(lower)
+        self.row_upper.append(upper)
+        return len(self.row_lower) - 1
+
+    def add_rows(
+        self, matrix: Any, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf
+    ) -> None:
+        """Add lower ≤ matrix · x ≤ upper. The matrix is dense or sparse, and may be narrower."""
+        from scipy.sparse import csr_array
+
+        rows = csr_array(matrix, dtype=float)
+        rows.sum_duplicates()
+        self.starts += (len(self.columns) + rows.indptr[1:]).tolist()
+        self.columns += rows.indices.tolist()
+        self.entries += rows.data.tolist()
+        self.row_lower += _spread(lower, rows.shape[0])
+        self.row_upper += _spread(upper, rows.shape[0])
+
+    def between(self, count: int) -> list[int]:
+        """Columns for so many weights, of which only two neighbours may be above 0."""
+        weights = [self.column(0, 1) for _ in range(count)]
+        for cut in range(1, count - 1):
+            is_above = self.column(0, 1, whole=True)
+            self.row(dict.fromkeys(weights[cut + 1 :], 1.0) | {is_above: -1}, upper=0)
+            self.row(dict.fromkeys(weights[cut:], 1.0) | {is_above: -1}, lower=0)
+        return weights
+
+    def multiply(self, product: int, whole: int, other: int, ends: tuple[float, float]) -> None:
+        """Make one column the product of a bounded integer and another, which lies within `ends`.
+
+        The integer is written in binary digits, and a digit's product has four exact linear rows.
+        """
+        least, (low, high) = math.ceil(self.lower[whole]), ends
+        digits, parts = {whole: -1.0}, {product: -1.0, other: float(least)}
+        for place in range(int(self.upper[whole] - least).bit_length()):
+            digit, part = self.column(0, 1, whole=True), self.column(min(low, 0), max(high, 0))
+            digits[digit] = parts[part] = 2.0**place
+            self.row({part: 1, digit: -low}, lower=0)
+            self.row({part: 1, digit: -high}, upper=0)
+            self.row({part: 1, other: -1, digit: -high}, lower=-high)
+            self.row({part: 1, other: -1, digit: -low}, upper=-low)
+        self.row(digits, -least, -least)
+        self.row(parts, 0, 0)
+
+    def copy(self) -> Self:
+        return replace(self, **{f.name: list(getattr(self, f.name)) for f in fields(self)})
+
+    def tightened_bounds(self) -> tuple[Array, Array]:
+        count, entries = len(self.row_lower), np.array(self.entries, float)
+        rows = np.repeat(np.arange(count), np.diff(self.starts))
+        rows, columns = np.append(rows, rows + count), np.tile(self.columns, 2).astype(int)
+        entries, limits = (
+            np.append(entries, -entries),
+            np.append(self.row_upper, np.negative(self.row_lower)),
+        )
+        kept = (entries != 0) & np.isfinite(limits[rows])
+        linear = LinearRows(rows[kept], columns[kept], entries[kept], limits)
+        return linear.tightened(np.array(self.lower, float), np.array(self.upper, float))
+
+    def at_wholes_of(self, x: Array) -> Self:
+        """The linear program that is left when the integer variables are held at these values."""
+        held = replace(self.copy(), is_whole=[False] * len(x))
+        for column in np.flatnonzero(self.is_whole).tolist():
+            held.lower[column] = held.upper[column] = round(x[column])
+        return held
+
+
+def _spread(values: ArrayLike, count: int) -> list[float]:
+    return list(np.broadcast_to(np.asarray(values, float), count).tolist())
