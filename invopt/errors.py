@@ -7,19 +7,57 @@ from difflib import get_close_matches
 from typing import Any
 
 
+class Fault(str):
+    """One thing that is wrong with the input: its place, its cause and its mend.
+
+    It is also its own message, so it goes wherever text does. Code that acts on a fault asks for
+    a field, and never searches the message.
+
+    >>> fault = Fault("-1 is negative.", "Give 0 or more.").within("price").within("a.csv", ", ")
+    >>> print(fault)
+    a.csv, price: -1 is negative. Give 0 or more.
+    >>> fault.places, fault.mend
+    (('a.csv', 'price'), 'Give 0 or more.')
+    """
+
+    places: tuple[str, ...]
+    """From the outermost, such as the file, to the innermost."""
+    cause: str
+    """A fault that was raised as plain text has all of that text here."""
+    mend: str
+    about: str
+    """The parameter or the option that it concerns, where a caller needs to know."""
+    code: str
+    """A short name, such as "missing", for a kind of fault that a caller handles."""
+
+    def __new__(cls, cause: str, mend: str = "", *, about: str = "", code: str = "") -> Fault:
+        fault = super().__new__(cls, f"{cause} {mend}" if mend else cause)
+        fault.places, fault.cause, fault.mend = (), cause, mend
+        fault.about, fault.code = about, code
+        return fault
+
+    def within(self, place: object, separator: str = ": ") -> Fault:
+        """The same fault, led by a place around it, unless that place leads it already."""
+        if self.places[:1] == (str(place),):
+            return self
+        fault = Fault(f"{place}{separator}{self}")
+        vars(fault).update(vars(self), places=(str(place), *self.places))
+        return fault
+
+
 class InputError(ValueError):
     """The input is unusable. Each of `faults` names a place, a cause and a mend."""
 
     def __init__(self, *faults: str) -> None:
         super().__init__(*faults)
-        self.faults = faults
+        self.faults = tuple(each if isinstance(each, Fault) else Fault(each) for each in faults)
 
     def __str__(self) -> str:
         return "\n".join(self.faults)
 
     def within(self, place: object) -> InputError:
         """The same faults, each led by the file or row where it was found."""
-        return InputError(*(f"{place}: {fault}" for fault in self.faults))
+        return InputError(*(fault.within(place) for fault in self.faults))
 
 
 class SolveError(RuntimeError):
