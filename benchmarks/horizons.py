@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 import invopt
-from invopt.cycles.horizon.order_programme import Programme
+from invopt.cycles.horizon.dynamic_programme import Programme
 from invopt.cycles.nlp.trials import prepare
 
 YEAR = {

@@ -1,5 +1,8 @@
 """One cycle that stands in for a horizon's plan, to learn cheaply which plans can exist.
 
+- `first_cycle` is a relaxation: if it is infeasible, so is every plan with two or more orders.
+- `typical_cycle` is a heuristic: its length suggests a number of orders that may be feasible.
+
 Each is an item with a repeating cycle of `general`, of which every formulation is a special case.
 """
 
@@ -44,11 +47,6 @@ def is_on_one_cycle(plan: Structure, name: str) -> bool:
     return isinstance(statement, str) and _of_whole_plan(plan).isdisjoint(parse(statement).names)
 
 
-def _of_whole_plan(plan: Structure) -> frozenset[str]:
-    """The quantities that the first cycle does not settle."""
-    return frozenset(plan.quantities) - {*plan.per_cycle, "price", *plan.formulation.own.decided}
-
-
 def typical_cycle(item: Item, fewest: int, most: float) -> Item:
     """A cycle that repeats between so many times in the horizon, under all the limits.
 
@@ -58,7 +56,13 @@ def typical_cycle(item: Item, fewest: int, most: float) -> Item:
     return _item(item, _stand_in(item.structure, is_first=False), horizon / most, horizon / fewest)
 
 
+def _of_whole_plan(plan: Structure) -> frozenset[str]:
+    """The quantities that the first cycle does not determine."""
+    return frozenset(plan.quantities) - {*plan.per_cycle, "price", *plan.formulation.own.decided}
+
+
 def _item(item: Item, structure: Structure, shortest: float, longest: float) -> Item:
+    """The item under a stand-in's structure, with these limits on the length of its cycle."""
     row = np.append(item.row, [shortest, longest])
     return Item(item.instance, structure, (*item.names, *_LENGTHS), row)
 
@@ -80,6 +84,7 @@ class _StandIn(Structure):
 
 @lru_cache(maxsize=256)
 def _stand_in(plan: Structure, *, is_first: bool) -> Structure:
+    """The plan's structure without its horizon, or the rules that one cycle cannot judge."""
     formulation = plan.formulation
     if not formulation.takes_laws:
         formulation = replace(find_formulation("general"), conventions=formulation.conventions)
@@ -113,9 +118,10 @@ def _stand_in(plan: Structure, *, is_first: bool) -> Structure:
 
 
 def _build(build: Callable[[Model], None], model: Model, *, is_first: bool) -> None:
+    """Build the cycle, and give it the totals that it would have if it filled the horizon."""
     build(model)
     quantities, horizon = model.quantities, model.number("horizon")
-    if is_first:
+    if is_first:  # It fills no backlog.
         quantities["order_quantity"] = quantities["peak_stock"]
     for total, rate in zip(_TOTALS, ("orders_per_time", "revenue_rate", "cost_rate"), strict=True):
         quantities[total] = horizon * quantities[rate]

@@ -11,7 +11,7 @@ from pytest import approx
 
 import invopt
 from invopt.cycles.horizon import count_search as horizon_search
-from invopt.cycles.horizon.order_programme import Programme
+from invopt.cycles.horizon.dynamic_programme import Programme
 from invopt.cycles.horizon.search import ProgrammeSearch
 from invopt.cycles.nlp.trials import prepare
 from invopt.methods import Budget, solve_all
