@@ -43,7 +43,7 @@ def random_portfolio(seed):
     return invopt.Portfolio(
         [invopt.Instance("general", row, supplier=supplier) for row in rows],
         {"space": f"sum(peak_stock) <= {space}"},
-        suppliers=supplier and {supplier: {"order_cost": 30}},
+        suppliers={supplier: {"order_cost": 30}} if supplier else None,
     ), space
 
 

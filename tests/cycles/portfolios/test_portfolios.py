@@ -85,6 +85,7 @@ def test_packs_match_brute_force(space):
     assert result.bound <= result.objective
 
 
+@pytest.mark.slow
 def test_two_limits_have_shadow_prices_that_predict():
     draw = random.Random(3)
     kinds = ["delayed_decay", "trade_credit", "two_warehouse", "production"]
@@ -106,6 +107,7 @@ def test_two_limits_have_shadow_prices_that_predict():
         )
 
 
+@pytest.mark.slow
 def test_a_horizon_counts_with_its_largest_cycle():
     items = [shipped("variable_cycle"), shipped("delayed_decay")]
     result = invopt.solve(invopt.Portfolio(items, ["sum(peak_stock) <= 40"]))
@@ -238,10 +240,13 @@ def every_policy(p):
         held = (need - demand * days) / decay if decay else (order - need / 2) * days
         cost = p["order_cost"] + p["unit_cost"] * order + p["holding_cost"] * held
         yield p["price"] * demand - cost / days, order
-    yield from [(0, 0)] * p.get("optional", False)
+    if p.get("optional"):
+        yield 0, 0
 
 
-@pytest.mark.parametrize("room", [200, 283, 330])
+@pytest.mark.parametrize(
+    "room", [283, *(pytest.param(room, marks=pytest.mark.slow) for room in (200, 330))]
+)
 def test_whole_days_and_packs_match_brute_force(room):
     mixes = itertools.product(*map(every_policy, SHELF))
     best = max(sum(p for p, _ in mix) for mix in mixes if sum(q for _, q in mix) <= room)
@@ -251,14 +256,14 @@ def test_whole_days_and_packs_match_brute_force(room):
 
 
 def test_a_gap_is_warned_of_while_choices_are_untried(monkeypatch):
-    monkeypatch.setattr("invopt.cycles.portfolios.knapsack._MOST_SPLITS", 0)
+    monkeypatch.setattr("invopt.cycles.portfolios.runners_up._MOST_BRANCHINGS", 0)
     items = [general(**each) for each in SHELF]
     result = invopt.solve(invopt.Portfolio(items, {"room": "sum(peak_stock) <= 283"}))
     assert "Another may be better" in result.warnings[0]
 
 
 @pytest.mark.parametrize(("seed", "profit"), [(132, 28.2668938), (146, -1.2072237)])
-def test_an_optimum_that_the_usual_starts_miss_at_high_charges_is_recalled(seed, profit):
+def test_an_optimum_that_the_usual_starts_miss_at_high_multipliers_is_recalled(seed, profit):
     result = invopt.solve(random_portfolio(seed)[0])
     assert (result.objective, result.bound) == approx((profit, profit), rel=1e-6)
     assert not result.warnings
@@ -273,3 +278,21 @@ def test_a_season_in_a_portfolio_says_that_not_every_count_was_tried():
 
 def test_a_mix_of_runners_up_beats_the_plan_at_the_best_multipliers():
     assert invopt.solve(random_portfolio(5)[0]).objective == pytest.approx(32.6206, abs=5e-5)
+
+
+@pytest.mark.parametrize("limits", [[], ["sum(peak_stock) <= 10000"]], ids=["apart", "linked"])
+def test_one_unproved_item_leaves_the_portfolio_without_a_proved_bound(limits):
+    # Over a horizon of 1 its total is its rate, so its unproved bound would pass for a close one.
+    season = general(demand_rate=2000, order_cost=50, holding_cost=1, horizon=1)
+    result = invopt.solve(invopt.Portfolio([season, general(**EOQ)], limits), prove=True)
+    assert [item.proof["status"] for item in result.items] == ["open", "proved"]
+    assert result.proof == {"status": "open", "bound": None}
+    assert result.bound == approx(result.objective)
+
+
+def test_the_proved_bounds_of_a_cost_and_a_profit_add_up():
+    items = [general(**EOQ), general(**EOQ, price=2, unit_cost=1)]
+    result = invopt.solve(invopt.Portfolio(items), prove=True)
+    cost, profit = (item.proof["bound"] for item in result.items)
+    assert result.proof == {"status": "proved", "bound": approx(profit - cost, rel=1e-12)}
+    assert result.objective < result.bound == result.proof["bound"]

@@ -121,6 +121,7 @@ def test_one_item_with_price_shortage_and_packs_just_pays_the_delivery():
     assert result.bound == approx(result.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_shared_limit_shortens_the_cycle():
     result = invopt.solve(from_farm(FRESH, constraints={"truck": "sum(order_quantity) <= 600"}))
     best = brute_force(FRESH, 600)
@@ -212,6 +213,6 @@ def test_a_weak_item_is_named_and_may_be_left_out():
     assert "not" in result.items[1].message
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(5))
 def test_no_verdict_on_a_random_portfolio_is_contradicted(seed):
     assert fault_of(seed)[1] == ""
