@@ -9,7 +9,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn import generate_standard_repn
 
 import invopt
-from invopt.embedding.linear import curve_points, varied_item
+from invopt.embedding.linear import curve_points
 from invopt.methods import Budget, solve_all
 
 STOCK = {"demand_rate": 60, "order_cost": 50, "holding_cost": 0.02}
@@ -62,9 +62,12 @@ CURVES = {
     "lost sales": ("demand_rate", {"optional": True, "lost_sale_cost": 1}),
     "a parameter": ("unit_cost", {}),
 }
+SLOW_CURVES = {"minimum order", "lost sales", "whole days", "optional", "cost break"}
 
 
-@pytest.mark.parametrize("kind", CURVES)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=pytest.mark.slow) if k in SLOW_CURVES else k for k in CURVES]
+)
 def test_the_curve_keeps_the_tolerance_wherever_there_is_a_policy(kind):
     name, changes = CURVES[kind]
     item, draw = ITEM.changed(**changes), np.random.default_rng(0)
@@ -242,7 +245,7 @@ def test_identical_items_share_a_curve_that_is_filled_in_batches(monkeypatch):
         batches.append(len(instances))
         return solve_all(instances, budget)
 
-    monkeypatch.setattr(varied_item, "solve_all", counted)
+    monkeypatch.setattr(curve_points, "solve_all", counted)
     host(invopt.Instance(parameters=STOCK, name="north"), bounds=(7, 311))
     assert len(batches) < 8 < max(batches)
     batches.clear()

@@ -1,4 +1,16 @@
-"""An item's best cost or profit as a mixed-integer linear block."""
+"""An item's best cost or profit as a mixed-integer linear block.
+
+It is the incremental (delta) formulation of a piecewise-linear function (Markowitz and Manne,
+1957), with jumps. Piece k runs from the point A_k to B_k, each a position with its figures. The
+binary z_k, `entered`, says that the piece is reached, and δ_k, `filled`, what share of it is used:
+
+    (position, figures) = A_0 + Σ_k δ_k·(B_k − A_k) + Σ_{k ≥ 1} z_k·(A_k − B_{k−1})
+
+    1 ≥ δ_0 ≥ z_1 ≥ δ_1 ≥ z_2 ≥ … ≥ 0
+
+A piece that is a single point has no δ. The LP relaxation is the convex hull of the curve, and a
+branch on any z splits the range in two.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +20,10 @@ from typing import Any
 import pyomo.environ as pyo
 
 from invopt.embedding.dated import refuse_uncertain
-from invopt.embedding.linear.curve_points import FIGURES
-from invopt.embedding.linear.curves import Piece, curve_of
-from invopt.embedding.linear.host_quantity import reach_of
+from invopt.embedding.linear.curve_points import FIGURES, VariedItem
+from invopt.embedding.linear.curves import LinePiece, curve_of
+from invopt.embedding.linear.host_quantity import host_range_of
 from invopt.embedding.linear.results import BlockCurve
-from invopt.embedding.linear.varied_item import VariedItem
 from invopt.errors import InputError, shown
 from invopt.numerics import CHECKED
 from invopt.problems.instance import Instance, is_number, model_of
@@ -48,27 +59,29 @@ def linear_block(instance: Instance, tolerance: float = 1e-3, **parameters: Any)
     parameters = {name: _plain_if_constant(name, value) for name, value in parameters.items()}
     name = _varied_name(instance, parameters)
     quantity = parameters.pop(name)
-    item, reach = VariedItem.of(instance, name, parameters), reach_of(name, quantity)
-    curve = curve_of(item, reach, float(tolerance))
+    item, host_range = VariedItem.of(instance, name, parameters), host_range_of(name, quantity)
+    curve = curve_of(item, host_range, float(tolerance))
 
     block = pyo.Block(concrete=True)
-    block._invopt_curve = BlockCurve(item, reach, curve, float(tolerance))
+    block._invopt_curve = BlockCurve(item, host_range, curve, float(tolerance))
     block.gaps = curve.gaps
     block.quantity = pyo.Expression(expr=quantity)
-    _state_pieces(block, curve.pieces, [f for f in FIGURES if f != "cost" or item.has_horizon])
+    _add_increments(block, curve.pieces)
+    _add_figures(block, curve.pieces, [f for f in FIGURES if f != "cost" or item.has_horizon])
     if hasattr(quantity, "is_fixed"):
         block.link = pyo.Constraint(
-            expr=_weight(block.position) * (block.position - block.quantity) == 0
+            expr=_row_scale(block.position) * (block.position - block.quantity) == 0
         )
     return block
 
 
 def _plain_if_constant(name: str, value: Any) -> Any:
+    """A keyword's value as a plain one, unless it depends on the host's variables."""
     if not hasattr(value, "is_indexed"):
         return value
     if value.is_indexed():
         raise InputError(f"{name}: {value.name} is indexed. Give one of its members.")
-    if not getattr(value, "is_numeric_type", bool)():
+    if not (hasattr(value, "is_numeric_type") and value.is_numeric_type()):
         raise InputError(
             f"{name}: {value} is not a number. Give a variable or a linear expression."
         )
@@ -83,6 +96,7 @@ def _plain_if_constant(name: str, value: Any) -> Any:
 
 
 def _varied_name(instance: Instance, parameters: Mapping[str, Any]) -> str:
+    """The one keyword that the curve follows."""
     formulation = model_of(instance)[0].formulation
     declared = accepted(formulation)
     for name in parameters:
@@ -103,7 +117,7 @@ def _varied_name(instance: Instance, parameters: Mapping[str, Any]) -> str:
         )
     name = names[0]
     kind = "number" if name in instance.data else declared[name].kind
-    is_count = kind == "count" and reach_of(name, parameters[name]).listed is not None
+    is_count = kind == "count" and host_range_of(name, parameters[name]).listed is not None
     if kind not in ("number", "times") and not is_count:
         mend = "an integer variable" if kind == "count" else "a value"
         raise InputError(
@@ -112,11 +126,8 @@ def _varied_name(instance: Instance, parameters: Mapping[str, Any]) -> str:
     return name
 
 
-def _state_pieces(block: Any, pieces: tuple[Piece, ...], figures: list[str]) -> None:
-    """The incremental model: a piece is entered only when the one before it is filled.
-
-    Its LP relaxation is the convex hull of the curve, and a branch splits the range in two.
-    """
+def _add_increments(block: Any, pieces: tuple[LinePiece, ...]) -> None:
+    """z and δ, with the rows that let a piece be entered only once the one before it is filled."""
     lines = [place for place, piece in enumerate(pieces) if piece.start < piece.end]
     block.entered = pyo.Var(range(1, len(pieces)), within=pyo.Binary)
     block.filled = pyo.Var(lines, bounds=(0, 1))
@@ -130,6 +141,9 @@ def _state_pieces(block: Any, pieces: tuple[Piece, ...], figures: list[str]) -> 
         elif place > 1:
             block.enters_once_filled[place] = entered <= block.entered[place - 1]
 
+
+def _add_figures(block: Any, pieces: tuple[LinePiece, ...], figures: list[str]) -> None:
+    """A variable for the position and for each figure, equal to the sum of its increments."""
     block.on_curve = pyo.Constraint(pyo.Any)
     ends = {"position": [(piece.start, piece.end) for piece in pieces]}
     for column, name in enumerate(figures):
@@ -140,10 +154,10 @@ def _state_pieces(block: Any, pieces: tuple[Piece, ...], figures: list[str]) -> 
         steps = [(pairs[k][1] - pairs[k][0], filled) for k, filled in block.filled.items()]
         steps += [(pairs[k][0] - pairs[k - 1][1], entered) for k, entered in block.entered.items()]
         height = pairs[0][0] + sum(rise * step for rise, step in steps if rise)
-        block.on_curve[name] = _weight(variable) * (variable - height) == 0
+        block.on_curve[name] = _row_scale(variable) * (variable - height) == 0
 
 
-def _weight(variable: Any) -> float:
-    """Solvers' tolerances are absolute, so an equation in small numbers is multiplied up."""
+def _row_scale(variable: Any) -> float:
+    """The factor for this variable's equation: solvers' tolerances are absolute."""
     size = max(map(abs, variable.bounds))
     return max(1.0, _LEAST_ROW_SIZE / size) if size else 1.0

@@ -26,8 +26,8 @@ class _Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reach:
-    """Where a quantity can be."""
+class HostRange:
+    """The values that a host's quantity can take: `low` plus a sum of terms."""
 
     low: float
     high: float
@@ -45,18 +45,19 @@ class Reach:
     @cached_property
     def listed(self) -> Array | None:
         """Every value in rising order, if they are few enough."""
-        return _sums(self)
+        return _subset_sums(self)
 
     def nearest(self, value: float) -> float:
+        """The nearest value that the quantity can take."""
         if self.listed is None:
             return min(max(value, self.low), self.high)
         return float(self.listed[np.abs(self.listed - value).argmin()])
 
 
-def reach_of(name: str, quantity: Any) -> Reach:
-    """Raises InputError unless the quantity is linear and bounded."""
+def host_range_of(name: str, quantity: Any) -> HostRange:
+    """Its range, by interval arithmetic. Raises InputError unless it is linear and bounded."""
     if not hasattr(quantity, "is_fixed"):
-        return Reach(float(quantity), float(quantity))
+        return HostRange(float(quantity), float(quantity))
     low, parts = _linear_parts(name, quantity)
     if unbounded := [variable.name for _, variable, bounds in parts if None in bounds]:
         raise InputError(
@@ -74,10 +75,11 @@ def reach_of(name: str, quantity: Any) -> Reach:
         low += min(factor * least, factor * most)
         size += abs(factor) * max(abs(least), abs(most))
         if least < most:
-            terms.append(_Term(abs(factor) * (most - least), abs(factor) * variable.is_integer()))
+            step = abs(factor) if variable.is_integer() else 0.0
+            terms.append(_Term(abs(factor) * (most - least), step))
     ends = low, low + math.fsum(term.width for term in terms)
     low, high = (0.0 if abs(end) <= ROUNDING * size else _tidy(end) for end in ends)
-    return Reach(low, high, tuple(sorted(terms)))
+    return HostRange(low, high, tuple(sorted(terms)))
 
 
 def _linear_parts(name: str, quantity: Any) -> tuple[float, list[tuple[float, Any, Any]]]:
@@ -109,19 +111,20 @@ def _tidy(value: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def _sums(reach: Reach) -> Array | None:
-    sums = np.array([reach.low])
-    for width, step in reach.terms:
+def _subset_sums(host_range: HostRange) -> Array | None:
+    """Every sum of the terms, by the subset-sum recursion. None if there are too many."""
+    sums = np.array([host_range.low])
+    for width, step in host_range.terms:
         if not step or width / step > _MOST_LISTED:
             return None
         # Any count up to n is a sum of some of 1, 2, 4 ... and a rest.
         left, count = round(width / step), 1
         while left:
             sums = np.sort(np.concatenate([sums, sums + count * step]), kind="stable")
-            sums = sums[np.diff(sums, prepend=-math.inf) > ROUNDING * reach.size]
+            sums = sums[np.diff(sums, prepend=-math.inf) > ROUNDING * host_range.size]
             if len(sums) > _MOST_LISTED:
                 return None
             left -= count
             count = min(2 * count, left)
-    sums[np.abs(sums) <= ROUNDING * reach.size] = 0
+    sums[np.abs(sums) <= ROUNDING * host_range.size] = 0
     return np.array([_tidy(value) for value in sums.tolist()])

@@ -9,10 +9,9 @@ from typing import Any, Self
 import numpy as np
 import pyomo.environ as pyo
 
-from invopt.embedding.linear.curve_points import FIGURES, allowed_errors, point_of
-from invopt.embedding.linear.curves import Curve
-from invopt.embedding.linear.host_quantity import Reach, reach_of
-from invopt.embedding.linear.varied_item import VariedItem
+from invopt.embedding.linear.curve_points import FIGURES, VariedItem, allowed_errors, point_of
+from invopt.embedding.linear.curves import PiecewiseLinear
+from invopt.embedding.linear.host_quantity import HostRange, host_range_of
 from invopt.errors import InputError, SolveError
 from invopt.numerics import FEASIBLE, NOISE
 from invopt.problems.result import Result
@@ -26,8 +25,8 @@ class BlockCurve:
     """What a linear block knows about itself."""
 
     item: VariedItem
-    reach: Reach
-    curve: Curve
+    host_range: HostRange
+    curve: PiecewiseLinear
     tolerance: float
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -35,14 +34,19 @@ class BlockCurve:
         return self
 
     def result(self, block: Any) -> Result:
+        """Solve the item at the host's value, and warn where the block may have misled it."""
         value = self._chosen_value(block)
         (result,) = self.item.results([value], checked=True)
         if result.status != "optimal":
             raise SolveError(result)
-        result.warnings += [*self._misses(block, result), *self._limits(block, value)]
+        result.warnings += [
+            *self._tolerance_warnings(block, result),
+            *self._range_warnings(block, value),
+        ]
         return result
 
     def _chosen_value(self, block: Any) -> float:
+        """The host's value without its solver's noise. Raises if the block is not solved."""
         name = self.item.name
         _refuse_if_switched_off(block)
         value = pyo.value(block.quantity, exception=False)
@@ -51,7 +55,7 @@ class BlockCurve:
         ):
             raise InputError(f"{block.name} has no solution yet. Solve its model first.")
         position = block.position.value
-        slack = _WHOLE * abs(value) + FEASIBLE * self.reach.size
+        slack = _WHOLE * abs(value) + FEASIBLE * self.host_range.size
         if abs(value - position) > slack:
             raise InputError(
                 f"{block.name} was solved for a {name} of {position:.6g}, but the host's quantity "
@@ -62,16 +66,17 @@ class BlockCurve:
         # Solvers end a hair outside a piece, which may be beyond a jump or infeasible.
         inside = float(min(max(value, piece.start), piece.end))
         is_whole = all(abs(each - round(each)) <= _WHOLE for each in entered)
-        if not is_whole or abs(inside - value) > _WHOLE * self.reach.size:
+        if not is_whole or abs(inside - value) > _WHOLE * self.host_range.size:
             raise InputError(
                 f"{block.name}: its variables pick no point of its curve. "
                 "Solve the model with its binary variables kept whole."
             )
-        nearest = self.reach.nearest(inside)
+        nearest = self.host_range.nearest(inside)
         is_noise = abs(nearest - inside) <= slack and piece.start <= nearest <= piece.end
         return nearest if is_noise else inside
 
-    def _misses(self, block: Any, result: Result) -> Iterator[str]:
+    def _tolerance_warnings(self, block: Any, result: Result) -> Iterator[str]:
+        """For the first of the block's figures that is too far from the exact one."""
         point = point_of(result)
         allowed = allowed_errors(np.array(point.figures), np.array(point.turnover), self.tolerance)
         for name, exact, error in zip(FIGURES, point.figures, allowed, strict=True):
@@ -85,9 +90,9 @@ class BlockCurve:
                     )
                     return
 
-    def _limits(self, block: Any, value: float) -> Iterator[str]:
+    def _range_warnings(self, block: Any, value: float) -> Iterator[str]:
         """Where the curve, and not the host, may have stopped the quantity."""
-        name, made_for = self.item.name, self.reach
+        name, made_for = self.item.name, self.host_range
         for gap in self.curve.gaps:
             if gap.reason == "near zero" and 0 < abs(value) <= (gap.high - gap.low) * (1 + _WHOLE):
                 yield (
@@ -95,7 +100,7 @@ class BlockCurve:
                     "If those matter, give the host's quantity a smaller upper bound."
                 )
         try:
-            now = reach_of(name, block.quantity)
+            now = host_range_of(name, block.quantity)
             margin = NOISE * made_for.size
             has_grown = now.low < made_for.low - margin or now.high > made_for.high + margin
         except InputError:
@@ -108,11 +113,11 @@ class BlockCurve:
 
 
 def _refuse_if_switched_off(block: Any) -> None:
+    """Raise if the block lies in a disjunct that was not chosen."""
     outer = block
     while outer is not None:
-        if hasattr(
-            outer, "binary_indicator_var"
-        ):  # A transformed disjunct has the type of a block.
+        # A transformed disjunct has the type of a block, so only its indicator tells it from one.
+        if hasattr(outer, "binary_indicator_var"):
             chosen = outer.binary_indicator_var.value
             if chosen is not None and round(chosen) == 0:
                 raise InputError(
