@@ -6,7 +6,7 @@ from common import best_of, report, timed, warm_up
 import numpy as np
 
 import invopt
-from invopt.daily.plans.items import Group
+from invopt.daily.plans.items import ItemGroup
 from invopt.daily.plans.milp import GroupProgram
 from invopt.engines.highs import solve_milp
 
@@ -40,7 +40,7 @@ def store(items, suppliers=1, **keywords):
 
 def plain_milp(item):
     """Only HiGHS's own time counts. It stops at its usual gap, or after a minute."""
-    milp = GroupProgram(Group([item])).milp
+    milp = GroupProgram(ItemGroup([item])).milp
     seconds, answer = timed(solve_milp, milp, {"time_limit": 60})
     return seconds, -answer.value
 

@@ -1,7 +1,14 @@
-"""A plan for each period, as a mixed-integer linear program.
+"""The lot-sizing MILP of Wagner and Whitin (1958), with shelf lives, decay and a price list.
 
 In each period, deliveries arrive, demand is served, lots past their date are written off, and the
-rest pays for the night and decays. A lot is what one delivery brings.
+rest pays for the night and decays. A lot is what one delivery brings. For lot l in period t,
+
+    sales[l, t] + left[l, t] = what arrives + the share that survived of left[l, t − 1]
+    Σ_l sales[l, t] + lost[t] = demand[t]
+    sales[l, t] ≤ demand[t] · ordered[the period of l]
+
+The last rows are those of the facility-location formulation (Krarup and Bilde, 1977). They keep the
+linear relaxation tight.
 """
 
 from typing import Any
@@ -37,6 +44,7 @@ PARAMETERS = (
 
 
 def build(block: Any, item: Periods) -> None:
+    """The flows of each period, their rows, and the cost and the revenue."""
     for name in FLOWS:
         block.add_component(name, pyo.Var(item.periods, bounds=(0, item.most_of(name))))
     block.rows = pyo.Constraint(pyo.Any)
@@ -81,7 +89,7 @@ def _orders(block: Any, item: Periods) -> None:
 
 
 def _shelf(block: Any, item: Periods) -> None:
-    """What each lot sells in each period is tied to its own order, which keeps the LP tight."""
+    """The balance of each lot, and each period's flows as sums over its lots."""
     stays = [(lot.name, t) for lot in item.lots for t in lot.periods]
     block.sales = pyo.Var(stays, bounds=lambda _, lot, t: (0, item.most_demand[t]))
     # What is left after the sales, before anything is written off.
@@ -112,18 +120,18 @@ def _shelf(block: Any, item: Periods) -> None:
 
 
 def serve_in_turn(block: Any, item: Periods) -> None:
-    """Customers empty one lot before they take the next, and none is turned away from stock.
+    """Customers empty one age class before they take the next, and none is refused any stock.
 
     Without this, the program may sell lots in a better order, so it is a bound on any plan.
     """
     block.emptied = pyo.Var(pyo.Any, within=pyo.Binary, dense=False)
     for t in item.periods:
         queue = item.queue(t)
-        for place, alike in enumerate(queue):
+        for place, age_class in enumerate(queue):
             later = [block.sales[lot.name, t] for lots in queue[place + 1 :] for lot in lots]
             if later or item.may_lose:
-                is_empty, most = block.emptied[t, place], sum(lot.quantity for lot in alike)
-                left = sum(block.left[lot.name, t] for lot in alike)
+                is_empty, most = block.emptied[t, place], sum(lot.quantity for lot in age_class)
+                left = sum(block.left[lot.name, t] for lot in age_class)
                 block.rows["empty", t, place] = left <= most * (1 - is_empty)
                 passed_on = sum(later) + block.lost[t]
                 block.rows["in turn", t, place] = passed_on <= item.most_demand[t] * is_empty

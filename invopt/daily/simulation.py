@@ -1,4 +1,13 @@
-"""Follows a dated plan's orders through its periods, with no use of the model."""
+"""The day-by-day simulator, whose figures are the ones that a dated plan reports.
+
+It is the check on the MILP and on the searches, so it has its own statement of the shelf, the price
+list and the decay. In each period:
+
+1. The given lots arrive, today's order is decided if it is open, and this period's order arrives.
+2. Customers take the lots in turn. What is not served is lost.
+3. Lots past their last period of sale are written off.
+4. The rest pays for the night, and decays.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +35,8 @@ class _Lot:
 
 @dataclass
 class Days:
+    """What happened in each period, and the money of all periods together."""
+
     flows: dict[str, dict[int, float]] = field(default_factory=lambda: defaultdict(dict))
     """The model's flows by period; and what is `arriving` from earlier orders, and `expired`."""
     ages: dict[int, dict[int, float]] = field(default_factory=dict)
@@ -41,60 +52,86 @@ Decide: TypeAlias = Callable[[int, list[Owned]], float]
 def follow(
     item: Periods, decay: DecayLaw, orders: Mapping[int, float], decide: Decide | None = None
 ) -> Days:
-    """`orders` are by the period of arrival. `decide` sizes those that they leave open."""
+    """Simulate `orders`, which are by the period of arrival. `decide` sizes those left open."""
     days, shelf, survives = Days(), list[_Lot](), _overnight(decay)
-    orders, is_endless = dict(orders), item.shelf_life > len(item.periods) and not decide
-    life = math.inf if is_endless else item.shelf_life
+    orders = dict(orders)
+    # A rule looks beyond the plan, so it needs the dates of lots that outlast it.
+    life = math.inf if item.shelf_life > len(item.periods) and not decide else item.shelf_life
     for period in item.periods:
-        due = [
-            _Lot(x.quantity, x.expires, x.born) for x in item.given_lots if x.periods[0] == period
-        ]
-        arriving = sum(lot.units for lot in due)
-        shelf += due
+        due = [lot for lot in item.given_lots if lot.periods[0] == period]
+        shelf += [_Lot(lot.quantity, lot.expires, lot.born) for lot in due]
         if decide and (arrival := period + item.lead_time) not in orders:
-            owned = [Owned(lot.units, 0, lot.expires - period) for lot in shelf]
-            owned += [x.owned_in(period) for x in item.given_lots if x.periods[0] > period]
-            coming = (t for t in range(period, arrival) if orders.get(t))
-            owned += [Owned(orders[t], t - period, t - period + life - 1) for t in coming]
-            orders[arrival] = decide(period, owned)
+            orders[arrival] = decide(period, _owned(item, period, shelf, orders))
         ordered = float(orders.get(period, 0.0))
-        shelf += [_Lot(ordered, period + life - 1, period)] * (ordered > 0)
+        if ordered > 0:
+            shelf.append(_Lot(ordered, period + life - 1, period))
         shelf.sort(key=lambda lot: (lot.expires, lot.born), reverse=item.sells_freshest)
         days.ages[period] = ages = defaultdict[int, float](float)
         for lot in shelf:
             ages[period - lot.born] += lot.units
 
-        wanted = item.demand[period]
-        for lot in shelf:
-            taken = min(lot.units, wanted)
-            lot.units, wanted = lot.units - taken, wanted - taken
-        lost = wanted if wanted > 100 * NOISE * item.demand[period] else 0.0
+        demand = item.demand[period]
+        lost = _serve(shelf, demand)
         expired = sum(lot.units for lot in shelf if lot.expires <= period)
-        shelf = [
-            lot for lot in shelf if lot.expires > period and lot.units > NOISE * item.demand[period]
-        ]
+        shelf = [lot for lot in shelf if lot.expires > period and lot.units > NOISE * demand]
         held = sum(lot.units for lot in shelf)
         for lot in shelf:
             lot.units *= survives(period - lot.born)
         stock = sum(lot.units for lot in shelf)
 
-        row = {"ordered": float(ordered > 0), "order_quantity": ordered, "arriving": arriving}
-        row |= {"order_value": _value(item, period, ordered), "peak_stock": sum(ages.values())}
-        row |= {"sold": item.demand[period] - lost, "lost": lost, "held": held, "stock": stock}
-        row |= {"expired": expired, "spoiled": expired + held - stock}
-        for name, value in row.items():
-            days.flows[name][period] = float(value)
-        price = {name: values[period] for name, values in item.series.items()}
-        days.revenue += price["price"] * row["sold"]
-        days.costs["ordering"] += price["order_cost"] * row["ordered"]
-        days.costs["purchasing"] += row["order_value"]
-        days.costs["holding"] += price["holding_cost"] * held
-        days.costs["spoilage"] += (price["spoilage_cost"] - price["salvage_value"]) * row["spoiled"]
-        days.costs["lost_sales"] += price["lost_sale_cost"] * lost
+        flows = {
+            "ordered": float(ordered > 0),
+            "order_quantity": ordered,
+            "arriving": sum(lot.quantity for lot in due),
+            "order_value": _value(item, period, ordered),
+            "peak_stock": sum(ages.values()),
+            "sold": demand - lost,
+            "lost": lost,
+            "held": held,
+            "stock": stock,
+            "expired": expired,
+            "spoiled": expired + held - stock,
+        }
+        _book(days, item, period, flows)
     return days
 
 
+def _owned(
+    item: Periods, period: int, shelf: list[_Lot], orders: Mapping[int, float]
+) -> list[Owned]:
+    """All lots on the shelf or on their way, as a rule sees them in this period."""
+    owned = [Owned(lot.units, 0, lot.expires - period) for lot in shelf]
+    owned += [lot.owned_in(period) for lot in item.given_lots if lot.periods[0] > period]
+    for wait in range(item.lead_time):
+        if units := orders.get(period + wait):
+            owned.append(Owned(units, wait, wait + item.shelf_life - 1))
+    return owned
+
+
+def _serve(shelf: list[_Lot], demand: float) -> float:
+    """Take the demand from the lots in turn. Returns what is lost, unless that is only noise."""
+    wanted = demand
+    for lot in shelf:
+        taken = min(lot.units, wanted)
+        lot.units, wanted = lot.units - taken, wanted - taken
+    return wanted if wanted > 100 * NOISE * demand else 0.0
+
+
+def _book(days: Days, item: Periods, period: int, flows: Mapping[str, float]) -> None:
+    """Enter a period's flows, and the money that they make."""
+    for name, value in flows.items():
+        days.flows[name][period] = float(value)
+    price = {name: values[period] for name, values in item.series.items()}
+    days.revenue += price["price"] * flows["sold"]
+    days.costs["ordering"] += price["order_cost"] * flows["ordered"]
+    days.costs["purchasing"] += flows["order_value"]
+    days.costs["holding"] += price["holding_cost"] * flows["held"]
+    days.costs["spoilage"] += (price["spoilage_cost"] - price["salvage_value"]) * flows["spoiled"]
+    days.costs["lost_sales"] += price["lost_sale_cost"] * flows["lost"]
+
+
 def _value(item: Periods, period: int, units: float) -> float:
+    """What the goods of an order cost."""
     prices = [(0.0, item.series["unit_cost"][period]), *item.breaks]
     if not item.is_incremental:
         return units * [cost for start, cost in prices if units >= start * (1 - NOISE)][-1]
@@ -103,7 +140,7 @@ def _value(item: Periods, period: int, units: float) -> float:
 
 
 def _overnight(decay: DecayLaw) -> Callable[[int], float]:
-    """The share that survives a night, from the law's hazard alone."""
+    """The share that survives the night after each age, by integrating the law's hazard."""
     # The tanh-sinh rule copes with a hazard that is infinite where decay starts.
     steps = np.arange(-4.5, 4.51, 1 / 8)
     nodes = 1 / (1 + np.exp(-np.pi * np.sinh(steps)))

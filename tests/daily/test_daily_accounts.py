@@ -1,13 +1,15 @@
 """Dated plans and stores, against books that are kept here day by day."""
 
-from math import exp, log
+from math import exp, inf, log
 
 import pytest
 from helpers import outcome
 from pytest import approx
 
 import invopt
-from invopt.daily.plans.search import PlanSearch
+from invopt.daily.plans import search
+from invopt.daily.plans.search import LotSizingSearch
+from invopt.engines.status import Termination
 
 
 def solved(constraints=None, **parameters):
@@ -211,13 +213,13 @@ def test_nothing_is_ordered_today_that_would_arrive_after_the_plan():
 
 
 def test_a_gap_that_is_left_open_is_reported(monkeypatch):
-    run = PlanSearch.run
+    run = LotSizingSearch.run
 
-    def stop_short(search):
-        run(search)
-        search.bound -= 2
+    def stop_short(self):
+        run(self)
+        self.bound -= 2
 
-    monkeypatch.setattr(PlanSearch, "run", stop_short)
+    monkeypatch.setattr(LotSizingSearch, "run", stop_short)
     result = solved(demand=[10, 10], unit_cost=2, holding_cost=1)
     assert (result.status, result.objective) == ("feasible", approx(40))
     assert result.proof == {"status": "open", "bound": approx(38)}
@@ -225,6 +227,43 @@ def test_a_gap_that_is_left_open_is_reported(monkeypatch):
     result = invopt.solve(store({"order_cost": 0}))
     assert (result.status, result.objective, result.bound) == ("feasible", approx(80), approx(76))
     assert "more than 5 %" in result.message
+
+
+def test_a_store_whose_search_has_no_bound_claims_none(monkeypatch):
+    run = LotSizingSearch.run
+
+    def forget_the_bound(self):
+        run(self)
+        self.bound = -inf
+
+    monkeypatch.setattr(LotSizingSearch, "run", forget_the_bound)
+    result = invopt.solve(store({"order_cost": 0}))
+    assert (result.status, result.objective, result.bound) == ("feasible", approx(80), None)
+    assert result.message.startswith("It has no bound yet.")
+
+
+def end_highs_without_a_plan(monkeypatch, ending):
+    solve_milp = search.solve_milp
+
+    def without_a_plan(*arguments):
+        return solve_milp(*arguments)._replace(ending=ending, x=None, value=inf, bound=-inf)
+
+    monkeypatch.setattr(search, "solve_milp", without_a_plan)
+    monkeypatch.setattr("invopt.daily.plans.delivery_days.solve_milp", without_a_plan)
+
+
+@pytest.mark.parametrize(
+    ("ending", "words"),
+    [(Termination.FAILED, "HiGHS, failed"), (Termination.ITERATION_LIMIT, "the usual effort")],
+)
+def test_a_search_without_a_plan_says_what_happened_once(ending, words, monkeypatch):
+    end_highs_without_a_plan(monkeypatch, ending)
+    alone = outcome(invopt.Instance("dated", {"demand": [10, 10], "unit_cost": 2}))
+    assert alone.status == "failed"
+    assert words in alone.message
+    together, apart = (outcome(store({"order_cost": fee})) for fee in (5, 0))
+    assert (together.status, together.message) == ("failed", alone.message)
+    assert (apart.status, apart.message) == ("failed", f"milk, cream: {alone.message}")
 
 
 def test_lots_of_one_age_are_all_on_the_shelf():

@@ -157,13 +157,13 @@ def test_a_long_plan_balances_and_keeps_its_bound(seed):
 
 
 @pytest.mark.parametrize("extra", [{}, {"sold_first": "freshest"}, {"max_peak_stock": 70}])
-def test_the_sweep_alone_finds_the_optimum(extra, monkeypatch):
+def test_the_beam_search_alone_finds_the_optimum(extra, monkeypatch):
     item = dated(**FRESH, order_multiple=12, **extra)
     proved = invopt.solve(item)
     monkeypatch.setattr(search, "_SMALL_PERIODS", 0)
-    swept = invopt.solve(item)
-    assert (proved.status, swept.status) == ("optimal", "feasible")
-    assert swept.objective == approx(proved.objective, rel=1e-9)
+    searched = invopt.solve(item)
+    assert (proved.status, searched.status) == ("optimal", "feasible")
+    assert searched.objective == approx(proved.objective, rel=1e-9)
     assert invopt.solve(item, time_limit=600).status == "optimal"
 
 

@@ -12,9 +12,9 @@ from stockpyl.newsvendor import newsvendor_normal, newsvendor_poisson
 
 import invopt
 from invopt.daily.plans.items import DatedItem
+from invopt.daily.rules.distributions import distribution
 from invopt.daily.rules.monte_carlo import Runs
 from invopt.daily.rules.rule import Rule
-from invopt.daily.rules.uncertain import distribution
 from invopt.modelling.periods import Owned
 
 CREAM = {
@@ -39,7 +39,7 @@ def by_levels(item):
         lots = [Owned(units, 0, life - 1 - age) for age, units in enumerate(shelf)]
         lots += [Owned(units, wait, wait + life - 1) for wait, units in enumerate(coming, 1)]
         is_open = rule.item.delivers[(period - 1 + rule.item.lead_time) % rule.item.phases]
-        return rule.levels.order((period - 1) % rule.item.phases, lots) * is_open
+        return rule.tuned.order((period - 1) % rule.item.phases, lots) * is_open
 
     return order
 

@@ -1,29 +1,37 @@
-"""Beam search over an item's stock by age, for each item of a group in turn.
+"""Beam search for one item's orders: a forward dynamic programme that keeps only its best states.
 
-Stocks that would meet the same coming demand are alike, so of each such kind only the cheapest goes
-on to the next period. Arrays have a column for each stock, and a row for each lot or flow.
+It is a variant of Wagner and Whitin's (1958) recursion. With packs and shelf lives an order may
+arrive on a shelf that is not empty, so a *state* is the stock in each age class. In each period:
+
+1. Branch. Each state tries no order, the orders that just cover the next 1, 2, … periods, the least
+   order of each price tier, and the order that just meets each limit; all in whole packs.
+2. Step. Each child sells, writes off and decays for one period, and adds that period's cost.
+3. Prune. Children are ranked by their cost so far plus a look-ahead without further orders. Those
+   that would leave about the same demand unmet share a bucket, and only its best one goes on.
+
+The cheapest state of the last period is then traced back to its orders. Arrays have a column for
+each state, and a row for each age class or flow.
 """
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from invopt.daily.plans.items import Orders, Plan
-from invopt.daily.plans.milp import GroupProgram, RuleRow
+from invopt.daily.plans.items import Orders
 from invopt.modelling.periods import FLOWS, Periods
-from invopt.numerics import FEASIBLE, NOISE, PROVED, ROUNDING, Array
+from invopt.numerics import FEASIBLE, NOISE, ROUNDING, Array
 
 _ORDERED, _QUANTITY, _VALUE, _PEAK, _SOLD, _LOST, _HELD, _SPOILED, _STOCK = range(len(FLOWS))
 _FEW_PACKS = 12
 """Up to this many, every count of packs is tried."""
+_TOTAL_BUCKETS, _FRESHEST_BUCKETS = 8, 4
+"""How finely pruning tells states apart by their whole stock, and by their freshest class."""
 
 
-class Limit(NamedTuple):
+class SoftLimit(NamedTuple):
     """weights · flows <= most, in one period, or each unit beyond costs `penalty`."""
 
     weights: Array
@@ -31,297 +39,230 @@ class Limit(NamedTuple):
     penalty: float
 
 
-class _Kind(NamedTuple):
-    """Lots that are sold, and that decay, alike."""
-
+class _AgeClass(NamedTuple):
     turn: tuple[float, float]
+    """Customers take the class with the least first."""
     expires: float
     born: int
 
 
-class Sweep:
-    """`prices` has the cost of each flow in each period."""
+class _Beam(NamedTuple):
+    """The states of one period."""
+
+    classes: list[_AgeClass]
+    """In the order in which customers take them."""
+    stock: Array
+
+    def of_states(self, states: Array) -> _Beam:
+        return _Beam(self.classes, self.stock[:, states])
+
+    def copy(self) -> _Beam:
+        return _Beam(self.classes, self.stock.copy())
+
+    def without_empty_classes(self) -> _Beam:
+        rows = np.flatnonzero(self.stock.any(1))
+        return _Beam([self.classes[row] for row in rows], self.stock[rows])
+
+
+class BeamSearch:
+    """The search for one item.
+
+    Args:
+        prices: The cost of a unit of each flow in each period.
+        deliveries: The periods in which an order may arrive.
+        limits: Those of each period.
+        width: The number of buckets of unmet demand. At most four times as many states go on.
+    """
 
     def __init__(
         self,
         item: Periods,
         prices: Array,
         deliveries: Sequence[int],
-        limits: Mapping[int, Sequence[Limit]],
-        kinds: int,
+        limits: Mapping[int, Sequence[SoftLimit]],
+        width: int,
     ) -> None:
-        self.item, self.deliveries, self.limits, self.most_kinds = (
-            item,
-            set(deliveries),
-            limits,
-            kinds,
-        )
-        count, self.prices = len(item.periods), prices.copy()
-        self.life = item.shelf_life if item.shelf_life <= count else math.inf
-        self.mean = mean = sum(item.demand.values()) / count or 1
-        longest = max([item.least_order, *(start for start, _ in item.breaks)]) / mean
-        self.reach = int(min(self.life, item.window + min(longest, 2 * item.window)))
-        self.worth = np.array([item.series["unit_cost"][t] for t in item.periods]) * prices[_VALUE]
-        self.worth += prices[_QUANTITY] + prices[_ORDERED] / (mean * self.reach) + prices[_SOLD]
-        """Roughly what it will cost to meet a unit of demand that the stock does not."""
+        self._item, self._deliveries = item, set(deliveries)
+        self._limits, self._width = limits, width
+        self._mean_demand = mean = sum(item.demand.values()) / len(item.periods) or 1
+        cover = item.window + min(item.largest_threshold / mean, 2 * item.window)
+        life = item.expiry_of_order(1)
+        self._horizon = int(min(life, cover))
+        """The periods of a look-ahead, and the most that one order covers."""
+
+        unit_costs = np.array([item.series["unit_cost"][t] for t in item.periods])
+        fee_per_unit = prices[_ORDERED] / (mean * self._horizon)
+        self._unmet_cost = unit_costs * prices[_VALUE]
+        """Roughly what it will cost, in each period, to meet a unit that the stock does not."""
+        self._unmet_cost += prices[_QUANTITY] + fee_per_unit + prices[_SOLD]
+
+        self._prices = prices.copy()
         # Of two plans that cost the same, the one with fewer orders is the better.
-        self.prices[_ORDERED] += NOISE * mean * np.abs(self.worth)
+        self._prices[_ORDERED] += NOISE * mean * np.abs(self._unmet_cost)
         if item.may_lose:
-            self.worth = np.minimum(self.worth, prices[_LOST])
-        else:
-            self.prices[_LOST] = (
-                1e6 * (np.abs(prices).max() + self.worth.max() or 1) * (1 + 1 / mean)
-            )
+            self._unmet_cost = np.minimum(self._unmet_cost, prices[_LOST])
+        else:  # A prohibitive price stands for the constraint that all demand is served.
+            dearest = np.abs(prices).max() + self._unmet_cost.max() or 1
+            self._prices[_LOST] = 1e6 * dearest * (1 + 1 / mean)
 
     def orders(self) -> Orders:
-        kinds, stock, costs, steps = list[_Kind](), np.zeros((0, 1)), np.zeros(1), []
-        for period in self.item.periods:
-            kinds, stock = self._with_arrivals(period, kinds, stock)
-            parents, units = self._choices(period, kinds, stock)
-            kinds, stock = self._with(
-                kinds, stock[:, parents], period + self.life - 1, period, units
-            )
-            flows = self._day(period, kinds, stock, units)
-            costs = costs[parents] + self.prices[:, period - 1] @ flows
-            for weights, most, penalty in self.limits.get(period, ()):
-                costs += penalty * np.maximum(weights @ flows - most - NOISE * abs(most), 0)
-            kinds, stock = _without_empty(kinds, stock)
-            kept = self._best_of_each_kind(period, kinds, stock, costs)
-            stock, costs = stock[:, kept], costs[kept]
-            steps.append((period, parents[kept], units[kept]))
-        orders, place = {}, int(costs.argmin())
-        for period, parents, units in reversed(steps):
-            orders[period], place = float(units[place]), parents[place]
-        return {period: units for period, units in sorted(orders.items()) if units}
+        """The best orders that the search finds."""
+        beam, costs, trail = _Beam([], np.zeros((0, 1))), np.zeros(1), []
+        for period in self._item.periods:
+            beam = self._with_given_lots(period, beam)
+            parents, units = self._branch(period, beam)
+            expires = self._item.expiry_of_order(period)
+            beam = self._with_lot(beam.of_states(parents), expires, period, units)
 
-    def _with(
-        self, kinds: list[_Kind], stock: Array, expires: float, born: int, units: Array | float
-    ) -> tuple[list[_Kind], Array]:
-        turn = self.item.turn(expires, born)
-        place = sum(kind.turn < turn for kind in kinds)
-        if place == len(kinds) or kinds[place].turn != turn:
-            kinds = [*kinds[:place], _Kind(turn, expires, born), *kinds[place:]]
-            stock = np.concatenate([stock[:place], np.zeros((1, stock.shape[1])), stock[place:]])
-        stock[place] += units
-        return kinds, stock
-
-    def _with_arrivals(
-        self, period: int, kinds: list[_Kind], stock: Array
-    ) -> tuple[list[_Kind], Array]:
-        for lot in self.item.given_lots:
-            if lot.periods[0] == period:
-                kinds, stock = self._with(kinds, stock, lot.expires, lot.born, lot.quantity)
-        return kinds, stock
-
-    def _day(self, period: int, kinds: list[_Kind], stock: Array, units: Array | None) -> Array:
-        """Sell from the stock and let it age, in place. Returns the flows."""
-        item, flows = self.item, np.zeros((len(FLOWS), stock.shape[1]))
-        wanted = flows[_LOST]
-        wanted += item.demand[period]
-        for kind, lot in zip(kinds, stock, strict=True):
-            flows[_PEAK] += lot
-            taken = np.minimum(lot, wanted)
-            lot -= taken
-            wanted -= taken
-            if period < kind.expires:
-                flows[_HELD] += lot
-            lot *= item.survival(period - kind.born) if period < kind.expires else 0
-        stock[stock < ROUNDING * item.demand[period]] = 0
-        wanted[wanted < NOISE * item.demand[period]] = 0
-        flows[_SOLD], flows[_STOCK] = item.demand[period] - wanted, stock.sum(0)
-        flows[_SPOILED] = flows[_PEAK] - flows[_SOLD] - flows[_STOCK]
-        if units is not None:
+            flows = self._step(period, beam)
             flows[_ORDERED], flows[_QUANTITY] = units > 0, units
-            for tier in item.tiers(period):
+            for tier in self._item.tiers(period):
                 is_reached = (units >= tier.least * (1 - NOISE)) & (units > 0)
                 flows[_VALUE, is_reached] = tier.base + tier.unit_cost * units[is_reached]
-        return flows
+            costs = costs[parents] + self._prices[:, period - 1] @ flows
+            for weights, most, penalty in self._limits.get(period, ()):
+                costs += penalty * np.maximum(weights @ flows - most - NOISE * abs(most), 0)
 
-    def _run_down(self, first: int, kinds: list[_Kind], stock: Array) -> tuple[Array, Array]:
-        """With no more orders: the demand that goes unmet in each period, and what it all costs."""
-        item, stock = self.item, stock.copy()
-        ahead = item.periods[first - 1 : first - 1 + self.reach]
-        unmet, costs = np.zeros((len(ahead), stock.shape[1])), np.zeros(stock.shape[1])
-        for place, period in enumerate(ahead):
-            if place:
-                kinds, stock = self._with_arrivals(period, kinds, stock)
-            if stock.any():
-                flows = self._day(period, kinds, stock, None)
-                unmet[place], flows[_LOST] = flows[_LOST], 0
-                costs += self.prices[:, period - 1] @ flows
-                kinds, stock = _without_empty(kinds, stock)
-            else:
-                unmet[place] = item.demand[period]
-            costs += self.worth[period - 1] * unmet[place]
-        if ahead and ahead[-1] < item.periods[-1]:
-            costs -= stock.sum(0) * (self.worth - self.prices[_SOLD])[ahead[-1]]
-        return unmet, costs
+            beam = beam.without_empty_classes()
+            survivors = self._prune(period, beam, costs)
+            beam, costs = beam.of_states(survivors), costs[survivors]
+            trail.append((period, parents[survivors], units[survivors]))
+        return _traced_back(trail, int(costs.argmin()))
 
-    def _choices(self, period: int, kinds: list[_Kind], stock: Array) -> tuple[Array, Array]:
-        """For each choice, the stock that it starts from and the units that it orders."""
-        item, count = self.item, stock.shape[1]
-        if period not in self.deliveries or not item.tiers(period):
+    # 1. Branch.
+
+    def _branch(self, period: int, beam: _Beam) -> tuple[Array, Array]:
+        """For each child, the state that it comes from and the units that it orders."""
+        item, count = self._item, beam.stock.shape[1]
+        if period not in self._deliveries or not item.tiers(period):
             return np.arange(count), np.zeros(count)
-        unmet = self._run_down(period, kinds, stock)[0]
-        shares = np.cumprod([1, *map(item.survival, range(len(unmet) - 1))])[:, None]
-        shares = np.maximum(shares, NOISE)
-        sizes = [np.cumsum(unmet / shares, 0)]
+        sizes = np.minimum(self._promising_sizes(period, beam), item.largest_order[period])
+        if item.pack:
+            sizes = np.concatenate([item.in_packs(sizes, way) for way in (np.floor, np.ceil)])
+            if (most_packs := round(sizes.max() / item.pack) + 1) <= _FEW_PACKS:
+                sizes = item.pack * np.repeat(np.arange(1.0, most_packs + 1)[:, None], count, 1)
+        sizes[sizes < max(item.least_order * (1 - NOISE), FEASIBLE * self._mean_demand)] = 0
+        sizes = np.sort(np.concatenate([np.zeros((1, count)), sizes]), 0)
+        is_distinct = np.diff(sizes, axis=0, prepend=-1) > 0
+        return np.nonzero(is_distinct)[1], sizes[is_distinct]
+
+    def _promising_sizes(self, period: int, beam: _Beam) -> Array:
+        """A row for each order that is worth trying, before it is rounded to packs."""
+        item, count = self._item, beam.stock.shape[1]
+        unmet, _ = self._look_ahead(period, beam)
+        surviving = np.cumprod([1, *map(item.survival, range(len(unmet) - 1))])[:, None]
+        surviving = np.maximum(surviving, NOISE)
+        sizes = [np.cumsum(unmet / surviving, 0)]
         if item.sells_freshest:  # The new lot is sold first, so the old stock may not help it.
             demand = np.array([[item.demand[period + k]] for k in range(len(unmet))])
-            sizes.append(np.cumsum(demand / shares, 0))
+            sizes.append(np.cumsum(demand / surviving, 0))
         sizes += [np.array([[tier.least]]) for tier in item.tiers(period)]
-        sizes += [self._filling(limit, period, stock) for limit in self.limits.get(period, ())]
-        wanted = np.concatenate([np.broadcast_to(each, (len(each), count)) for each in sizes])
-        wanted = np.minimum(wanted, item.largest_order[period])
-        if item.pack:
-            wanted /= item.pack
-            wanted = np.concatenate([np.floor(wanted + NOISE), np.ceil(wanted - NOISE)])
-            if (most := int(wanted.max()) + 1) <= _FEW_PACKS:
-                wanted = np.repeat(np.arange(1.0, most + 1)[:, None], count, 1)
-            wanted *= item.pack
-        wanted[wanted < max(item.least_order * (1 - NOISE), FEASIBLE * self.mean)] = 0
-        wanted = np.sort(np.concatenate([np.zeros((1, count)), wanted]), 0)
-        is_new = np.diff(wanted, axis=0, prepend=-1) > 0
-        return np.nonzero(is_new)[1], wanted[is_new]
+        sizes += [self._size_at(limit, period, beam) for limit in self._limits.get(period, ())]
+        return np.concatenate([np.broadcast_to(each, (len(each), count)) for each in sizes])
 
-    def _filling(self, limit: Limit, period: int, stock: Array) -> Array:
-        """The order at which a limit is just met, if all of today's demand is."""
-        weights, demand, kept = limit.weights, self.item.demand[period], self.item.survival(0)
+    def _size_at(self, limit: SoftLimit, period: int, beam: _Beam) -> Array:
+        """The order at which a limit is just met, if all of today's demand is served."""
+        item, weights = self._item, limit.weights
+        kept, unit_cost = item.survival(0), item.tiers(period)[0].unit_cost
+        # How much of the limit one unit takes: left overnight, on the shelf, and newly bought.
         overnight = weights[_HELD] + kept * weights[_STOCK] + (1 - kept) * weights[_SPOILED]
         on_shelf = weights[_PEAK] + overnight
-        each = (
-            on_shelf + weights[_QUANTITY] + weights[_VALUE] * self.item.tiers(period)[0].unit_cost
-        )
-        room = limit.most - weights[_ORDERED] - (weights[_SOLD] - overnight) * demand
-        filling = np.maximum((room - on_shelf * stock.sum(0)) / each if each else 0, 0)
-        return np.atleast_2d(filling)
+        bought = on_shelf + weights[_QUANTITY] + weights[_VALUE] * unit_cost
+        if not bought:
+            return np.zeros((1, 1))
+        room = limit.most - weights[_ORDERED] - (weights[_SOLD] - overnight) * item.demand[period]
+        return np.atleast_2d(np.maximum((room - on_shelf * beam.stock.sum(0)) / bought, 0))
 
-    def _best_of_each_kind(
-        self, period: int, kinds: list[_Kind], stock: Array, costs: Array
-    ) -> Array:
-        if len(costs) <= self.most_kinds // 4 or period == self.item.periods[-1]:
+    # 2. Step.
+
+    def _with_lot(self, beam: _Beam, expires: float, born: int, units: Array | float) -> _Beam:
+        """Add the units to their age class. The stock is changed in place, if it has that class."""
+        (classes, stock), turn = beam, self._item.turn(expires, born)
+        row = sum(each.turn < turn for each in classes)
+        if row == len(classes) or classes[row].turn != turn:
+            classes = [*classes[:row], _AgeClass(turn, expires, born), *classes[row:]]
+            stock = np.concatenate([stock[:row], np.zeros((1, stock.shape[1])), stock[row:]])
+        stock[row] += units
+        return _Beam(classes, stock)
+
+    def _with_given_lots(self, period: int, beam: _Beam) -> _Beam:
+        for lot in self._item.given_lots:
+            if lot.periods[0] == period:
+                beam = self._with_lot(beam, lot.expires, lot.born, lot.quantity)
+        return beam
+
+    def _step(self, period: int, beam: _Beam) -> Array:
+        """Sell, write off and decay the stock, in place. Returns the flows, but for the order's."""
+        item, stock, demand = self._item, beam.stock, self._item.demand[period]
+        flows = np.zeros((len(FLOWS), stock.shape[1]))
+        lost = flows[_LOST]
+        lost += demand
+        for age_class, units in zip(beam.classes, stock, strict=True):
+            flows[_PEAK] += units
+            taken = np.minimum(units, lost)
+            units -= taken
+            lost -= taken
+            if period < age_class.expires:
+                flows[_HELD] += units
+                units *= item.survival(period - age_class.born)
+            else:
+                units.fill(0)
+        stock[stock < ROUNDING * demand] = 0
+        lost[lost < NOISE * demand] = 0
+        flows[_SOLD], flows[_STOCK] = demand - lost, stock.sum(0)
+        flows[_SPOILED] = flows[_PEAK] - flows[_SOLD] - flows[_STOCK]
+        return flows
+
+    def _look_ahead(self, first: int, beam: _Beam) -> tuple[Array, Array]:
+        """With no more orders: the demand that goes unmet in each period, and what it all costs."""
+        item, beam, count = self._item, beam.copy(), beam.stock.shape[1]
+        ahead = item.periods[first - 1 : first - 1 + self._horizon]
+        unmet, costs = np.zeros((len(ahead), count)), np.zeros(count)
+        for row, period in enumerate(ahead):
+            if period > first:
+                beam = self._with_given_lots(period, beam)
+            if beam.stock.any():
+                flows = self._step(period, beam)
+                unmet[row], flows[_LOST] = flows[_LOST], 0
+                costs += self._prices[:, period - 1] @ flows
+                beam = beam.without_empty_classes()
+            else:
+                unmet[row] = item.demand[period]
+            costs += self._unmet_cost[period - 1] * unmet[row]
+        if ahead and ahead[-1] < item.periods[-1]:  # What is left saves a later purchase.
+            costs -= beam.stock.sum(0) * (self._unmet_cost - self._prices[_SOLD])[ahead[-1]]
+        return unmet, costs
+
+    # 3. Prune.
+
+    def _prune(self, period: int, beam: _Beam, costs: Array) -> Array:
+        """The states that go on: the best of each bucket."""
+        if len(costs) <= self._width // 4 or period == self._item.periods[-1]:
             return np.arange(len(costs))
-        unmet, ahead = self._run_down(
-            period + 1, *self._with_arrivals(period + 1, kinds, stock.copy())
-        )
-        # The total counts too: limits feel it, and a later lot can bury what is there.
-        marks = [unmet.sum(0), stock.sum(0) * (bool(self.limits) or self.item.sells_freshest)]
-        marks += [stock[0]] if self.item.sells_freshest and len(stock) else []
-        key = np.sum(unmet > 0, 0)
-        for mark, steps in zip(marks, (self.most_kinds, 8, 4), strict=False):
-            scaled = (mark - mark.min()) / (np.ptp(mark) or 1)
-            key = key * (steps + 1) + np.round(steps * scaled).astype(int)
-        order = np.argsort(costs + ahead, kind="stable")
-        firsts = np.sort(np.unique(key[order], return_index=True)[1])
-        return np.asarray(order[firsts[: 4 * self.most_kinds]])
+        tomorrow = self._with_given_lots(period + 1, beam.copy())
+        unmet, costs_ahead = self._look_ahead(period + 1, tomorrow)
+        ranking = np.argsort(costs + costs_ahead, kind="stable")
+        _, firsts = np.unique(self._buckets(beam.stock, unmet)[ranking], return_index=True)
+        return np.asarray(ranking[np.sort(firsts)[: 4 * self._width]])
+
+    def _buckets(self, stock: Array, unmet: Array) -> Array:
+        """For each state, a number that it shares with those whose future is much the same."""
+        features = [(unmet.sum(0), self._width)]
+        # Limits feel the whole stock, and under LIFO a later lot can bury what is there.
+        if self._limits or self._item.sells_freshest:
+            features.append((stock.sum(0), _TOTAL_BUCKETS))
+        if self._item.sells_freshest and len(stock):
+            features.append((stock[0], _FRESHEST_BUCKETS))
+        buckets = np.sum(unmet > 0, 0)
+        for feature, steps in features:
+            scaled = (feature - feature.min()) / (np.ptp(feature) or 1)
+            buckets = buckets * (steps + 1) + np.round(steps * scaled).astype(int)
+        return np.asarray(buckets)
 
 
-def _without_empty(kinds: list[_Kind], stock: Array) -> tuple[list[_Kind], Array]:
-    rows = np.flatnonzero(stock.any(1))
-    return [kinds[row] for row in rows], stock[rows]
-
-
-_KINDS = 120
-_PRESSURES = (0.03, 0.3, 3, 1e3, 1e3, 1e3)
-"""In each pass: the penalty for passing a shared limit, against what a unit of it costs to buy."""
-_STRICT, _LAST_PASSES = 1e5, 3
-
-
-class Sweeping:
-    """`x` solves the relaxed program, and `duals` price its rows."""
-
-    def __init__(self, program: GroupProgram, x: Array, duals: Array) -> None:
-        self.program, self.group, self.x = program, program.group, x.copy()
-        self.charges = {
-            r.row: -duals[r.row] for r in program.rules if r.period is None or r.owner is None
-        }
-        flows = program.flows
-        self.place = np.full((len(x), 3), -1)
-        """For each column that is a flow: its item, flow and period."""
-        self.place[flows.ravel()] = np.indices(flows.shape).reshape(3, -1).T
-        self.of_item = defaultdict(list)
-        for rule in program.rules:
-            for item in set(self.place[rule.columns, 0].tolist()):
-                self.of_item[item].append(rule)
-        self.orders: list[Orders] = [{} for _ in self.group.items]
-        self.turnover = float(np.abs(np.array(program.milp.cost) * x).sum()) or 1.0
-
-    def plans(self, is_late: Callable[[], bool]) -> Iterator[Plan]:
-        """Until one keeps every rule, and then while using the room that is left gains."""
-        due, rules = list(range(len(self.orders))), self.program.rules
-        for number, pressure in enumerate(_PRESSURES):
-            for place in due:
-                if number and not any(map(self._excess, self.of_item[place])):
-                    continue
-                self._take(place, self._sweep(place, pressure, _KINDS // (8 if is_late() else 1)))
-            yield (plan := self._plan())
-            if plan.is_feasible:
-                break
-            for rule in rules:  # A limit on the whole plan acts only through its charge.
-                if rule.period is None and (excess := self._excess(rule)):
-                    floor = 0.02 * self._unit_price(rule) * np.sign(excess)
-                    self.charges[rule.row] = self.charges[rule.row] * 1.3 + floor * 4**number
-            due.reverse()
-        self.charges = {rule.row: self.charges[rule.row] for rule in rules if rule.period is None}
-        is_linked = any(rule.owner is None and rule.period for rule in rules)
-        for _ in range(_LAST_PASSES * (plan.is_feasible and is_linked)):
-            for place in due:
-                if not is_late():
-                    self._take_if_better(place, self._sweep(place, _STRICT, _KINDS))
-            before, plan = plan, self._plan()
-            yield plan
-            if plan.net_cost > before.net_cost - PROVED * abs(before.net_cost):
-                break
-
-    def _take(self, place: int, orders: Orders) -> float:
-        """Returns the item's net cost."""
-        self.orders[place], followed = orders, self.group.items[place].follow(orders)
-        self.x[self.program.flows[place]] = [list(followed.days.flows[n].values()) for n in FLOWS]
-        return followed.net_cost
-
-    def _take_if_better(self, place: int, orders: Orders) -> None:
-        cost = self._take(place, before := self.orders[place])
-        if self._take(place, orders) > cost or any(map(self._excess, self.of_item[place])):
-            self._take(place, before)
-
-    def _plan(self) -> Plan:
-        days = self.group.deliveries(self.orders)
-        for day, column in self.program.delivers.items():
-            self.x[column] = day in days
-        return self.group.follow(list(self.orders))
-
-    def _excess(self, rule: RuleRow) -> float:
-        columns, weights = rule.columns, rule.weights
-        terms = weights * self.x[columns]
-        excess = float(terms.sum())
-        is_broken = excess > 0 or rule.is_equality
-        return excess if is_broken and abs(excess) > FEASIBLE / 2 * np.abs(terms).sum() else 0
-
-    def _unit_price(self, rule: RuleRow) -> float:
-        """The group's turnover, for each unit that this rule sees of it."""
-        columns, weights = rule.columns, rule.weights
-        size = np.abs(weights * self.x[columns]).sum() or np.abs(weights).sum() or 1
-        share = 1 if rule.period is None else len(self.group.periods)
-        return float(self.turnover / share / size)
-
-    def _sweep(self, place: int, pressure: float, kinds: int) -> Orders:
-        program, item = self.program, self.group.items[place]
-        prices, limits = np.array(program.milp.cost, float)[program.flows[place]], defaultdict(list)
-        for rule in self.of_item[place]:
-            columns, weights = rule.columns, rule.weights
-            is_own = self.place[columns, 0] == place
-            _, flows, periods = self.place[columns[is_own]].T
-            prices[flows, periods] += self.charges.get(rule.row, 0) * weights[is_own]
-            if rule.period is not None and (periods == rule.period - 1).all():
-                own = np.bincount(flows, weights[is_own], len(FLOWS))
-                room = -float(weights[~is_own] @ self.x[columns[~is_own]])
-                penalty = self._unit_price(rule) * (pressure if rule.owner is None else _STRICT)
-                for sign in (1, -1)[: 1 + rule.is_equality]:
-                    limits[rule.period].append(Limit(sign * own, sign * room, penalty))
-        supplier = item.instance.supplier
-        days = [
-            period
-            for period in item.periods.deliveries
-            if self.x[program.delivers.get((supplier, period), program.one)] > 0.5
-        ]
-        return Sweep(item.periods, prices, days, limits, kinds).orders()
+def _traced_back(trail: list[tuple[int, Array, Array]], state: int) -> Orders:
+    """The orders that led to this last state. `trail` has each period's parents and orders."""
+    orders = {}
+    for period, parents, units in reversed(trail):
+        orders[period], state = float(units[state]), parents[state]
+    return {period: units for period, units in sorted(orders.items()) if units}

@@ -1,13 +1,17 @@
-"""Constraints on a dated plan. One that names a figure of a period holds in every period."""
+"""A user's constraints on a dated plan, as rows for the MILP or as slacks of a simulated plan.
+
+Both come from the same code, which evaluates a constraint on Pyomo variables or on numbers. One
+that names a figure of a period holds in every period. Any other holds once, for the whole plan.
+"""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from pyomo.core import Var
+import pyomo.environ as pyo
 
 from invopt.errors import InputError
 from invopt.modelling.algebra import Expr, sides_of
@@ -15,19 +19,21 @@ from invopt.modelling.expressions import evaluate, parse
 from invopt.modelling.periods import FLOWS, Periods
 from invopt.modelling.structure import Rule, Usage
 from invopt.modelling.vocabulary import SHARES
+from invopt.numerics import FEASIBLE
 
 
 class Relation(NamedTuple):
     """left <= right, or left == right."""
 
     period: int | None
+    """None if it is on the whole plan."""
     left: Expr
     right: Expr
     is_equality: bool
 
 
 class Figures:
-    """What a rule can name. `flows` hold Pyomo variables or numbers, by name and period."""
+    """What a constraint can name. `flows` hold Pyomo variables or numbers, by name and period."""
 
     def __init__(
         self,
@@ -39,18 +45,19 @@ class Figures:
         self.item, self.flows, self.given = item, flows, given
         self.cost, self.revenue = money
         self.asked: set[str] = set()
-        """The names that rules have read."""
+        """The names that constraints have read."""
 
     def total(self, flow: str) -> Expr:
         return sum(self.flows[flow][period] for period in self.item.periods)
 
     @cached_property
     def received(self) -> Expr:
+        """All units that were on hand or arrived."""
         return self.total("order_quantity") + sum(lot.quantity for lot in self.item.given_lots)
 
     @cached_property
     def totals(self) -> dict[str, Expr]:
-        """Of the whole plan."""
+        """The figures of the whole plan."""
         count, profit = len(self.item.periods), self.revenue - self.cost
         lost = _share(self.total("lost"), sum(self.item.demand.values()))
         return {
@@ -73,6 +80,8 @@ def _share(part: Expr, whole: Expr) -> Expr:
 
 
 class _View:
+    """The figures in one period. It notes whether a constraint has read any that is by period."""
+
     def __init__(self, figures: Figures, period: int) -> None:
         self._figures, self._period, self.is_by_period = figures, period, False
         self._handed_out: dict[str, Expr] = {}
@@ -80,36 +89,46 @@ class _View:
     def value_of(self, name: str) -> Expr:
         figures, period = self._figures, self._period
         figures.asked.add(name)
-        listed = figures.given.get(name)
-        if name in FLOWS or name == "demand" or isinstance(listed, list):
+        given = figures.given.get(name)
+        if name in FLOWS or name == "demand" or isinstance(given, list):
             self.is_by_period = True
-            if name == "demand":
-                return figures.item.demand[period]
-            return figures.flows[name][period] if name in FLOWS else listed[period - 1]  # type: ignore[index]
-        if listed is None and name not in figures.totals:
-            raise AttributeError(name)
-        return figures.totals[name] if listed is None else listed
+        if name == "demand":
+            return figures.item.demand[period]
+        if name in FLOWS:
+            return figures.flows[name][period]
+        if isinstance(given, list):
+            return given[period - 1]
+        if given is not None:
+            return given
+        if name in figures.totals:
+            return figures.totals[name]
+        raise AttributeError(name)
 
     def __getattr__(self, name: str) -> Expr:
-        """For a function. Comparing plain numbers would not say how much room is left."""
+        """A figure for a constraint that is a Python function.
+
+        A number is wrapped in a variable: comparing plain numbers would give a bool, and no slack.
+        """
         value = self.value_of(name)
         if name in (*FLOWS, *self._figures.totals) and isinstance(value, int | float):
             value = _variable(value)
         return self._handed_out.setdefault(name, value)
 
     def _name_of(self, side: Expr) -> str:
-        """If a function put one quantity alone on this side of its comparison."""
+        """The quantity's name, if a function put it alone on this side of its comparison."""
         return next((name for name, value in self._handed_out.items() if value is side), "")
 
 
 def _variable(value: float) -> Expr:
-    (variable := Var(initialize=value)).construct()
+    variable = pyo.Var(initialize=value)
+    variable.construct()
     return variable
 
 
 def _over_periods(
     every: Sequence[Figures], state: Callable[[list[_View]], list[tuple[Expr, Expr, bool]]]
 ) -> Iterator[Relation]:
+    """The comparisons that `state` makes of these items: in each period, or once if none varies."""
     for period in every[0].item.periods:
         views = [_View(figures, period) for figures in every]
         stated = state(views)
@@ -120,6 +139,8 @@ def _over_periods(
 
 
 def relations(rule: Rule, figures: Figures) -> Iterator[Relation]:
+    """One of an item's own constraints, on its figures."""
+
     def state(views: list[_View]) -> list[tuple[Expr, Expr, bool]]:
         return [
             (*_multiplied_out(left, right, figures), is_equality)
@@ -130,7 +151,7 @@ def relations(rule: Rule, figures: Figures) -> Iterator[Relation]:
 
 
 def names_read(rule: Rule, item: Periods, given: Mapping[str, Any]) -> set[str]:
-    """A function may go another way in each period, so it is tried in all."""
+    """The names in a constraint. A function may read others in each period, so all are tried."""
     if isinstance(rule.statement, str):
         return set(parse(rule.statement).names)
     flows = {name: {period: _variable(1) for period in item.periods} for name in FLOWS}
@@ -146,6 +167,7 @@ class _Side(NamedTuple):
 
 
 def _comparisons(rule: Rule, view: _View) -> list[tuple[_Side, _Side, bool]]:
+    """The two sides of each comparison in a text or a function, and whether it is an equality."""
     if isinstance(rule.statement, str):
 
         def side(tree: ast.expr) -> _Side:
@@ -174,7 +196,7 @@ def _comparisons(rule: Rule, view: _View) -> list[tuple[_Side, _Side, bool]]:
 
 
 def _multiplied_out(left: _Side, right: _Side, figures: Figures) -> tuple[Expr, Expr]:
-    """That makes a limit on a share linear."""
+    """The two sides, with part / whole <= x written as part <= x · whole, which is linear."""
     if (share := next((s.name for s in (left, right) if s.name in SHARES), None)) is None:
         return left.value, right.value
     part = figures.total({"fill_rate": "sold", "lost_fraction": "lost"}.get(share, "spoiled"))
@@ -186,8 +208,37 @@ def _multiplied_out(left: _Side, right: _Side, figures: Figures) -> tuple[Expr, 
 def shared_relations(
     usage: Usage, limit: float, is_equality: bool, every: Sequence[Figures]
 ) -> Iterator[Relation]:
+    """A limit on what `every` item uses together."""
+
     def state(views: list[_View]) -> list[tuple[Expr, Expr, bool]]:
         used = sum(w * evaluate(tree, view.value_of) for view in views for w, tree in usage)
         return [(used, limit, is_equality)]
 
     return _over_periods(every, state)
+
+
+def as_pyomo(name: str, relation: Relation) -> tuple[float | None, Any, float]:
+    """The lower bound, the body and the upper bound of a relation among variables."""
+    excess = relation.left - relation.right
+    if pyo.polynomial_degree(excess) not in (0, 1):
+        raise InputError(
+            f'constraint "{name}": a dated plan takes only linear constraints. Multiply it out, '
+            "so that no quantity multiplies or divides another."
+        )
+    return 0 if relation.is_equality else None, excess, 0
+
+
+def least_slacks(named: Iterable[tuple[str, Relation]]) -> dict[str, float]:
+    """For each name, the least slack of its relations among numbers. It is negative if broken."""
+    least: dict[str, float] = {}
+    for name, relation in named:
+        slack = _slack_of(relation)
+        least[name] = min(least.get(name, slack), slack)
+    return least
+
+
+def _slack_of(relation: Relation) -> float:
+    """A relation whose sides are equal within the tolerance has none."""
+    left, right = pyo.value(relation.left), pyo.value(relation.right)
+    slack = -abs(right - left) if relation.is_equality else right - left
+    return 0.0 if abs(slack) <= FEASIBLE * max(abs(left), abs(right), 1e-3) else slack

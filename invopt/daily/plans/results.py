@@ -1,35 +1,52 @@
-"""A dated item's result, in the simulator's own figures."""
+"""The results of a dated item, a group and a store, in the simulator's own figures."""
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from invopt.daily.plans.items import DatedItem, Followed, least_slacks
+from invopt.daily.plans.constraints import least_slacks
+from invopt.daily.plans.items import DatedItem, Followed, GroupPlan, ItemGroup
+from invopt.daily.plans.search import LotSizingSearch, gap_between
+from invopt.daily.plans.verdicts import verdict_on_gap, verdict_on_search
+from invopt.errors import first_few
 from invopt.modelling.periods import Periods
+from invopt.numerics import CLEARLY
 from invopt.problems.dated import lot_notes
+from invopt.problems.idle_parameters import idle_parameters, withdraw_for_shared
 from invopt.problems.instance import Instance
-from invopt.problems.result import Result, Status
-from invopt.problems.solution import Solution, to_result
+from invopt.problems.portfolio import Portfolio, limits_of
+from invopt.problems.result import PortfolioResult, Result, Status
+from invopt.problems.solution import (
+    JointSolution,
+    Solution,
+    constraints_of,
+    to_portfolio_result,
+    to_result,
+)
 
-_ROW = (
+_SCHEDULED_FLOWS = (
     "order_quantity", "order_value", "arriving", "peak_stock", "sold", "lost", "spoiled", "expired",
     "stock",
 )  # fmt: skip
+_MOST_CAUSES = 3
+"""A store without a plan gives the messages of so many of its groups."""
 
 
-def moment_of(item: Periods, period: int) -> str | int:
-    """Its date if the plan has dates, and otherwise its number."""
-    return day.isoformat() if (day := item.date_of(period)) else period
+# One item.
 
 
 def dated_result(instance: Instance, solution: Solution) -> Result:
-    """It names its supplier even without a plan, so that it is listed with that one's items."""
+    """An item's result. It names its supplier even without a plan, to be listed under that one."""
     if instance.supplier:
         solution.delivery = {"supplier": instance.supplier}
     return to_result(instance, solution)
 
 
 def solution_of_plan(item: DatedItem, followed: Followed, status: Status) -> Solution:
+    """The totals, the schedule and today's order of an item's simulated orders."""
     periods, (days, figures) = item.periods, followed
     flows = days.flows
     values = {name: float(value) for name, value in figures.totals.items()}
@@ -43,8 +60,8 @@ def solution_of_plan(item: DatedItem, followed: Followed, status: Status) -> Sol
         case="one case",
         values=values,
         costs={line: cost for line, cost in days.costs.items() if cost},
-        slacks=least_slacks(item.rules(figures)),
-        schedule=[_row(periods, period, followed) for period in periods.periods],
+        slacks=least_slacks(item.constraints(figures)),
+        schedule=[_schedule_row(periods, period, followed) for period in periods.periods],
         check={"method": "day-by-day simulation"},
         spoiled_units=spoiled,
         # What spoils beyond the purchases was on hand, and is not paid for within the plan.
@@ -52,10 +69,162 @@ def solution_of_plan(item: DatedItem, followed: Followed, status: Status) -> Sol
     )
 
 
-def _row(item: Periods, period: int, followed: Followed) -> dict[str, Any]:
-    flows, day = followed.days.flows, item.date_of(period)
-    row = {"period": period, "date": day and day.isoformat(), "demand": item.demand[period]}
-    row |= {name: flows[name][period] for name in _ROW}
+def _schedule_row(item: Periods, period: int, followed: Followed) -> dict[str, Any]:
+    row = {"period": period, "date": _date_text(item, period), "demand": item.demand[period]}
+    row |= {name: followed.days.flows[name][period] for name in _SCHEDULED_FLOWS}
     units = row["order_quantity"]
-    row["order_by"] = moment_of(item, period - item.lead_time) if units else None
-    return row | ({"packs": round(units / item.pack)} if item.pack else {})
+    row["order_by"] = _date_or_number(item, period - item.lead_time) if units else None
+    if item.pack:
+        row["packs"] = round(units / item.pack)
+    return row
+
+
+def _date_text(item: Periods, period: int) -> str | None:
+    day = item.date_of(period)
+    return day.isoformat() if day else None
+
+
+def _date_or_number(item: Periods, period: int) -> str | int:
+    return _date_text(item, period) or period
+
+
+# A group.
+
+
+@dataclass
+class GroupResult:
+    """One job's answer. Without a plan, it has only its items' results."""
+
+    places: list[int]
+    """Of its items in the store."""
+    results: list[Result]
+    net_cost: float = 0
+    bound: float = 0
+    slacks: dict[str, float] = field(default_factory=dict)
+    """Of the shared limits."""
+    suppliers: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+def result_of_group(search: LotSizingSearch, places: list[int]) -> GroupResult:
+    group, plan, verdict = search.group, search.plan, verdict_on_search(search)
+    if plan is None or not verdict.has_plan:
+        results = [
+            dated_result(instance, Solution(verdict.status, verdict.message))
+            for instance in group.instances
+        ]
+        results[0].conflict = dict.fromkeys(verdict.conflict)
+        return GroupResult(places, results)
+    bound = plan.net_cost if search.gap < CLEARLY else search.bound
+    results = []
+    for item, followed in zip(group.items, plan.followed, strict=True):
+        solution = solution_of_plan(item, followed, verdict.status)
+        solution.warnings += idle_parameters(item.instance).values()
+        if len(group.items) == 1 and not group.suppliers:  # The group's bound is the item's.
+            solution.message, solution.least_net_cost = verdict.message, bound
+        results.append(dated_result(item.instance, solution))
+    slacks = shared_slacks(group, plan)
+    return GroupResult(places, results, plan.net_cost, bound, slacks, deliveries_of(group, plan))
+
+
+def shared_slacks(group: ItemGroup, plan: GroupPlan) -> dict[str, float]:
+    """The least slack of each shared limit, over the periods."""
+    return least_slacks(group.shared_limits([each.figures for each in plan.followed]))
+
+
+def deliveries_of(group: ItemGroup, plan: GroupPlan) -> dict[str, dict[str, Any]]:
+    """For each supplier: its deliveries, and their cost and frequency."""
+    deliveries: dict[str, list[dict[str, Any]]] = {name: [] for name in group.suppliers}
+    for name, period in group.deliveries(plan.orders):
+        deliveries[name].append(_delivery_row(group, plan, name, period))
+    suppliers = {}
+    for name, rows in deliveries.items():
+        cost, count = sum(row["cost"] for row in rows), len(group.periods)
+        suppliers[name] = {
+            "deliveries": rows,
+            "cost": cost,
+            "cost_rate": cost / count,
+            "orders_per_time": len(rows) / count,
+        }
+    return suppliers
+
+
+def _delivery_row(group: ItemGroup, plan: GroupPlan, supplier: str, period: int) -> dict[str, Any]:
+    on_board = [place for place in group.members(supplier) if period in plan.orders[place]]
+    lead_time = max(group.items[place].periods.lead_time for place in on_board)
+    value = sum(plan.followed[place].days.flows["order_value"][period] for place in on_board)
+    calendar = group.items[0].periods
+    return {
+        "period": period,
+        "date": _date_text(calendar, period),
+        "order_value": value,
+        "order_by": _date_or_number(calendar, period - lead_time),
+        "cost": group.fee(supplier, period),
+    }
+
+
+# A store.
+
+
+def result_of_store(store: Portfolio, groups: Sequence[GroupResult]) -> PortfolioResult:
+    """The groups' results, added up."""
+    results: dict[int, Result] = {}
+    for group in groups:
+        results.update(zip(group.places, group.results, strict=True))
+    joint = joint_of(store, [results[place] for place in range(len(store.items))])
+    for group in groups:
+        joint.constraints |= constraints_of(group.slacks)
+        for name, summary in group.suppliers.items():
+            known = joint.suppliers.get(name)
+            joint.suppliers[name] = summary if known is None else _merged(known, summary)
+    if unplanned := [group for group in groups if not group.results[0].has_plan]:
+        joint.status, joint.message = unplanned[0].results[0].status, _why_unplanned(unplanned)
+        return to_portfolio_result(store, joint)
+    joint.net_cost = sum(group.net_cost for group in groups)
+    joint.least_net_cost = sum(group.bound for group in groups)
+    costs = sum(abs(item.values["cost"]) for item in joint.items)
+    verdict = verdict_on_gap(gap_between(joint.net_cost, joint.least_net_cost, costs))
+    joint.status, joint.message = verdict.status, verdict.message
+    return to_portfolio_result(store, joint)
+
+
+def joint_of(store: Portfolio, items: list[Result]) -> JointSolution:
+    """A store's solution with its items and their warnings, but no figures yet."""
+    withdraw_for_shared(items, limits_of(store))
+    warned = defaultdict(list)
+    for item in items:
+        for warning in item.warnings:
+            warned[warning].append(item.name or "An item")
+    warnings = [f"{first_few(names, 5)}: {warning}" for warning, names in warned.items()]
+    return JointSolution(warnings=warnings, items=items)
+
+
+def _merged(known: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
+    """One supplier's deliveries to two groups. It charges no fee, or they would be one group."""
+    by_period = {row["period"]: dict(row) for row in known["deliveries"]}
+    for row in more["deliveries"]:
+        if (same := by_period.setdefault(row["period"], row)) is not row:
+            same["order_value"] += row["order_value"]
+            same["order_by"] = min(same["order_by"], row["order_by"])
+    counted = known if known["deliveries"] else more
+    rate_of_one = counted["orders_per_time"] / (len(counted["deliveries"]) or 1)
+    deliveries = [by_period[period] for period in sorted(by_period)]
+    return known | {"deliveries": deliveries, "orders_per_time": rate_of_one * len(deliveries)}
+
+
+def _why_unplanned(groups: Sequence[GroupResult]) -> str:
+    """The first groups' messages. One of a single item has that item's name before it.
+
+    A failed search says nothing of its items, so groups that failed alike share one message.
+    """
+    alike: dict[str | int, list[GroupResult]] = defaultdict(list)
+    for number, group in enumerate(groups):
+        first = group.results[0]
+        alike[first.message if first.status == "failed" else number].append(group)
+    messages = []
+    for same in list(alike.values())[:_MOST_CAUSES]:
+        message = same[0].results[0].message
+        if all(len(group.places) == 1 for group in same):
+            names = [group.results[0].name or f"item {group.places[0] + 1}" for group in same]
+            message = f"{first_few(names, 5)}: {message}"
+        messages.append(message)
+    return " ".join(messages)

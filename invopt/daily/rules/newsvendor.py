@@ -1,4 +1,12 @@
-"""The exact rule for stock that lasts one period, so that each order stands alone."""
+"""The newsvendor: the exact rule for stock that lasts one period, so that each order stands alone.
+
+With F the distribution of demand, the best stock S at one unit cost is the critical fractile
+
+    F(S) = (shortage − unit cost) / (shortage + disposal)
+
+(Arrow, Harris and Marschak, 1951). The expected cost is convex within a tier of the price list. So
+the best order is nothing, or the nearest packs to some tier's fractile or to one of its ends.
+"""
 
 from __future__ import annotations
 
@@ -16,51 +24,55 @@ class Newsvendor:
 
     def __init__(self, item: UncertainItem) -> None:
         self._item = item
-        self._usual = np.array([self._best(phase, 0.0) for phase in range(item.phases)])
-        """By the phase of its arrival."""
+        self._usual = np.array([self._best_order(phase, 0.0) for phase in range(item.phases)])
+        """The order for an empty shelf, by the phase of its arrival."""
 
-    def _best(self, phase: int, stock: float) -> float:
-        """The cost is convex within a tier, so its best order is the nearest to its fractile."""
-        item, demand = self._item, self._item.demand[phase]
-        if not item.delivers[phase]:
+    def _best_order(self, arrival: int, stock: float) -> float:
+        item = self._item
+        if not item.delivers[arrival]:
             return 0
-        short, disposal = item.shortage[phase], item.disposal[phase]
-        list_cost, sizes = item.series["unit_cost"][phase], [0.0, item.least_order]
-        for start, cost in [(0.0, list_cost), *item.breaks]:
-            fractile = (short - cost) / max(short + disposal, TINY)
-            level = demand.quantile(np.clip(fractile, ROUNDING, 1 - ROUNDING))
-            sizes += [start * JUST_BELOW, start, float(level) - stock]
-        most = item.room(stock)
-        sizes += [most] * bool(most < np.inf)
-        units = np.unique([item.in_packs(np.array(sizes), way) for way in (np.floor, np.ceil)])
-        units = np.append(0.0, units[(units >= item.least_order) & (units <= most)])
-        lost = demand.beyond(stock + units)
-        costs = item.value_of(units, list_cost) + item.series["order_cost"][phase] * (units > 0)
-        return float(units[np.argmin(costs + short * lost + disposal * (units + lost))])
+        units = self._candidates(arrival, stock)
+        lost = item.demand[arrival].beyond(stock + units)
+        costs = item.cost_of_order(units, arrival) + item.shortage[arrival] * lost
+        costs += item.disposal[arrival] * (units + lost)  # What is left over, but for a constant.
+        return float(units[np.argmin(costs)])
 
-    def orders(self, phase: int, stock: Array) -> Array:
-        """For the simulator."""
-        return np.full(stock.shape[1], self._usual[self._arrival(phase)])
+    def _candidates(self, arrival: int, stock: float) -> Array:
+        """The orders that can be the best, the smallest first."""
+        item, most = self._item, self._item.room(stock)
+        shortage, disposal = item.shortage[arrival], item.disposal[arrival]
+        sizes = [0.0, item.least_order]
+        for start, unit_cost in [(0.0, item.series["unit_cost"][arrival]), *item.breaks]:
+            fractile = (shortage - unit_cost) / max(shortage + disposal, TINY)
+            level = item.demand[arrival].quantile(np.clip(fractile, ROUNDING, 1 - ROUNDING))
+            sizes += [start * JUST_BELOW, start, float(level) - stock]
+        if most < np.inf:
+            sizes.append(most)
+        units = np.unique([item.in_packs(np.array(sizes), way) for way in (np.floor, np.ceil)])
+        return np.append(0.0, units[(units >= item.least_order) & (units <= most)])
 
     def order(self, phase: int, lots: Sequence[Owned]) -> float | None:
-        """None if a lot that lasts longer than the others ties the periods together."""
-        lead_time = self._item.lead_time
+        """The order for these lots. None if one outlasts its period, and so ties two together."""
+        lead_time, arrival = self._item.lead_time, self._item.arrival(phase)
         there = [lot for lot in lots if lot.arrives <= lead_time <= lot.expires and lot.units]
         if any(lot.expires > lot.arrives for lot in there):
             return None
         stock = sum(lot.units for lot in there)
-        return (
-            self._best(self._arrival(phase), stock) if stock else self._usual[self._arrival(phase)]
-        )
+        return self._best_order(arrival, stock) if stock else self._usual[arrival]
 
-    def _arrival(self, phase: int) -> int:
-        return (phase + self._item.lead_time) % self._item.phases
+    def orders_of_runs(self, phase: int, stock: Array) -> Array:
+        """Each Monte Carlo run's order."""
+        return np.full(stock.shape[1], self._usual[self._item.arrival(phase)])
 
-    def flows(self) -> dict[str, Array]:
-        """Those expected in each phase."""
+    def expected_flows(self) -> dict[str, Array]:
+        """Those of each phase."""
         item, units = self._item, self._usual
         lost = np.array([each.beyond(u) for each, u in zip(item.demand, units, strict=True)])
-        sold = np.where(units > 0, item.means - lost, 0)
-        flows = {"ordered": 1.0 * (units > 0), "order_quantity": units, "sold": sold, "lost": lost}
-        flows |= {"order_value": item.value_of(units, item.series["unit_cost"])}
-        return flows | {"spoiled": units - sold, "held": 0 * units, "stock": 0 * units}
+        sold, nothing = np.where(units > 0, item.means - lost, 0), np.zeros(item.phases)
+        return item.flows_of_orders(units, np.arange(item.phases)) | {
+            "sold": sold,
+            "lost": lost,
+            "spoiled": units - sold,
+            "held": nothing,
+            "stock": nothing,
+        }

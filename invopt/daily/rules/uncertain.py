@@ -1,6 +1,6 @@
-"""A dated item with uncertain demand, as a round of periods that repeats without end.
+"""A dated item with uncertain demand, as a *round* of periods that repeats without end.
 
-A `phase` is a period's place in that round, from 0. A week of weekdays has 7 phases.
+A *phase* is a period's place in that round, from 0. A week of weekdays has 7 phases.
 """
 
 from __future__ import annotations
@@ -8,127 +8,42 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from invopt.numerics import NOISE, TINY, Array
+from invopt.daily.rules.distributions import Discrete, Normal
+from invopt.modelling.periods import FLOWS, ItemTerms
+from invopt.numerics import TINY, Array
 
-_TAIL = 1e-14
-"""The chance of all the demands that a table leaves out."""
-_MOST_VALUES = 20_000
-
-
-class Normal:
-    """Continuous, and cut off at zero: what would be negative is no demand."""
-
-    def __init__(self, centre: float, sd: float) -> None:
-        self._centre, self.sd = centre, sd
-        self.mean = float(self.beyond(0.0))
-
-    def quantile(self, chance: Any) -> Array:
-        return np.asarray(np.maximum(self._centre + self.sd * special.ndtri(chance), 0))
-
-    def beyond(self, stock: Any) -> Array:
-        """The expected demand that this stock leaves unserved."""
-        if not self.sd:
-            return np.asarray(np.maximum(self._centre - stock, 0))
-        z = (stock - self._centre) / self.sd
-        density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-        return np.asarray(self.sd * (density - z * special.ndtr(-z)))
+_AVERAGED_FLOWS = tuple(name for name in FLOWS if name != "peak_stock")
 
 
-class Whole:
-    """In whole units, as a table. A very wide one takes every so many units."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UncertainItem(ItemTerms):
+    """Arrays have an entry for each phase. Where demand is in whole units, `pack` is never 0."""
 
-    def __init__(self, values: Array, at_most: Array) -> None:
-        self.values, self._at_most = values, np.append(at_most[:-1], 1.0)
-        self.chances = np.diff(self._at_most, prepend=0)
-        self.mean = float(np.sum(self.chances * values))
-        self.sd = math.sqrt(np.sum(self.chances * (values - self.mean) ** 2))
-
-    def quantile(self, chance: Any) -> Array:
-        return np.asarray(self.values[np.searchsorted(self._at_most[:-1], chance)])
-
-    def beyond(self, stock: Any) -> Array:
-        """The expected demand that this stock leaves unserved."""
-        first = np.searchsorted(self.values, stock)
-        chance, demand = (
-            np.append(np.cumsum(each[::-1])[::-1], 0)[first]
-            for each in (self.chances, self.chances * self.values)
-        )
-        return np.asarray(demand - chance * stock)
-
-    def up_to(self, most: int) -> Array:
-        """The chance of each demand from 0 on. The last is that of `most` or more."""
-        return np.bincount(np.minimum(self.values, most).astype(int), self.chances, most + 1)
-
-
-@lru_cache(maxsize=1024)
-def distribution(kind: str, mean: float, sd: float) -> Normal | Whole:
-    """A mean of 0 is no demand. A negative binomial that is too narrow to exist is Poisson."""
-    if kind == "normal":
-        return Normal(mean, sd if mean else 0.0)
-    if not mean or (kind == "gamma" and not sd):
-        return Whole(np.array([float(round(mean))]), np.ones(1))
-    is_poisson = kind == "poisson" or (kind == "negative_binomial" and sd**2 <= mean * (1 + 1e-9))
-    variance = mean if is_poisson else sd**2
-
-    def at_most(units: Array) -> Any:
-        if kind == "gamma":
-            return special.gammainc(mean**2 / variance, (units + 0.5) * mean / variance)
-        if is_poisson:
-            return special.gammaincc(units + 1, mean)
-        return special.betainc(mean**2 / (variance - mean), units + 1, mean / variance)
-
-    reach = mean + (math.sqrt(variance) + 1) * 1.3 ** np.arange(120)
-    highest = reach[np.argmax(at_most(np.floor(reach)) >= 1 - _TAIL)]
-    lowest = max(math.floor(mean - 9 * math.sqrt(variance)), 0)
-    step = 2 * int((highest - lowest) / _MOST_VALUES / 2 + 0.5) + 1
-    values = np.arange(lowest, highest + step, step, dtype=float)
-    return Whole(values, at_most(values + step // 2))
-
-
-LONG_RUN_FLOWS = (
-    "ordered",
-    "order_quantity",
-    "order_value",
-    "sold",
-    "lost",
-    "held",
-    "spoiled",
-    "stock",
-)
-"""Each is an array with a row for each period, and a column for each run."""
-
-
-@dataclass(frozen=True, eq=False)
-class UncertainItem:
-    """Arrays have an entry for each phase."""
-
-    demand: Sequence[Normal | Whole]
+    demand: Sequence[Normal | Discrete]
     series: Mapping[str, Array]
     """The costs and the price."""
     delivers: Array
-    lead_time: int
-    shelf_life: float
+    """Whether an order can arrive."""
     survival: Array
     """The share that lasts the night, by age. The last entry holds for all later ages."""
-    sells_freshest: bool
-    pack: float
-    """Orders are multiples of this: 1 for whole units, or 0 for any amount."""
-    least_order: float
     most_order: float
     most_stock: float
     """No order may be able to take the shelf above this, whatever the demand."""
-    breaks: Sequence[tuple[float, float]]
-    is_incremental: bool
+
+    # The round.
 
     @property
     def phases(self) -> int:
         return len(self.demand)
+
+    def arrival(self, phase: int) -> int:
+        """The phase in which an order arrives that is placed in this one."""
+        return (phase + self.lead_time) % self.phases
 
     @cached_property
     def means(self) -> Array:
@@ -137,22 +52,6 @@ class UncertainItem:
     @cached_property
     def variances(self) -> Array:
         return np.array([each.sd**2 for each in self.demand])
-
-    @property
-    def expires(self) -> bool:
-        return self.shelf_life < math.inf
-
-    @property
-    def decays(self) -> bool:
-        return bool((self.survival < 1).any())
-
-    @property
-    def ages(self) -> int:
-        """Those that must be told apart. If nothing expires, the last takes all older stock too."""
-        return int(self.shelf_life) if self.expires else len(self.survival)
-
-    def survival_at(self, ages: Array) -> Array:
-        return np.asarray(self.survival[np.minimum(ages, len(self.survival) - 1)])
 
     @cached_property
     def gaps(self) -> Array:
@@ -165,11 +64,53 @@ class UncertainItem:
         """Whether a delivery can last until this phase."""
         days = np.flatnonzero(np.tile(self.delivers, 2))
         phases = self.phases + np.arange(self.phases)
-        return np.asarray(
-            phases - days[np.searchsorted(days, phases, "right") - 1] < self.shelf_life
-        )
+        latest_delivery = days[np.searchsorted(days, phases, "right") - 1]
+        return np.asarray(phases - latest_delivery < self.shelf_life)
+
+    # The shelf.
+
+    @property
+    def expires(self) -> bool:
+        return self.shelf_life < math.inf
+
+    @property
+    def decays(self) -> bool:
+        return bool((self.survival < 1).any())
+
+    @property
+    def ages(self) -> int:
+        """The number of age classes. If nothing expires, the last takes all older stock too."""
+        return int(self.shelf_life) if self.expires else len(self.survival)
+
+    def survival_at(self, ages: Array) -> Array:
+        return np.asarray(self.survival[np.minimum(ages, len(self.survival) - 1)])
+
+    # Orders.
+
+    def room(self, kept: Any) -> Any:
+        """The largest order that is allowed, and fits beside the stock that is kept."""
+        return np.minimum(self.most_order, self.in_packs(self.most_stock - kept, np.floor))
+
+    def cost_of_order(self, units: Array, arrival: int) -> Array:
+        """The goods and the fixed cost of orders of these sizes, which arrive in this phase."""
+        goods = self.value_of(units, self.series["unit_cost"][arrival])
+        return np.asarray(goods + self.series["order_cost"][arrival] * (units > 0))
+
+    def flows_of_orders(self, units: Array, arrivals: Array | int) -> dict[str, Array]:
+        """The three flows of buying these units, which arrive in these phases."""
+        list_costs = self.series["unit_cost"][arrivals]
+        if units.dtype == np.float32:
+            list_costs = list_costs.astype(np.float32)
+        return {
+            "ordered": (units > 0).astype(units.dtype),
+            "order_quantity": units,
+            "order_value": self.value_of(units, list_costs),
+        }
+
+    # Costs.
 
     def usual(self, name: str) -> float:
+        """A cost or the price, averaged over the round."""
         return float(self.series[name].mean())
 
     @cached_property
@@ -195,7 +136,7 @@ class UncertainItem:
 
     @cached_property
     def economic_interval(self) -> float:
-        """Roughly the periods that an order should last, for its order_cost."""
+        """The periods that the economic order quantity lasts, within the item's limits."""
         rate, fee = self.keeping * self.means.mean(), self.usual("order_cost")
         interval = math.sqrt(2 * fee / (rate + TINY))
         return float(min(interval, self.shelf_life, self.most_order / (self.means.mean() + TINY)))
@@ -203,41 +144,25 @@ class UncertainItem:
     @cached_property
     def interval(self) -> float:
         """Roughly the longest usual time between two orders."""
-        lot = max([self.least_order, *(start for start, _ in self.breaks)])
-        lasts = min(lot / (self.means.mean() + TINY), self.shelf_life)
+        lasts = min(self.largest_threshold / (self.means.mean() + TINY), self.shelf_life)
         return float(max(self.gaps.max(), self.economic_interval, lasts))
 
-    def in_packs(self, units: Any, rounding: Any = np.rint) -> Any:
-        slack = {np.floor: NOISE, np.ceil: -NOISE}.get(rounding, 0)
-        return self.pack * rounding(units / self.pack + slack) if self.pack else units
-
-    def room(self, kept: Any) -> Any:
-        """The largest order that is allowed, and fits beside the stock that is kept."""
-        return np.minimum(self.most_order, self.in_packs(self.most_stock - kept, np.floor))
-
-    def value_of(self, units: Any, list_cost: Any) -> Any:
-        """What orders of these sizes cost, at the breaks."""
-        value, before = units * list_cost, list_cost
-        for start, cost in self.breaks:
-            reached = units >= start * (1 - NOISE)
-            if self.is_incremental:
-                value, before = value + reached * (units - start) * (cost - before), cost
-            else:
-                value = np.where(reached, units * cost, value)
-        return value
+    # From flows to long-run figures.
 
     def averages(
         self, flows: Mapping[str, Array], phases: Array, weights: Array
     ) -> dict[str, Array]:
-        """For each run, the weighted means of the flows and of the money that they make."""
+        """For each run, the weighted means of the flows and of the money that they make.
+
+        A flow has a column for each run, and a row for each period, which has a phase and a weight.
+        """
 
         def mean(flow: str, price: Any = None) -> Any:
             each = weights if price is None else weights * price[phases]
             # Unlike a matrix product, this adds in one order however many threads there are.
             return np.einsum("t,tr->r", each.astype(flows[flow].dtype), flows[flow]).astype(float)
 
-        found = {name: mean(name) for name in LONG_RUN_FLOWS}
-        return found | {
+        return {name: mean(name) for name in _AVERAGED_FLOWS} | {
             "ordering": mean("ordered", self.series["order_cost"]),
             "holding": mean("held", self.series["holding_cost"]),
             "spoilage": mean("spoiled", self.disposal),
@@ -246,23 +171,24 @@ class UncertainItem:
         }
 
     def long_run(self, averages: Mapping[str, Any]) -> dict[str, Any]:
-        """The quantities and the cost lines of a period, from its average flows."""
-        a = averages
-        bought, gone = a["order_quantity"], a["sold"] + a["spoiled"]
+        """The quantities and the cost lines of a period, from its `averages`."""
+        bought, value = averages["order_quantity"], averages["order_value"]
+        sold, lost, spoiled = averages["sold"], averages["lost"], averages["spoiled"]
         # In the long run all that is bought is sold or spoils. A run that ends with more or less
         # stock than it began with is charged for what it used.
-        each = np.where(bought > 0, a["order_value"] / (bought + TINY), self.usual("unit_cost"))
-        lines = {"ordering": a["ordering"], "purchasing": each * gone}
-        lines |= {name: a[name] for name in ("holding", "spoilage", "lost_sales")}
-        cost, lost = sum(lines.values()), a["lost"] / (a["sold"] + a["lost"] + TINY)
+        used = sold + spoiled
+        unit_cost = np.where(bought > 0, value / (bought + TINY), self.usual("unit_cost"))
+        lines = {"ordering": averages["ordering"], "purchasing": unit_cost * used}
+        lines |= {name: averages[name] for name in ("holding", "spoilage", "lost_sales")}
+        cost, lost_fraction = sum(lines.values()), lost / (sold + lost + TINY)
         return lines | {
             "cost_rate": cost,
-            "revenue_rate": a["revenue"],
-            "profit_rate": a["revenue"] - cost,
-            "fill_rate": 1 - lost,
-            "lost_fraction": lost,
-            "spoiled_fraction": a["spoiled"] / (gone + TINY),
-            "average_stock": a["stock"],
-            "orders_per_time": a["ordered"],
-            "waste_units": a["spoiled"],
+            "revenue_rate": averages["revenue"],
+            "profit_rate": averages["revenue"] - cost,
+            "fill_rate": 1 - lost_fraction,
+            "lost_fraction": lost_fraction,
+            "spoiled_fraction": spoiled / (used + TINY),
+            "average_stock": averages["stock"],
+            "orders_per_time": averages["ordered"],
+            "waste_units": spoiled,
         }
