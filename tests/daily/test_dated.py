@@ -167,6 +167,7 @@ def test_the_beam_search_alone_finds_the_optimum(extra, monkeypatch):
     assert invopt.solve(item, time_limit=600).status == "optimal"
 
 
+@pytest.mark.slow
 def test_short_periods_approach_the_cycle():
     steady = {"demand_rate": 100, "order_cost": 40, "unit_cost": 2, "holding_cost": 0.05, "decay_rate": 0.05}  # fmt: skip
     continuous, errors = invopt.solve(general(**steady, horizon=12)).objective, []
@@ -315,6 +316,7 @@ def test_suppliers_without_a_shared_limit_are_solved_apart():
     assert (first["date"], first["order_by"], first["cost"]) == ("2027-01-05", "2027-01-04", 20)
 
 
+@pytest.mark.slow
 def test_a_store_in_packs_keeps_its_limits_in_every_period():
     draw = random.Random(0)
     rates = [{"demand": [draw.randint(5, 30) for _ in range(21)]} for _ in range(6)]
@@ -366,6 +368,7 @@ def test_a_block_is_linear_and_takes_the_hosts_demand(solver):
         invopt.result_of(model.item)
 
 
+@pytest.mark.slow
 def test_the_depot_sells_what_the_shops_order(capsys):
     model = runpy.run_module("dated_depot")["model"]
     shops = [invopt.result_of(shop) for shop in model.shop.values()]

@@ -124,6 +124,7 @@ def test_the_two_simulators_agree(changes):
         assert values[:, 0] == approx(list(days.flows[name].values()), abs=1e-3), name
 
 
+@pytest.mark.slow
 def test_the_intervals_of_a_tuned_rule_hold_its_exact_figure():
     hits = 0
     for seed in range(4):
