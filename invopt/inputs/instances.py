@@ -1,23 +1,27 @@
-"""Instance and portfolio files."""
+"""Reads a file that holds one instance, a portfolio of listed items, or names a table of items.
+
+A value comes from the first of these that has it: the forecast or the stock list, --set, the item
+itself, the file's [parameters].
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import repeat
 from pathlib import Path
 from typing import Any
 
-from invopt.errors import InputError, did_you_mean, first_few, shown, some_of
+from invopt.errors import Fault, InputError, did_you_mean, first_few, shown, some_of
 from invopt.files.documents import DOCUMENT_SUFFIXES, read_document
 from invopt.files.grids import TABLE_SUFFIXES
 from invopt.files.sources import suffix_of
 from invopt.files.text import read_bytes
-from invopt.inputs.dated.listings import Listing
+from invopt.inputs.dated.product_rows import ProductRows
 from invopt.inputs.dated.products import Key
 from invopt.inputs.dated.store import STORE_KEYS, StoreTables
 from invopt.inputs.records import (
     OWN_KEYS,
+    Context,
     Record,
     Settings,
     instance_of,
@@ -28,20 +32,22 @@ from invopt.inputs.records import (
     parameter_names,
 )
 from invopt.inputs.tables import Table
-from invopt.inputs.tabulation import Context, read_table
+from invopt.inputs.tabulation import read_table
 from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.problems.instance import Instance, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio, checked_suppliers
 from invopt.problems.result import FORMAT, Result
+from invopt.tables import reader
 from invopt.tables.headers import all_parameters, names_dated
-from invopt.tables.reading import Reading, column_mapping, split_sheet
+from invopt.tables.reading import Reading, column_mapping
 
 _ITEM_KEYS = ("formulation", "name", "parameters", "data", "constraints", "format", *OWN_KEYS)
 
 
 def is_table(path: Path) -> bool:
+    """Whether a path is that of a table, or of a sheet as in "book.xlsx#Items"."""
     try:
-        return suffix_of(path) in TABLE_SUFFIXES
+        return reader.is_table(path)
     except InputError as error:
         raise error.within(path) from None
 
@@ -54,7 +60,7 @@ class Loaded:
     notes: list[str]
     table: Table | None = None
     table_path: Path | None = None
-    listings: list[Listing] = field(default_factory=list)
+    listings: list[ProductRows] = field(default_factory=list)
     """A dated plan's forecast and stock."""
 
     @property
@@ -80,10 +86,10 @@ class Loaded:
 
 
 def read_problem(path: Path, settings: Settings, reading: Reading) -> Loaded:
-    """A table on its own is a portfolio too."""
+    """The instance or the portfolio in a file. A table on its own is a portfolio too."""
     try:
         if is_table(path):
-            return _portfolio(path.name, Record(""), path, settings, reading, {})
+            return _PortfolioFile(path, Record(""), settings).load(path.name, reading)
         if suffix_of(path) not in DOCUMENT_SUFFIXES:
             if not path.is_file():
                 read_bytes(path)  # It says what is wrong with the path.
@@ -91,8 +97,7 @@ def read_problem(path: Path, settings: Settings, reading: Reading) -> Loaded:
             raise InputError(f"its ending names no known format. Use one of {endings}.")
         return _read_document(path, settings, reading)
     except InputError as error:
-        led = (f if f.startswith(f"{path}, ") else f"{path}: {f}" for f in error.faults)
-        raise InputError(*led) from None
+        raise error.within(path) from None
 
 
 def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
@@ -100,53 +105,62 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
     document = read_document(path, reading.encoding, notes, suffix_of(path))
     if "status" in document:
         raise InputError("it holds a result, not an instance. Open it with invopt.load_result.")
-    record, faults = _record(
-        document, "", extra_keys=("items", "columns", "suppliers", *STORE_KEYS)
-    )
+    top, faults = _record(document, "", extra_keys=("items", "columns", "suppliers", *STORE_KEYS))
     if faults and not document.keys() & {"parameters", "items"}:
         raise InputError(*faults)
-    record.formulation = settings.formulation or record.formulation or _common_formulation(document)
-    if names_dated(record.formulation):
-        settings = settings.under(record.formulation)
+    top.formulation = settings.formulation or top.formulation or _common_formulation(document)
+    if names_dated(top.formulation):
+        settings = settings.under(top.formulation)
     try:
-        reading = replace(
-            reading, columns=column_mapping(document.get("columns")) | dict(reading.columns)
-        )
-        if (tables := _store_tables(document, path, settings, reading)) is not None:
-            reading, record.parameters = tables.reading, tables.defaults() | record.parameters
-        if (reading.columns or reading.joins) and not isinstance(document.get("items"), str):
-            raise InputError(
-                "[columns], --column and --join are for a table. Give its path as items, or "
-                "leave them out."
-            )
-        if "items" in document:
-            suppliers = checked_suppliers(document.get("suppliers"))
-            loaded = _portfolio(
-                document["items"], record, path, settings, reading, suppliers, tables
-            )
-        elif "suppliers" in document:
-            raise InputError(
-                "[suppliers] is for a file with items. For a single item, add the cost of a "
-                "delivery to its order_cost."
-            )
-        else:
-            # Only --set may bring in data: what stands under [parameters] must be a parameter.
-            used = names_used({**record.constraints, **settings.constraints})
-            used |= names_in_formulas({**record.parameters, **settings.values}, record.own)
-            if tables:
-                tables.leave_sd_to(record.data, settings.values)
-                (changes,) = tables.parameters([Key(record.name)], [_stated(record, settings)])
-                settings = _laid_over(settings, changes)
-            loaded = Loaded(instance_of(record, settings, used.intersection(settings.values)), [])
-            if tables:
-                loaded.problem.notes = tables.notes
-        loaded.listings = list(tables.listings.values()) if tables else []
+        loaded = _load(document, top, path, settings, reading)
     except InputError as error:
-        faults += error.faults
+        raise InputError(*faults, *error.faults) from None
     if faults:
         raise InputError(*faults)
     loaded.notes[:0] = notes
     return loaded
+
+
+def _load(
+    document: Mapping[str, Any], top: Record, path: Path, settings: Settings, reading: Reading
+) -> Loaded:
+    """The problem of a document, with the tables that it names. `top` is its top level."""
+    mapping = column_mapping(document.get("columns")) | dict(reading.columns)
+    reading = replace(reading, columns=mapping)
+    if (tables := _store_tables(document, path, settings, reading)) is not None:
+        reading, top.parameters = tables.reading, tables.defaults() | top.parameters
+    if (reading.columns or reading.joins) and not isinstance(document.get("items"), str):
+        raise InputError(
+            "[columns], --column and --join are for a table. Give its path as items, or "
+            "leave them out."
+        )
+    if "items" in document:
+        suppliers = checked_suppliers(document.get("suppliers"))
+        file = _PortfolioFile(path, top, settings, suppliers, tables)
+        loaded = file.load(document["items"], reading)
+    elif "suppliers" in document:
+        raise InputError(
+            "[suppliers] is for a file with items. For a single item, add the cost of a "
+            "delivery to its order_cost."
+        )
+    else:
+        loaded = Loaded(_single_item(top, settings, tables), [])
+    loaded.listings = list(tables.by_kind.values()) if tables else []
+    return loaded
+
+
+def _single_item(record: Record, settings: Settings, tables: StoreTables | None) -> Instance:
+    used = names_used({**record.constraints, **settings.constraints})
+    used |= names_in_formulas({**record.parameters, **settings.values}, record.own)
+    if tables:
+        tables.leave_sd_to(record.data, settings.values)
+        (changes,) = tables.parameters([Key(record.name)], [_stated(record.parameters, settings)])
+        settings = _laid_over(settings, changes)
+    # Only --set may bring in data: what stands under [parameters] must be a parameter.
+    instance = instance_of(record, settings, used.intersection(settings.values))
+    if tables:
+        instance.notes = tables.notes
+    return instance
 
 
 def _common_formulation(document: Mapping[str, Any]) -> Any:
@@ -159,23 +173,25 @@ def _common_formulation(document: Mapping[str, Any]) -> Any:
 def _store_tables(
     document: Mapping[str, Any], path: Path, settings: Settings, reading: Reading
 ) -> StoreTables | None:
-    stated = document.get("parameters") or {}
-    for key in STORE_KEYS if settings.is_dated else ():
-        if isinstance(stated.get(key), str) and (
-            key != "stock" or is_table(split_sheet(Path(stated[key]))[0])
-        ):
-            raise InputError(f"{key} is no parameter here. Put it at the top, above [parameters].")
-    if not (keys := [key for key in STORE_KEYS if key in document]):
-        return None
+    """The forecast and the stock that a document names. None if it is no dated store's."""
+    keys = [key for key in STORE_KEYS if key in document]
     if not settings.is_dated:
-        raise InputError(
-            f'{keys[0]} is for plans by period. Give formulation = "dated", or leave it out.'
-        )
-    return StoreTables(document, path.parent, reading)
+        if keys:
+            raise InputError(
+                f'{keys[0]} is for plans by period. Give formulation = "dated", or leave it out.'
+            )
+        return None
+    stated = document.get("parameters") or {}
+    for key in STORE_KEYS:
+        # As a parameter, stock may be a text like "12 kg".
+        if isinstance(stated.get(key), str) and (key != "stock" or is_table(Path(stated[key]))):
+            raise InputError(f"{key} is no parameter here. Put it at the top, above [parameters].")
+    return StoreTables(document, path.parent, reading) if keys else None
 
 
-def _stated(record: Record, settings: Settings) -> dict[str, Any]:
-    merged = {**record.parameters, **settings.values}
+def _stated(parameters: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
+    """The parameters with --set laid over them."""
+    merged = {**parameters, **settings.values}
     return {name: value for name, value in merged.items() if value is not None}
 
 
@@ -184,6 +200,7 @@ def _laid_over(settings: Settings, changes: Mapping[str, Any]) -> Settings:
 
 
 def check_format(document: Mapping[str, Any]) -> None:
+    """Raise InputError unless this invopt reads the document's version of the format."""
     version = document.get("format", FORMAT)
     if not is_number(version) or version < 1 or version % 1:
         raise InputError(f"format: {shown(version)} is no format version. Give {FORMAT}.")
@@ -196,17 +213,11 @@ def check_format(document: Mapping[str, Any]) -> None:
 def _record(
     document: Mapping[str, Any], place: str, extra_keys: tuple[str, ...] = ()
 ) -> tuple[Record, list[str]]:
+    """An item or a file's top level as a record, and the faults that do not stop the reading."""
     check_format(document)
     keys = _ITEM_KEYS + extra_keys
     faults = [
-        f"unknown key {shown(key)}. "
-        + (
-            "Put it under [parameters]."
-            if key in all_parameters(names_dated(document.get("formulation")))
-            else "Put it beside the name of each of the items."
-            if key == "supplier" and not isinstance(document[key], dict)
-            else did_you_mean(key, keys, f"The keys are {', '.join(keys)}.")
-        )
+        f"unknown key {shown(key)}. {_advice_on_key(key, document, keys)}"
         for key in document
         if key not in keys
     ]
@@ -224,128 +235,153 @@ def _record(
     return record, faults
 
 
-def _portfolio(
-    items: Any,
-    top: Record,
-    path: Path,
-    settings: Settings,
-    reading: Reading,
-    suppliers: Mapping[str, Any],
-    tables: StoreTables | None = None,
-) -> Loaded:
-    constraints = {**top.constraints, **settings.constraints}
-    settings, faults = replace(settings, own=top.own), list[str]()
-    wanted = names_used(constraints) | names_in_formulas(
-        {**top.parameters, **settings.values}, top.own
-    )
-    table, source, notes = None, None, list[str]()
-    if isinstance(items, str):
-        source = path if items == path.name else path.parent / items
+def _advice_on_key(key: str, document: Mapping[str, Any], keys: Sequence[str]) -> str:
+    if key in all_parameters(names_dated(document.get("formulation"))):
+        return "Put it under [parameters]."
+    if key == "supplier" and not isinstance(document[key], dict):
+        return "Put it beside the name of each of the items."
+    return did_you_mean(key, keys, f"The keys are {', '.join(keys)}.")
+
+
+class _PortfolioFile:
+    """Builds a portfolio from its items and `top`, which is what its file says for all of them."""
+
+    def __init__(
+        self,
+        path: Path,
+        top: Record,
+        settings: Settings,
+        suppliers: Mapping[str, Any] | None = None,
+        tables: StoreTables | None = None,
+    ) -> None:
+        self._path, self._top, self._suppliers, self._tables = path, top, suppliers or {}, tables
+        self._constraints = {**top.constraints, **settings.constraints}
+        self._settings = replace(settings, own=top.own)
+        self._wanted = names_used(self._constraints)
+        self._wanted |= names_in_formulas({**top.parameters, **settings.values}, top.own)
+        # The constraints are the portfolio's, which hands them on.
+        formulation = top.formulation or settings.formulation
+        self._for_items = replace(self._settings, formulation=formulation, constraints={})
+        self._shared_data = top.data | {
+            key: value for key, value in settings.values.items() if self._is_data(key)
+        }
+
+    def _is_data(self, key: str) -> bool:
+        """Whether a name after --set is the user's own number, and no parameter."""
+        top, settings = self._top, self._settings
+        return (
+            key not in (*settings.parameters, *settings.decisions)
+            or (key in YIELDING and key in top.data)
+            or (key in OF_CHANCE and key in self._wanted and key not in top.parameters)
+        )
+
+    def load(self, items: Any, reading: Reading) -> Loaded:
+        """`items` is a list of them, or the path of their table."""
+        table, source, notes, faults = None, None, list[str](), list[str]()
+        if isinstance(items, str):
+            source = self._path if items == self._path.name else self._path.parent / items
+            table = self._table(source, reading, notes)
+            records = table.records(table.product_rows())
+        else:
+            records = _listed(items, faults)
+        instances = self._instances(records, table, faults)
+        portfolio = Portfolio(
+            instances,
+            self._constraints,
+            self._common_numbers(instances) | self._shared_data,
+            self._top.name,
+            suppliers=self._suppliers,
+        )
+        portfolio.notes[:0] = [*notes, *(self._tables.notes if self._tables else ())]
+        return Loaded(portfolio, notes, table, source)
+
+    def _table(self, source: Path, reading: Reading, notes: list[str]) -> Table:
+        context = Context(
+            self._for_items,
+            self._wanted,
+            defaults=self._top.parameters,
+            own_names=self._top.data,
+            has_suppliers=bool(self._suppliers),
+            given_elsewhere=self._tables.gives if self._tables else (),
+        )
         try:
-            file, sheet = split_sheet(source)
-            reading = replace(reading, sheet=reading.sheet or sheet)
-            if not is_table(file):
-                raise InputError(f"it is not a table. Use one of {', '.join(TABLE_SUFFIXES)}.")
-            for_rows = replace(settings, formulation=top.formulation or settings.formulation)
-            context = Context(
-                for_rows,
-                wanted,
-                top.parameters,
-                top.data,
-                bool(suppliers),
-                tables.gives if tables else (),
-            )
-            table = read_table(file, reading, context, notes)
+            table = read_table(source, reading, context, notes)
         except InputError as error:
-            raise (error if source == path else error.within(f"items: {source}")) from None
-    records = _listed(items, faults)
-    if table:
-        records = table.records(row for row in range(len(table)) if row not in table.totals)
+            raise (error if source == self._path else error.within(f"items: {source}")) from None
         if table.totals:
             numbers = [table.row_numbers[row] for row in sorted(table.totals)]
             notes.append(f"totals and headings are left out: row {first_few(numbers)}.")
+        return table
 
-    shared_data = top.data | {
-        key: value
-        for key, value in settings.values.items()
-        if key not in (*settings.parameters, *settings.decisions)
-        or (key in YIELDING and key in top.data)
-        or (key in OF_CHANCE and key in wanted and key not in top.parameters)
-    }
-    for_items = Settings(
-        top.formulation or settings.formulation,
-        settings.values,
-        own=top.own,
-        if_dated=settings.if_dated,
-    )
-    instances, unused = [], set(top.parameters)
-    changes: Iterable[Mapping[str, Any]] = repeat({})
-    if tables:
-        listed = list(records)
+    def _instances(
+        self, records: Iterable[Record], table: Table | None, faults: list[str]
+    ) -> list[Instance]:
+        """An instance for each record. Raises InputError with `faults` and those of all items."""
+        changes: list[dict[str, Any]] = []
+        if self._tables:
+            records = list(records)
+            faults = faults or [each.located(Fault(each.fault)) for each in records if each.fault]
+            if faults:
+                raise InputError(*some_of(faults))
+            changes = self._changes_from(self._tables, records, table)
+        instances, unused = [], set(self._top.parameters)
+        for place, record in enumerate(records):
+            try:
+                known = self._parameter_names(record)
+                unused = {key for key in unused if key not in known}
+                instances.append(self._instance(record, known, changes[place] if changes else {}))
+            except InputError as error:
+                faults += map(record.located, error.faults)
+        for key in sorted(unused, key=str):
+            advice = did_you_mean(key, self._settings.parameters.keys() - {key}, "Leave it out.")
+            faults.append(f"no item has a parameter {shown(key)}. {advice}")
         if faults:
             raise InputError(*some_of(faults))
-        records, changes = iter(listed), _from_tables(tables, listed, table, top, for_items)
-    for record, own_changes in zip(records, changes, strict=False):
-        try:
-            formulation = record.formulation or for_items.formulation or "general"
-            known = parameter_names(formulation, top.data)
-            known = {*known, *settings.decisions} if top.own else known
-            defaults = {key: value for key, value in top.parameters.items() if key in known}
-            unused -= defaults.keys()
-            data = {key: value for key, value in shared_data.items() if key not in known}
-            record = replace(
-                record, parameters=defaults | record.parameters, data=data | record.data
-            )
-            instances.append(
-                instance_of(
-                    record,
-                    _laid_over(for_items, own_changes),
-                    wanted | names_used(record.constraints),
-                )
-            )
-        except InputError as error:
-            faults += (f"{record.place}, {fault}" for fault in error.faults)
-    for key in sorted(unused, key=str):
-        advice = did_you_mean(key, settings.parameters.keys() - {key}, "Leave it out.")
-        faults.append(f"no item has a parameter {shown(key)}. {advice}")
-    if faults:
-        raise InputError(*some_of(faults))
-    outside_sums = {k: v for k, v in top.parameters.items() if k in wanted and is_number(v)}
-    outside_sums = {
-        key: value
-        for key, value in outside_sums.items()
-        if all(key in each.parameters for each in instances)
-    }
-    portfolio = Portfolio(
-        instances, constraints, outside_sums | shared_data, top.name, suppliers=suppliers
-    )
-    portfolio.notes[:0] = [*notes, *(tables.notes if tables else ())]
-    return Loaded(portfolio, list(notes), table, source)
+        return instances
 
+    def _parameter_names(self, record: Record) -> Collection[str]:
+        formulation = record.formulation or self._for_items.formulation or "general"
+        known = parameter_names(formulation, self._top.data)
+        return {*known, *self._settings.decisions} if self._top.own else known
 
-def _from_tables(
-    tables: StoreTables,
-    records: Sequence[Record],
-    table: Table | None,
-    top: Record,
-    settings: Settings,
-) -> list[dict[str, Any]]:
-    """What the forecast and the stock give to each of the items."""
-    if faults := [f"{record.place}, {record.fault}" for record in records if record.fault]:
-        raise InputError(*some_of(faults))
-    tables.leave_sd_to({*top.data, *(name for r in records for name in r.data)}, settings.values)
-    codes = table.labels.get("sku", ()) if table else ()
-    codes = [code for row, code in enumerate(codes) if table and row not in table.totals]
-    keys = [
-        Key(r.name, code) for r, code in zip(records, codes or [""] * len(records), strict=True)
-    ]
-    stated = [
-        _stated(replace(r, parameters=top.parameters | r.parameters), settings) for r in records
-    ]
-    return tables.parameters(keys, stated, table.units if table else ()) if records else []
+    def _instance(
+        self, record: Record, known: Collection[str], changes: Mapping[str, Any]
+    ) -> Instance:
+        """An item with the file's defaults for the `known` parameters, and the shared data."""
+        defaults = {key: value for key, value in self._top.parameters.items() if key in known}
+        data = {key: value for key, value in self._shared_data.items() if key not in known}
+        record = replace(record, parameters=defaults | record.parameters, data=data | record.data)
+        wanted = self._wanted | names_used(record.constraints)
+        return instance_of(record, _laid_over(self._for_items, changes), wanted)
+
+    def _changes_from(
+        self, tables: StoreTables, records: Sequence[Record], table: Table | None
+    ) -> list[dict[str, Any]]:
+        """What the forecast and the stock give to each of the items."""
+        own_names = {*self._top.data, *(name for record in records for name in record.data)}
+        tables.leave_sd_to(own_names, self._settings.values)
+        if not records:
+            return []
+        codes = [""] * len(records)
+        if table and "sku" in table.labels:
+            codes = [table.labels["sku"][row] for row in table.product_rows()]
+        keys = [Key(record.name, code) for record, code in zip(records, codes, strict=True)]
+        stated = [_stated(self._top.parameters | r.parameters, self._settings) for r in records]
+        return tables.parameters(keys, stated, table.units if table else ())
+
+    def _common_numbers(self, instances: Sequence[Instance]) -> dict[str, Any]:
+        """The file's parameters that every item has, which a constraint may name outside a sum."""
+        return {
+            key: value
+            for key, value in self._top.parameters.items()
+            if key in self._wanted
+            and is_number(value)
+            and all(key in each.parameters for each in instances)
+        }
 
 
 def _listed(items: Any, faults: list[str]) -> Iterator[Record]:
+    """The records of the items that a file lists. Their faults are added to `faults`."""
     if not isinstance(items, list) or not items:
         raise InputError("items: give a list of one or more instances, or the path of a table.")
     for number, item in enumerate(items, 1):

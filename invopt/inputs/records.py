@@ -1,4 +1,4 @@
-"""An item as a file gives it, and the settings that a command lays over every item."""
+"""From an item as a file gives it (`Record`) to an `Instance`, under a command's `Settings`."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from invopt.errors import InputError, shown
+from invopt.errors import Fault, InputError, shown
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse, parse_formula
-from invopt.modelling.formulation import find_formulation
+from invopt.modelling.formulation import Formulation, find_formulation
 from invopt.modelling.laws.formulas import TIMES
 from invopt.modelling.parameters import OF_CHANCE
 from invopt.modelling.structure import Constraint
@@ -18,14 +18,17 @@ from invopt.problems.instance import Instance
 from invopt.problems.result import Result
 from invopt.problems.terms import in_plain_terms
 from invopt.problems.validation import accepted, unknown_name, validated
-from invopt.tables.headers import all_parameters, names_dated
+from invopt.tables.headers import all_decisions, all_parameters, names_dated
 
 OWN_KEYS = ("decisions", "laws", "costs")
 
 
 @dataclass(slots=True)
 class Record:
-    place: str
+    """One item's values, not yet checked."""
+
+    position: str
+    """Where it stands in its file, as in "row 3 (Brie)"."""
     name: str = ""
     formulation: Any = None
     parameters: dict[str, Any] = field(default_factory=dict)
@@ -36,6 +39,17 @@ class Record:
     supplier: Any = None
     fault: str = ""
     """What was wrong with it before any value was looked at."""
+    file: str = ""
+    """The table that it is a row of."""
+
+    @property
+    def place(self) -> str:
+        return f"{self.file}, {self.position}" if self.file else self.position
+
+    def located(self, fault: Fault) -> Fault:
+        """One of its faults, led by its place."""
+        fault = fault.within(self.position, ", ")
+        return fault.within(self.file, ", ") if self.file else fault
 
 
 @dataclass(frozen=True)
@@ -80,24 +94,48 @@ class Settings:
         return names_used(self.constraints) | names_in_formulas(self.values, self.own)
 
 
+@dataclass(frozen=True)
+class Context:
+    """What is known about a table's items from outside it."""
+
+    settings: Settings
+    wanted: Collection[str]
+    """The names that constraints and formulas use."""
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """Those under [parameters], which a column overrides."""
+    own_names: Collection[str] = ()
+    """Those under [data]."""
+    has_suppliers: bool = False
+    """Without [suppliers], a column called supplier is the user's own."""
+    given_elsewhere: Collection[str] = ()
+    """The parameters that other tables give."""
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """The parameters and decisions of --set, which override a column."""
+        settable = {*self.settings.parameters, *self.settings.decisions} - {*self.own_names}
+        return {name: value for name, value in self.settings.values.items() if name in settable}
+
+    @property
+    def decisions(self) -> tuple[str, ...]:
+        """Those of the formulations, and the user's own."""
+        return (*all_decisions(), *self.settings.own.get("decisions", ()))
+
+    def constants(self, beside: Collection[str]) -> dict[str, Any]:
+        """The parameters that hold for every row, beside those of the table's columns."""
+        merged = {k: v for k, v in self.defaults.items() if k not in beside} | self.overrides
+        return {name: value for name, value in merged.items() if value is not None}
+
+
 def check_settings(settings: Settings) -> None:
-    """What is wrong for every row of a table is a fault of the call, not of the rows."""
+    """Raise InputError for what is wrong for every row of a table, and so with the call itself."""
     formulation = find_formulation(settings.formulation or "general")
     faults, wanted = [], settings.wanted
     for name, value in settings.values.items():
         if name not in settings.parameters and name not in wanted:
             faults.append(f"--set: {unknown_name(formulation, name)}")
         elif name in accepted(formulation) and value is not None:
-            is_numeric = accepted(formulation)[name].kind not in ("date", "weekdays")
-            if isinstance(value, str) and is_numeric and is_formula(value):
-                continue
-            plain, refused = in_plain_terms(
-                accepted(formulation), {"time_unit": "day", name: value}
-            )
-            found = [*refused.values(), *validated(formulation, plain)[1]]
-            faults += (
-                f"--set {fault}" for fault in found if fault.startswith((f"{name}:", f"{name},"))
-            )
+            faults += (f"--set {fault}" for fault in _faults_of_value(formulation, name, value))
     for name, statement in settings.constraints.items():
         try:
             if isinstance(statement, str) and parse(statement).is_shared:
@@ -106,6 +144,19 @@ def check_settings(settings: Settings) -> None:
             faults.append(f"constraint {shown(name)}: {error}")
     if faults:
         raise InputError(*faults)
+
+
+def _faults_of_value(formulation: Formulation, name: str, value: Any) -> list[str]:
+    """What is wrong with one parameter on its own. A formula has to wait for its row."""
+    is_numeric = accepted(formulation)[name].kind not in ("date", "weekdays")
+    if isinstance(value, str) and is_numeric and is_formula(value):
+        return []
+    plain, refused = in_plain_terms(accepted(formulation), {"time_unit": "day", name: value})
+    if name in refused:
+        return [refused[name]]
+    _, faults = validated(formulation, plain)
+    _, without_it = validated(formulation, {k: v for k, v in plain.items() if k != name})
+    return [fault for fault in faults if fault not in without_it]
 
 
 def names_used(constraints: Mapping[str, Any]) -> set[str]:
@@ -122,7 +173,7 @@ def names_used(constraints: Mapping[str, Any]) -> set[str]:
 def names_in_formulas(
     parameters: Mapping[str, Any], own: Mapping[str, Mapping[str, Any]]
 ) -> set[str]:
-    """Those that a table's column or --set could give. Faults are reported later."""
+    """The names in formulas that a column or --set could give. Faults are reported later."""
     kinds = {name: getattr(all_parameters().get(name), "kind", "") for name in parameters}
     stated = [v for k, v in parameters.items() if kinds[k] in ("number", "times")]
     texts = (*stated, *own.get("laws", {}).values(), *own.get("costs", {}).values())
@@ -136,6 +187,7 @@ def names_in_formulas(
 
 
 def own_tables(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The user's own decisions, laws and costs, checked to be tables."""
     tables = {key: given[key] for key in OWN_KEYS if given.get(key)}
     for key, value in tables.items():
         if not isinstance(value, Mapping):
@@ -144,6 +196,7 @@ def own_tables(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def is_shared(statement: Constraint) -> bool:
+    """Whether a constraint links several items, with sum(...)."""
     try:
         return isinstance(statement, str) and parse(statement).is_shared
     except InputError:
@@ -158,7 +211,7 @@ def parameter_names(formulation: Any, data: Collection[str]) -> Collection[str]:
 
 
 def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instance:
-    """`wanted` are the names that constraints use: those that are no parameters are data."""
+    """The record's item under the settings. `wanted` are the names that constraints use."""
     if record.fault:
         raise InputError(record.fault)
     formulation = record.formulation if record.formulation is not None else settings.formulation
@@ -170,22 +223,37 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
     if settings.if_dated and not settings.is_dated and names_dated(formulation):
         settings = settings.under(formulation)
     if settings.values or wanted:
-        own_chance = wanted.intersection(OF_CHANCE, settings.values) - parameters.keys()
-        known = parameter_names(formulation, {*data, *own_chance} if own_chance else data)
-        if tables.get("decisions"):
-            known = {*known, *Settings(own=tables).decisions}
-        merged = {**parameters, **settings.values}
-        own = {
-            k
-            for k in merged
-            if k not in known and (k in wanted or (k in data and k in settings.values))
-        }
-        dropped = {key for key, value in settings.values.items() if value is None and key in known}
-        parameters = {key: value for key, value in merged.items() if key not in own | dropped}
-        data = data | {key: merged[key] for key in own if merged[key] is not None}
+        parameters, data = _parameters_and_data(record, formulation, tables, settings, wanted)
     constraints = {**record.constraints, **settings.constraints}
     return Instance(
         formulation, parameters, constraints, data, record.name, supplier=record.supplier, **tables
+    )
+
+
+def _parameters_and_data(
+    record: Record,
+    formulation: Any,
+    tables: Mapping[str, Any],
+    settings: Settings,
+    wanted: set[str],
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Lay --set over a record. A name that is wanted, but is no parameter, joins its data."""
+    parameters, data = record.parameters, record.data
+    # A constraint's own demand_sd must not make the demand uncertain.
+    own_chance = wanted.intersection(OF_CHANCE, settings.values) - parameters.keys()
+    known = parameter_names(formulation, {*data, *own_chance} if own_chance else data)
+    if tables.get("decisions"):
+        known = {*known, *Settings(own=tables).decisions}
+    merged = {**parameters, **settings.values}
+    own = {
+        key
+        for key in merged
+        if key not in known and (key in wanted or (key in data and key in settings.values))
+    }
+    dropped = {key for key, value in settings.values.items() if value is None and key in known}
+    return (
+        {key: value for key, value in merged.items() if key not in own | dropped},
+        data | {key: merged[key] for key in own if merged[key] is not None},
     )
 
 

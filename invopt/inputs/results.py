@@ -61,12 +61,14 @@ def expected_figures(result: Result) -> dict[str, float]:
 
 
 def _arrivals(result: Result) -> str:
+    """A dated plan's orders in one cell, as in "2027-01-04: 12; 2027-01-06: 18"."""
     rows = [(each["date"] or each["period"], each["order_quantity"]) for each in result.schedule]
     rows.append((f"after {rows[-1][0]}", late_order(result)))
     return "; ".join(f"{when}: {units:.6g}" for when, units in rows if units)
 
 
 def result_row(result: Result) -> dict[str, Any]:
+    """A result's figures, by the headings of their columns."""
     row: dict[str, Any] = {"status": result.status, "objective": result.objective, **result.values}
     for name, entry in result.constraints.items():
         row[f"slack[{name}]"], row[f"shadow_price[{name}]"] = entry["slack"], entry["shadow_price"]
@@ -112,6 +114,7 @@ def arranged(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def named_frame(results: Sequence[Result]) -> pd.DataFrame:
+    """The results of items that came from no table, each led by its name and its formulation."""
     frame = arranged(result_frame(results))
     frame.insert(0, "name", [result.name for result in results])
     frame.insert(1, "formulation", [result.formulation for result in results])
@@ -125,7 +128,7 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     filled = [part for part in parts if len(part)] or [pd.DataFrame()]
     results = arranged(pd.concat(filled).sort_index().reset_index(drop=True))
     own: dict[str, Any] = {}
-    if table.is_dated:  # It is an input too, and stays one.
+    if table.is_dated:  # Its `periods` is an input too, and stays one.
         results = results.drop(columns="periods", errors="ignore")
     fixed = {name: cells for name, cells in table.parameters.items() if name in table.decisions}
     for title, cells, typed in table.columns:
@@ -141,17 +144,22 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
         while title in results or title in own or title == FIXED:
             title = f"input_{title}"
         own[title] = pd.Series(cells, dtype=_exact_type(cells))
-    marks = zip(
-        *([name * (c is not None) for c in cells] for name, cells in fixed.items()), strict=True
-    )
-    results[FIXED] = ["; ".join(filter(None, names)) for names in marks] if fixed else ""
+    results[FIXED] = _names_of_filled(fixed) if fixed else ""
     last = [FIXED, *_TRAILING]
     results = results[[*(name for name in results if name not in last), *last]]
     return pd.concat([pd.DataFrame(own, index=results.index), results], axis=1)
 
 
+def _names_of_filled(columns: Mapping[str, Sequence[Any]]) -> list[str]:
+    """For each row, the names of the columns in which it has a value."""
+    return [
+        "; ".join(name for name, cell in zip(columns, row, strict=True) if cell is not None)
+        for row in zip(*columns.values(), strict=True)
+    ]
+
+
 def _exact_type(cells: Sequence[Any]) -> str | None:
-    """Left to itself, pandas rounds long codes to floats."""
+    """The dtype that keeps whole numbers exact. Left to itself, pandas rounds long codes."""
     kinds = set(map(type, cells))
     if int not in kinds:
         return None

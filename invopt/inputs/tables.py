@@ -11,8 +11,8 @@ from invopt.modelling.units import Unit
 from invopt.problems.result import Result
 
 
-class Passed(NamedTuple):
-    """A column on its way to the output."""
+class OutputColumn(NamedTuple):
+    """A column of the input, as the output repeats it."""
 
     heading: str
     cells: list[Any]
@@ -24,14 +24,15 @@ class Passed(NamedTuple):
 class Table:
     """Each list of cells has an entry for each row. An empty cell is None."""
 
-    source: str
+    file: str
+    """Empty for a frame."""
     row_numbers: list[int]
     labels: dict[str, list[Any]]
     """Any of "name", "sku", "formulation" and "supplier"."""
     parameters: dict[str, list[Any]]
     data: dict[str, list[Any]]
     """The user's own columns that constraints name, with their numbers read."""
-    columns: list[Passed]
+    columns: list[OutputColumn]
     faults: dict[int, str] = field(default_factory=dict)
     remarks: dict[int, str] = field(default_factory=dict)
     """Warnings about single rows."""
@@ -50,6 +51,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.row_numbers)
 
+    def product_rows(self) -> list[int]:
+        """The places of the rows that are neither totals nor headings."""
+        return [row for row in range(len(self)) if row not in self.totals]
+
     def part(self, rows: Sequence[int]) -> Table:
         """Some of the rows, with what solving them takes."""
 
@@ -66,24 +71,26 @@ class Table:
             labels=taken(self.labels),
             parameters=taken(self.parameters),
             data=taken(self.data),
-            columns=[Passed(heading, [], typed) for heading, typed in own.items()],
+            columns=[OutputColumn(heading, [], typed) for heading, typed in own.items()],
             faults=renumbered(self.faults),
             remarks=renumbered(self.remarks),
         )
 
     def records(self, rows: Iterable[int]) -> Iterator[Record]:
+        """The items of these rows, one at a time."""
         names, formulations = self.labels.get("name"), self.labels.get("formulation")
         parameters, suppliers = self.parameters.items(), self.labels.get("supplier")
         for row in rows:
-            name = names[row] if names else ""
+            name, position = names[row] if names else "", f"row {self.row_numbers[row]}"
             yield Record(
-                place=f"{self.source}row {self.row_numbers[row]}" + (f" ({name})" if name else ""),
+                position=f"{position} ({name})" if name else position,
                 name=name,
                 formulation=formulations[row] if formulations else None,
                 parameters={key: each[row] for key, each in parameters if each[row] is not None},
                 data={key: each[row] for key, each in self.data.items() if each[row] is not None},
                 supplier=suppliers[row] if suppliers else None,
                 fault=self.faults.get(row, ""),
+                file=self.file,
             )
 
     def annotate(self, result: Result, row: int, *, with_data: bool = True) -> None:

@@ -1,1 +1,1 @@
-"""From a grid of cells to named columns."""
+"""From a grid of cells to named columns. `reader.read` is the way in."""

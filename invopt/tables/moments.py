@@ -1,4 +1,8 @@
-"""Reads the dates and period numbers of a table, in the order that the table itself shows."""
+"""Reads the dates and period numbers of a table. A *moment* is either of the two.
+
+03/04/2027 could have its day or its month first. A date of the same table that can be read in only
+one order, such as 13/04/2027, settles that for the others.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from contextlib import suppress
 from datetime import date, timedelta
 from typing import Any
 
-from invopt.errors import InputError, shown
+from invopt.errors import Fault, InputError, shown
 from invopt.files.cells import to_code
 from invopt.problems.dates import AmbiguousDateError, Order, date_in
 
@@ -19,7 +23,9 @@ _NUMBERED = re.compile(
     r"(?i)(?:(?:period|day|week|wk|[pdtw])[ _.]?)?(?P<number>[0-9]{1,8})(?:[.,]0+)?"
 )
 _SERIAL = re.compile(r"([3-7][0-9]{4})(?:[.,][0-9]+)?")
+"""A spreadsheet's count of days since `_SERIAL_ZERO`, from 1982 to 2119."""
 _SERIAL_ZERO = date(1899, 12, 30)
+_ISO_WEEK = re.compile(r"\d{4}-?W\d\d")
 _LAST_PERIOD = 9999
 _ANY_LEAP_YEAR = date(2028, 4, 1)
 _DAYS_BEFORE_START = 90
@@ -31,6 +37,7 @@ class UnsettledDatesError(InputError):
 
 
 def checked_order(given: Any) -> Order | None:
+    """The user's `date_order`, in any spelling."""
     for order in ORDERS:
         if re.sub("[-_]", " ", str(given).lower()) == order:
             return order
@@ -56,23 +63,49 @@ def is_period_number(cell: Any) -> bool:
 
 
 def is_date(cell: Any) -> bool:
+    """Whether a cell is a date, and could not just as well be a number."""
     is_text = isinstance(cell, str) and not re.fullmatch(r"[0-9]+[.,]?[0-9]*", cell)
     return isinstance(cell, date) or (is_text and not _NUMBERED.fullmatch(cell) and is_moment(cell))
 
 
+def week_or_month(cell: Any) -> tuple[str, Any]:
+    """ "week" for a cell like 2027-W01, or "month" for 2027-01 or Jan 2027, with its first day.
+
+    That day is a cell for `MomentReader`. Any other cell comes back as it is, with "".
+    """
+    if not isinstance(cell, str):
+        return "", cell
+    if _ISO_WEEK.fullmatch(cell):
+        with suppress(ValueError):
+            return "week", date.fromisoformat(cell)
+    if re.fullmatch(r"\d{4}[-/]\d\d?", cell):
+        return "month", f"{cell}-01"
+    if month := re.fullmatch(r"(\d\d?)[-/](\d{4})", cell):
+        return "month", f"{month[2]}-{month[1]}-01"
+    if re.fullmatch(r"[^\W\d]{3,}\W+\d{4}", cell):
+        return "month", f"1 {cell}"
+    return "", cell
+
+
 class MomentReader:
-    """`cells` are the evidence for what 03/04 means in any of them, unless `order` says it."""
+    """Reads cells as moments. `start` is the plan's, and places the dates that have no year.
+
+    `cells` are the evidence for what 03/04 means in any of them, unless `order` says it.
+    """
 
     def __init__(self, cells: Iterable[Any], start: date | None, order: Order | None) -> None:
         self._start, self._order = start, order
         self._read: dict[Any, Moment] = {}
-        # Dates with dots say nothing about those with slashes.
+        # A date that proves each order, for those with dots and, apart from them, for the others.
         self._evidence: dict[bool, dict[Order, str]] = {True: {}, False: {}}
         distinct = dict.fromkeys(cell for cell in cells if isinstance(cell, str | date))
         for cell in distinct:
             if isinstance(cell, str) and len(fitting := self._fitting(cell)) == 1:
                 self._evidence[_is_dotted(cell)].setdefault(fitting[0], cell)
-        real = [cell for cell in distinct if isinstance(cell, date)]
+        self._check_not_swapped([cell for cell in distinct if isinstance(cell, date)])
+
+    def _check_not_swapped(self, real: list[date]) -> None:
+        """In the wrong locale, a spreadsheet swaps the dates that it can, and leaves the rest."""
         texts = [cell for shown_by in self._evidence.values() for cell in shown_by.values()]
         swappable = [day for day in real if day.day != day.month]
         if texts and len({day.month for day in swappable}) > 2 and all(d.day <= 12 for d in real):
@@ -82,6 +115,7 @@ class MomentReader:
             )
 
     def _fitting(self, cell: str) -> list[Order]:
+        """The orders in which a cell is a date."""
         fitting = []
         for order in ORDERS:
             with suppress(ValueError):
@@ -90,7 +124,7 @@ class MomentReader:
         return fitting
 
     def __call__(self, cell: Any) -> Moment:
-        """Raises InputError with the cause and the mend."""
+        """The cell's moment. Raises InputError with the cause and the mend."""
         if not isinstance(cell, str):
             return self._moment(cell)
         if cell not in self._read:
@@ -105,16 +139,16 @@ class MomentReader:
         try:
             return _moment(cell, self._order or next(iter(evidence), None), self._start)
         except AmbiguousDateError as error:
-            raise UnsettledDatesError(
-                f"{shown(cell)} {error}, and no other date says which. Write the dates like "
-                '2027-01-04, or put date_order = "day first" or "month first" at the top of the '
-                "file that names this table."
-            ) from None
+            cause = f"{shown(cell)} {error}, and no other date says which."
+            mend = (
+                'Write the dates like 2027-01-04, or put date_order = "day first" or "month first" '
+                "at the top of the file that names this table."
+            )
+            raise UnsettledDatesError(Fault(cause, mend, code="date order")) from None
         except ValueError as error:
             if self._start is None and is_date(cell) and not self._order:
-                raise UnsettledDatesError(
-                    f"{shown(cell)} has no year. Add it, or give start."
-                ) from None
+                cause, mend = f"{shown(cell)} has no year.", "Add it, or give start."
+                raise UnsettledDatesError(Fault(cause, mend, code="no year")) from None
             with_order = f" with the {self._order}" if self._order and is_moment(cell) else ""
             raise InputError(
                 f"{shown(cell)} {error}{with_order}. Give one like 2027-01-04, or a period from 1."
@@ -126,6 +160,7 @@ def _is_dotted(cell: Any) -> bool:
 
 
 def _moment(cell: Any, order: Order | None, start: date | None) -> Moment:
+    """Raises ValueError with the cause."""
     if isinstance(cell, date):
         return date.fromordinal(cell.toordinal())
     text = to_code(cell)
@@ -141,13 +176,20 @@ def _moment(cell: Any, order: Order | None, start: date | None) -> Moment:
     except ValueError:
         if start is None or not isinstance(cell, str) or re.search(r"\d{3}|\d,\d|^-", text):
             raise
-        first = start - timedelta(_DAYS_BEFORE_START)
-        for year in (first.year, first.year + 1):
-            try:
-                if (day := date_in(f"{text} {year}", order)) >= first:
-                    return day
-            except AmbiguousDateError:
-                raise
-            except ValueError:  # 29 February may be in the other year.
-                continue
-        raise
+        if (day := _in_year_of_plan(text, order, start)) is None:
+            raise
+        return day
+
+
+def _in_year_of_plan(text: str, order: Order | None, start: date) -> date | None:
+    """The date of a day and a month without a year."""
+    first = start - timedelta(_DAYS_BEFORE_START)
+    for year in (first.year, first.year + 1):
+        try:
+            if (day := date_in(f"{text} {year}", order)) >= first:
+                return day
+        except AmbiguousDateError:
+            raise
+        except ValueError:  # 29 February may be in the other year.
+            continue
+    return None

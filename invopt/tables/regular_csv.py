@@ -22,8 +22,9 @@ from invopt.files.delimited import SAMPLE_LETTERS, SEPARATORS, read_csv, separat
 from invopt.files.grids import MOST_CELLS, TITLE_ROWS
 from invopt.files.text import as_utf8
 from invopt.numerics import Array
-from invopt.tables.headers import Column
-from invopt.tables.layout import Headings, sheet_of
+from invopt.tables.columns import Column
+from invopt.tables.headings import HeaderRecogniser
+from invopt.tables.layout import rows_of_grid
 from invopt.tables.reading import Reading
 
 HEAD_ROWS = 100
@@ -42,9 +43,9 @@ class RegularTable(NamedTuple):
 
 
 def read_regular(
-    content: bytes, reading: Reading, known: Headings, repeating: Chooser, notes: list[str]
+    content: bytes, reading: Reading, known: HeaderRecogniser, repeating: Chooser, notes: list[str]
 ) -> RegularTable | None:
-    """None, and no notes, for a file that is short or not regular.
+    """A regular file's whole columns. None, and no notes, for a file that is short or not regular.
 
     `repeating` chooses the columns with few distinct cells, which come dictionary-encoded.
     """
@@ -60,7 +61,7 @@ def read_regular(
 
 
 def _read(
-    content: bytes, reading: Reading, known: Headings, repeating: Chooser, notes: list[str]
+    content: bytes, reading: Reading, known: HeaderRecogniser, repeating: Chooser, notes: list[str]
 ) -> RegularTable | None:
     top = b"".join(islice(io.BytesIO(content), _HEAD_LINES))
     if len(top) == len(content):
@@ -70,14 +71,16 @@ def _read(
     if separator not in SEPARATORS or not _has_plain_quotes(content, separator):
         return None
     grid = read_csv(top.decode(), known)
-    head = sheet_of(grid, reading, notes, known=known)
+    head = rows_of_grid(grid, known, reading, notes)
     if grid.separator != separator or len(grid.rows) != _HEAD_LINES:
         return None
-    if head.faults or len(head.row_numbers) < HEAD_ROWS:
+    if head.faults or len(head) < HEAD_ROWS:
         return None
-    skipped = head.row_numbers[0] - 1
+    skipped = int(head.row_numbers[0]) - 1
     width = len(grid.rows[skipped])
-    lines = content.count(b"\n") + (not content.endswith(b"\n"))
+    lines = content.count(b"\n")
+    if not content.endswith(b"\n"):
+        lines += 1
     if width < max(map(len, grid.rows)) or lines * width > MOST_CELLS:
         return None
 
@@ -102,7 +105,10 @@ def _read(
 
 
 def _has_plain_quotes(content: bytes, separator: str) -> bool:
-    """Arrow reads "5"000 as 5000, keeps a quote that follows a space, and lets one stay open."""
+    """Whether quotes stand only around whole cells, each within one line.
+
+    Arrow reads "5"000 as 5000, keeps a quote that follows a space, and lets one stay open.
+    """
     if b'"' not in content:
         return True
     mark = re.escape(separator)
@@ -119,7 +125,10 @@ def _has_plain_quotes(content: bytes, separator: str) -> bool:
 def _columns(
     content: bytes, separator: str, skipped: int, width: int, coded: Collection[int]
 ) -> list[Any]:
-    """Raises ArrowInvalid for a row of another width. An empty line is a row of empty cells."""
+    """Every cell as text, by column. An empty line is a row of empty cells.
+
+    Raises ArrowInvalid for a row of another width.
+    """
     types = {str(place): _CODED if place in coded else pyarrow.string() for place in range(width)}
     table = pyarrow.csv.read_csv(
         pyarrow.BufferReader(content),
@@ -142,7 +151,7 @@ def _longest(cells: Any) -> int:
 
 
 def _tidied(cells: Any) -> Any:
-    """Without spaces around them, and null where nothing is left."""
+    """The cells without spaces around them, and null where nothing is left."""
     if _is_tidy(_texts(cells)):
         return cells
     texts = arrow.utf8_trim_whitespace(_texts(cells))

@@ -269,6 +269,7 @@ def test_a_plan_cut_short_is_status_0_and_opens_again(cli):
     assert cli("solve", example_path("dated_bread"), "--time-limit", "0").status == 2
 
 
+@pytest.mark.slow
 def test_the_shipped_store_is_the_same_on_workers_and_on_a_cluster(cli):
     for name, path in examples().items():
         if name.startswith("dated"):

@@ -13,9 +13,10 @@ import pytest
 import invopt
 from invopt.errors import InputError
 from invopt.files import cells, grids
-from invopt.inputs.sales import rows
-from invopt.inputs.sales.headings import SalesHeadings
-from invopt.tables import regular_csv
+from invopt.inputs.schemas import SALES
+from invopt.tables import long_tables, regular_csv
+from invopt.tables.headings import HeaderRecogniser
+from invopt.tables.reader import read_unmatched
 from invopt.tables.reading import Reading
 from invopt.tables.regular_csv import read_regular
 
@@ -74,23 +75,25 @@ def odd_file(draw):
 
 def reading_of(path):
     """All that the later steps see, or the refusal."""
-    notes = []
     try:
-        found = rows.rows_of_file(path, Reading(), notes)
+        found = read_unmatched(path, SALES, Reading())
     except InputError as error:
         return str(error)
     columns = [
         (c.title, c.number, c.separator, c.cells[:20], [None if pd.isna(x) else x for x in whole])
-        for c, whole in found.cells.items()
+        for c in found.columns
+        for whole in [found.series.get(c, c.cells)]
     ]
-    for column in found.cells:
-        distinct, codes = found.coded(column, is_date=column.number == 1)
+    for column in found.columns:
+        distinct, codes = long_tables.encode(found, column, is_date=column.number == 1)
         columns.append((distinct.cells, codes.tolist()))
-    return columns, found.numbers.tolist(), notes
+    return columns, found.row_numbers.tolist(), found.notes
 
 
 def is_regular(content):
-    return read_regular(content, Reading(), SalesHeadings(Reading()), list, []) is not None
+    return (
+        read_regular(content, Reading(), HeaderRecogniser(SALES, Reading()), list, []) is not None
+    )
 
 
 def test_arrow_reads_a_file_as_the_tolerant_reader_does(draw, monkeypatch, tmp_path):
@@ -100,7 +103,7 @@ def test_arrow_reads_a_file_as_the_tolerant_reader_does(draw, monkeypatch, tmp_p
         regular += is_regular(path.read_bytes())
         quick = reading_of(path)
         with monkeypatch.context() as patch:
-            patch.setattr(rows, "read_regular", lambda *_: None)
+            patch.setattr(long_tables, "read_regular", lambda *_: None)
             assert quick == reading_of(path)
     assert 0 < regular < 30
 

@@ -1,1 +1,1 @@
-"""A dated store's forecast and stock."""
+"""A dated store's forecast and stock. `store.StoreTables` is the way in."""

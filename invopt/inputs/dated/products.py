@@ -1,17 +1,18 @@
-"""Finds the product that a row of another table means, by its code or its name."""
+"""Finds the product that a row means, by its code or its name."""
 
 from __future__ import annotations
 
-import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from invopt.errors import InputError
-from invopt.tables.joining import comparable_key, without_zeros
+from invopt.tables.keys import normal_key, without_zeros
 
 
 class Key(NamedTuple):
+    """What a row calls its product. Either part may be empty."""
+
     name: str
     sku: str = ""
 
@@ -20,40 +21,35 @@ class Key(NamedTuple):
         return f"{self.name} ({self.sku})" if is_double else self.name or self.sku
 
 
-def _plain(text: str) -> str:
-    return comparable_key(unicodedata.normalize("NFKC", text))
-
-
-def _without_zeros(text: str) -> str:
-    return without_zeros(_plain(text))
-
-
 class Products:
+    """An index of known products, in which other tables look theirs up."""
+
     def __init__(self, keys: Sequence[Key]) -> None:
         self.keys = keys
-        self._names, self._codes, self._numbers = (defaultdict[str, list[int]](list) for _ in "123")
+        self._names = _places_by_text(normal_key(key.name) for key in keys)
+        self._codes = _places_by_text(normal_key(key.sku) for key in keys)
+        self._bare_codes = _places_by_text(without_zeros(normal_key(key.sku)) for key in keys)
         self._found: dict[Key, int | None] = {}
-        for place, (name, sku) in enumerate(keys):
-            self._names[_plain(name)].append(place)
-            self._codes[_plain(sku)].append(place)
-            self._numbers[_without_zeros(sku)].append(place)
-        for index in (self._names, self._codes, self._numbers):
-            index.pop("", None)
 
     def knows(self, text: str) -> bool:
-        return bool(self._names.get(_plain(text)) or self._with_code(text))
+        """Whether a text is some product's name or code."""
+        return bool(self._with_name(text) or self._with_code(text))
+
+    def _with_name(self, text: str) -> list[int]:
+        return self._names.get(normal_key(text), [])
 
     def _with_code(self, text: str) -> list[int]:
-        return self._codes.get(_plain(text)) or self._numbers.get(_without_zeros(text), [])
+        code = normal_key(text)
+        return self._codes.get(code) or self._bare_codes.get(without_zeros(code), [])
 
     def find(self, key: Key) -> int | None:
-        """Its place. Raises InputError if it could be either of two."""
+        """The place of its product, or None. Raises InputError if it could be either of two."""
         if key not in self._found:
             self._found[key] = self._find(key)
         return self._found[key]
 
     def _find(self, key: Key) -> int | None:
-        coded, named = self._with_code(key.sku), self._names.get(_plain(key.name), [])
+        coded, named = self._with_code(key.sku), self._with_name(key.name)
         if coded and named and set(coded).isdisjoint(named):
             raise InputError(
                 f'the code {key.sku} is that of "{self.keys[coded[0]].name}", not of '
@@ -61,7 +57,8 @@ class Products:
             )
         # With another code, it is another product of the same name.
         uncoded = [place for place in named if not (key.sku and self.keys[place].sku)]
-        crossed = self._names.get(_plain(key.sku), []) if key.sku else self._with_code(key.name)
+        # One table may have under its codes what the other has under its names.
+        crossed = self._with_name(key.sku) if key.sku else self._with_code(key.name)
         found = [place for place in coded if place in named] or coded or uncoded or crossed
         if len(found) > 1:
             raise InputError(
@@ -69,3 +66,34 @@ class Products:
                 "both tables."
             )
         return found[0] if found else None
+
+
+def _places_by_text(texts: Iterable[str]) -> dict[str, list[int]]:
+    places = defaultdict(list)
+    for place, text in enumerate(texts):
+        if text:
+            places[text].append(place)
+    return places
+
+
+def distinct_products(written: Sequence[Key]) -> tuple[list[Key], list[int], list[str]]:
+    """The products that some keys mean, where there is no list of them to look in.
+
+    Also returns each key's place among them, or -1 for an empty one, and a note on each name with
+    several spellings. A code, where there is one, tells products apart.
+    """
+    sku_of = {normal_key(key.name): key.sku for key in written if key.sku}
+    products: list[Key] = []
+    places, place_of, respelled = [], dict[str, int](), dict[str, None]()
+    for name, own_sku in written:
+        if not name:
+            places.append(-1)
+            continue
+        sku = own_sku or sku_of.get(normal_key(name), "")
+        place = place_of.setdefault(normal_key(sku or name), len(products))
+        places.append(place)
+        if place == len(products):
+            products.append(Key(" ".join(name.split()), sku))
+        elif products[place].name != name:
+            respelled[f'"{name}" is "{products[place].name}"'] = None
+    return products, places, list(respelled)

@@ -1,1 +1,1 @@
-"""Sales records."""
+"""Sales records. `reader.read_sales` is the way in."""

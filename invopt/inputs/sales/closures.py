@@ -14,9 +14,10 @@ _BY_CHANCE = 0.1
 def open_periods(
     sold: Array, rows: Array, sold_out: Array | None, calendar: Calendar, notes: list[str]
 ) -> Array:
-    """The arrays are by product and period. A period in which nothing at all sold is closed.
+    """For each period, whether the shop was open. The arrays are by product and period.
 
-    One product alone says little about its shop, so its written 0 is a zero if chance explains it.
+    A period in which nothing at all sold is closed, and not one in which nobody happened to buy.
+    But one product says little about its shop, so its written 0 is a zero if chance explains it.
     """
     totals, has_rows = np.fmax(sold, 0).sum(axis=0), rows.any(axis=0)
     is_open = (totals > 0) | np.isnan(sold).all(axis=0)
@@ -42,7 +43,7 @@ def open_periods(
 
 
 def _chance_of_nothing(totals: Array) -> float:
-    """Under the negative binomial distribution with their mean and variance, or Poisson's."""
+    """P(0) under the negative binomial distribution with their mean and variance, or Poisson's."""
     mean = totals.mean()
     excess = totals.var() / mean - 1
     return float(np.exp(-mean * (np.log1p(excess) / excess if excess > 0 else 1)))

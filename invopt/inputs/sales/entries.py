@@ -1,28 +1,32 @@
-"""Reads what each row of sales records says: its product and its figures, or that it is neither."""
+"""Reads what each row of sales records says: its product and its figures, or that it is neither.
+
+A row that is a record of some product is an *entry*. All rows are handled at once, as arrays.
+"""
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from invopt.errors import InputError, shown
+from invopt.errors import InputError, first_few, shown
 from invopt.files.cells import to_code, to_flag
-from invopt.inputs.dated.headings import KEYS
-from invopt.inputs.dated.products import Key
-from invopt.inputs.sales.rows import Coded, Rows
+from invopt.inputs.dated.products import Key, distinct_products
 from invopt.modelling.units import Measure, Unit
 from invopt.numerics import Array
 from invopt.problems.validation import LARGEST_NUMBER
-from invopt.tables.columns import NumberReader
-from invopt.tables.joining import comparable_key
+from invopt.tables.columns import listed
+from invopt.tables.headings import KEYS
+from invopt.tables.long_tables import Coded, encode
 from invopt.tables.moments import is_moment
-from invopt.tables.totals import is_bare_total, is_called_total
+from invopt.tables.numbers import NumberReader
+from invopt.tables.rows import Rows
+from invopt.tables.totals import is_bare_total, is_called_total, total_names
 
-FIGURES = ("quantity", "price", "stock", "spoiled", "order_quantity")
+_FIGURES = ("quantity", "price", "stock", "spoiled", "order_quantity")
 _EMPTY = ("-", "–", "—", "na", "n/a", "#n/a", "nan", "null")
 _YES = ("x", "✓", "ja", "oui", "sí", "si", "wahr", "vrai", "t", "sold out")
 _NO = ("nein", "non", "falsch", "faux", "f", *_EMPTY)
@@ -30,9 +34,65 @@ _MOST_NAMELESS = 0.05
 """With a larger share of rows without a name, they may mean the product above."""
 
 
-def figures_of(coded: Mapping[str, Coded], decimal: str | None) -> dict[str, Array]:
+@dataclass(frozen=True)
+class Entries:
+    """Each array has one value for each entry."""
+
+    row_numbers: Array
+    coded: dict[str, Coded]
+    """The columns, by role."""
+    figures: dict[str, Array]
+    """The numbers of some of them. NaN is an empty cell."""
+    keys: list[Key]
+    products: Array
+    """Places among the `keys`."""
+
+    def named(self, which: Array) -> str:
+        """The rows of a mask, for a message."""
+        return f"row {first_few(self.row_numbers[which].tolist(), 5)}"
+
+    def refusal(self, which: Array, role: str, cause: str) -> InputError:
+        """The error for the cells of a mask in one column."""
+        return InputError(cause).within(f"{self.named(which)}, {listed([self.coded[role].column])}")
+
+    def only(self, which: Array) -> Entries:
+        """Those of a mask, and the products that they have."""
+        products, kept = pd.factorize(self.products[which])
+        return replace(
+            self,
+            row_numbers=self.row_numbers[which],
+            coded={
+                role: Coded(each.column, each.codes[which]) for role, each in self.coded.items()
+            },
+            figures={role: values[which] for role, values in self.figures.items()},
+            keys=[self.keys[place] for place in kept],
+            products=products,
+        )
+
+
+def read_entries(rows: Rows, decimal: str | None) -> Entries:
+    """The rows that are records, with their figures checked. Adds to the rows' notes."""
+    coded = {role: encode(rows, c, is_date=role == "date") for role, c in rows.roles.items()}
+    figures = _figures(coded, decimal)
+    keys, products, respelled = _products(coded, len(rows))
+    if respelled:
+        rows.notes.append(f"these are taken for one product: {first_few(respelled)}.")
+    entries = Entries(rows.row_numbers, coded, figures, keys, products)
+    is_other = _other_rows(rows, entries)
+    if is_other.all():
+        raise InputError("it has no sales. Give a row for each sale, or each product and day.")
+    if is_other.any():
+        rows.notes.append(
+            f"totals, headings and rows of no product are left out: {entries.named(is_other)}."
+        )
+        entries = entries.only(~is_other)
+    _check_figures(entries)
+    return entries
+
+
+def _figures(coded: Mapping[str, Coded], decimal: str | None) -> dict[str, Array]:
     """By role, a number for each row: NaN for an empty cell, and infinity for an unreadable one."""
-    columns = {role: coded[role].column for role in FIGURES if role in coded}
+    columns = {role: coded[role].column for role in _FIGURES if role in coded}
     reader, values = NumberReader(columns.values(), decimal), {}
     for role, column in columns.items():
         read = reader.read(column, "number", Unit())
@@ -53,31 +113,32 @@ def _figure(value: Any, cell: Any, role: str) -> float:
 
 
 def _flag(cell: Any) -> float:
+    """1 for yes, 0 for no, and infinity for anything else."""
     flag, text = to_flag(cell), str(cell).lower()
     if flag is True or text in _YES:
         return 1
     return 0 if flag is False or cell is None or text in _NO else np.inf
 
 
-def check_figures(rows: Rows, coded: Mapping[str, Coded], figures: Mapping[str, Array]) -> None:
+def _check_figures(entries: Entries) -> None:
     faults: list[str] = []
-    for role, values in figures.items():
+    for role, values in entries.figures.items():
         unreadable = "Give yes or no" if role == "sold_out" else "Give a number, or leave it empty"
         checks = [(np.isinf(values), f"cannot be read as {role}. {unreadable}.")]
         if role in ("stock", "spoiled", "order_quantity"):
             checks.append((values < 0, "is negative. Give units, 0 or more."))
         for is_wrong, cause in checks:
             if is_wrong.any():
-                cell = shown(coded[role].cell(int(is_wrong.argmax())))
-                faults += rows.refuse(is_wrong, coded[role].column, f"{cell} {cause}").faults
+                cell = shown(entries.coded[role].cell(int(is_wrong.argmax())))
+                faults += entries.refusal(is_wrong, role, f"{cell} {cause}").faults
     if faults:
         raise InputError(*faults)
 
 
-def products_of(coded: Mapping[str, Coded], count: int) -> tuple[list[Key], Array, list[str]]:
+def _products(coded: Mapping[str, Coded], count: int) -> tuple[list[Key], Array, list[str]]:
     """The products, each row's place among them, and the names with several spellings.
 
-    A code, where there is one, tells products apart. The place of a row without either is -1.
+    The place of a row without a name or a code is -1. Records with none at all are one product.
     """
     if not any(any(map(to_code, coded[role].column.cells)) for role in coded.keys() & KEYS):
         return [Key("")], np.zeros(count, int), []
@@ -85,71 +146,62 @@ def products_of(coded: Mapping[str, Coded], count: int) -> tuple[list[Key], Arra
     codes = only.codes
     written = [Key(to_code(c), "" if "name" in coded else to_code(c)) for c in only.column.cells]
     if "name" in coded and (skus := coded.get("sku")):
+        # Number the distinct pairs of a name and a code. The remainder puts -1 at the last cell.
         width = len(skus.column.cells)
         codes, pairs = pd.factorize(codes % len(written) * width + skus.codes % width)
         texts = list(map(to_code, skus.column.cells))
         written = [
             Key(written[p // width].name or texts[p % width], texts[p % width]) for p in pairs
         ]
-    sku_of = {_plain(key.name): key.sku for key in written if key.sku}
-    keys: list[Key] = []
-    places, found, respelled = [], dict[str, int](), dict[str, None]()
-    for name, sku in written:
-        key = Key(" ".join(name.split()), sku or (sku_of.get(_plain(name), "") if sku_of else ""))
-        places.append(found.setdefault(_plain(key.sku or name), len(keys)) if name else -1)
-        if places[-1] == len(keys):
-            keys.append(key)
-        elif name and keys[places[-1]].name != name:
-            respelled[f'"{name}" is "{keys[places[-1]].name}"'] = None
-    return keys, np.array(places)[codes], list(respelled)
+    keys, places, respelled = distinct_products(written)
+    return keys, np.array(places)[codes], respelled
 
 
-def _plain(text: str) -> str:
-    return comparable_key(unicodedata.normalize("NFKC", text))
-
-
-def other_rows(
-    rows: Rows, coded: Mapping[str, Coded], keys: list[Key], products: Array, units: Array | None
-) -> Array:
+def _other_rows(rows: Rows, entries: Entries) -> Array:
     """Which rows are no records: totals, headings, footers, and repeats of the header."""
-    has_names = any(key.name for key in keys)
-    is_nameless = products < 0
-    is_bare = (
-        is_nameless if units is None else ~np.isfinite(units) & (is_nameless | (not has_names))
-    )
-    is_other = np.zeros(len(products), bool)
+    coded, is_nameless = entries.coded, entries.products < 0
+    is_other = np.zeros(len(rows), bool)
     first = coded.get("date") or coded["quantity"]
     if first.column.title in first.column.cells:
         is_other |= first.where(lambda cell: cell == first.column.title)
-    if dates := coded.get("date"):
-        is_other |= dates.where(is_called_total)
-        if is_bare.any():
-            is_other |= is_bare & ~dates.where(is_moment)
-        if (is_undated := dates.where(lambda cell: cell is None)).any():
-            is_called = np.array([*(is_called_total(key.name) for key in keys), True])[products]
-            is_other |= is_undated & (is_called | (units is not None and np.isnan(units)))
-            if units is not None:
-                is_other |= is_undated & (units == np.nansum(units[~is_undated & ~is_other]))
-    elif (label := next(iter(rows.cells))).number not in {c.column.number for c in coded.values()}:
-        is_other |= rows.coded(label).where(is_bare_total)
-    if any(is_called_total(key.name) for key in keys):
-        is_counted = ~is_other & ~is_nameless
-        weights = None if units is None else np.nan_to_num(units[is_counted], posinf=0)
-        sums = np.bincount(products[is_counted], weights, len(keys))
-        is_other |= np.isin(products, _totals(keys, sums))
-    if (is_nameless := is_nameless & ~is_other).sum() > max(_MOST_NAMELESS * len(products), 1):
-        column = (coded.get("name") or coded["sku"]).column
-        raise rows.refuse(is_nameless, column, "it names no product. Give each row its name.")
+    if "date" in coded:
+        is_other = _with_undated(is_other, entries)
+    elif rows.columns[0] not in rows.roles.values():
+        is_other |= encode(rows, rows.columns[0]).where(is_bare_total)
+    if any(is_called_total(key.name) for key in entries.keys):
+        is_other |= _is_named_total(entries, ~is_other & ~is_nameless)
+    is_nameless &= ~is_other
+    if is_nameless.sum() > max(_MOST_NAMELESS * len(rows), 1):
+        role = "name" if "name" in coded else "sku"
+        raise entries.refusal(is_nameless, role, "it names no product. Give each row its name.")
     return np.asarray(is_other | is_nameless)
 
 
-def _totals(keys: list[Key], sums: Array) -> list[int]:
-    """A yoghurt may be called Total 0 %, so more than the bare word must also add up."""
-    called = [place for place, key in enumerate(keys) if is_called_total(key.name)]
-    plain = {key.name.casefold(): sums[p] for p, key in enumerate(keys) if p not in called}
+def _with_undated(is_other: Array, entries: Entries) -> Array:
+    """The mask, with the totals and headings that show by having no date."""
+    dates, units, keys = entries.coded["date"], entries.figures.get("quantity"), entries.keys
+    is_other = is_other | dates.where(is_called_total)
+    # A heading or a footer has neither a product nor units.
+    is_bare = entries.products < 0
+    if units is not None:
+        has_names = any(key.name for key in keys)
+        is_bare = is_bare & ~np.isfinite(units) if has_names else ~np.isfinite(units)
+    if is_bare.any():
+        is_other |= is_bare & ~dates.where(is_moment)
+    if (is_undated := dates.where(lambda cell: cell is None)).any():
+        # The last value is for the rows of no product.
+        is_called = np.array([*(is_called_total(key.name) for key in keys), True])
+        is_other |= is_undated & is_called[entries.products]
+        if units is not None:
+            is_other |= is_undated & np.isnan(units)
+            is_other |= is_undated & (units == np.nansum(units[~is_undated & ~is_other]))
+    return np.asarray(is_other)
 
-    def adds_up(place: int) -> bool:
-        parts = [units for name, units in plain.items() if name in keys[place].name.casefold()]
-        return bool(np.isclose([sum(plain.values()), *parts], sums[place], rtol=1e-6).any())
 
-    return [p for p in called if not keys[p].sku and (is_bare_total(keys[p].name) or adds_up(p))]
+def _is_named_total(entries: Entries, is_counted: Array) -> Array:
+    """Which rows have a total in place of a product. A product with a code is none."""
+    keys, units = entries.keys, entries.figures.get("quantity")
+    weights = None if units is None else np.nan_to_num(units[is_counted], posinf=0)
+    sums = np.bincount(entries.products[is_counted], weights, len(keys))
+    totals = total_names([key.name for key in keys], sums)
+    return np.isin(entries.products, [place for place in totals if not keys[place].sku])

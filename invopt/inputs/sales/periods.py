@@ -11,26 +11,26 @@ import numpy as np
 import pandas as pd
 
 from invopt.daily.demand.records import Calendar
-from invopt.errors import InputError, shown
-from invopt.inputs.sales.rows import Coded, Rows
+from invopt.errors import Fault, InputError, shown
+from invopt.inputs.sales.entries import Entries
 from invopt.numerics import Array
 from invopt.problems.dates import WEEKDAYS, Order, checked_weekdays
-from invopt.tables.moments import Moment, MomentReader, UnsettledDatesError, is_moment
+from invopt.tables.moments import Moment, MomentReader, week_or_month
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{4}-?W\d\d")
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
+_MENDS = {"date order": "Give --date-order day-first or month-first.", "no year": "Add it."}
+"""By a fault's code, the mend that fits sales records, which have no instance file and no start."""
 _LONGEST_GAP = 3 * 366
 """In days. A date so far from all others is a slip, or stands for an empty cell."""
 
 
-def in_turn(groups: Array) -> Array:
-    """For each row, how many of its group come before it."""
-    return np.asarray(pd.Series(groups).groupby(groups).cumcount())
-
-
-def place_rows(
-    rows: Rows, dates: Coded, products: Array, order: Order | None
-) -> tuple[Calendar, Array]:
-    """The calendar, and each row's period."""
+def place_entries(entries: Entries, order: Order | None) -> tuple[Calendar, Array]:
+    """The calendar, and each entry's period. Without dates, a product's rows are its periods."""
+    if "date" not in entries.coded:
+        periods = _in_turn(entries.products)
+        return Calendar(int(periods.max()) + 1), periods
+    dates, products = entries.coded["date"], entries.products
+    # Each distinct cell that is in use gets its period, as `ticks`.
     cells = dates.column.cells
     is_used = np.zeros(len(cells), bool)
     is_used[dates.codes] = True
@@ -40,12 +40,12 @@ def place_rows(
         ticks[used] = [_weekday(cells[code]) for code in used]
         first = int(ticks[dates.codes[0]])
         days = (ticks[dates.codes] - first) % 7
-        periods = days + 7 * in_turn(7 * products + days)
+        periods = days + 7 * _in_turn(7 * products + days)
         return Calendar(max(int(periods.max()) + 1, 7), None, "day", first), periods
-    moments = _moments(rows, dates, used, order)
+    moments = _moments(entries, used, order)
     if isinstance(moments[0], date):
         ordinals = np.array([each.toordinal() for each in moments if isinstance(each, date)])
-        _check_gaps(rows, dates, used, ordinals)
+        _check_gaps(entries, used, ordinals)
         calendar, ticks[used] = _of_dates(ordinals)
     else:
         ticks[used] = np.array(moments) - np.min(np.array(moments))
@@ -54,7 +54,13 @@ def place_rows(
     return calendar, ticks[dates.codes]
 
 
+def _in_turn(groups: Array) -> Array:
+    """For each row, how many of its group come before it."""
+    return np.asarray(pd.Series(groups).groupby(groups).cumcount())
+
+
 def _weekday(cell: Any) -> int | None:
+    """The weekday that a cell names, from 0 for Monday."""
     with suppress(ValueError):
         if isinstance(cell, str) and len(days := checked_weekdays(cell)) == 1:
             return WEEKDAYS.index(days[0])
@@ -62,20 +68,16 @@ def _weekday(cell: Any) -> int | None:
 
 
 def _first_day(cell: Any) -> Any:
-    """That of a month like 2027-01 or Jan 2027, or of a week like 2027-W01."""
-    if not isinstance(cell, str):
-        return cell
-    if _ISO.fullmatch(cell):
+    """That of a week or a month. An ISO date is read here too, which is far quicker."""
+    if isinstance(cell, str) and _ISO_DAY.fullmatch(cell):
         with suppress(ValueError):
             return date.fromisoformat(cell)
-    if re.fullmatch(r"\d{4}[-/]\d\d?", cell):
-        return f"{cell}-01"
-    if month := re.fullmatch(r"(\d\d?)[-/](\d{4})", cell):
-        return f"{month[2]}-{month[1]}-01"
-    return f"1 {cell}" if re.fullmatch(r"[^\W\d]{3,}\W+\d{4}", cell) else cell
+    return week_or_month(cell)[1]
 
 
-def _moments(rows: Rows, dates: Coded, used: Array, order: Order | None) -> list[Moment]:
+def _moments(entries: Entries, used: Array, order: Order | None) -> list[Moment]:
+    """The moments of the `used` cells of the column of dates."""
+    dates = entries.coded["date"]
     cells = [_first_day(dates.column.cells[code]) for code in used]
     try:
         read = MomentReader(cells, None, order)
@@ -90,32 +92,32 @@ def _moments(rows: Rows, dates: Coded, used: Array, order: Order | None) -> list
             if type(moments[-1]) is not type(moments[0]):
                 raise InputError(f"{shown(cell)} is unlike {shown(cells[0])}. Give only dates.")
         except InputError as error:
-            cause = str(error).removesuffix(", or give start.")
-            if isinstance(error, UnsettledDatesError) and is_moment(cell):
-                cause = re.sub("Write the dates .*", "Give --date-order day-first or ", cause)
-                cause += "month-first" * cause.endswith(" or ")
+            (fault,) = error.faults
             which = dates.codes % len(dates.column.cells) == code
-            raise rows.refuse(which, dates.column, cause.rstrip(".") + ".") from None
+            mended = Fault(fault.cause, _MENDS.get(fault.code, fault.mend))
+            raise entries.refusal(which, "date", mended) from None
     return moments
 
 
-def _check_gaps(rows: Rows, dates: Coded, used: Array, ordinals: Array) -> None:
+def _check_gaps(entries: Entries, used: Array, ordinals: Array) -> None:
+    """Refuse the date beside a gap of years, on the side with fewer dates."""
     days = np.unique(ordinals)
     for gap in np.flatnonzero(np.diff(days) > _LONGEST_GAP):
         stray = days[gap] if 2 * gap < len(days) - 1 else days[gap + 1]
-        raise rows.refuse(
-            np.isin(dates.codes, used[ordinals == stray]),
-            dates.column,
+        raise entries.refusal(
+            np.isin(entries.coded["date"].codes, used[ordinals == stray]),
+            "date",
             f"{date.fromordinal(stray)} lies years away from the other dates. Check its year.",
         )
 
 
 def _of_dates(ordinals: Array) -> tuple[Calendar, Array]:
-    """The usual gap between the dates is the length of a period."""
+    """The calendar of some dates, and their periods. The commonest gap is a period's length."""
     days = np.unique(ordinals)
     gaps = np.diff(days)
     usual = int(np.bincount(gaps).argmax()) if len(gaps) > 1 else 1
-    is_regular = 3 * np.sum(np.abs(gaps - usual) <= 3 * (usual > 27)) >= 2 * len(gaps)
+    slack = 3 if usual > 27 else 0  # Months differ in length.
+    is_regular = 3 * np.sum(np.abs(gaps - usual) <= slack) >= 2 * len(gaps)
     if is_regular and 28 <= usual <= 31 and not np.all(gaps == 28):
         months = np.array([12 * d.year + d.month - 1 for d in map(date.fromordinal, ordinals)])
         every = range(months.min(), months.max() + 1)
@@ -127,10 +129,10 @@ def _of_dates(ordinals: Array) -> tuple[Calendar, Array]:
             "for one of those, or number the periods from 1."
         )
     step = 7 if usual == 7 and (is_regular or not np.any(gaps % 7)) else 1
-    # A week's date may slip, as on a holiday.
-    weeks = (ordinals - np.bincount(days % step).argmax() + step // 2) // step
-    first = int(weeks.min() * step + np.bincount(days % step).argmax())
-    periods = weeks - weeks.min()
+    # A week's date may slip, as on a holiday, so each goes to the nearest usual weekday.
+    offset = np.bincount(days % step).argmax()
+    steps = (ordinals - offset + step // 2) // step
+    first, periods = int(steps.min() * step + offset), steps - steps.min()
     starts = [date.fromordinal(first + step * each) for each in range(periods.max() + 1)]
     if step == 7:
         return Calendar(len(starts), starts, "week"), periods

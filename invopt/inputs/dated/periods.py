@@ -1,4 +1,9 @@
-"""Lays a forecast's figures over the periods of a plan."""
+"""Lays a forecast's figures over the periods of a plan.
+
+Both are measured in *ticks*: days, or periods where the forecast only has their numbers. A figure
+covers a range of ticks, and so does a period. Each figure is spread over its ticks, evenly or by
+the product's pattern, and each period adds up its own.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +22,8 @@ _DAYS_EACH = {"day": 1, "week": 7}
 _LONGEST_GAP = 31
 
 
-class Calendar:
-    """It counts in ticks: days, or periods where the forecast only has their numbers."""
+class PlanPeriods:
+    """A plan's `start` and its number of `periods`: as given, or else the forecast's."""
 
     def __init__(
         self, forecast: Forecast, start: date | None, periods: int | None, time_unit: str | None
@@ -36,10 +41,8 @@ class Calendar:
         self._length = _DAYS_EACH[str(time_unit)] if self._counts_days else 1
         self._tick = "day" if self._counts_days else str(time_unit)
         self._covered = self._ticks_covered()
-        first, end = (
-            self._covered[forecast.moments[0]].start,
-            self._covered[forecast.moments[-1]].stop,
-        )
+        first = self._covered[forecast.moments[0]].start
+        end = self._covered[forecast.moments[-1]].stop
         self._first = start.toordinal() if start and self._has_dates else first
         self.start = date.fromordinal(self._first) if self._has_dates else start
         self.periods = periods or (end - self._first) // self._length
@@ -49,14 +52,16 @@ class Calendar:
         self._note(first, end)
 
     def _ticks_covered(self) -> dict[Moment, range]:
-        """A figure holds from its date until the next is due."""
+        """The ticks of each moment's figure, which holds from its date until the next is due."""
         moments = self._forecast.moments
         days = [each for each in moments if isinstance(each, date)]
         if not days:
             step = _DAYS_EACH.get(self._forecast.counted_in, 1)
             return {m: range((m - 1) * step, m * step) for m in moments if isinstance(m, int)}
         gaps = [(later - day).days for day, later in pairwise(days)]
-        if gaps and all(day.day == 1 for day in days):
+        if self._forecast.span == "week":
+            return {day: _from(day, 7) for day in days}
+        if self._forecast.span == "month" or (gaps and all(day.day == 1 for day in days)):
             return {day: _from(day, monthrange(day.year, day.month)[1]) for day in days}
         step = math.gcd(*gaps) or _DAYS_EACH.get(self._forecast.counted_in, self._length)
         return {day: _from(day, step if step in (7, 14, 28) else 1) for day in days}
@@ -67,6 +72,7 @@ class Calendar:
         return f"{'day' if self._counts_days else 'period'} {tick + 1}"
 
     def _check(self, first: int, end: int, *, is_cut: bool) -> None:
+        """Refuse a plan that the forecast, from tick `first` up to `end`, does not cover."""
         span = f"it runs from {self._named(first)} to {self._named(end - 1)}"
         if not self._has_dates and first != 0:
             raise InputError(
@@ -91,9 +97,10 @@ class Calendar:
             raise InputError(f"{span}, which is over {MOST_CYCLES} periods. Give fewer as periods.")
 
     def _note(self, first: int, end: int) -> None:
+        """Note where figures are spread, added up, cut off or missing."""
         longest = max(map(len, self._covered.values()))
         if longest > self._length:
-            weekly = ' To plan by the week, give time_unit = "week".' * (longest == 7)
+            weekly = ' To plan by the week, give time_unit = "week".' if longest == 7 else ""
             self.notes.append(
                 f"each figure is taken for up to {longest} days from its date on, and spread "
                 f"evenly over them, or by demand_pattern.{weekly}"
@@ -110,11 +117,11 @@ class Calendar:
             self.notes.append(f"no product has a figure, so demand is 0, for {first_few(gaps)}.")
 
     def lacking(self, figures: Mapping[Moment, float]) -> list[Moment]:
-        """The moments of the plan for which other products have a figure."""
+        """The moments of the plan that a product's figures lack, and other products' have."""
         return [moment for moment in self._used if moment not in figures]
 
     def demand(self, figures: Mapping[Moment, float], pattern: Sequence[float]) -> list[float]:
-        """For each period. The pattern shapes a figure that covers several."""
+        """A product's demand in each period. The pattern shapes a figure that covers several."""
         demand, unit = [0.0] * self.periods, self._forecast.unit
         for moment, ticks in self._used.items():
             amount = figures.get(moment, 0.0)

@@ -1,97 +1,73 @@
-"""Decides which column gives which parameter, and reads its values in the plan's time unit."""
+"""Reads the values of a table's parameters, and puts them into the plan's time unit.
+
+A column whose role was only guessed from its heading is on probation. If a value or a unit does not
+fit the parameter, the column goes back to being the user's own, with a warning: a *refusal*.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
-from invopt.errors import InputError, did_you_mean, shown
-from invopt.files.cells import Percent, to_list
+from invopt.errors import InputError, shown
+from invopt.files.cells import Percent
+from invopt.inputs.schemas import ProductSchema
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.units import TIME_UNITS, Measure, Unit, parse_unit, time_unit_named
 from invopt.problems.terms import goods_faults, measure_in, time_unit_of, unit_fault
 from invopt.problems.validation import first_misfit
-from invopt.tables.columns import NumberReader
-from invopt.tables.headers import LABELS, Column, all_parameters, merged, parameter_in, unit_of
-from invopt.tables.meanings import flag_for, label_column
-from invopt.tables.reading import find_column
+from invopt.tables.columns import Column, flag_for, merged
+from invopt.tables.headers import all_parameters
+from invopt.tables.headings import KEYS
+from invopt.tables.numbers import NumberReader
+from invopt.tables.rows import Rows
 
 
 @dataclass(eq=False)
-class Use:
+class UsedColumn:
     """A column as a parameter, a label, or a number for constraints."""
 
     name: str
     column: Column
+    parameter: Parameter | None = None
     is_guess: bool = False
     """Whether the column may be the user's own, and stays so if it does not fit."""
     unit: Unit = field(default_factory=Unit)
     values: list[Any] = field(default_factory=list)
 
-    @property
-    def parameter(self) -> Parameter | None:
-        return self.column.parameters.get(self.name)
-
     def units(self) -> set[Unit]:
-        """Of its cells. One without a unit of its own has the column's."""
+        """The units of its cells. One without a unit of its own has the column's."""
         kinds = set(map(type, self.values)) - {type(None)}
         own = {v.unit for v in self.values if type(v) is Measure} if Measure in kinds else set()
         return own | ({self.unit} if kinds - {Measure, str} else set())
 
 
-def find_uses(
-    columns: Sequence[Column],
-    mapping: Mapping[str, str],
-    wanted: Collection[str],
-    own_names: Collection[str],
-) -> dict[str, Use]:
-    """The user's mapping first, then the headings. `own_names` stand under [data]."""
-    uses, faults = {}, []
-    known = all_parameters(any(column.is_dated for column in columns))
-    for name, wish in mapping.items():
-        try:
-            if name not in known and name not in LABELS and name not in wanted:
-                advice = did_you_mean(name, [*known, *LABELS], "Run invopt describe.")
-                raise InputError(
-                    f"{shown(name)} is no parameter, and no constraint names it. {advice}"
-                )
-            column, added = find_column(columns, wish)
-            if (unit := parse_unit(added)).unknown:
-                raise InputError(f'there is no column {shown(wish)}, and "{added}" is no unit.')
-            uses[name] = Use(name, column)
-            uses[name].unit = merged(unit_of(column, uses[name].parameter), unit)
-        except InputError as error:
-            faults.append(f"--column {name}: {error}")
-    if faults:
-        raise InputError(*faults)
+def used_columns(rows: Rows, schema: ProductSchema) -> dict[str, UsedColumn]:
+    """The columns that have a role, with their units and as yet no values.
 
-    taken = {use.column for use in uses.values()}
-    free = [column for column in columns if column not in taken]
-    for column in sorted(free, key=lambda column: column.key not in known):
-        found = column.key if column.is_known else parameter_in(column.title, column.is_dated)
-        found = _dated_meaning(found, column) if column.is_dated else found
-        if found and found not in uses and (column.is_known or found not in own_names):
-            uses[found] = Use(found, column, is_guess=not column.is_known)
-            uses[found].unit = unit_of(column, uses[found].parameter)
-    for label in ("name", "sku"):
-        if label not in uses and (labelled := label_column(label, free)):
-            uses[label] = Use(label, labelled)
+    The mapped ones come first, then those under a parameter's bare name, then the others.
+    """
+    uses = {}
+    for name, added in rows.matches.mapped.items():
+        unit = merged(schema.unit_of(rows.roles[name], name), added)
+        uses[name] = UsedColumn(name, rows.roles[name], schema.parameters.get(name), unit=unit)
+    by_heading = {column: name for name, column in rows.roles.items() if name not in uses}
+    for column in sorted(rows.columns, key=lambda column: column.key not in schema.parameters):
+        if column not in by_heading:
+            continue
+        name, is_guess = by_heading[column], not schema.is_exact(column)
+        if name in KEYS and is_guess:
+            uses[name] = UsedColumn(name, column)
+        else:
+            unit = schema.unit_of(column, name)
+            uses[name] = UsedColumn(name, column, schema.parameters.get(name), is_guess, unit)
     return uses
 
 
-def _dated_meaning(name: str | None, column: Column) -> str | None:
-    """Single numbers are no lists by period, and the value of the stock is not its units."""
-    if name in ("demand", "order_quantity"):
-        filled = (cell for cell in column.cells if cell is not None)
-        if not any(isinstance(to_list(cell, "."), list) for cell in filled):
-            return "demand_rate" if name == "demand" else None
-    return None if name == "stock" and unit_of(column, None).currency else name
-
-
-def read_values(uses: dict[str, Use], reader: NumberReader) -> dict[Column, str]:
+def read_values(uses: dict[str, UsedColumn], reader: NumberReader) -> dict[Column, str]:
     """Fill in the values. Returns a warning for each guess that did not fit, and was dropped."""
     refusals = {}
     for name, use in list(uses.items()):
@@ -112,19 +88,25 @@ def read_values(uses: dict[str, Use], reader: NumberReader) -> dict[Column, str]
                 raise error.within(f'column "{use.column.heading}", as {name}') from None
             del uses[name]
             refusals[use.column] = _left_alone(use, str(error))
+    return refusals | _refuse_other_goods(uses)
+
+
+def _refuse_other_goods(uses: dict[str, UsedColumn]) -> dict[Column, str]:
+    """Drop the guesses that count in other goods than the rest, such as cases beside kilograms."""
+    refusals = {}
     while faults := list(goods_faults([(name, use.unit) for name, use in uses.items()])):
-        guess = next(
-            (use for use in uses.values() if use.is_guess and use.name == faults[0].split()[0]),
-            None,
-        )
-        if guess is None:
+        odd_one = uses.get(faults[0].split()[0])
+        if odd_one is None or not odd_one.is_guess:
             raise InputError(*faults)
-        refusals[guess.column] = _left_alone(uses.pop(guess.name), faults[0])
+        refusals[odd_one.column] = _left_alone(uses.pop(odd_one.name), faults[0])
     return refusals
 
 
-def _keep_percentages(use: Use, reader: NumberReader) -> bool:
-    """Whether it has any. Their rows are refused, as leaving the column out would hide the risk."""
+def _keep_percentages(use: UsedColumn, reader: NumberReader) -> bool:
+    """Read a standard deviation that has percentages. False if it has none.
+
+    They stay marked, so that their rows are refused: to leave the column out would hide the risk.
+    """
     marks = [use.unit.is_percent or type(c) is Percent or "%" in str(c) for c in use.column.cells]
     if not any(marks):
         return False
@@ -140,7 +122,8 @@ def _keep_percentages(use: Use, reader: NumberReader) -> bool:
     return True
 
 
-def _check_fit(use: Use, parameter: Parameter) -> None:
+def _check_fit(use: UsedColumn, parameter: Parameter) -> None:
+    """Raise InputError for the first unit or value that the parameter cannot have."""
     for unit in use.units():
         if fault := unit_fault(parameter, unit):
             raise InputError(fault)
@@ -152,7 +135,7 @@ def _check_fit(use: Use, parameter: Parameter) -> None:
         raise InputError(f"{shown(cell)} cannot be {parameter.meaning}.")
 
 
-def _left_alone(use: Use, cause: str) -> str:
+def _left_alone(use: UsedColumn, cause: str) -> str:
     return (
         f'the column "{use.column.title}" is not used as {use.name}, and stays your own: {cause} '
         f"Mend that, or insist with {flag_for(use.name, use.column)}."
@@ -160,7 +143,7 @@ def _left_alone(use: Use, cause: str) -> str:
 
 
 def settle_time_unit(
-    uses: dict[str, Use], constants: Mapping[str, Any], refusals: dict[Column, str]
+    uses: dict[str, UsedColumn], constants: Mapping[str, Any], refusals: dict[Column, str]
 ) -> str | None:
     """The time unit that the table's units settle, where none is given."""
     try:
@@ -181,7 +164,7 @@ def settle_time_unit(
 
 
 def _stated_units(
-    uses: Mapping[str, Use], constants: Mapping[str, Any]
+    uses: Mapping[str, UsedColumn], constants: Mapping[str, Any]
 ) -> tuple[list[tuple[str, Unit]], list[str]]:
     """The units of time among the parameters, and the times and rates that have none."""
     units = {name: sorted(use.units(), key=str) for name, use in uses.items() if use.parameter}
@@ -198,8 +181,8 @@ def _stated_units(
     return stated, [name for name, unit in stated if not unit.periods]
 
 
-def convert(use: Use, time_units: Sequence[Any]) -> None:
-    """Put the values into each row's time unit. What needs a closer look keeps its unit."""
+def convert(use: UsedColumn, time_units: Sequence[Any]) -> None:
+    """Put the values into each row's time unit. What no factor converts keeps its unit."""
     parameter = use.parameter
     if parameter is None or not (use.unit.periods or Measure in set(map(type, use.values))):
         return
@@ -215,7 +198,7 @@ def convert(use: Use, time_units: Sequence[Any]) -> None:
         if isinstance(value, list):
             return [converted(each, time_unit) for each in value]
         amount, unit = (value.value, value.unit) if type(value) is Measure else (value, use.unit)
-        if type(amount) not in (int, float) or not (unit.periods or amount is not value):
+        if type(amount) not in (int, float) or not (unit.periods or type(value) is Measure):
             return value
         scale = factor(unit, str(time_unit))
         return Measure(amount, replace(unit, unknown=())) if scale is None else amount * scale

@@ -1,0 +1,421 @@
+"""The four kinds of table that invopt reads: PRODUCTS, FORECAST, STOCK and SALES.
+
+Each schema lists its roles with their usual headings, as regular expressions for a heading's key
+("Best before" is best_before). To make invopt know another heading, add it here.
+`invopt.tables.headings` does the matching.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+from invopt.errors import InputError, did_you_mean, shown
+from invopt.files.cells import to_choice, to_list
+from invopt.inputs.plans import drop_results, schedule_columns
+from invopt.inputs.records import Context, Settings
+from invopt.modelling.declaration import Parameter
+from invopt.modelling.parameters import OF_CHANCE, YIELDING
+from invopt.modelling.units import Unit
+from invopt.tables.columns import (
+    Column,
+    find_column,
+    flag_for,
+    key_of,
+    split_brackets,
+    stem_of,
+    unit_of,
+)
+from invopt.tables.headers import ON_HAND, names_dated, parameter_in
+from invopt.tables.headings import KEYS, Matches, Role, Schema
+from invopt.tables.moments import is_date, is_moment, week_or_month
+from invopt.tables.reading import Reading
+
+_GOOD = (
+    "(product|item|article|sku|material|goods|artikel|produkt|produit|producto|art[ií]culo"
+    "|prodotto)"
+)
+_CODE = "(id|code|no|nr|num|number|nummer|ref|reference|sku)"
+_BARE_CODE = "code|c[oó]digo|codice|id|r[ée]f|r[ée]f[ée]rence"
+_AMOUNT = "quantity|qty|units|menge|anzahl|quantit[ée]|cantidad|aantal"
+_UNITS = f"({_AMOUNT}|unit|pieces|pcs)"
+_UNITS_SOLD = (
+    f"({_UNITS}|items|number)_?sold|(sold|sales?)_?{_UNITS}|unit_sales|sold|absatz|verkauft"
+)
+_DATE_OF_SALE = (
+    "(sales?|sold|transaction|trans|business|invoice|receipt)_?(date|day|at|on)(_?time)?"
+    "|datum|fecha|date_?time|time_?stamp|ds|week_(start|beginning|commencing|of)(ing)?"
+)
+_MONTH = "month|monat|mois"
+_CLOSING_STOCK = "(closing|overnight|ending|end)_(stock|inventory)|stock_(kept|overnight)"
+
+_NAME = Role(
+    "name",
+    (
+        f"{_GOOD}_?(name|naam|title)|(nom|nombre|nome|name)(_(du|del|de|of))?_{_GOOD}",
+        f"{_GOOD}_?(description|desc|bezeichnung)",
+        f"(?!sku){_GOOD}s?|bezeichnung|d[ée]signation|libell[ée]|nom|nombre|nome|naam|nazwa|название"
+        "|наименование|товар|名称|商品名称|单品名称|品名|商品名",
+        "description|descripci[oó]n|descrizione|omschrijving|title",
+    ),
+    is_label=True,
+)
+_PRODUCT_CODES = (
+    f"({_GOOD}|part|stock|art)_?{_CODE}|(code|c[oó]digo|codice|r[ée]f)_{_GOOD}",
+    "ean(_?13)?|gtin|upc|plu|barcode|артикул|单品编码|商品编码",
+)
+_SKU = Role("sku", (*_PRODUCT_CODES, _BARE_CODE), is_label=True)
+
+
+# Products: a row for each item, and a column for each parameter.
+
+LABELS = (*KEYS, "formulation")
+"""The roles in a table of products that are no parameters."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProductSchema(Schema):
+    """Its roles are the labels, and the parameters that the installed formulations declare.
+
+    A heading is *exact* if it is a parameter's name, and the name is not one that users may keep
+    for their own data (`YIELDING`). Any other match is a guess, which its values must bear out.
+    """
+
+    context: Context
+    keeps_every_column: bool = True
+    takes_first_of_equals: bool = True
+    may_be_empty: bool = False
+
+    figure_kinds: ClassVar[tuple[str, ...]] = ("number",)
+    """The kinds of parameter that a row of totals may add up."""
+
+    def given(self, context: Context) -> ProductSchema:
+        """The schema for a table about which so much is known from outside."""
+        schema = DatedProductSchema if context.settings.is_dated else ProductSchema
+        return schema(roles=self.roles, context=context)
+
+    @cached_property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return self.context.settings.parameters
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.parameters, *LABELS]
+
+    @cached_property
+    def left_to_user(self) -> set[str]:
+        """The names that are the user's own data here, or that --set leaves out."""
+        left_out = (name for name, value in self.context.overrides.items() if value is None)
+        return {*self.context.own_names, *left_out}
+
+    def is_exact(self, column: Column) -> bool:
+        key = column.key
+        return key in ("name", "formulation") or (key in self.parameters and key not in YIELDING)
+
+    def ranks_of_title(self, title: str) -> dict[str, int]:
+        """A parameter's bare name has rank 0, and its name with a unit rank 1."""
+        if name := self._parameter_named(title):
+            return {name: 0 if key_of(title) in self.parameters else 1}
+        return super().ranks_of_title(title)
+
+    def ranks(self, column: Column) -> dict[str, int]:
+        ranks = {}
+        for named, rank in self.ranks_of_title(column.title).items():
+            role = self._role_by_content(named, column)
+            if role and (role in LABELS or self.is_exact(column) or role not in self.left_to_user):
+                ranks[role] = rank
+        return ranks
+
+    def _parameter_named(self, title: str) -> str | None:
+        return parameter_in(title)
+
+    def _role_by_content(self, named: str, column: Column) -> str | None:
+        """The role of a column whose heading names this one, once its cells have been seen."""
+        return named
+
+    def unit_of(self, column: Column, role: str) -> Unit:
+        """The unit that a column's heading gives to its values in this role."""
+        parameter, stem = self.parameters.get(role), stem_of(column.title)
+        if parameter is None or self.is_exact(column):
+            return unit_of(column, parameter, "%" if stem.endswith("%") else "")
+        if key_of(stem) in self.parameters:  # The words of a parameter's name are no unit.
+            is_percent = key_of(stem) == "demand_sd" and "%" in stem
+            return unit_of(column, parameter, "%" if is_percent else "")
+        return unit_of(column, parameter)
+
+    def prepare(
+        self, columns: list[Column], reading: Reading, notes: list[str]
+    ) -> tuple[Schema, list[Column]]:
+        """Follow the table's column of formulations, and drop the results of an earlier plan."""
+        context = self.context
+        named = next((column.cells for column in columns if column.key == "formulation"), [])
+        if named and all(names_dated(to_choice(cell)) for cell in named):
+            context = replace(context, settings=context.settings.under(to_choice(named[0])))
+        further = self.given(context).further_results(columns)
+        columns = drop_results(columns, context, reading.columns, further, notes)
+        # These would change the kind of plan, so a constraint's own number must not become one.
+        own = set(OF_CHANCE).intersection(context.wanted) - {*context.defaults, *reading.columns}
+        return self.given(replace(context, own_names={*context.own_names, *own})), columns
+
+    def further_results(self, columns: Sequence[Column]) -> Collection[str]:
+        """The headings of results that only the outputs of such items have."""
+        return ()
+
+    def mapping(self, columns: Sequence[Column], given: Mapping[str, str]) -> Mapping[str, str]:
+        """With [suppliers], a column must say whose each item is."""
+        if not self.context.has_suppliers:
+            if "supplier" in given and "supplier" not in self.context.wanted:
+                raise InputError(
+                    "--column supplier: no supplier is described. Name this table as the items of "
+                    "a file with [suppliers.NAME] and its order_cost."
+                )
+            return given
+        if "supplier" not in given:
+            try:
+                find_column(columns, "supplier")
+            except InputError:
+                raise InputError(
+                    "[suppliers] is given, but no column says whose each item is. Call one "
+                    "supplier, or name it with --column supplier=HEADER."
+                ) from None
+        return {"supplier": "supplier", **given}
+
+    def check_role(self, role: str) -> None:
+        is_supplier = role == "supplier" and self.context.has_suppliers
+        if not (role in self.names or role in self.context.wanted or is_supplier):
+            advice = did_you_mean(role, self.names, "Run invopt describe.")
+            raise InputError(f"{shown(role)} is no parameter, and no constraint names it. {advice}")
+
+    def advice_on_unused(self, column: Column, given: Collection[str]) -> str | None:
+        """What to do with an unused column that means something only to such items."""
+        return None
+
+    def has_effect(self, name: str, given: Collection[str]) -> bool:
+        """Whether a parameter can change the plan, beside the `given` ones."""
+        return True
+
+    def demands(self, figures: Mapping[str, list[Any]], count: int) -> Sequence[Any]:
+        """Each row's demand, by which a heading is told from a product. Empty if none can be."""
+        return figures.get("demand_rate", ())
+
+
+class DatedProductSchema(ProductSchema):
+    """Items that are planned period by period. They have stock, and lists by period."""
+
+    figure_kinds = ("number", "times", "lots")
+
+    def _parameter_named(self, title: str) -> str | None:
+        return parameter_in(title, is_dated=True)
+
+    def _role_by_content(self, named: str, column: Column) -> str | None:
+        """Single numbers are no lists by period, and the value of the stock is not its units."""
+        if named in ("demand", "order_quantity"):
+            filled = (cell for cell in column.cells if cell is not None)
+            if not any(isinstance(to_list(cell, "."), list) for cell in filled):
+                return "demand_rate" if named == "demand" else None
+        return None if named == "stock" and unit_of(column).currency else named
+
+    def further_results(self, columns: Sequence[Column]) -> Collection[str]:
+        return schedule_columns(columns)
+
+    def advice_on_unused(self, column: Column, given: Collection[str]) -> str | None:
+        key = column.key
+        if re.search(r"expir|use_by|best_before|mhd", key) and any(map(is_date, column.cells)):
+            return "To date the lots, name a table with this column as the file's stock."
+        if "delivery_days" not in given and re.search(r"deliver\w*_(day|on)|liefertag", key):
+            return f"If it has weekdays, give {flag_for('delivery_days', column)}."
+        return None
+
+    def has_effect(self, name: str, given: Collection[str]) -> bool:
+        return name != "reference_price" or "price_elasticity" in given
+
+    def demands(self, figures: Mapping[str, list[Any]], count: int) -> Sequence[Any]:
+        """A forecast may hold the demands. Then any row could be a heading."""
+        return figures.get("demand_rate", [None] * count if len(figures) > 1 else ())
+
+
+PRODUCTS = ProductSchema(
+    roles=(_NAME, _SKU, Role("formulation", is_label=True)), context=Context(Settings(), ())
+)
+
+
+# A forecast: a row for each product and date, or a column for each date or each product.
+
+
+class ForecastSchema(Schema):
+    def header_score(self, row: Sequence[Any], meanings: Collection[str]) -> int:
+        """Beside the heading of the products, a run of dates counts as one more."""
+        is_only_key = len(meanings) == 1 and any(key in meanings for key in KEYS)
+        return 2 if is_only_key and sum(map(is_moment, row[:20])) > 1 else len(meanings)
+
+    def check_mapped(self, role: str, column: Column, wish: str, added_unit: str) -> None:
+        super().check_mapped(role, column, wish, added_unit)
+        if role == "demand_sd" and added_unit:
+            raise InputError(f'it has the unit of the demand. Leave "{added_unit}" out.')
+
+    def allows_last_resort(self, role: str, free: Sequence[Column], matches: Matches) -> bool:
+        """Not beside a column for each date, nor among columns that may each be a product's."""
+        if role == "date":
+            return not any(is_moment(week_or_month(column.title)[1]) for column in free)
+        has_key = any(key in matches.columns for key in KEYS)
+        return "date" in matches.columns and (has_key or len(free) == 1)
+
+
+_DEMAND = "demand|forecast|fcst|bedarf|prognose|nachfrage|pr[ée]vision|demande|demanda"
+_SD = (
+    "sd|std|st_?dev|std_?dev(iation)?|sigma|σ|standard_(deviation|dev)|standardabweichung"
+    "|[ée]cart_type"
+)
+FORECAST = ForecastSchema(
+    roles=(
+        _NAME,
+        _SKU,
+        Role(
+            "date",
+            (
+                "datum|fecha|ds|(forecast|sales|demand)_date|week_(start(ing)?|commencing|of)",
+                "period|periode",
+                "day|week|month|tag|woche|jour|semaine",
+            ),
+            # Not "Week ending": a figure holds from its date on.
+            last_resort=f"{_DATE_OF_SALE}|{_MONTH}",
+        ),
+        Role(
+            "demand",
+            (
+                f"((daily|weekly|monthly|expected|sales)_)?({_DEMAND})"
+                f"(_({_DEMAND}|{_AMOUNT}|sales))?(_(per_)?(day|week|month))?"
+                "|yhat|(expected|predicted)_(sales|units)",
+                f"{_AMOUNT}|sales|absatz|ventes|ventas",
+            ),
+            last_resort=f"{_UNITS_SOLD}|{_UNITS}|(daily|weekly|monthly)_(sales|usage)",
+        ),
+        Role("demand_sd", (f"(({_DEMAND}|yhat|sales)_)?({_SD})(_(of_)?({_DEMAND}))?",)),
+    ),
+    flag_prefix="forecast.",
+    has_dates_as_headings=True,
+)
+
+
+# A stock list: a row for each lot.
+
+_ON = "(_(date|on|at))?"
+STOCK = Schema(
+    roles=(
+        _NAME,
+        _SKU,
+        Role("quantity", (_AMOUNT, ON_HAND), last_resort=f"{_CLOSING_STOCK}|pieces|pcs"),
+        Role(
+            "expires",
+            (
+                f"(expires|expiry|expiration|exp|use_by|best_before|sell_by){_ON}"
+                "|bbd|bbe|mhd|dlc|tht|ablaufdatum|caducidad",
+            ),
+        ),
+        Role(
+            "arrives",
+            (f"(arrives|arrival|arriving|arrived|delivery|due|received){_ON}|eta|lieferdatum",),
+        ),
+    ),
+    flag_prefix="stock.",
+    has_dates_as_headings=True,
+)
+
+
+# Sales records: a row for each sale, or for each product and period.
+
+
+class SalesSchema(Schema):
+    _AMOUNTS = ("quantity", "stock", "spoiled", "order_quantity")
+    _BRAND_RANK = 9
+
+    def ranks_of_title(self, title: str) -> dict[str, int]:
+        """A brand names the product where nothing else does."""
+        if key_of(split_brackets(title)[0]) == "brand":
+            return {"name": self._BRAND_RANK}
+        return super().ranks_of_title(title)
+
+    def ranks(self, column: Column) -> dict[str, int]:
+        ranks = self.ranks_of_title(column.title)
+        return {role: rank for role, rank in ranks.items() if self._fits(role, column)}
+
+    def _fits(self, role: str, column: Column) -> bool:
+        """False if the heading says money, thousands or percent where units are wanted."""
+        unit = unit_of(column)
+        return role not in self._AMOUNTS or not (unit.currency or unit.is_scaled or unit.is_percent)
+
+    def header_score(self, row: Sequence[Any], meanings: Collection[str]) -> int:
+        """A row with a date is a record, even if its product is called like a heading."""
+        return 0 if meanings and any(map(is_date, row[:50])) else len(meanings)
+
+    def check_role(self, role: str) -> None:
+        if role not in self.names:
+            raise InputError(f"sales records have no such part. {self.nearest_role(role)}")
+
+    def check_mapped(self, role: str, column: Column, wish: str, added_unit: str) -> None:
+        if added_unit:
+            raise InputError(f"there is no column {shown(wish)}. Give the heading without a unit.")
+        if not self._fits(role, column):
+            raise InputError(f'"{column.title}" is not in single units. Give a column that is.')
+
+    def shortlist(
+        self, role: str, best: list[Column], free: Sequence[Column], matches: Matches
+    ) -> list[Column]:
+        if role == "sku" and "name" in matches.mapped:  # The user has said what a product is.
+            return []
+        if role == "date":  # Beside a column of real dates, "day" and "month" are parts of them.
+            dated = [column for column in free if mostly(is_date, column)]
+            return [column for column in best if column in dated] or dated or best
+        return best
+
+
+def mostly(holds: Callable[[Any], bool], column: Column) -> bool:
+    """Whether something holds for most of a column's first filled cells."""
+    filled = [cell for cell in column.cells[:20] if cell is not None]
+    return 2 * sum(map(holds, filled)) > len(filled)
+
+
+_WASTE = "(spoiled|spoilt|spoilage|waste|wasted|wastage|discarded|verderb)"
+SALES = SalesSchema(
+    roles=(
+        _NAME,
+        # In a till's log, a bare "id" or "code" is the receipt's.
+        replace(_SKU, usual=_PRODUCT_CODES),
+        Role(
+            "date",
+            (
+                f"{_DATE_OF_SALE}|week_end(ing)?",
+                "order_?date|created_at|day|tag|jour",
+                "period|periode|week|woche|semaine",
+                _MONTH,
+                "weekday|day_of_week",
+            ),
+        ),
+        Role(
+            "quantity",
+            (
+                _UNITS_SOLD,
+                _UNITS,
+                "((daily|weekly|monthly)_)?(sales|demand|usage)|count|volume|ventes|ventas",
+            ),
+        ),
+        Role(
+            "price",
+            (
+                "(unit|selling|sell|sales?|retail|shelf|item)_?price|price_(per_unit|each)"
+                "|(einzel|verkaufs|stück)?preis|prix(_unitaire)?|precio|prijs",
+            ),
+        ),
+        Role("stock", (_CLOSING_STOCK, ON_HAND)),
+        Role("spoiled", (f"({_UNITS}_)?{_WASTE}(_{_UNITS})?",)),
+        Role("sold_out", ("(is_)?(sold_?out|stock_?out|out_of_stock)|oos|ausverkauft",)),
+        Role(
+            "order_quantity",
+            (f"({_UNITS}_)?(delivered|received|baked|produced)(_{_UNITS})?|deliveries",),
+        ),
+    ),
+    is_long=True,
+)
