@@ -26,7 +26,7 @@ class Fault(str):
     """A fault that was raised as plain text has all of that text here."""
     mend: str
     about: str
-    """The parameter or the option that it concerns, where a caller needs to know."""
+    """The name of what it concerns, such as a parameter, where a caller needs to know."""
     code: str
     """A short name, such as "missing", for a kind of fault that a caller handles."""
 

@@ -113,7 +113,12 @@ def test_the_distribution_is_found(rate, dispersion, expected):
 @pytest.mark.parametrize("sells_out", [False, True])
 @pytest.mark.parametrize(
     ("days", "rate", "dispersion", "prices"),
-    [(28, 3, 2, False), (28, 40, 1, True), (140, 2, 1, False), (140, 60, 5, True)],
+    [
+        (28, 3, 2, False),
+        (28, 40, 1, True),
+        pytest.param(140, 2, 1, False, marks=pytest.mark.slow),
+        pytest.param(140, 60, 5, True, marks=pytest.mark.slow),
+    ],
 )
 def test_about_95_percent_of_intervals_hold_the_truth(days, rate, dispersion, prices, sells_out):
     found = hits(150, days, rate, dispersion, prices=prices, sells_out=sells_out)

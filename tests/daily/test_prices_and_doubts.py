@@ -115,7 +115,11 @@ def test_a_replay_moves_only_the_items_own_demand_to_its_price():
 
 
 @pytest.mark.parametrize(
-    ("life", "orders"), [(1, [np.nan] * 14 + [40] * 14), (30, [0] * 20 + [300] + [0] * 7)]
+    ("life", "orders"),
+    [
+        (1, [np.nan] * 14 + [40] * 14),
+        pytest.param(30, [0] * 20 + [300] + [0] * 7, marks=pytest.mark.slow),
+    ],
 )
 def test_real_orders_that_cannot_have_served_the_sales_are_left_out(life, orders):
     days = invopt.replay(BREAD | {"shelf_life": life}, SALES.assign(order_quantity=orders))

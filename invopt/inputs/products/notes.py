@@ -13,7 +13,7 @@ from dataclasses import replace
 from difflib import SequenceMatcher
 from typing import Any
 
-from invopt.errors import first_few
+from invopt.errors import Fault, first_few
 from invopt.files.cells import holds_number
 from invopt.inputs.products.values import UsedColumn
 from invopt.inputs.schemas import ProductSchema
@@ -242,7 +242,7 @@ def lacking(
     refusals: Mapping[Column, str],
     schema: ProductSchema,
 ) -> str:
-    """A message, if every row lacks a parameter that it must have."""
+    """A fault, if every row lacks a parameter that it must have. Otherwise an empty text."""
     if not formulations or formulations - set(formulation_names()):
         return ""
     given = {*uses, *constants}
@@ -257,11 +257,11 @@ def lacking(
         flag_for(n, likely[n]) if n in likely else f"--column {n}=HEADER or --set {n}=VALUE"
         for n in names
     ]
-    sentences = [cause, f"Give {', and '.join(mends)}."]
+    sentences = [f"Give {', and '.join(mends)}."]
     sentences += (f"Note that {refusals[likely[n]]}" for n in names if likely.get(n) in refusals)
     if unused:
         sentences.append(f"The unused columns are {listed(unused)}.")
-    return " ".join(sentences)
+    return Fault(cause, " ".join(sentences), about=names[-1], code="missing")
 
 
 def _missing(formulation: Formulation, given: Collection[str]) -> list[str]:
