@@ -26,7 +26,7 @@ SOLVED = {name: [f"{name}.toml"] for name in examples() if not name.endswith(".c
     "uncertain_store": ["uncertain_store.toml"],
     "infeasible": ["yoghurt.toml", "--set", "max_peak_stock=5", "--set", "min_order_quantity=9"],
     "dated_infeasible": [
-        "dated_milk.toml",
+        "dated_bread.toml",
         "--set",
         "max_peak_stock=5",
         "--set",
