@@ -1,8 +1,7 @@
 """Plots of results. Each takes matplotlib axes, or makes its own, and returns them."""
 
-from invopt.reports.charts import contours, costs, cycles
-from invopt.reports.replay_plots import replay
-from invopt.reports.sensitivity_plots import spider, tornado
-from invopt.reports.stock_plot import stock
+from invopt.reports.plots.cycles import contours, cycles
+from invopt.reports.plots.figures import costs, stock
+from invopt.reports.plots.studies import replay, spider, tornado
 
 __all__ = ["contours", "costs", "cycles", "replay", "spider", "stock", "tornado"]

@@ -1,4 +1,7 @@
-"""The command line."""
+"""The command line.
+
+`flags` and `commands` are its two tables. Each command names the module that runs it.
+"""
 
 from invopt.cli.commands import main
 

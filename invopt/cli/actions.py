@@ -1,54 +1,157 @@
-"""What each command does."""
+"""The commands that solve the problem in a file: solve, report, plot and sensitivity."""
 
 from __future__ import annotations
 
-import gc
 from pathlib import Path
+from typing import Any
 
 import typer
 
 from invopt.api import attempt
 from invopt.api import solve as solve_problem
-from invopt.cli import dated_output, terminal
-from invopt.cli.options import NO_OPTIMUM
-from invopt.cli.running import connected, progress
-from invopt.cli.table_run import (
-    NOT_FOR_RULES,
-    ONLY_FOR_DATED,
-    TableRun,
+from invopt.cli.flags import NO_OPTIMUM, Flags
+from invopt.cli.output import RESULT_SUFFIXES, write_description, write_result
+from invopt.cli.running import (
+    connected,
+    progress,
+    tell,
     tell_account,
+    tell_if_time_limit_is_idle,
     tell_what_was_read,
 )
+from invopt.cli.settings import reading_of, settings_of
+from invopt.cli.table_run import TableRun
 from invopt.errors import InputError
-from invopt.files.examples import example_path, examples, summary_of
 from invopt.files.writing import (
-    FRAME_SUFFIXES,
     PAGE_SUFFIXES,
     PICTURE_SUFFIXES,
     check_target,
     frame_records,
     to_json,
-    write_frame,
-    write_text,
 )
 from invopt.inputs.instances import Loaded, is_table, read_problem
 from invopt.inputs.records import Settings, is_shared
-from invopt.inputs.results import SOLVED, joined, named_frame, result_frame
+from invopt.inputs.results import SOLVED
 from invopt.methods import method_for
-from invopt.modelling.formulation import find_formulation, formulation_names
-from invopt.problems.instance import Instance, is_dated
+from invopt.problems.instance import Instance
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import FORMAT, PortfolioResult, Result
-from invopt.reports import description, text
+from invopt.reports import terminal
+from invopt.reports.common import Origin
+from invopt.reports.descriptions import describe
+from invopt.reports.items import status_count
+from invopt.reports.wording import items_of
 from invopt.studies.sensitivity import sensitivity as sensitivity_frame
 from invopt.tables.reading import Reading
 
-gc.freeze()  # The libraries' own objects never need scanning, now or at exit.
 
-_RESULT_SUFFIXES = (".json", *FRAME_SUFFIXES)
+def solve(flags: Flags) -> None:
+    settings, reading, output = settings_of(flags), reading_of(flags), flags.output
+    check_target(output, RESULT_SUFFIXES)
+    if flags.resume and output is None:
+        raise InputError("--resume goes on from the rows kept beside the output. Give the same -o.")
+    if _are_rows_independent(flags.file, settings):
+        raise typer.Exit(0 if TableRun(flags, settings, reading).solve() else NO_OPTIMUM)
+
+    loaded = _read(flags.file, settings, reading)
+    if method_for(loaded.problem).shares_out:
+        if flags.resume:
+            tell("--resume serves unlinked tables; this is solved from the start.")
+    elif flags.workers > 1 or flags.scheduler or flags.resume:
+        tell("--workers, --scheduler and --resume serve unlinked tables; this is solved here.")
+    result, origin = _solved(loaded, flags)
+    description = describe(result, origin)
+    if output:
+        write_result(output, description, result.to_dict)
+    if flags.as_json:
+        print(to_json(result.to_dict()))
+    else:
+        lists_items = not output and any(item.values for item in items_of(result))
+        terminal.show(description.summary(most_items=None if lists_items else 0))
+    if not result.has_plan:
+        raise typer.Exit(NO_OPTIMUM)
+
+
+def report(flags: Flags) -> None:
+    settings, reading, output = settings_of(flags), reading_of(flags), flags.output
+    assert output is not None
+    check_target(output, PAGE_SUFFIXES)
+    # A table of dated items is solved as a store, whose page has the orders by supplier.
+    if _are_rows_independent(flags.file, settings) and not settings.is_dated:
+        items, origin = TableRun(flags, settings, reading).results()
+        description = describe(items, origin)
+    else:
+        result, origin = _solved(_read(flags.file, settings, reading), flags)
+        items, description = items_of(result), describe(result, origin)
+    write_description(output, description)
+    tell(f"Wrote {output}. {status_count(item.status for item in items)}")
+    if not all(item.has_plan for item in items):
+        raise typer.Exit(NO_OPTIMUM)
+
+
+def plot(flags: Flags) -> None:
+    from invopt.reports.plots.figures import OF_RESULTS, figure_of, save
+
+    settings, kind, output = settings_of(flags), flags.kind, flags.output
+    assert output is not None
+    check_target(output, PICTURE_SUFFIXES)
+    if kind not in OF_RESULTS:
+        raise InputError(f'--kind: "{kind}" is no plot. Choose from {", ".join(OF_RESULTS)}.')
+    problem = _read(flags.file, settings, reading_of(flags)).problem
+    if isinstance(problem, Portfolio) and not problem.is_dated:
+        raise _not_one_item(flags.file)
+    save(figure_of(kind, solve_problem(problem, prove=True)), output)
+
+
+def sensitivity(flags: Flags) -> None:
+    settings = settings_of(flags)
+    check_target(flags.output, RESULT_SUFFIXES)
+    check_target(flags.plot, PICTURE_SUFFIXES)
+    percentages = _percentages(flags.steps)
+    instance = _read(flags.file, settings, reading_of(flags)).problem
+    if not isinstance(instance, Instance):
+        raise _not_one_item(flags.file)
+    names = None
+    if flags.parameters is not None:
+        names = [name.strip() for name in flags.parameters.split(",")]
+    frame = sensitivity_frame(instance, names, percentages, flags.together)
+
+    def data() -> dict[str, Any]:
+        return {"format": FORMAT, "base": frame.attrs["base"], "rows": list(frame_records(frame))}
+
+    if flags.output:
+        write_result(flags.output, describe(frame), data)
+    if flags.plot:
+        from invopt.reports.plots.figures import save, sensitivity_figure
+
+        save(sensitivity_figure(frame), flags.plot)
+    if flags.as_json:
+        print(to_json(data()))
+    else:
+        terminal.show(describe(frame).summary())
+    if not frame["status"].isin(SOLVED).all():
+        raise typer.Exit(NO_OPTIMUM)
+
+
+def _percentages(steps: str) -> list[float]:
+    try:
+        return [float(step.strip().rstrip("%")) for step in steps.split(",")]
+    except ValueError:
+        raise InputError(
+            f'--steps: "{steps}" cannot be read. Write it like -50,-25,25,50.'
+        ) from None
+
+
+def _not_one_item(file: Path) -> InputError:
+    return InputError(f"{file}: this command takes one item, not several. Give an instance file.")
+
+
+def _are_rows_independent(file: Path, settings: Settings) -> bool:
+    return is_table(file) and not any(map(is_shared, settings.constraints.values()))
 
 
 def _read(file: Path, settings: Settings, reading: Reading) -> Loaded:
+    """Read the problem, and say how its tables were read."""
     loaded = read_problem(file, settings, reading)
     tell_what_was_read(loaded.table_path or file, loaded.table, loaded.notes)
     for each in loaded.listings:
@@ -57,246 +160,23 @@ def _read(file: Path, settings: Settings, reading: Reading) -> Loaded:
     return loaded
 
 
-def _read_one(file: Path, settings: Settings, encoding: str | None) -> Instance:
-    return _only_item(file, _read(file, settings, Reading(encoding)).problem)
+def _solved(loaded: Loaded, flags: Flags) -> tuple[Result | PortfolioResult, Origin]:
+    """The result, whatever its status. Its items take their SKUs and own cells from the table."""
+    result = _attempt(loaded.problem, flags)
+    rows = loaded.by_row(items_of(result))
+    constraints = loaded.problem.constraints
+    return result, Origin(flags.file.name, loaded.account, constraints, (), loaded.table, rows)
 
 
-def _only_item(file: Path, problem: object) -> Instance:
-    if not isinstance(problem, Instance):
-        raise InputError(
-            f"{file}: this command takes one item, not several. Give an instance file."
-        )
-    return problem
-
-
-def _are_rows_independent(file: Path, settings: Settings) -> bool:
-    return is_table(file) and not any(map(is_shared, settings.constraints.values()))
-
-
-def _finish(result: Result | PortfolioResult) -> None:
-    if not result.has_plan:
-        raise typer.Exit(NO_OPTIMUM)
-
-
-def _attempt(
-    problem: Instance | Portfolio,
-    *,
-    verify: bool,
-    time_limit: float | None,
-    prove: bool | None,
-    workers: int = 1,
-    scheduler: str | None = None,
-) -> Result | PortfolioResult:
-    prove = isinstance(problem, Instance) if prove is None else prove
-    method = method_for(problem)
-    if time_limit is not None and method.time_limit_bounds == "proof" and not prove:
-        terminal.tell(ONLY_FOR_DATED)
-    if time_limit is not None and method.time_limit_bounds == "nothing":
-        terminal.tell(NOT_FOR_RULES)
+def _attempt(problem: Instance | Portfolio, flags: Flags) -> Result | PortfolioResult:
+    method, time_limit = method_for(problem), flags.time_limit
+    prove = isinstance(problem, Instance) if flags.prove is None else flags.prove
+    tell_if_time_limit_is_idle(time_limit, method.time_limit_bounds, prove=prove)
     if not (method.shares_out and isinstance(problem, Portfolio)):
-        return attempt(problem, verify=verify, time_limit=time_limit, prove=prove)
-    if limits_of(problem) and (workers > 1 or scheduler):
-        terminal.tell("A shared limit links all the items, so one worker plans them all.")
-    with connected(scheduler) as client, progress(len(problem.items)) as advance:
+        return attempt(problem, verify=flags.verify, time_limit=time_limit, prove=prove)
+    if limits_of(problem) and (flags.workers > 1 or flags.scheduler):
+        tell("A shared limit links all the items, so one worker plans them all.")
+    with connected(flags.scheduler) as client, progress(len(problem.items)) as advance:
         return attempt(
-            problem, time_limit=time_limit, workers=workers, client=client, advance=advance
+            problem, time_limit=time_limit, workers=flags.workers, client=client, advance=advance
         )
-
-
-def _is_dated(problem: Instance | Portfolio) -> bool:
-    return problem.is_dated if isinstance(problem, Portfolio) else is_dated(problem)
-
-
-def solve(
-    file: Path,
-    settings: Settings,
-    reading: Reading,
-    output: Path | None,
-    *,
-    as_json: bool,
-    workers: int,
-    scheduler: str | None,
-    verify: bool,
-    resume: bool,
-    time_limit: float | None,
-    prove: bool | None,
-) -> None:
-    check_target(output, _RESULT_SUFFIXES)
-    if resume and output is None:
-        raise InputError("--resume goes on from the rows kept beside the output. Give the same -o.")
-    if _are_rows_independent(file, settings):
-        run = TableRun(file, settings, reading, workers, scheduler, verify, time_limit, bool(prove))
-        raise typer.Exit(0 if run.solve(output, as_json=as_json, resume=resume) else NO_OPTIMUM)
-
-    loaded = _read(file, settings, reading)
-    if method_for(loaded.problem).shares_out:
-        if resume:
-            terminal.tell("--resume serves unlinked tables; this is solved from the start.")
-    elif workers > 1 or scheduler or resume:
-        terminal.tell(
-            "--workers, --scheduler and --resume serve unlinked tables; this is solved here."
-        )
-    result = _attempt(
-        loaded.problem,
-        verify=verify,
-        time_limit=time_limit,
-        prove=prove,
-        workers=workers,
-        scheduler=scheduler,
-    )
-    items = loaded.by_row(result.items) if isinstance(result, PortfolioResult) else [result]
-    if output and output.suffix.lower() == ".json":
-        write_text(output, [to_json(result.to_dict()), "\n"])
-    elif output and _is_dated(loaded.problem):
-        dated_output.write(output, result)
-    elif output:
-        table = loaded.table
-        write_frame(output, joined(table, [result_frame(items)]) if table else named_frame(items))
-    if as_json:
-        print(to_json(result.to_dict()))
-    elif _is_dated(loaded.problem):
-        terminal.show_dated(result)
-    elif isinstance(result, PortfolioResult):
-        terminal.show_portfolio(result, with_items=output is None)
-    else:
-        terminal.show_result(result)
-    _finish(result)
-
-
-def sensitivity(
-    file: Path,
-    settings: Settings,
-    encoding: str | None,
-    parameters: str | None,
-    steps: str,
-    output: Path | None,
-    plot: Path | None,
-    *,
-    together: bool,
-    as_json: bool,
-) -> None:
-    check_target(output, _RESULT_SUFFIXES)
-    check_target(plot, PICTURE_SUFFIXES)
-    try:
-        percentages = [float(step.strip().rstrip("%")) for step in steps.split(",")]
-    except ValueError:
-        raise InputError(
-            f'--steps: "{steps}" cannot be read. Write it like -50,-25,25,50.'
-        ) from None
-    instance = _read_one(file, settings, encoding)
-    names = None if parameters is None else [name.strip() for name in parameters.split(",")]
-    frame = sensitivity_frame(instance, names, percentages, together)
-    records = list(frame_records(frame))
-    document = to_json({"format": FORMAT, "base": frame.attrs["base"], "rows": records})
-    if output and output.suffix.lower() == ".json":
-        write_text(output, [document, "\n"])
-    elif output:
-        write_frame(output, frame)
-    if plot:
-        from invopt.reports.figures import save, sensitivity_figure
-
-        save(sensitivity_figure(frame), plot)
-    if as_json:
-        print(document)
-    else:
-        terminal.show_sensitivity(frame.attrs["base"], records)
-    if not frame["status"].isin(SOLVED).all():
-        raise typer.Exit(NO_OPTIMUM)
-
-
-def plot(file: Path, settings: Settings, encoding: str | None, kind: str, output: Path) -> None:
-    from invopt.reports.figures import KINDS, figure_of, save
-
-    check_target(output, PICTURE_SUFFIXES)
-    if kind not in KINDS:
-        raise InputError(f'--kind: "{kind}" is no plot. Choose from {", ".join(KINDS)}.')
-    problem = _read(file, settings, Reading(encoding)).problem
-    if not getattr(problem, "is_dated", False):
-        problem = _only_item(file, problem)
-    save(figure_of(KINDS[kind], solve_problem(problem, prove=True)), output)
-
-
-def report(
-    file: Path,
-    settings: Settings,
-    reading: Reading,
-    output: Path,
-    workers: int,
-    *,
-    verify: bool,
-    time_limit: float | None,
-    prove: bool | None,
-) -> None:
-    from invopt.reports.pages import item_page, items_page
-
-    check_target(output, PAGE_SUFFIXES)
-    if _are_rows_independent(file, settings) and not settings.is_dated:
-        run = TableRun(
-            file,
-            settings,
-            reading,
-            workers,
-            verify=verify,
-            time_limit=time_limit,
-            prove=bool(prove),
-        )
-        table = run.read()
-        items, account = run.results(table), [*table.account, *run.notes]
-        inputs = [
-            record.parameters | dict(settings.values) for record in table.records(range(len(table)))
-        ]
-        page = items_page(file.name, items, inputs, settings.constraints, account=account)
-    else:
-        loaded = _read(file, settings, reading)
-        problem, account = loaded.problem, loaded.account
-        result = _attempt(
-            problem, verify=verify, time_limit=time_limit, prove=prove, workers=workers
-        )
-        if _is_dated(problem):
-            items = result.items if isinstance(result, PortfolioResult) else [result]
-            loaded.by_row(items)
-            page = dated_output.page(result.name or file.name, result, account)
-        elif isinstance(result, Result):
-            items, page = [result], item_page(result.name or file.name, result)
-        else:
-            items, inputs = (
-                result.items,
-                [{**i.instance.parameters, **i.instance.data} for i in result.items if i.instance],
-            )
-            loaded.by_row(items)
-            title = result.name or file.name
-            page = items_page(title, items, inputs, problem.constraints, result, account=account)
-    write_text(output, [page])
-    terminal.tell(f"Wrote {output}. {text.status_count(item.status for item in items)}")
-    for item in items:
-        _finish(item)
-
-
-def reproduce(formulation: str | None, *, as_json: bool) -> None:
-    from invopt.audit.verdicts import TOLERANCES, audit
-
-    papers = audit(formulation)
-    if as_json:
-        print(to_json({"format": FORMAT, "tolerances": TOLERANCES, "papers": papers}))
-    else:
-        terminal.show_audit(papers)
-
-
-def describe(formulation: str | None) -> None:
-    if formulation is None:
-        rows = [(name, find_formulation(name).summary) for name in formulation_names()]
-        terminal.show(text.TextTable("Formulations", (), rows))
-        return
-    found = find_formulation(formulation)
-    terminal.say(f"{found.name}: {found.summary}", "bold")
-    terminal.say(f"Source: {found.source}.")
-    for part in (description.parameters, description.quantities, description.cases):
-        terminal.show(part(found))
-
-
-def example(name: str | None) -> None:
-    if name is None:
-        rows = [(key, summary_of(path)) for key, path in examples().items()]
-        terminal.show(text.TextTable("Examples", (), rows))
-    else:
-        print(example_path(name).read_text(encoding="utf-8"), end="")

@@ -1,28 +1,152 @@
-"""The commands and their flags. Each imports what it needs, so that --help is quick."""
+"""The commands, and the flags that each takes.
+
+A command's module is imported only when it runs, so that --help is quick.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import errno
+import gc
+import inspect
 import os
 import sys
+from collections.abc import Callable, Mapping
+from functools import cache
+from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from types import MappingProxyType
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import typer
 from typer import Argument, Option
 
-from invopt.cli import options
-from invopt.cli.options import NO_OPTIMUM, UNUSABLE
+from invopt.cli.flags import NO_OPTIMUM, UNUSABLE, Flags, output_option
 from invopt.errors import InputError, SolveError
 from invopt.files.guard import guarded
 from invopt.version import VERSION
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+class Command(NamedTuple):
+    name: str
+    help: str
+    module: str
+    """In this folder. Its function of the command's name takes the `Flags`."""
+    flags: str
+    """Fields of `Flags`, in the order of the help."""
+    required: str = "file"
+    spelled: Mapping[str, Any] = MappingProxyType({})
+    """The flags that this command spells or explains in its own way."""
 
 
-def _output(help_text: str) -> Any:
-    return Option("-o", "--output", metavar="OUT", help=help_text)
+def _optional_argument(help_text: str) -> Any:
+    return Annotated[str | None, Argument(help=help_text)]
+
+
+_READING = "columns joins keys encoding sheet decimal repeated_columns"
+_SALES_FLAG = Option("--sales", metavar="SALES", help="The records, as for fit; see Reading files.")
+
+COMMANDS = (
+    Command(
+        "solve",
+        "Find the best policy for an item, for each row of a table, or for a portfolio.",
+        "actions",
+        "file sets constraints as_json output formulation workers scheduler verify time_limit "
+        f"prove resume {_READING}",
+    ),
+    Command(
+        "fit",
+        "Estimate each product's demand from sales records, as a table that solve takes.",
+        "fitting",
+        "sales as_json output columns encoding sheet decimal date_order",
+        required="sales",
+    ),
+    Command(
+        "replay",
+        "Show what the reorder rule would have earned on your sales, beside a plain habit.",
+        "replaying",
+        f"file sales sets as_json output formulation workers {_READING} date_order",
+        required="file sales",
+        spelled={
+            "sales": Annotated[Path, _SALES_FLAG],
+            "output": Annotated[
+                Path | None, output_option("A table, JSON, PNG, SVG, PDF or HTML.")
+            ],
+        },
+    ),
+    Command(
+        "sensitivity",
+        "Change parameters by percentages, and solve again.",
+        "actions",
+        "file parameters steps together as_json output plot sets constraints formulation encoding",
+    ),
+    Command(
+        "plot",
+        "Draw one item's best policy.",
+        "actions",
+        "file output kind sets constraints formulation encoding",
+        required="file output",
+        spelled={"output": Annotated[Path, output_option("PNG, SVG or PDF.")]},
+    ),
+    Command(
+        "report",
+        "Write one self-contained page that explains the answer.",
+        "actions",
+        f"file output sets constraints formulation workers verify time_limit prove {_READING}",
+        required="file output",
+        spelled={"output": Annotated[Path, output_option("The HTML page to write.")]},
+    ),
+    Command(
+        "reproduce",
+        "Audit the papers' numerical examples and tables.",
+        "shipped",
+        "formulation as_json",
+        spelled={"formulation": _optional_argument("One paper; all five if left out.")},
+    ),
+    Command(
+        "describe",
+        "A formulation's parameters, symbols, units, quantities and cases.",
+        "shipped",
+        "formulation",
+        spelled={"formulation": _optional_argument("Lists them all if left out.")},
+    ),
+    Command(
+        "example", "List the shipped instances, or print one to start from.", "shipped", "name"
+    ),
+)
+
+
+def _function(command: Command) -> Callable[..., None]:
+    """A function that runs the command, with the signature from which Typer learns its flags."""
+
+    def run(**values: Any) -> None:
+        module = import_module(f"invopt.cli.{command.module}")
+        _freeze_libraries()
+        getattr(module, command.name)(Flags(**values))
+
+    annotations = get_type_hints(Flags, include_extras=True) | dict(command.spelled)
+    parameters = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=(
+                inspect.Parameter.empty
+                if name in command.required.split()
+                else getattr(Flags, name)
+            ),
+            annotation=annotations[name],
+        )
+        for name in command.flags.split()
+    ]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run
+
+
+@cache
+def _freeze_libraries() -> None:
+    """The libraries' own objects never need scanning for garbage, now or at exit."""
+    gc.freeze()
 
 
 def _print_version(is_asked: bool) -> None:
@@ -31,7 +155,6 @@ def _print_version(is_asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _invopt(
     context: typer.Context,
     version: Annotated[
@@ -42,212 +165,15 @@ def _invopt(
     context.with_resource(guarded())
 
 
-@app.command()
-def solve(
-    file: options.File,
-    sets: options.Sets = None,
-    constraints: options.Constraints = None,
-    as_json: options.Json = False,
-    output: Annotated[Path | None, _output("JSON, CSV, TSV, xlsx, Parquet or JSON Lines.")] = None,
-    formulation: options.Formulation = None,
-    workers: options.Workers = 1,
-    scheduler: Annotated[
-        str | None,
-        Option(metavar="ADDRESS", help="Solve a table or a dated store on this Dask scheduler."),
-    ] = None,
-    verify: options.Verify = False,
-    time_limit: options.TimeLimit = None,
-    prove: options.Prove = None,
-    resume: Annotated[bool, Option("--resume", help="Go on with a table after Ctrl-C.")] = False,
-    columns: options.Columns = None,
-    joins: options.Joins = None,
-    keys: options.Keys = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    repeated_columns: options.Repeated = None,
-) -> None:
-    """Find the best policy for an item, for each row of a table, or for a portfolio."""
-    from invopt.cli import actions, flags
-
-    settings = flags.settings_of(formulation, sets, constraints)
-    reading = flags.reading_of(columns, joins, keys, encoding, sheet, decimal, repeated_columns)
-    actions.solve(
-        file,
-        settings,
-        reading,
-        output,
-        as_json=as_json,
-        workers=workers,
-        scheduler=scheduler,
-        verify=verify,
-        resume=resume,
-        time_limit=time_limit,
-        prove=prove,
-    )
-
-
-@app.command()
-def fit(
-    sales: Annotated[
-        Path, Argument(metavar="SALES", help="A row for each sale or day; - is standard input.")
-    ],
-    as_json: options.Json = False,
-    output: Annotated[Path | None, _output("JSON, CSV, TSV, xlsx, Parquet or JSON Lines.")] = None,
-    columns: options.Columns = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-) -> None:
-    """Estimate each product's demand from sales records, as a table that solve takes."""
-    from invopt.cli import fitting, flags
-
-    reading = flags.reading_of(columns, None, None, encoding, sheet, decimal, None)
-    fitting.fit(sales, reading, date_order, output, as_json=as_json)
-
-
-@app.command()
-def replay(
-    file: options.File,
-    sales: Annotated[
-        Path, Option("--sales", metavar="SALES", help="The records, as for fit; see Reading files.")
-    ],
-    sets: options.Sets = None,
-    as_json: options.Json = False,
-    output: Annotated[Path | None, _output("A table, JSON, PNG, SVG, PDF or HTML.")] = None,
-    formulation: options.Formulation = None,
-    workers: options.Workers = 1,
-    columns: options.Columns = None,
-    joins: options.Joins = None,
-    keys: options.Keys = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    repeated_columns: options.Repeated = None,
-    date_order: options.DateOrder = None,
-) -> None:
-    """Show what the reorder rule would have earned on your sales, beside a plain habit."""
-    from invopt.cli import flags, replaying
-
-    settings = flags.settings_of(formulation, sets, None)
-    reading = flags.reading_of(columns, joins, keys, encoding, sheet, decimal, repeated_columns)
-    replaying.replay(
-        file, sales, settings, reading, date_order, output, as_json=as_json, workers=workers
-    )
-
-
-@app.command()
-def sensitivity(
-    file: options.File,
-    parameters: Annotated[
-        str | None, Option(metavar="A,B", help="What to change; all parameters if left out.")
-    ] = None,
-    steps: Annotated[str, Option(help="The changes, in percent.")] = "-50,-25,25,50",
-    together: Annotated[bool, Option("--together", help="Change them all at once.")] = False,
-    as_json: options.Json = False,
-    output: Annotated[Path | None, _output("JSON, CSV, TSV, xlsx, Parquet or JSON Lines.")] = None,
-    plot: Annotated[Path | None, Option(metavar="OUT", help="Tornado and spider charts.")] = None,
-    sets: options.Sets = None,
-    constraints: options.Constraints = None,
-    formulation: options.Formulation = None,
-    encoding: options.Encoding = None,
-) -> None:
-    """Change parameters by percentages, and solve again."""
-    from invopt.cli import actions, flags
-
-    settings = flags.settings_of(formulation, sets, constraints)
-    actions.sensitivity(
-        file,
-        settings,
-        encoding,
-        parameters,
-        steps,
-        output,
-        plot,
-        together=together,
-        as_json=as_json,
-    )
-
-
-@app.command()
-def plot(
-    file: options.File,
-    output: Annotated[Path, _output("PNG, SVG or PDF.")],
-    kind: Annotated[str, Option(help="stock, costs, contours or cycles.")] = "stock",
-    sets: options.Sets = None,
-    constraints: options.Constraints = None,
-    formulation: options.Formulation = None,
-    encoding: options.Encoding = None,
-) -> None:
-    """Draw one item's best policy."""
-    from invopt.cli import actions, flags
-
-    settings = flags.settings_of(formulation, sets, constraints)
-    actions.plot(file, settings, encoding, kind, output)
-
-
-@app.command()
-def report(
-    file: options.File,
-    output: Annotated[Path, _output("The HTML page to write.")],
-    sets: options.Sets = None,
-    constraints: options.Constraints = None,
-    formulation: options.Formulation = None,
-    workers: options.Workers = 1,
-    verify: options.Verify = False,
-    time_limit: options.TimeLimit = None,
-    prove: options.Prove = None,
-    columns: options.Columns = None,
-    joins: options.Joins = None,
-    keys: options.Keys = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    repeated_columns: options.Repeated = None,
-) -> None:
-    """Write one self-contained page that explains the answer."""
-    from invopt.cli import actions, flags
-
-    settings = flags.settings_of(formulation, sets, constraints)
-    reading = flags.reading_of(columns, joins, keys, encoding, sheet, decimal, repeated_columns)
-    actions.report(
-        file, settings, reading, output, workers, verify=verify, time_limit=time_limit, prove=prove
-    )
-
-
-@app.command()
-def reproduce(
-    formulation: Annotated[str | None, Argument(help="One paper; all five if left out.")] = None,
-    as_json: options.Json = False,
-) -> None:
-    """Audit the papers' numerical examples and tables."""
-    from invopt.cli import actions
-
-    actions.reproduce(formulation, as_json=as_json)
-
-
-@app.command()
-def describe(
-    formulation: Annotated[str | None, Argument(help="Lists them all if left out.")] = None,
-) -> None:
-    """A formulation's parameters, symbols, units, quantities and cases."""
-    from invopt.cli import actions
-
-    actions.describe(formulation)
-
-
-@app.command()
-def example(
-    name: Annotated[str | None, Argument(help="Lists them all if left out.")] = None,
-) -> None:
-    """List the shipped instances, or print one to start from."""
-    from invopt.cli import actions
-
-    actions.example(name)
+app = typer.Typer(
+    callback=_invopt, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
+for _command in COMMANDS:
+    app.command(_command.name, help=_command.help)(_function(_command))
 
 
 def main() -> None:
+    """Run the command line, and turn its faults into messages and exit statuses."""
     for stream in (sys.stdout, sys.stderr):  # A pipe on Windows cannot hold the papers' symbols.
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
@@ -271,7 +197,7 @@ def main() -> None:
 
 
 def _stop(message: str, status: int) -> None:
-    from invopt.cli import terminal
+    from invopt.cli.running import tell
 
-    terminal.tell(message)
+    tell(message)
     sys.exit(status)

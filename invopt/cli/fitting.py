@@ -6,12 +6,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from invopt.cli import terminal
-from invopt.cli.table_run import tell_account, tell_what_was_read
+from invopt.cli.flags import Flags
+from invopt.cli.output import RESULT_SUFFIXES, is_json
+from invopt.cli.running import tell, tell_account, tell_what_was_read
+from invopt.cli.settings import reading_of
 from invopt.daily.demand.estimates import table_of
 from invopt.daily.demand.records import Sales
 from invopt.files.writing import (
-    FRAME_SUFFIXES,
     check_target,
     csv_text,
     frame_records,
@@ -21,50 +22,53 @@ from invopt.files.writing import (
 )
 from invopt.inputs.sales.reader import read_sales
 from invopt.problems.result import FORMAT
-from invopt.reports.text import TextTable, number
+from invopt.reports import terminal
+from invopt.reports.document import Document, FlagHint, TextTable
+from invopt.reports.text import number
 from invopt.tables.reading import Reading
 
 _SHOWN = ("demand_rate", "demand_sd", "price_elasticity", "reference_price", "decay_rate")
 
 
+def fit(flags: Flags) -> None:
+    reading, output = reading_of(flags), flags.output
+    check_target(output, RESULT_SUFFIXES)
+    frame = table_of(read_and_tell(flags.sales, reading, flags.date_order))
+    rows = list(frame_records(frame))
+    as_json = to_json({"format": FORMAT, "items": rows}) + "\n"
+    if output and is_json(output):
+        write_text(output, [as_json])
+    elif output:
+        write_frame(output, frame)
+    if flags.as_json:
+        sys.stdout.write(as_json)
+    elif not output and sys.stdout.isatty():
+        terminal.show(_estimates(rows))
+    elif not output:
+        sys.stdout.write(csv_text(frame))
+    message = f"Estimated the demand of {frame['demand_rate'].notna().sum():,} of {len(frame):,}."
+    if noted := (frame["notes"] != "").sum():
+        message += f" See the notes on {noted:,}."
+    tell(message)
+
+
 def read_and_tell(path: Path, reading: Reading, date_order: str | None) -> Sales:
+    """Read sales records, and say how they were read."""
     sales = read_sales(path, reading, date_order)
     tell_account(path, sales.rows, sales.account)
     tell_what_was_read(path, None, sales.notes)
     return sales
 
 
-def fit(
-    path: Path, reading: Reading, date_order: str | None, output: Path | None, *, as_json: bool
-) -> None:
-    check_target(output, (".json", *FRAME_SUFFIXES))
-    frame = table_of(read_and_tell(path, reading, date_order))
-    rows = list(frame_records(frame))
-    document = to_json({"format": FORMAT, "items": rows}) + "\n"
-    if output and output.suffix.lower() == ".json":
-        write_text(output, [document])
-    elif output:
-        write_frame(output, frame)
-    if as_json:
-        sys.stdout.write(document)
-    elif not output and sys.stdout.isatty():
-        _show(rows)
-    elif not output:
-        sys.stdout.write(csv_text(frame))
-    estimated, noted = frame["demand_rate"].notna().sum(), (frame["notes"] != "").sum()
-    terminal.tell(
-        f"Estimated the demand of {estimated:,} of {len(frame):,}."
-        + f" See the notes on {noted:,}." * bool(noted)
-    )
-
-
-def _show(rows: list[dict[str, Any]]) -> None:
+def _estimates(rows: list[dict[str, Any]]) -> Document:
     names = [name for name in _SHOWN if name in rows[0]]
     cells = [[row["name"], *(_with_interval(row, name) for name in names)] for row in rows]
     title = "Estimates, with 95 % intervals"
-    terminal.show(TextTable(title, ["name", *names], cells, range(1, len(names) + 1)))
-    terminal.show(TextTable("Notes", [], [[r["name"], r["notes"]] for r in rows if r["notes"]]))
-    terminal.say("\nFor the whole table, with the weekday patterns, write a file with -o.")
+    return [
+        TextTable(title, ["name", *names], cells, range(1, len(names) + 1)),
+        TextTable("Notes", [], [[row["name"], row["notes"]] for row in rows if row["notes"]]),
+        FlagHint("For the whole table, with the weekday patterns, write a file with -o."),
+    ]
 
 
 def _with_interval(row: dict[str, Any], name: str) -> str:

@@ -1,107 +1,118 @@
-"""What the flags' texts mean."""
+"""The one table of flags: each one's type, spelling, help and default."""
 
-from __future__ import annotations
-
-import re
-import tomllib
-from collections.abc import Sequence
-from contextlib import suppress
+import math
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from invopt.errors import InputError, shown
-from invopt.files import cells
-from invopt.inputs.records import Settings
-from invopt.modelling.expressions import arithmetic
-from invopt.problems.terms import measure_in
-from invopt.tables.headers import all_parameters
-from invopt.tables.reading import Reading
+from typer import Argument, BadParameter, Option
+
+NO_OPTIMUM, UNUSABLE = 1, 2
+"""Exit statuses."""
 
 
-def _pair(flag: str, text: str, form: str, example: str) -> tuple[str, str]:
-    name, equals, value = (part.strip() for part in text.partition("="))
-    if not equals or not name:
-        raise InputError(f"{flag} {shown(text)} is not {form}. Write it like {example}.")
-    return name, value
+def output_option(help_text: str) -> Any:
+    return Option("-o", "--output", metavar="OUT", help=help_text)
 
 
-def reading_of(
-    columns: Sequence[str] | None,
-    joins: Sequence[Path] | None,
-    keys: Sequence[str] | None,
-    encoding: str | None,
-    sheet: str | None,
-    decimal: str | None,
-    repeated_columns: str | None,
-) -> Reading:
-    mapping: dict[str, str] = {}
-    for each in columns or ():
-        name, heading = _pair("--column", each, "NAME=HEADER", 'unit_cost="Price per Unit"')
-        if not heading or mapping.setdefault(name, heading) != heading:
-            raise InputError(f"--column {name}: give it one column, by its heading or its number.")
-    joins, given = joins or [], [*(keys or ())] or [""]
-    if (keys and not joins) or len(given) not in (1, len(joins)):
-        raise InputError("--on names the key of a --join. Give one for all, or one for each.")
-    pairs = tuple(zip(joins, given * len(joins), strict=False))
-    return Reading(encoding, sheet, decimal, repeated_columns, mapping, pairs)
+def _for_reading(*spellings: str, **keywords: Any) -> Any:
+    return Option(*spellings, rich_help_panel="Reading files", **keywords)
 
 
-def settings_of(
-    formulation: str | None, sets: Sequence[str] | None, constraints: Sequence[str] | None
-) -> Settings:
-    values, if_dated, named = {}, {}, dict[str, str]()
-    for each in sets or ():
-        name, text = _pair("--set", each, "NAME=VALUE", "price=600")
-        values[name] = _value(name, text) if text else None
-        if text and name in all_parameters(True) and (dated := _dated_value(name, text)):
-            if_dated[name] = dated
-    for each in constraints or ():
-        labelled = re.fullmatch(r"\s*(\w+)\s*:(.*)", each, re.DOTALL)
-        name, text = (labelled[1], labelled[2].strip()) if labelled else (each, each)
-        if named.setdefault(name, text) != text:
-            raise InputError(f'--constraint: two are called "{name}". Rename one.')
-    return Settings(formulation, values, named, if_dated=if_dated).under(formulation)
+def _seconds(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise BadParameter(f"{value:g} is no time. Give seconds, above 0.")
+    return value
 
 
-def _value(name: str, text: str) -> Any:
-    kind = all_parameters()[name].kind if name in all_parameters() else "number"
-    if kind == "flag":
-        return cells.to_flag(text)
-    if kind in ("choice", "breaks", "label"):
-        return text
-    if kind == "numbers" or (kind == "times" and text.startswith("[")):
-        return cells.to_list(f"[{text.strip('[]')}]", ".")
-    value = text if "," in text else cells.to_number(text, ".", insist=True)
-    try:
-        return _calculated(value) if isinstance(value, str) else value
-    except InputError as error:
-        raise error.within(f"--set {name}") from None
+@dataclass(frozen=True)
+class Flags:
+    """What a command was given. The flags that it does not take keep their defaults."""
 
+    # What to solve
+    file: Annotated[
+        Path,
+        Argument(metavar="FILE", help="An instance, a portfolio or a table; - is standard input."),
+    ] = Path()
+    sales: Annotated[
+        Path, Argument(metavar="SALES", help="A row for each sale or day; - is standard input.")
+    ] = Path()
+    name: Annotated[str | None, Argument(help="Lists them all if left out.")] = None
+    formulation: Annotated[
+        str | None, Option(metavar="NAME", help="For the file, or for the rows that name none.")
+    ] = None
+    sets: Annotated[
+        list[str] | None,
+        Option(
+            "--set", metavar="NAME=VALUE", help="Such as 840/week or 0.25/365; NAME= leaves it out."
+        ),
+    ] = None
+    constraints: Annotated[
+        list[str] | None,
+        Option("--constraint", metavar="EXPR", help='Add one, as in "shelf: peak_stock <= 400".'),
+    ] = None
 
-def _dated_value(name: str, text: str) -> Any:
-    """None where a dated item reads the text as any other does."""
-    kind = all_parameters(True)[name].kind
-    if kind in ("date", "weekdays"):
-        return re.sub(r"""[]["']""", "", text)
-    if name == "demand_sd" and "%" in text and not re.search("[*(]", text):
-        return re.sub(r"[][]", "", next(e for e in re.split("[;,]", text) if "%" in e))  # Refused.
-    if kind == "lots" and text[0] in "[{":
-        with suppress(tomllib.TOMLDecodeError):
-            return tomllib.loads(f"lots = {text}")["lots"]
-    if kind == "numbers" or (kind == "times" and (text[0] == "[" or ";" in text)):
-        return cells.to_list(f"[{text.strip('[]')}]", ".")
-    return None
+    # How to solve it
+    workers: Annotated[
+        int, Option(min=1, metavar="N", help="Local processes for a table or a dated store.")
+    ] = 1
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Solve a table or a dated store on this Dask scheduler."),
+    ] = None
+    verify: Annotated[bool, Option("--verify", help="Simulate every item, however many.")] = False
+    time_limit: Annotated[
+        float | None,
+        Option(
+            metavar="SECONDS",
+            callback=_seconds,
+            help="For a dated plan or a proof: search for this long.",
+        ),
+    ] = None
+    prove: Annotated[
+        bool | None,
+        Option(
+            "--prove/--no-prove", help="Prove that no policy is better. Usual for a single item."
+        ),
+    ] = None
+    resume: Annotated[bool, Option("--resume", help="Go on with a table after Ctrl-C.")] = False
 
+    # What a sensitivity analysis changes
+    parameters: Annotated[
+        str | None, Option(metavar="A,B", help="What to change; all parameters if left out.")
+    ] = None
+    steps: Annotated[str, Option(help="The changes, in percent.")] = "-50,-25,25,50"
+    together: Annotated[bool, Option("--together", help="Change them all at once.")] = False
 
-def _calculated(text: str) -> Any:
-    """The number of "25%/365", or "1.1*840/week" as "924/week". Other text stays as it is."""
-    measure = measure_in(text)
-    if "," in text or (measure and not measure.unit.unknown):
-        return text
-    plain = re.sub(r"([0-9.]+) ?%", r"(\1/100)", text)
-    for end in reversed([found.end() for found in re.finditer(r"[0-9.]+|\)", plain)]):
-        unit = plain[end:].strip()
-        is_unit = not unit or ((found := measure_in(f"1 {unit}")) and not found.unit.unknown)
-        if is_unit and (number := arithmetic(plain[:end])) is not None:
-            return f"{number:.15g} {unit}".replace(" /", "/") if unit else number
-    return text
+    # What to write
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False
+    output: Annotated[
+        Path | None, output_option("JSON, CSV, TSV, xlsx, Parquet or JSON Lines.")
+    ] = None
+    plot: Annotated[Path | None, Option(metavar="OUT", help="Tornado and spider charts.")] = None
+    kind: Annotated[str, Option(help="stock, costs, contours or cycles.")] = "stock"
+
+    # How to read files
+    columns: Annotated[
+        list[str] | None,
+        _for_reading(
+            "--column",
+            metavar="NAME=HEADER",
+            help="Take a parameter from the column with this heading or number.",
+        ),
+    ] = None
+    joins: Annotated[
+        list[Path] | None, _for_reading("--join", metavar="FILE", help="Add this table's columns.")
+    ] = None
+    keys: Annotated[
+        list[str] | None, _for_reading("--on", metavar="HEADER", help="The key of --join.")
+    ] = None
+    encoding: Annotated[str | None, _for_reading(help="Such as cp1252.")] = None
+    sheet: Annotated[str | None, _for_reading(help="The sheet with the items.")] = None
+    decimal: Annotated[str | None, _for_reading(help='The decimal mark: "." or ",".')] = None
+    repeated_columns: Annotated[
+        str | None, _for_reading(metavar="first|last", help="Which of two to use.")
+    ] = None
+    date_order: Annotated[
+        str | None, _for_reading(metavar="day-first|month-first", help="What 03/04/2027 is.")
+    ] = None

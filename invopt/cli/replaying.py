@@ -2,35 +2,31 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from invopt.bulk.workers import in_processes
-from invopt.cli import terminal
 from invopt.cli.fitting import read_and_tell
-from invopt.cli.options import NO_OPTIMUM
-from invopt.cli.running import progress
-from invopt.cli.table_run import tell_what_was_read
+from invopt.cli.flags import NO_OPTIMUM, Flags
+from invopt.cli.output import RESULT_SUFFIXES, write_result
+from invopt.cli.running import progress, tell, tell_what_was_read
+from invopt.cli.settings import reading_of, settings_of
 from invopt.errors import InputError
 from invopt.files.writing import (
-    FRAME_SUFFIXES,
     PAGE_SUFFIXES,
     PICTURE_SUFFIXES,
     check_target,
     frame_records,
     to_json,
-    write_frame,
-    write_text,
 )
 from invopt.inputs.records import Settings
 from invopt.inputs.sales.headings import ROLES
 from invopt.problems.result import FORMAT
-from invopt.reports.replay import sections, title_of
+from invopt.reports import terminal
+from invopt.reports.descriptions import describe
 from invopt.studies.replay.comparison import replay_all
 from invopt.studies.replay.items import read_items
 from invopt.tables.reading import Reading
@@ -38,31 +34,41 @@ from invopt.tables.reading import Reading
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_PRODUCTS = 20
 
-
-def replay(
-    file: Path,
-    sales: Path,
-    settings: Settings,
-    reading: Reading,
-    date_order: str | None,
-    output: Path | None,
-    *,
-    as_json: bool,
-    workers: int,
-) -> None:
-    """The reading flags are for the sales; joins, and columns that sales lack, for the items."""
-    if str(file) == str(sales) == "-":
+def replay(flags: Flags) -> None:
+    settings, reading, output = settings_of(flags), reading_of(flags), flags.output
+    if str(flags.file) == str(flags.sales) == "-":
         raise InputError("FILE and --sales cannot both be standard input. Give a file for one.")
-    check_target(output, (".json", *FRAME_SUFFIXES, *PICTURE_SUFFIXES, *PAGE_SUFFIXES))
-    of_items = {n: h for n, h in reading.columns.items() if n in settings.under("dated").parameters}
-    of_items = {name: heading for name, heading in of_items.items() if name not in ROLES}
-    of_sales = {name: heading for name, heading in reading.columns.items() if name not in of_items}
-    for_items = Reading(None, None, None, reading.repeated_columns, of_items, reading.joins)
+    check_target(output, (*RESULT_SUFFIXES, *PICTURE_SUFFIXES, *PAGE_SUFFIXES))
+    days, item_count = _replayed(flags, settings, reading)
+    description = describe(days)
+
+    def data() -> dict[str, Any]:
+        schedule = list(frame_records(description.frame()))
+        return {"format": FORMAT, **days.attrs, "schedule": schedule}
+
+    if output and output.suffix.lower() in PICTURE_SUFFIXES:
+        from invopt.reports.plots.figures import replay_figure, save
+
+        save(replay_figure(days), output)
+    elif output:
+        write_result(output, description, data)
+    if flags.as_json:
+        print(to_json(data()))
+    else:
+        terminal.show(description.summary())
+    if faults := days.attrs["not_replayed"]:
+        tell(f"{len(faults):,} of {item_count:,} could not be replayed.")
+        raise typer.Exit(NO_OPTIMUM)
+
+
+def _replayed(flags: Flags, settings: Settings, reading: Reading) -> tuple[pd.DataFrame, int]:
+    """The replay, and the number of items in the file."""
+    file, workers = flags.file, flags.workers
+    for_items, for_sales = _divided(reading, settings)
     items = read_items(file, settings, for_items)
     tell_what_was_read(items.source or file, items.table, items.remarks)
-    records = read_and_tell(sales, replace(reading, columns=of_sales, joins=()), date_order)
+    records = read_and_tell(flags.sales, for_sales, flags.date_order)
 
     with progress(len(items.entries)) as advance:
 
@@ -72,52 +78,24 @@ def replay(
                 yield done
 
         try:
-            days = replay_all(items, records, run)
+            return replay_all(items, records, run), len(items.entries)
         except InputError as error:
             if all(str(file) in fault for fault in error.faults):
                 raise
             raise error.within(file) from None
-    if output:
-        _write(output, days)
-    if as_json:
-        sys.stdout.write(_document(days))
-    else:
-        _show(days)
-    if faults := days.attrs["not_replayed"]:
-        terminal.tell(f"{len(faults):,} of {len(items.entries):,} could not be replayed.")
-        raise typer.Exit(NO_OPTIMUM)
 
 
-def _bare(days: pd.DataFrame) -> pd.DataFrame:
-    """pandas copies `attrs` at every step."""
-    bare = days.copy(deep=False)
-    bare.attrs = {}
-    return bare
+def _divided(reading: Reading, settings: Settings) -> tuple[Reading, Reading]:
+    """How to read the items, and how the sales.
 
-
-def _document(days: pd.DataFrame) -> str:
-    rows = list(frame_records(_bare(days)))
-    return to_json({"format": FORMAT, **days.attrs, "schedule": rows}) + "\n"
-
-
-def _write(output: Path, days: pd.DataFrame) -> None:
-    suffix = output.suffix.lower()
-    if suffix in PICTURE_SUFFIXES:
-        from invopt.reports.figures import save
-        from invopt.reports.replay_plots import replay_figure
-
-        save(replay_figure(days), output)
-    elif suffix in PAGE_SUFFIXES:
-        from invopt.reports.replay_page import replay_page
-
-        write_text(output, [replay_page(days)])
-    elif suffix == ".json":
-        write_text(output, [_document(days)])
-    else:
-        write_frame(output, _bare(days))
-
-
-def _show(days: pd.DataFrame) -> None:
-    terminal.say(f"Replay of {title_of(days) or 'the sales'}", "bold")
-    for section in sections(days):
-        terminal.show_section(section, _MOST_PRODUCTS)
+    The flags are for the sales, except the joins and the columns that sales records never have.
+    """
+    parameters = settings.under("dated").parameters
+    of_items, of_sales = {}, {}
+    for name, heading in reading.columns.items():
+        if name in parameters and name not in ROLES:
+            of_items[name] = heading
+        else:
+            of_sales[name] = heading
+    for_items = Reading(None, None, None, reading.repeated_columns, of_items, reading.joins)
+    return for_items, replace(reading, columns=of_sales, joins=())

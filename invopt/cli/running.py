@@ -1,18 +1,49 @@
-"""What long runs share: the progress bar, and the connection to a cluster."""
+"""What a command says on standard error while it works, and its connection to a cluster."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from invopt.bulk.cluster import thread_count
-from invopt.cli import terminal
 from invopt.errors import InputError
+from invopt.reports.terminal import printable
+from invopt.reports.text import counted
+
+if TYPE_CHECKING:
+    from invopt.inputs.tables import Table
+
+
+def tell(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def tell_account(source: Path | str, rows: int, account: Sequence[str]) -> None:
+    """Say how a table was read."""
+    tell("\n  ".join([f"{source}: read {counted(rows, 'row')}.", *account]))
+
+
+def tell_what_was_read(path: Path, table: Table | None, notes: Sequence[str]) -> None:
+    if table is not None:
+        tell_account(path, len(table), table.account)
+    for note in notes:
+        tell(f"{path}: {note}")
+
+
+def tell_if_time_limit_is_idle(time_limit: float | None, bounds: str, *, prove: bool) -> None:
+    """`bounds` is the method's `time_limit_bounds`."""
+    if time_limit is None:
+        return
+    if bounds == "proof" and not prove:
+        tell("--time-limit bears only on dated plans and proofs; this is solved to the end.")
+    elif bounds == "nothing":
+        tell("--time-limit does not apply to an uncertain demand; its rule is found in full.")
 
 
 @contextmanager
@@ -33,6 +64,7 @@ def progress(total: int, completed: int = 0) -> Iterator[Callable[[int], None]]:
 
 @contextmanager
 def connected(address: str | None) -> Iterator[Any]:
+    """A Dask client of the scheduler at this address; None without one."""
     if address is None:
         yield None
         return
@@ -51,7 +83,7 @@ def connected(address: str | None) -> Iterator[Any]:
         ) from None
     try:
         if thread_count(client) == 0:
-            terminal.tell(f"Waiting for a worker to join {address}.")
+            tell(f"Waiting for a worker to join {address}.")
         yield client
     finally:
         with suppress(Exception):  # A scheduler that is gone must not cost the results.

@@ -1,4 +1,4 @@
-"""Solving a table from the command line: progress, workers, and going on after Ctrl-C."""
+"""Solving a table's rows, each alone: progress, workers, and going on after Ctrl-C."""
 
 from __future__ import annotations
 
@@ -8,14 +8,20 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pyomo.common.gc_manager import PauseGC
 
 from invopt.bulk.rows import Chunk, solve_rows
-from invopt.cli import terminal
-from invopt.cli.running import connected, progress
+from invopt.cli.flags import Flags
+from invopt.cli.output import is_json
+from invopt.cli.running import (
+    connected,
+    progress,
+    tell,
+    tell_if_time_limit_is_idle,
+    tell_what_was_read,
+)
 from invopt.errors import InputError
 from invopt.files.journal import Journal
 from invopt.files.writing import csv_text, write_frame, write_text
@@ -25,44 +31,120 @@ from invopt.inputs.tables import Table
 from invopt.inputs.tabulation import Context, read_table
 from invopt.problems.dated import is_uncertain
 from invopt.problems.result import FORMAT, Result
-from invopt.reports import text
+from invopt.reports import terminal
+from invopt.reports.common import Origin
+from invopt.reports.descriptions import describe
+from invopt.reports.document import MOST_ROWS
+from invopt.reports.items import status_count
 from invopt.tables.reading import Reading
 
-ONLY_FOR_DATED = "--time-limit bears only on dated plans and proofs; this is solved to the end."
-NOT_FOR_RULES = "--time-limit does not apply to an uncertain demand; its rule is found in full."
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_FAULTS = 20
 
 
 @dataclass
 class TableRun:
-    path: Path
+    flags: Flags
     settings: Settings
     reading: Reading
-    workers: int = 1
-    scheduler: str | None = None
-    verify: bool = False
-    time_limit: float | None = None
-    prove: bool = False
     notes: list[str] = field(default_factory=list)
 
-    def read(self) -> Table:
+    def solve(self) -> bool:
+        """Write or print the results, and say whether all have a plan."""
+        table, output, as_json = self._read(), self.flags.output, self.flags.as_json
+        is_shown = not output and not as_json and len(table) <= MOST_ROWS
+        journal = Journal(output, self._key()) if output else None
+        frame, as_text = self._collect(table, journal, as_json or is_json(output) or is_shown)
+        if output and is_json(output):
+            write_text(output, _json_pieces(as_text))
+        elif output:
+            write_frame(output, frame)
+        if journal:
+            journal.discard()
+
+        if as_json:
+            sys.stdout.writelines(_json_pieces(as_text))
+        elif is_shown:
+            terminal.show(describe(_parsed(as_text)).summary())
+        elif not output:
+            sys.stdout.write(csv_text(frame))
+        _tell_of_faults(frame, table)
+        tell(status_count(frame["status"]))
+        return bool(frame["status"].isin(SOLVED).all())
+
+    def results(self) -> tuple[list[Result], Origin]:
+        """Each row's result, and what a page says of the table."""
+        table, constants = self._read(), dict(self.settings.values)
+        rows = range(len(table))
+        chunks = self._chunks(table, rows, detailed=True)
+        results = _parsed({row: each for chunk in chunks for row, each in chunk.documents.items()})
+        return results, Origin(
+            self.flags.file.name,
+            account=[*table.account, *self.notes],
+            constraints=self.settings.constraints,
+            inputs=[record.parameters | constants for record in table.records(rows)],
+        )
+
+    def _read(self) -> Table:
         check_settings(self.settings)
-        context = Context(self.settings, self.settings.wanted)
+        path, context = self.flags.file, Context(self.settings, self.settings.wanted)
         try:
             with PauseGC():
-                table = read_table(self.path, self.reading, context, self.notes)
+                table = read_table(path, self.reading, context, self.notes)
         except InputError as error:
-            raise error.within(self.path) from None
-        tell_what_was_read(self.path, table, self.notes)
-        if self.time_limit is not None and not (table.is_dated or self.prove):
-            terminal.tell(ONLY_FOR_DATED)
-        elif self.time_limit is not None and is_uncertain(table.parameters | context.constants(())):
-            terminal.tell(NOT_FOR_RULES)
+            raise error.within(path) from None
+        tell_what_was_read(path, table, self.notes)
+        if (time_limit := self.flags.time_limit) is not None:
+            # The rows become problems only in the workers, so the columns must tell their method.
+            bounds, prove = "search" if table.is_dated else "proof", bool(self.flags.prove)
+            if (table.is_dated or prove) and is_uncertain(table.parameters | context.constants(())):
+                bounds = "nothing"
+            tell_if_time_limit_is_idle(time_limit, bounds, prove=prove)
         return table
+
+    def _key(self) -> tuple[object, ...]:
+        """What a journal's rows must have been solved under, for a run to go on from them."""
+        key = (self.settings, self.reading, self.flags.verify)
+        # A run without proofs keeps the key that an earlier release's journal has.
+        return (*key, True) if self.flags.prove else key
+
+    def _collect(
+        self, table: Table, journal: Journal | None, detailed: bool
+    ) -> tuple[pd.DataFrame, dict[int, str]]:
+        """The output table, and if `detailed` each row's JSON."""
+        resume = self.flags.resume
+        as_text = journal.kept() if journal and resume else {}
+        if resume:
+            tell(f"Going on after {len(as_text):,} rows that were finished before.")
+        frames = [result_frame(_parsed(as_text), sorted(as_text))]
+        waiting = [row for row in range(len(table)) if row not in as_text]
+        if journal:
+            journal.begin(as_text)
+        try:
+            for chunk in self._chunks(table, waiting, detailed=detailed or bool(journal)):
+                frames.append(chunk.frame)
+                if journal:
+                    journal.add(chunk.documents)
+                if detailed:
+                    as_text |= chunk.documents
+        except KeyboardInterrupt:
+            if journal:
+                tell(f"The finished rows are in {journal.path}. Add --resume to go on.")
+            else:
+                tell("With -o, the finished rows would have been kept for --resume.")
+            raise
+        except InputError:
+            if journal and len(frames) == 1 and not as_text:
+                journal.discard()
+            raise
+        return joined(table, frames), as_text
 
     def _chunks(self, table: Table, rows: Sequence[int], *, detailed: bool) -> Iterator[Chunk]:
         """The rows' results, with a progress bar on a terminal."""
         with (
-            connected(self.scheduler) as client,
+            connected(self.flags.scheduler) as client,
             progress(len(table), len(table) - len(rows)) as advance,
             _deferring_interrupt() as interrupts,
         ):
@@ -70,101 +152,30 @@ class TableRun:
                 table,
                 rows,
                 self.settings,
-                verify=self.verify,
+                verify=self.flags.verify,
                 detailed=detailed,
-                workers=self.workers,
+                workers=self.flags.workers,
                 client=client,
-                time_limit=self.time_limit,
-                prove=self.prove,
+                time_limit=self.flags.time_limit,
+                prove=bool(self.flags.prove),
             ):
                 yield chunk
                 advance(len(chunk.frame))
                 if interrupts:
                     raise KeyboardInterrupt
 
-    def results(self, table: Table) -> list[Result]:
-        chunks = self._chunks(table, range(len(table)), detailed=True)
-        return _parsed({row: each for chunk in chunks for row, each in chunk.documents.items()})
 
-    def solve(self, output: Path | None, *, as_json: bool, resume: bool) -> bool:
-        """Write the results, and say whether all have a plan."""
-        table = self.read()
-        writes_json = output is not None and output.suffix.lower() == ".json"
-        is_shown = not output and not as_json and len(table) <= terminal.MOST_ROWS
-        # A run without proofs keeps the key that an earlier release's journal has.
-        flags = (self.settings, self.reading, self.verify, *[self.prove] * self.prove)
-        journal = Journal(output, flags) if output else None
-        frame, documents = self._collect(table, journal, resume, as_json or writes_json or is_shown)
-        if output and writes_json:
-            write_text(output, _json_pieces(documents))
-        elif output:
-            write_frame(output, frame)
-        if journal:
-            journal.discard()
-
-        if as_json:
-            sys.stdout.writelines(_json_pieces(documents))
-        elif is_shown:
-            terminal.show_items(_parsed(documents))
-        elif not output:
-            sys.stdout.write(csv_text(frame))
-        _tell_of_faults(frame, table)
-        terminal.tell(text.status_count(frame["status"]))
-        return bool(frame["status"].isin(SOLVED).all())
-
-    def _collect(
-        self, table: Table, journal: Journal | None, resume: bool, detailed: bool
-    ) -> tuple[Any, dict[int, str]]:
-        """The output table, and if `detailed` each row's JSON."""
-        documents = journal.kept() if journal and resume else {}
-        if resume:
-            terminal.tell(f"Going on after {len(documents):,} rows that were finished before.")
-        frames = [result_frame(_parsed(documents), sorted(documents))]
-        waiting = [row for row in range(len(table)) if row not in documents]
-        if journal:
-            journal.begin(documents)
-        try:
-            for chunk in self._chunks(table, waiting, detailed=detailed or bool(journal)):
-                frames.append(chunk.frame)
-                if journal:
-                    journal.add(chunk.documents)
-                if detailed:
-                    documents |= chunk.documents
-        except KeyboardInterrupt:
-            if journal:
-                terminal.tell(f"The finished rows are in {journal.path}. Add --resume to go on.")
-            else:
-                terminal.tell("With -o, the finished rows would have been kept for --resume.")
-            raise
-        except InputError:
-            if journal and len(frames) == 1 and not documents:
-                journal.discard()
-            raise
-        return joined(table, frames), documents
+def _parsed(as_text: Mapping[int, str]) -> list[Result]:
+    return [result_from_dict(json.loads(as_text[row])) for row in sorted(as_text)]
 
 
-def tell_account(source: Path | str, rows: int, account: Sequence[str]) -> None:
-    terminal.tell("\n  ".join([f"{source}: read {rows:,} row{'s' * (rows != 1)}.", *account]))
-
-
-def tell_what_was_read(path: Path, table: Table | None, notes: Sequence[str]) -> None:
-    if table is not None:
-        tell_account(path, len(table), table.account)
-    for note in notes:
-        terminal.tell(f"{path}: {note}")
-
-
-def _parsed(documents: Mapping[int, str]) -> list[Result]:
-    return [result_from_dict(json.loads(documents[row])) for row in sorted(documents)]
-
-
-def _tell_of_faults(frame: Any, table: Table, most: int = 20) -> None:
+def _tell_of_faults(frame: pd.DataFrame, table: Table) -> None:
     lacking = frame.index[~frame["status"].isin(SOLVED)].tolist()
-    for row, record in zip(lacking, table.records(lacking[:most]), strict=False):
-        message = frame.at[row, "message"]
-        terminal.tell(message if message.startswith(record.place) else f"{record.place}: {message}")
-    if len(lacking) > most:
-        terminal.tell(f"And {len(lacking) - most:,} more; see the column message.")
+    for row, record in zip(lacking, table.records(lacking[:_MOST_FAULTS]), strict=False):
+        message = str(frame.at[row, "message"])
+        tell(message if message.startswith(record.place) else f"{record.place}: {message}")
+    if len(lacking) > _MOST_FAULTS:
+        tell(f"And {len(lacking) - _MOST_FAULTS:,} more; see the column message.")
 
 
 def _json_pieces(lines: dict[int, str]) -> Iterator[str]:
@@ -183,7 +194,7 @@ def _deferring_interrupt() -> Iterator[list[int]]:
         if interrupts:
             raise KeyboardInterrupt
         interrupts.append(number)
-        terminal.tell("Stopping after the rows in hand. Press Ctrl-C again to stop at once.")
+        tell("Stopping after the rows in hand. Press Ctrl-C again to stop at once.")
 
     before = signal.signal(signal.SIGINT, note)
     try:

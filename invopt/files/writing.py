@@ -13,8 +13,7 @@ import pydantic_core
 
 from invopt.errors import InputError
 from invopt.files.guard import note_output
-from invopt.files.replacing import atomically as atomically
-from invopt.files.replacing import writable_target
+from invopt.files.replacing import atomically, writable_target
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +38,7 @@ def check_target(path: Path | None, suffixes: Collection[str]) -> None:
 
 
 def to_json(document: Any, indent: int | None = 2) -> str:
-    """pydantic's encoder is several times as fast as the standard library's."""
+    """With null for NaN and infinity. pydantic is several times as fast as the standard library."""
     options: dict[str, Any] = {"inf_nan_mode": "null", "fallback": str, "ensure_ascii": True}
     try:
         return pydantic_core.to_json(document, indent=indent, **options).decode()
@@ -54,13 +53,15 @@ def write_text(path: Path, pieces: Iterable[str]) -> None:
 
 
 def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    """In the format that the name ends in, which is one of `FRAME_SUFFIXES`."""
     suffix = path.suffix.lower()
-    with atomically(path) as scratch:
-        if suffix == ".xlsx":
-            from invopt.files.workbooks.writing import write_workbook
+    if suffix == ".xlsx":
+        from invopt.files.workbooks.writing import data_sheet, write_workbook
 
-            write_workbook(scratch, frame, shown_as=path)
-        elif suffix == ".parquet":
+        write_workbook(path, [data_sheet(frame, path)])
+        return
+    with atomically(path) as scratch:
+        if suffix == ".parquet":
             # Written by Python, whose errors keep their cause.
             scratch.write_bytes(_with_one_type_a_column(frame).to_parquet(index=False))
         elif suffix == ".jsonl":
@@ -72,7 +73,7 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
 
 
 def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
-    """Several times as fast as pandas' writer, which would take a tenth of a long run."""
+    """The frame as CSV. pandas' writer is several times as slow: a tenth of a long run."""
     import pyarrow
 
     from invopt.files.workbooks.sheet_columns import EXACT_FLOATS
@@ -113,6 +114,7 @@ def _flat(cell: Any) -> Any:
 
 
 def _with_one_type_a_column(frame: pd.DataFrame) -> pd.DataFrame:
+    """Parquet has no column of mixed types, so such a column becomes text."""
     uniform = frame.copy()
     for name in frame.columns[frame.dtypes == "object"]:
         kinds = set(map(type, frame[name].dropna()))

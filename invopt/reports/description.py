@@ -6,14 +6,29 @@ from invopt.modelling.declaration import Parameter
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import BY_PERIOD, HORIZON_TOTALS, OF_DATED_PLAN, QUANTITIES
-from invopt.reports.text import TextTable
+from invopt.reports.document import Document, Text, TextTable, Title
 
-_FORMS = {"date": "a date", "weekdays": "Mon to Sun", "lots": "a number, or lots"}
+_FORMS = {
+    "flag": "true, false",
+    "breaks": "text",
+    "label": "text",
+    "date": "a date",
+    "weekdays": "Mon to Sun",
+    "lots": "a number, or lots",
+}
+
+
+def of_formulation(formulation: Formulation) -> Document:
+    return [
+        Title(f"{formulation.name}: {formulation.summary}"),
+        Text([f"Source: {formulation.source}."]),
+        parameters(formulation),
+        quantities(formulation),
+        cases(formulation),
+    ]
 
 
 def _range(parameter: Parameter) -> str:
-    if parameter.kind in ("flag", "breaks", "label"):
-        return "true, false" if parameter.kind == "flag" else "text"
     if parameter.kind in _FORMS:
         return _FORMS[parameter.kind]
     return ", ".join(parameter.choices) or str(parameter.range)
@@ -27,8 +42,13 @@ def _default(parameter: Parameter) -> str:
     return "none" if parameter.default is None else str(parameter.default).lower()
 
 
+def _meaning(parameter: Parameter, formulation: Formulation) -> str:
+    if formulation.is_dated and parameter.kind == "times":
+        return f"{parameter.meaning}; one number, or a list by period"
+    return parameter.meaning
+
+
 def parameters(formulation: Formulation) -> TextTable:
-    by_period = "; one number, or a list by period" * formulation.is_dated
     rows = [
         (
             each.name,
@@ -36,7 +56,7 @@ def parameters(formulation: Formulation) -> TextTable:
             each.unit,
             _range(each),
             _default(each),
-            each.meaning + by_period * (each.kind == "times"),
+            _meaning(each, formulation),
         )
         for each in formulation.declared.values()
     ]

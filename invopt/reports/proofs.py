@@ -6,17 +6,18 @@ import decimal
 from collections.abc import Sequence
 
 from invopt.problems.result import PortfolioResult, Result
-from invopt.reports.wording import Terms, counted, rounded
+from invopt.reports.text import capitalised, counted, rounded
+from invopt.reports.wording import Terms
 
 
 def _in_digits(value: float, digits: int, *, upwards: bool = False) -> float:
-    """A claim is rounded towards saying less."""
+    """Rounded down or up, so that a claim never says more than is proved."""
     rounding = decimal.ROUND_CEILING if upwards else decimal.ROUND_FLOOR
     return float(decimal.Context(digits, rounding).create_decimal(f"{value:.12g}"))
 
 
 def _margin(result: Result | PortfolioResult) -> str:
-    """As a share of the objective, unless that is next to nothing."""
+    """The gap to the bound: in percent, or in money if the objective is next to nothing."""
     assert result.objective is not None
     gap, size = abs(result.proof["bound"] - result.objective), abs(result.objective)
     is_single = isinstance(result, Result) and result.proof["status"] == "proved"
@@ -27,7 +28,7 @@ def _margin(result: Result | PortfolioResult) -> str:
 
 
 def of_item(result: Result) -> list[str]:
-    """Empty if no proof was asked for."""
+    """What is proved of one item. Like the other two, it is empty if no proof was asked for."""
     if not (longest := result.proof.get("longest_cycle")):
         return []
     bound, objective = result.proof["bound"], result.objective or 0
@@ -45,7 +46,7 @@ def of_item(result: Result) -> list[str]:
         cycle = counted(rounded(shown, 6), result.time_unit or "time unit")
         claim = f"no policy with a cycle of up to {cycle} is better by more than {_margin(result)}"
     if result.proof["status"] == "proved":
-        return [f"N{claim[1:]}."]
+        return [f"{capitalised(claim)}."]
     return [f"This is not proved to be the best, but {claim}."]
 
 
@@ -55,7 +56,7 @@ def of_items(items: Sequence[Result]) -> list[str]:
     proved = sum(item.proof["status"] == "proved" for item in asked)
     return [
         f"Proved to be the best, each up to its own longest cycle: {proved:,} of "
-        f"{counted(f'{len(asked):,}', 'item')}."
+        f"{counted(len(asked), 'item')}."
     ]
 
 
@@ -64,8 +65,10 @@ def of_portfolio(result: PortfolioResult) -> list[str]:
         return []
     if result.proof["bound"] is None:
         count = sum(item.proof["status"] == "open" for item in result.items)
-        lack = f"{counted(f'{count:,}', 'item')} of {len(result.items):,} could not be proved"
-        return [f"The bound is not proved{f': {lack}' * bool(count)}."]
+        if not count:
+            return ["The bound is not proved."]
+        lack = f"{counted(count, 'item')} of {len(result.items):,} could not be proved"
+        return [f"The bound is not proved: {lack}."]
     stocked = (item for item in result.items if item.values["orders_per_time"])
     reach = min((i.proof["longest_cycle"] / i.values["cycle_length"] for i in stocked), default=10)
     return [

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from invopt.problems.result import Result
-from invopt.reports.wording import Terms, capitalised, is_dated, spaced
+from invopt.reports.text import capitalised, spaced
+from invopt.reports.wording import Terms, is_dated
 
 NOISE = 1e-8
 """A difference below this share of what it comes from is the solver's, and no real amount."""
@@ -21,7 +22,7 @@ class CostLines(NamedTuple):
     waste_units: float = 0
 
     def labelled(self, terms: Terms) -> list[tuple[str, float]]:
-        """Waste comes last, if there is any."""
+        """Each line's label and amount. Waste comes last, if there is any."""
         lines = [(capitalised(spaced(name)), cost) for name, cost in self.others.items()]
         if self.waste_units:
             units = terms.amount("waste_units", self.waste_units)
@@ -29,7 +30,17 @@ class CostLines(NamedTuple):
         return lines
 
 
+class CostBreakdown(NamedTuple):
+    """What the plot of costs draws. `name` says whose they are."""
+
+    name: str
+    title: str
+    terms: Terms
+    lines: CostLines
+
+
 def cost_lines(result: Result) -> CostLines:
+    """The item's costs, with the waste taken out of the lines that hold it."""
     if not result.waste:
         return CostLines(result.costs)
     within = result.waste["within"]
@@ -61,8 +72,8 @@ def added_cost_lines(items: Iterable[Result], *, as_rates: bool = True) -> CostL
     return CostLines(dict(others), waste_cost, waste_units)
 
 
-class Group(NamedTuple):
-    """Optimal items with one time unit and one currency, which can be added up."""
+class AlikeItems(NamedTuple):
+    """Items that have a plan and share a time unit and a currency, so that they can be added up."""
 
     terms: Terms
     items: list[Result]
@@ -70,8 +81,8 @@ class Group(NamedTuple):
     """Where each stands among all the items, from 1."""
 
 
-def alike(items: Sequence[Result]) -> list[Group]:
-    """The largest group comes first."""
+def alike(items: Sequence[Result]) -> list[AlikeItems]:
+    """The items that have a plan, in groups that can be added up. The largest comes first."""
     places = defaultdict(list)
     for place, item in enumerate(items, 1):
         if item.has_plan:
@@ -80,5 +91,5 @@ def alike(items: Sequence[Result]) -> list[Group]:
     for units, members in places.items():
         group = [items[place - 1] for place in members]
         sense = "maximize" if any(item.sense == "maximize" for item in group) else "minimize"
-        groups.append(Group(Terms(*units, sense), group, members))
+        groups.append(AlikeItems(Terms(*units, sense), group, members))
     return sorted(groups, key=lambda group: -len(group.items))

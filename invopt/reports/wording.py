@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
+from invopt.problems.instance import is_dated as is_dated_instance
 from invopt.problems.result import PortfolioResult, Result
+from invopt.reports.document import TextTable
+from invopt.reports.text import capitalised, counted, number, percent, rounded, spaced, with_unit
 
 Kind = Literal[
     "units", "time", "share", "percent", "price", "plain",
@@ -63,55 +65,40 @@ _SHORTER_UNIT = {
 }
 
 
-def rounded(value: float, digits: int, decimals: int = 0, *, padded: bool = False) -> str:
-    """At least `digits` significant digits and `decimals` decimals, so only 0 reads as 0.
+def items_of(result: Result | PortfolioResult) -> list[Result]:
+    return result.items if isinstance(result, PortfolioResult) else [result]
 
-    Zeros at the end are dropped; if `padded`, only those beyond `decimals`.
-    """
-    if value and not 1e-6 <= abs(value) < 1e15:
-        return f"{value:.2g}"
-    places = max(digits - 1 - math.floor(math.log10(abs(value) or 1)), decimals)
-    whole, _, fraction = f"{value or 0:,.{places}f}".partition(".")
-    fraction = fraction.rstrip("0").ljust(decimals * padded, "0")
-    return f"{whole}.{fraction}" if fraction else whole
+
+def is_dated(result: Result | PortfolioResult) -> bool:
+    """Whether it is a plan by period. A result from a file has only its formulation's name."""
+    return any(
+        is_dated_instance(item.instance) if item.instance else item.formulation == "dated"
+        for item in items_of(result)[:1]
+    )
+
+
+def is_uncertain(result: Result | PortfolioResult) -> bool:
+    """Whether a reorder rule sizes some of its orders. Its money is then for one period."""
+    return any(item.intervals for item in items_of(result))
+
+
+def expected(words: str, items: Iterable[Result]) -> str:
+    """Such as "expected profit", if the demand of any of the items is uncertain."""
+    return f"expected {words}" if any(item.intervals for item in items) else words
+
+
+def full_name(result: Result | PortfolioResult) -> str:
+    """The name and the SKU, where they differ."""
+    sku = result.sku if isinstance(result, Result) else ""
+    return ", ".join(dict.fromkeys(filter(None, (result.name, sku))))
 
 
 def _in_tenths(days_or_hours: float, finer: int = 0) -> str:
     return rounded(days_or_hours, 2 + finer, 1 if days_or_hours < 100 else 0)
 
 
-def percent(share: float) -> str:
-    """Only the whole reads as 100 %."""
-    is_nearly_whole = 0.9995 <= share < 1 - 1e-8
-    decimals = -math.floor(math.log10(100 * (1 - share))) if is_nearly_whole else 1
-    return f"{rounded(100 * share, 2, decimals)} %"
-
-
-def counted(figure: str, noun: str) -> str:
-    return f"{figure} {noun}{'s' * (figure != '1')}"
-
-
-def capitalised(text: str) -> str:
-    """Unlike str.capitalize, this leaves "EUR" alone."""
-    return text[:1].upper() + text[1:]
-
-
-def spaced(name: str) -> str:
-    return name.replace("_", " ") if name.isidentifier() else name
-
-
-def is_dated(result: Result | PortfolioResult) -> bool:
-    items = result.items if isinstance(result, PortfolioResult) else [result]
-    return any(item.formulation == "dated" for item in items[:1])
-
-
-def is_uncertain(result: Result | PortfolioResult) -> bool:
-    """Whether a reorder rule sizes some of its orders. Its money is then for one period."""
-    items = result.items if isinstance(result, PortfolioResult) else [result]
-    return any(item.intervals for item in items)
-
-
 def period_noun(time_unit: str, schedule: Sequence[Mapping[str, Any]]) -> str:
+    """What a period of a dated plan is called, such as "week"."""
     return time_unit or ("day" if schedule[0]["date"] else "period")
 
 
@@ -126,17 +113,19 @@ class Terms(NamedTuple):
     currency: str = ""
     sense: str | None = None
     has_horizon: bool = False
+    """Whether totals are over a horizon. Otherwise they are per time unit."""
 
     @classmethod
     def of(cls, result: Result | PortfolioResult) -> Terms:
         if result.has_plan and is_uncertain(result):
-            first = result.items[0] if isinstance(result, PortfolioResult) else result
-            return cls(period_noun(result.time_unit, first.schedule), result.currency, result.sense)
+            period = period_noun(result.time_unit, items_of(result)[0].schedule)
+            return cls(period, result.currency, result.sense)
         has_horizon = isinstance(result, Result) and "cycles" in result.values
         return cls(result.time_unit, result.currency, result.sense, has_horizon or is_dated(result))
 
     @classmethod
-    def of_document(cls, result: Mapping[str, Any]) -> Terms:
+    def of_dict(cls, result: Mapping[str, Any]) -> Terms:
+        """For what `Result.to_dict` gives, or for an empty dictionary."""
         units = (result.get("time_unit", ""), result.get("currency", ""))
         if result.get("intervals"):
             return cls(period_noun(units[0], result["schedule"]), units[1], result.get("sense"))
@@ -181,8 +170,7 @@ class Terms(NamedTuple):
 
     def heading(self, name: str) -> str:
         """Such as "Cost (EUR a day)"."""
-        unit = self.unit(name)
-        return capitalised(self.label(name)) + f" ({unit})" * bool(unit)
+        return with_unit(capitalised(self.label(name)), self.unit(name))
 
     def figure(self, name: str, value: float | None, finer: int = 0) -> str:
         """The rounded number without its unit. `finer` adds significant digits."""
@@ -203,6 +191,12 @@ class Terms(NamedTuple):
                 return rounded(value, 2, 2 if abs(value) < 10_000 else 0, padded=True)
         return rounded(value, 3 + finer)
 
+    def figure_in(self, values: Mapping[str, Any], name: str, finer: int = 0) -> str:
+        """Like `figure`, but an order in packs is exact: 45 packs of 2.5 are 112.5, not 112."""
+        if name == "order_quantity" and "packs" in values:
+            return number(values[name], 9)
+        return self.figure(name, values.get(name), finer)
+
     def aside(self, name: str, value: float | None) -> str:
         """A time of less than one unit again in a shorter unit, such as " (28.7 days)"."""
         if _kind(name) != "time" or self.time_unit not in _SHORTER_UNIT or not 0 < (value or 0) < 1:
@@ -211,6 +205,7 @@ class Terms(NamedTuple):
         return f" ({counted(_in_tenths((value or 0) * factor), unit)})"
 
     def unit_after(self, figure: str, name: str) -> str:
+        """The unit, in the singular after "1"."""
         unit = self.unit(name)
         if figure == "1" and _kind(name) in ("time", "units", "units_total"):
             return unit.replace("s", "", 1)
@@ -220,3 +215,34 @@ class Terms(NamedTuple):
         """Such as "122.80 EUR a day"."""
         figure = self.figure(name, value)
         return f"{figure} {self.unit_after(figure, name)}".rstrip() + self.aside(name, value)
+
+
+def tabulated(
+    title: str,
+    texts: Mapping[str, Sequence[str]],
+    rows: Sequence[tuple[Terms, Mapping[str, Any]]],
+    names: Iterable[str],
+    finer: int = 0,
+) -> TextTable:
+    """Columns of text by heading, then a column for each of the quantities that some row has.
+
+    A row is its values by name, with the terms that they are in. A unit stands in the heading if
+    the rows share it, and otherwise in each cell.
+    """
+    header, columns = list(texts), list(texts.values())
+    for name in names:
+        used = {terms for terms, values in rows if name in values}
+        if not used:
+            continue
+        share_a_unit, some = len({terms.unit(name) for terms in used}) == 1, used.pop()
+        header.append(some.heading(name) if share_a_unit else capitalised(some.label(name)))
+        cells = []
+        for terms, values in rows:
+            cell = terms.figure_in(values, name, finer)
+            if cell and not share_a_unit:
+                cell = f"{cell} {terms.unit_after(cell, name)}".rstrip()
+            cells.append(cell + terms.aside(name, values.get(name)))
+        columns.append(cells)
+    return TextTable(
+        title, header, list(zip(*columns, strict=True)), range(len(texts), len(header))
+    )

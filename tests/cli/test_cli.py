@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ from helpers import SINGLE_EXAMPLES, shipped
 from pytest import approx
 
 import invopt
+from invopt.cli.commands import COMMANDS
+from invopt.cli.flags import Flags
 from invopt.files.examples import example_path
 from invopt.modelling.formulation import formulation_names
 
@@ -96,13 +99,27 @@ def test_every_example_prints_as_a_file_that_loads(cli):
     assert 'Did you mean "yoghurt"' in cli("example", "yogurt").err
 
 
+def test_every_flag_belongs_to_a_command():
+    taken = {name for command in COMMANDS for name in command.flags.split()}
+    assert taken == {field.name for field in fields(Flags)}
+
+
 def test_version(cli):
     assert cli("--version").out == f"invopt {invopt.__version__}\n"
 
 
+@pytest.mark.slow
 def test_a_single_solve_imports_neither_matplotlib_nor_pandas():
     code = "import invopt, sys; invopt.solve(invopt.load(sys.argv[1])); print(*sys.modules)"
     modules = subprocess.check_output(
         [sys.executable, "-c", code, example_path("yoghurt")], text=True
     )
     assert not {"matplotlib", "pandas"} & set(modules.split())
+
+
+@pytest.mark.slow
+def test_the_commands_load_no_command_module_until_one_runs():
+    code = "import invopt.cli, sys; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {f"invopt.cli.{command.module}" for command in COMMANDS} & set(modules)
+    assert not {"invopt.api", "invopt.reports", "matplotlib", "pandas"} & set(modules)

@@ -15,7 +15,8 @@ import pyarrow.parquet
 import pytest
 
 from invopt.errors import InputError
-from invopt.files.writing import FRAME_SUFFIXES, atomically, check_target, write_frame, write_text
+from invopt.files.replacing import atomically
+from invopt.files.writing import FRAME_SUFFIXES, check_target, write_frame, write_text
 
 
 @pytest.fixture(autouse=True)
@@ -117,6 +118,7 @@ for rows, limit in [(3000, 0), (3000, 9000), (30, 100)]:
 """
 
 
+@pytest.mark.slow
 def test_a_failed_write_is_one_message_and_leaves_the_old_file(tmp_path):
     names = [f"plan{suffix}" for suffix in FRAME_SUFFIXES]
     for name in names:

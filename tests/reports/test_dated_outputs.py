@@ -14,12 +14,14 @@ from pytest import approx
 from rich.console import Console
 
 import invopt
-from invopt.cli import dated_output, terminal
-from invopt.files.workbooks.forms import sheet_names
+from invopt.cli.output import write_description
+from invopt.files.workbooks.writing import sheet_names
 from invopt.files.writing import write_frame
-from invopt.reports.dated.plan import Plan
-from invopt.reports.dated_page import _telling
-from invopt.reports.pages import items_page
+from invopt.reports import terminal
+from invopt.reports.common import Origin
+from invopt.reports.descriptions import describe
+from invopt.reports.document import Plot
+from invopt.reports.pages import page as html_page
 
 WEEK = {"demand": [10] * 6, "unit_cost": 1.1, "price": 7.77, "holding_cost": 0.01, "shelf_life": 3, "order_multiple": 6}  # fmt: skip
 DATES = {"start": "2027-01-04", "time_unit": "day", "currency": "EUR"}
@@ -62,7 +64,7 @@ def no_plan():
 @pytest.fixture
 def shown(capsys):
     def show(result):
-        terminal.show_dated(result)
+        terminal.show(describe(result).summary())
         return " ".join(capsys.readouterr().out.split())
 
     return show
@@ -71,10 +73,14 @@ def shown(capsys):
 @pytest.fixture
 def book(tmp_path):
     def read(result):
-        dated_output.write(tmp_path / "plan.xlsx", result)
+        write_description(tmp_path / "plan.xlsx", describe(result))
         return openpyxl.load_workbook(tmp_path / "plan.xlsx")
 
     return read
+
+
+def page_of(subject, file_name="plan.toml", account=()):
+    return html_page(describe(subject, Origin(file_name, account)).report())
 
 
 def rows_of(sheet):
@@ -146,7 +152,7 @@ def test_a_plan_without_orders_says_so(shown, book):
     result = invopt.solve(item(price=0.5))
     assert "The plan orders nothing at all." in shown(result)
     assert "Order" not in book(result).sheetnames
-    assert "60 units will be missed" in dated_output.page("none", result, [])
+    assert "60 units will be missed" in page_of(result)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +171,8 @@ def test_a_large_store_keeps_all_of_todays_lines_and_shortens_the_rest(store, sh
     today, _, rest = shown(large).partition("Calendar of orders")
     assert all(each.name in today for each in items)
     assert_in_order(rest, f"{FARM} 320 10,560.00 5.00", "310 other items 3,720", "-o plan.xlsx")
-    assert len(_telling(Plan(large))) == 6
+    plots = [block for block in describe(large).report() if isinstance(block, Plot)]
+    assert sum(plot.subject is not large for plot in plots) == 6
 
 
 def test_a_narrow_terminal_keeps_an_orders_figures_in_one_row(store, shown, monkeypatch):
@@ -174,7 +181,7 @@ def test_a_narrow_terminal_keeps_an_orders_figures_in_one_row(store, shown, monk
 
 
 def test_among_a_tables_rows_a_dated_item_gives_todays_order(milk):
-    page = items_page("rows", [milk], [{}], {})
+    page = page_of([milk])
     assert_in_order(page, "To order today (units)", "<td>24</td>", "Order 4 packs (24 units)")
     assert "Order quantity" not in page
 
@@ -184,9 +191,9 @@ def test_no_plan_gives_only_its_message(no_plan, shown, book, tmp_path):
     assert [rows_of(each) for each in book(no_plan)] == [
         [["No plan: infeasible"], [no_plan.message]]
     ]
-    dated_output.write(tmp_path / "plan.csv", no_plan)
+    write_description(tmp_path / "plan.csv", describe(no_plan))
     assert pd.read_csv(tmp_path / "plan.csv").empty
-    for html in (dated_output.page("x", no_plan, []), no_plan._repr_html_()):
+    for html in (page_of(no_plan), no_plan._repr_html_()):
         assert "cannot be served" in html
         assert "To order" not in html
     with pytest.raises(invopt.InputError, match="no plan to draw"):
@@ -252,15 +259,15 @@ def test_sheet_names_are_safe_and_unique():
     ],
 )
 def test_tables_have_a_row_for_each_item_and_period(store, tmp_path, suffix, read, monday):
-    dated_output.write(path := tmp_path / f"plan{suffix}", store)
+    write_description(path := tmp_path / f"plan{suffix}", describe(store))
     frame = read(path)
     assert list(frame["sold"]) == [row["sold"] for each in store.items for row in each.schedule]
     assert list(frame.loc[1, ["supplier", "period", "order_by", "packs"]]) == [FARM, 2, monday, 5]
-    assert frame["name"][0] == "'" * suffix.endswith("sv") + HOSTILE
+    assert frame["name"][0] == (f"'{HOSTILE}" if suffix.endswith("sv") else HOSTILE)
 
 
 def test_pages_escape_and_keep_the_order(store):
-    page = dated_output.page(HOSTILE, store, [HOSTILE])
+    page = page_of(replace(store, name=f"{HOSTILE} shop"), account=[HOSTILE])
     for html in (page, store._repr_html_()):
         assert "<script>" not in html
         assert_in_order(html, "To order today", "&lt;script&gt;", "Calendar", "will expire", "will be lost", "Summary")  # fmt: skip
@@ -274,7 +281,7 @@ def test_a_saved_result_shows_all_but_its_ages(milk, store, shown, tmp_path):
 
     assert shown(saved(milk)) == shown(milk)
     assert f"{store.objective:.2f}" in saved(store)._repr_html_()
-    assert "stock by age" not in dated_output.page("milk", saved(milk), [])
+    assert "stock by age" not in page_of(saved(milk))
     with pytest.raises(invopt.InputError, match="Solve the item again"):
         invopt.plots.stock(saved(milk))
 

@@ -17,7 +17,9 @@ from pytest import approx
 import invopt
 from invopt import plots
 from invopt.files.examples import example_path
-from invopt.reports.pages import items_page
+from invopt.reports.common import Origin
+from invopt.reports.descriptions import describe
+from invopt.reports.pages import page as html_page
 
 HOSTILE = '</script><img src=x onerror="document.title=1">$\\frac$ _{{7*7}}'
 IN_DAYS = {"time_unit": "day", "currency": "EUR"}
@@ -96,9 +98,9 @@ def test_costs_in_different_currencies_are_not_added_up():
     ("name", "changes", "labels"),
     [
         ("delayed_decay", {"min_fill_rate": 0.85}, {"stock ends as decay starts", "breaks min fill rate"}),
-        ("variable_cycle", {}, set()),
-        ("production", {}, set()),
+        pytest.param("variable_cycle", {}, set(), marks=pytest.mark.slow),
         ("minimum_order", {}, {"breaks min order quantity"}),
+        pytest.param("production", {}, set(), marks=pytest.mark.slow),
     ],
 )  # fmt: skip
 def test_contours(name, changes, labels):
@@ -181,7 +183,7 @@ def test_a_page_without_an_optimum_explains(cli):
 
 def test_a_tables_page_says_what_was_read_and_why_a_row_has_no_plan():
     total = invopt.Result("Total", "general", "invalid", f"This row is a total. {HOSTILE}")
-    page = items_page("a.csv", [total], [{}], {}, account=[HOSTILE])
+    page = html_page(describe([total], Origin("a.csv", account=[HOSTILE])).report())
     assert "<img src=x" not in page
     assert f"What was read</h2>\n<ul><li>{HOSTILE}" in html.unescape(page)
     assert f">This row is a total. {HOSTILE}</td>" in html.unescape(page)
@@ -204,13 +206,15 @@ def in_browser(page, script="", action="--dump-dom"):
         "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
         "--disable-background-networking", "--disable-component-update", action,
         f"--user-data-dir={Path('profile').resolve()}",
-        *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
     ]  # fmt: skip
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
     command = [shutil.which("chromium"), *flags, Path("driven.html").resolve().as_uri()]
     return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
 
 
 @needs_chromium
+@pytest.mark.slow
 def test_pages_in_a_browser(cli):
     write_hostile_item()
     cli("report", "a.json", "-o", "item.html")
@@ -232,6 +236,7 @@ def test_pages_in_a_browser(cli):
 
 @needs_chromium
 @pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs pdftotext")
+@pytest.mark.slow
 def test_a_tables_page_prints_all_its_rows(cli):
     names = [f"item{number}" for number in range(120)]
     pd.DataFrame(EOQ | {"name": names}).to_csv("items.csv", index=False)

@@ -4,10 +4,9 @@ import pytest
 from helpers import EOQ, general, shipped
 
 import invopt
-from invopt.cli import terminal
-from invopt.cli.layout import fitted
 from invopt.files.examples import example_path
-from invopt.reports import overview, text, totals
+from invopt.reports import cycle, items, terminal, totals
+from invopt.reports.descriptions import describe
 from invopt.reports.wording import Terms
 
 IN_DAYS = {"time_unit": "day", "currency": "EUR"}
@@ -47,11 +46,11 @@ def test_rounding(time_unit, name, value, text):
 
 
 def test_the_recommendation_reads_like_an_order():
-    assert text.recommendation(yoghurt(order_multiple=12, lead_time=2)) == (
+    assert cycle.recommendation(yoghurt(order_multiple=12, lead_time=2)) == (
         "Order 56 packs (672 units) every 5.3 days, when stock on hand and on order falls to 245. "
         "The cost is 122.80 EUR a day."
     )
-    assert text.recommendation(invopt.solve(general(**EOQ))) == (
+    assert cycle.recommendation(invopt.solve(general(**EOQ))) == (
         "Order 304 units every 0.234 time units. The cost is 68.41 per time unit."
     )
 
@@ -59,7 +58,7 @@ def test_the_recommendation_reads_like_an_order():
 def test_packs_are_not_rounded_and_a_negative_reorder_point_is_a_backlog():
     result = yoghurt()
     result.values |= {"packs": 45, "order_quantity": 112.5, "reorder_point": -12, "cycle_length": 1}
-    assert text.recommendation(result).startswith(
+    assert cycle.recommendation(result).startswith(
         "Order 45 packs (112.5 units) every day, when the backlog, less what is on order, reaches 12."
     )
 
@@ -74,24 +73,24 @@ def test_packs_are_not_rounded_and_a_negative_reorder_point_is_a_backlog():
 )
 def test_the_saving(saving, words):
     current = {"cycle_length": 7, "order_quantity": 840, "objective": 125, "saving": saving}
-    assert text.recommendation(replace(yoghurt(), current=current)).endswith(words)
+    assert cycle.recommendation(replace(yoghurt(), current=current)).endswith(words)
 
 
 def test_waste_is_taken_out_of_the_other_costs():
     result = yoghurt()
-    assert text.costs(result).rows == [
+    assert cycle.costs(result).rows == [
         ("Ordering", "7.53"),
         ("Purchasing", "108.00"),
         ("Holding", "1.32"),
         ("Waste (6.6 units a day)", "5.95"),
         ("Total", "122.80"),
     ]
-    assert ("Purchasing", "113.95") in text.costs(replace(result, waste={})).rows
+    assert ("Purchasing", "113.95") in cycle.costs(replace(result, waste={})).rows
     assert "spoilage" not in totals.cost_lines(yoghurt(spoilage_cost=1)).others
 
 
 def test_a_schedule_has_words_as_headings():
-    grid = text.schedule(invopt.solve(shipped("season", **IN_DAYS)))
+    grid = cycle.schedule(invopt.solve(shipped("season", **IN_DAYS)))
     assert grid.header == [
         "Order", "Arrives at (days)", "Order quantity (units)", "Cycle length (days)"
     ]  # fmt: skip
@@ -101,11 +100,11 @@ def test_a_schedule_has_words_as_headings():
 def test_items_in_different_units_are_kept_apart():
     one = replace(yoghurt(), sku="007")
     results = [one, one, yoghurt(time_unit="week", currency="$")]
-    table = columns(text.items(results))
+    table = columns(items.item_table(results))
     assert table["SKU"] == ("007", "007", "")
     assert table["Order quantity (units)"] == ("673",) * 3
     assert table["Cost"] == ("122.80 EUR a day", "122.80 EUR a day", "122.80 $ a week")
-    assert overview.table_totals(results) == [
+    assert items.table_totals(results) == [
         "The cost of 2 items is 245.59 EUR a day. Waste is 13 units a day, and costs 11.89 EUR a day.",
         "The cost of 1 item is 122.80 $ a week. Waste is 6.6 units a week, and costs 5.95 $ a week.",
     ]
@@ -114,7 +113,7 @@ def test_items_in_different_units_are_kept_apart():
 def test_totals_take_a_horizons_amounts_per_time_unit():
     season = invopt.solve(shipped("season", **IN_DAYS))
     season.current = {"objective": season.objective + 60, "saving": 60}
-    (words,) = overview.table_totals([season, yoghurt()])
+    (words,) = items.table_totals([season, yoghurt()])
     assert words.startswith("The cost of 2 items is 337.35 EUR a day.")
     assert words.endswith("Against today's policy for 1 item, the plan saves 2.00 EUR a day.")
 
@@ -122,12 +121,12 @@ def test_totals_take_a_horizons_amounts_per_time_unit():
 def test_the_largest_wasters_come_first():
     results = [replace(yoghurt(decay_rate=rate), name=str(rate)) for rate in (0.01, 0, 0.05)]
     (group,) = totals.alike(results)
-    assert columns(overview.wasters(group))["Item"] == ("0.05", "0.01")
+    assert columns(items.wasters(group))["Item"] == ("0.05", "0.01")
 
 
 def test_who_uses_a_shared_limit():
-    items = [invopt.Result(f"i{n}", "general", "optimal", usage={"room": n}) for n in range(13)]
-    rows = overview.limit_users(invopt.PortfolioResult("", "optimal", items=items), "room").rows
+    users = [invopt.Result(f"i{n}", "general", "optimal", usage={"room": n}) for n in range(13)]
+    rows = items.limit_users(invopt.PortfolioResult("", "optimal", items=users), "room").rows
     assert rows[0] == ("i12", "12", "15.4 %")
     assert rows[-2:] == [("2 other items", "3", "3.8 %"), ("Total", "78", "100 %")]
 
@@ -141,15 +140,16 @@ def test_sensitivity_in_words(cli):
 
 
 def test_a_narrow_terminal_gets_several_tables():
-    grid = text.items([yoghurt(order_multiple=12, lead_time=2)])
-    parts = fitted(grid, 60)
+    grid = items.item_table([yoghurt(order_multiple=12, lead_time=2)])
+    parts = terminal.fitted(grid, 60)
     assert [part.title for part in parts] == ["Items", "Items, continued"]
     assert {part.rows[0][0] for part in parts} == {"yoghurt"}
     assert [cell for part in parts for cell in part.rows[0][1:]] == list(grid.rows[0][1:])
 
 
 def test_users_text_stays_text_in_the_terminal(capsys):
-    terminal.show_items([replace(yoghurt(), name="[bold]a\x1b[2J", currency="[red]")])
+    hostile = replace(yoghurt(), name="[bold]a\x1b[2J", currency="[red]")
+    terminal.show(describe([hostile]).summary())
     out = capsys.readouterr().out
     assert "[bold]a?[2J" in out
     assert "122.80 [red] a day" in out

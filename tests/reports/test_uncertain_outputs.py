@@ -12,11 +12,10 @@ from pytest import approx
 from scipy.stats import norm
 
 import invopt
-from invopt.cli import dated_output, terminal
+from invopt.cli.output import write_description
 from invopt.files.examples import example_path
-from invopt.reports.dated import money
-from invopt.reports.dated.plan import Plan
-from invopt.reports.dated.schedule import schedule_frame
+from invopt.reports import pages, terminal
+from invopt.reports.descriptions import describe
 
 DATES = {"start": "2027-01-04", "time_unit": "day", "currency": "EUR", "periods": 4}
 KNOWN = DATES | {"demand_rate": 20, "unit_cost": 1, "price": 3, "shelf_life": 1}
@@ -31,7 +30,7 @@ def bread(**changes):
 
 
 def shown(result, capsys):
-    terminal.show_dated(result)
+    terminal.show(describe(result).summary())
     return " ".join(capsys.readouterr().out.split())
 
 
@@ -75,9 +74,9 @@ def test_todays_order_is_shown_though_it_arrives_after_the_plan(capsys, tmp_path
     result = invopt.solve(bread(lead_time=5, order_multiple=11, unit_cost=1.5))
     words = "Order 2 packs (22 units) for 33.00 EUR, to arrive on Sat 2027-01-09."
     assert words in shown(result, capsys)
-    last = schedule_frame(result).iloc[-1]
+    last = describe(result).frame().iloc[-1]
     assert (last["period"], last["order_quantity"], str(last["order_by"])) == (6, 22, "2027-01-04")
-    dated_output.write(tmp_path / "plan.xlsx", result)
+    write_description(tmp_path / "plan.xlsx", describe(result))
     rows = list(openpyxl.load_workbook(tmp_path / "plan.xlsx")["Order"].values)
     assert any(33 in row and "2027-01-09" in str(row[1]) for row in rows)
     result.instance = None  # As from a file.
@@ -87,7 +86,7 @@ def test_todays_order_is_shown_though_it_arrives_after_the_plan(capsys, tmp_path
 
 
 def test_a_mixed_store_is_added_up_for_one_period(mixed, capsys):
-    accounts = dict(money.accounts(Plan(mixed)))
+    accounts = dict(describe(mixed).accounts())
     assert accounts["Deliveries"] == 5
     assert accounts["Profit"] == approx(PROFIT + 40 - 5) == mixed.objective
     text = shown(mixed, capsys)
@@ -99,18 +98,18 @@ def test_a_mixed_store_is_added_up_for_one_period(mixed, capsys):
 
 
 def test_a_mixed_stores_files(mixed, tmp_path):
-    dated_output.write(tmp_path / "plan.xlsx", mixed)
+    write_description(tmp_path / "plan.xlsx", describe(mixed))
     book = openpyxl.load_workbook(tmp_path / "plan.xlsx")
     assert book.sheetnames[:2] == ["Today", "Expected"]
     rows = {row[0]: row for row in book["Expected"].values}
     profit = rows["Item"].index("Profit (EUR a day)")
     assert (rows["bread"][profit], rows["rolls"][profit]) == approx((PROFIT, 40))
-    dated_output.write(tmp_path / "plan.parquet", mixed)
+    write_description(tmp_path / "plan.parquet", describe(mixed))
     frame = pd.read_parquet(tmp_path / "plan.parquet")
     assert frame["expected_profit_rate"].sum() == approx(PROFIT)
     assert frame["order_today"].sum() == approx(ORDER + 20)
     assert set(frame["basis"]) == {"mean demand", "known demand"}
-    page = dated_output.page("shop", mixed)
+    page = pages.page(describe(mixed).report())
     assert "stock by age, at the mean demand" in page and "over the horizon" not in page
 
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 from invopt.numerics import FEASIBLE
 from invopt.problems.dates import WEEKDAYS
 from invopt.problems.result import PortfolioResult, Result, late_order
-from invopt.reports.wording import Terms, is_uncertain, period_noun
+from invopt.reports.text import cents, counted
+from invopt.reports.wording import Terms, is_uncertain, items_of, period_noun
 
 SOME_TIME_AFTER = 10**9
 """The period of an arrival after the plan, where a result file does not say which it is."""
@@ -20,6 +21,8 @@ SOME_TIME_AFTER = 10**9
 
 @dataclass(frozen=True, eq=False)
 class Product:
+    """One item of the plan."""
+
     place: int
     """Among the items, from 1."""
     result: Result
@@ -50,11 +53,15 @@ class Product:
         item = uncertain_item(instance)
         value = item.value_of(units, item.series["unit_cost"][item.lead_time % item.phases])
         row |= {"period": 1 + item.lead_time, "order_value": float(value)}
-        has_packs = "packs" in self.result.schedule[0]
-        return row | ({"packs": round(units / item.pack)} if has_packs else {})
+        if "packs" in self.result.schedule[0]:
+            row["packs"] = round(units / item.pack)
+        return row
 
     def by_period(self, flow: str) -> dict[int, float]:
-        """Where it is more than the solver's noise. `decayed` is what spoils before its date."""
+        """A column of the schedule, in the periods where it is more than the solver's noise.
+
+        The flow may also be `decayed`, which is what spoils before its date.
+        """
         amounts = {}
         for row in self.result.schedule:
             units = row["spoiled"] - row["expired"] if flow == "decayed" else row[flow]
@@ -66,7 +73,7 @@ class Product:
         return sum(self.by_period(flow).values())
 
 
-class Line(NamedTuple):
+class OrderLine(NamedTuple):
     """One item on one order. `placed` and `arrives` are periods."""
 
     product: Product
@@ -77,13 +84,13 @@ class Line(NamedTuple):
     value: float
 
 
-class Order(NamedTuple):
+class SupplierOrder(NamedTuple):
     """What is ordered from a supplier in one period, for one delivery."""
 
     placed: int
     supplier: str
     arrives: int
-    lines: list[Line]
+    lines: list[OrderLine]
     fee: float
     """The cost of the delivery, if this is the first order for it."""
 
@@ -92,7 +99,7 @@ class Order(NamedTuple):
         return sum(line.value for line in self.lines)
 
 
-def lines_of(orders: Iterable[Order]) -> list[Line]:
+def lines_of(orders: Iterable[SupplierOrder]) -> list[OrderLine]:
     return [line for order in orders for line in order.lines]
 
 
@@ -101,12 +108,12 @@ def _as_invoiced(value: float) -> float:
     return round(value, 2) if value >= 0.1 else value
 
 
-class Plan:
-    """Of a result that has a plan."""
+class OrderBook:
+    """The orders and the calendar of a dated result that has a plan."""
 
     def __init__(self, result: Result | PortfolioResult) -> None:
         self.result, self.terms = result, Terms.of(result)
-        items = result.items if isinstance(result, PortfolioResult) else [result]
+        items = items_of(result)
         self.products = [Product(*each) for each in enumerate(items, 1)]
         self.suppliers = result.suppliers if isinstance(result, PortfolioResult) else {}
         self.moments: dict[int, date | int] = {
@@ -117,10 +124,28 @@ class Plan:
         self.has_dates = isinstance(self.moments[1], date)
         self.has_suppliers = any(product.supplier for product in self.products)
         self.period_noun = period_noun(result.time_unit, items[0].schedule)
-        self.is_uncertain = is_uncertain(result)
+        self.last_period = len(self.moments)
+
+    @property
+    def is_store(self) -> bool:
+        return len(self.products) > 1
+
+    @property
+    def has_ages(self) -> bool:
+        """The stock's ages are simulated from the instances, which a result file leaves out."""
+        return all(product.result.instance for product in self.products)
+
+    @property
+    def span(self) -> str:
+        """Such as "14 days"."""
+        return counted(self.last_period, self.period_noun)
+
+    def worth(self, value: float) -> str:
+        """Such as "52.80 EUR"."""
+        return f"{cents(value)} {self.terms.currency}".rstrip()
 
     def moment(self, period: int) -> date | int | None:
-        """Also after the plan."""
+        """The period's date, or else its number; also for a period after the plan."""
         if period == SOME_TIME_AFTER:
             return None
         if not isinstance(first := self.moments[1], date):
@@ -130,25 +155,25 @@ class Plan:
     def when(self, period: int) -> str:
         """Such as "Mon 2027-01-04", or "week 3"."""
         if (moment := self.moment(period)) is None:
-            return f"after {self.when(len(self.moments))}"
+            return f"after {self.when(self.last_period)}"
         if isinstance(moment, date):
             return f"{WEEKDAYS[moment.weekday()]} {moment}"
         return f"{self.period_noun} {period}"
 
     def on(self, period: int) -> str:
+        """Such as "on Mon 2027-01-04", or "in week 3"."""
         if period == SOME_TIME_AFTER:
             return self.when(period)
-        return (
-            f"{'on' if self.has_dates or self.period_noun == 'day' else 'in'} {self.when(period)}"
-        )
+        preposition = "on" if self.has_dates or self.period_noun == "day" else "in"
+        return f"{preposition} {self.when(period)}"
 
     @property
     def now(self) -> str:
         return "today" if self.period_noun == "day" else "now"
 
     @cached_property
-    def orders(self) -> list[Order]:
-        """By the period in which they are placed."""
+    def orders(self) -> list[SupplierOrder]:
+        """All the orders, sorted by the period in which they are placed."""
         periods = {str(moment): period for period, moment in self.moments.items()}
         grouped = defaultdict(list)
         for product in self.products:
@@ -164,17 +189,19 @@ class Plan:
             for name, supplier in self.suppliers.items()
             for delivery in supplier["deliveries"]
         }
-        return [Order(*key, grouped[key], unpaid.pop(key[1:], 0.0)) for key in sorted(grouped)]
+        return [
+            SupplierOrder(*key, grouped[key], unpaid.pop(key[1:], 0.0)) for key in sorted(grouped)
+        ]
 
     @property
-    def todays_orders(self) -> list[Order]:
+    def todays_orders(self) -> list[SupplierOrder]:
         return [order for order in self.orders if order.placed == 1]
 
     @cached_property
-    def by_supplier(self) -> dict[str, list[Order]]:
+    def by_supplier(self) -> dict[str, list[SupplierOrder]]:
         """Each supplier that an item names, even one that gets no order. "" stands for none."""
         names = sorted({product.supplier for product in self.products})
-        orders: dict[str, list[Order]] = {name: [] for name in names}
+        orders: dict[str, list[SupplierOrder]] = {name: [] for name in names}
         for order in self.orders:
             orders[order.supplier].append(order)
         return orders
@@ -183,6 +210,6 @@ class Plan:
         return sum(product.total(flow) for product in self.products)
 
 
-def _line(product: Product, placed: int, row: Mapping[str, Any]) -> Line:
+def _line(product: Product, placed: int, row: Mapping[str, Any]) -> OrderLine:
     value = _as_invoiced(row["order_value"])
-    return Line(product, placed, row["period"], row.get("packs"), row["order_quantity"], value)
+    return OrderLine(product, placed, row["period"], row.get("packs"), row["order_quantity"], value)

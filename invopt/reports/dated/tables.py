@@ -1,36 +1,49 @@
-"""A dated plan's tables. Cells keep their values, for a worksheet, and can be put in words."""
+"""A dated plan's tables.
+
+A table is a list of columns that keep their values. `in_words` turns it into text for a terminal or
+a page, and `in_cells` into numbers and dates for a worksheet.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
-from invopt.reports.dated.plan import SOME_TIME_AFTER, Line, Order, Plan, Product
-from invopt.reports.text import TextTable, number
-from invopt.reports.wording import capitalised, percent, rounded
+from invopt.files.workbooks.sheet_columns import (
+    NumberFormat,
+    SheetColumn,
+    SheetTable,
+    for_measures,
+)
+from invopt.reports.dated.plan import SOME_TIME_AFTER, OrderBook, OrderLine, Product, SupplierOrder
+from invopt.reports.document import Beside, Document, SheetDocument, TextTable
+from invopt.reports.text import capitalised, cents, number, percent, rounded, with_unit
 
-Kind = Literal["text", "period", "count", "ordered", "units", "money", "share"]
+CellKind = Literal["text", "period", "count", "ordered", "units", "money", "share"]
+"""Units that are `ordered` are shown exactly, and other `units` are rounded."""
+
 NO_SUPPLIER = "no supplier"
+_WEEKDAY_AND_DATE = NumberFormat("ddd yyyy-mm-dd", 14)
+_FLOWS = {
+    "demand": "Demand",
+    "arriving": "Stock given",
+    "order_quantity": "Delivered",
+    "sold": "Sold",
+    "lost": "Lost",
+    "expired": "Expired",
+    "decayed": "Decayed",
+}
 
 
-class Column(NamedTuple):
+class PlanColumn(NamedTuple):
     heading: str
-    kind: Kind
+    kind: CellKind
     cells: Sequence[Any]
     """An empty one is None."""
 
 
-def exact_units(units: float) -> str:
-    """An order is never rounded to whole units, since that could leave the shelf short."""
-    return rounded(units, 3, 3 if round(units, 3) == round(units, 9) else 2)
-
-
-def cents(value: float) -> str:
-    return rounded(value, 2, 2, padded=True)
-
-
-def in_words(plan: Plan, title: str, columns: Sequence[Column]) -> TextTable:
-    words: dict[Kind, Any] = {
+def in_words(plan: OrderBook, title: str, columns: Sequence[PlanColumn]) -> TextTable:
+    words: dict[CellKind, Callable[[Any], str]] = {
         "text": str,
         "period": plan.when,
         "count": number,
@@ -46,124 +59,152 @@ def in_words(plan: Plan, title: str, columns: Sequence[Column]) -> TextTable:
     )
 
 
-def _if_any(heading: str, kind: Kind, cells: Sequence[Any]) -> list[Column]:
-    return [Column(heading, kind, cells)] * any(cells)
+def exact_units(units: float) -> str:
+    """An order is never rounded to whole units, since that could leave the shelf short."""
+    return rounded(units, 3, 3 if round(units, 3) == round(units, 9) else 2)
 
 
-def _money(plan: Plan, label: str, cells: Sequence[float | None]) -> list[Column]:
-    currency = plan.terms.currency
-    return _if_any(label + f" ({currency})" * bool(currency), "money", cells)
+def in_cells(plan: OrderBook, columns: Sequence[PlanColumn]) -> SheetTable:
+    return SheetTable([_sheet_column(plan, column) for column in columns])
 
 
-def _periods(plan: Plan, periods: Sequence[int]) -> Column:
-    return Column("Date" if plan.has_dates else capitalised(plan.period_noun), "period", periods)
+def _sheet_column(plan: OrderBook, column: PlanColumn) -> SheetColumn:
+    heading, kind, cells = column
+    if kind == "text":
+        return SheetColumn.of_text(heading, cells)
+    if kind == "period":
+        cells = [plan.moment(period) for period in cells]
+        if plan.has_dates:
+            return SheetColumn.of_values(heading, cells, _WEEKDAY_AND_DATE)
+        if heading != capitalised(plan.period_noun):
+            heading = with_unit(heading, plan.period_noun)
+    numbers = [cell for cell in cells if cell is not None]
+    return SheetColumn.of_values(heading, cells, _number_format(kind, numbers))
 
 
-def names(products: Sequence[Product]) -> list[Column]:
-    skus = [each.result.sku or None for each in products]
-    differ = any(each.result.sku not in ("", each.name) for each in products)
+def _number_format(kind: CellKind, numbers: Sequence[float]) -> NumberFormat:
+    if kind == "money":  # As wide as their total, which may stand below them.
+        return NumberFormat("#,##0.00", len(f"-{sum(map(abs, numbers)):,.2f}"))
+    shown = for_measures(numbers, is_share=kind == "share")
+    if kind == "ordered" and "." in shown.code:  # With every decimal that the other outputs give.
+        decimals = max(len(exact_units(each).partition(".")[2]) for each in numbers)
+        return NumberFormat("#,##0." + "0" * max(decimals, 1), shown.width + decimals)
+    return shown
+
+
+def list_sheet(
+    plan: OrderBook, name: str, section: Document, columns: Sequence[PlanColumn]
+) -> SheetDocument:
+    """A section's words, and in place of its tables one long list that can be filtered."""
+    words = [block for block in section if not isinstance(block, Beside)]
+    return SheetDocument(name, [*words, in_cells(plan, columns)], is_list=True)
+
+
+def unless_empty(heading: str, kind: CellKind, cells: Sequence[Any]) -> list[PlanColumn]:
+    return [PlanColumn(heading, kind, cells)] if any(cells) else []
+
+
+def money(plan: OrderBook, label: str, cells: Sequence[float | None]) -> list[PlanColumn]:
+    return unless_empty(with_unit(label, plan.terms.currency), "money", cells)
+
+
+def _periods(plan: OrderBook, periods: Sequence[int]) -> PlanColumn:
+    heading = "Date" if plan.has_dates else capitalised(plan.period_noun)
+    return PlanColumn(heading, "period", periods)
+
+
+def names(products: Sequence[Product]) -> list[PlanColumn]:
+    columns = [PlanColumn("Item", "text", [each.name for each in products])]
+    if any(each.result.sku not in ("", each.name) for each in products):
+        columns.append(PlanColumn("SKU", "text", [each.result.sku or None for each in products]))
+    return columns
+
+
+def _suppliers(plan: OrderBook, rows: Sequence[Product | SupplierOrder]) -> list[PlanColumn]:
+    if not plan.has_suppliers:
+        return []
+    return [PlanColumn("Supplier", "text", [each.supplier or NO_SUPPLIER for each in rows])]
+
+
+def dates(rows: Sequence[OrderLine | SupplierOrder]) -> list[PlanColumn]:
     return [
-        Column("Item", "text", [each.name for each in products]),
-        *[Column("SKU", "text", skus)] * differ,
+        PlanColumn("Order by", "period", [each.placed for each in rows]),
+        PlanColumn("Arrives", "period", [each.arrives for each in rows]),
     ]
 
 
-def suppliers(plan: Plan, of: Sequence[Product | Order]) -> list[Column]:
-    cells = [each.supplier or NO_SUPPLIER for each in of]
-    return [Column("Supplier", "text", cells)] * plan.has_suppliers
-
-
-def dates(of: Sequence[Line | Order]) -> list[Column]:
-    return [
-        Column("Order by", "period", [each.placed for each in of]),
-        Column("Arrives", "period", [each.arrives for each in of]),
-    ]
-
-
-def amounts(plan: Plan, lines: Sequence[Line]) -> list[Column]:
+def amounts(plan: OrderBook, lines: Sequence[OrderLine]) -> list[PlanColumn]:
     sizes = [line.packs and round(line.units / line.packs, 9) for line in lines]
+    values = [line.value if line.arrives != SOME_TIME_AFTER else None for line in lines]
     return [
-        *_if_any("Packs", "count", [line.packs for line in lines]),
-        *_if_any("Pack size", "ordered", sizes),
-        Column("Units", "ordered", [line.units for line in lines]),
-        *_money(plan, "Value", [e.value if e.arrives != SOME_TIME_AFTER else None for e in lines]),
+        *unless_empty("Packs", "count", [line.packs for line in lines]),
+        *unless_empty("Pack size", "ordered", sizes),
+        PlanColumn("Units", "ordered", [line.units for line in lines]),
+        *money(plan, "Value", values),
     ]
 
 
-def order_lines(plan: Plan, lines: Sequence[Line]) -> list[Column]:
+def order_lines(plan: OrderBook, lines: Sequence[OrderLine]) -> list[PlanColumn]:
     products = [line.product for line in lines]
-    return [*dates(lines), *suppliers(plan, products), *names(products), *amounts(plan, lines)]
+    return [*dates(lines), *_suppliers(plan, products), *names(products), *amounts(plan, lines)]
 
 
-def whole_orders(plan: Plan, orders: Sequence[Order]) -> list[Column]:
+def whole_orders(plan: OrderBook) -> list[PlanColumn]:
+    orders = plan.orders
     return [
         *dates(orders),
-        *suppliers(plan, orders),
-        Column("Items", "count", [len(order.lines) for order in orders]),
-        *_money(plan, "Value", [order.value for order in orders]),
-        *_money(plan, "Delivery", [order.fee or None for order in orders]),
+        *_suppliers(plan, orders),
+        PlanColumn("Items", "count", [len(order.lines) for order in orders]),
+        *money(plan, "Value", [order.value for order in orders]),
+        *money(plan, "Delivery", [order.fee or None for order in orders]),
     ]
 
 
-def losses_by_period(plan: Plan, flow: str, *, named: bool = True) -> list[Column]:
+def losses_by_period(plan: OrderBook, flow: str, *, named: bool = True) -> list[PlanColumn]:
     """A row for each period and item in which units are `expired` or `lost`."""
     rows = [(t, each, units) for each in plan.products for t, units in each.by_period(flow).items()]
     rows.sort(key=lambda row: row[0])
-    products = [product for _, product, _ in rows]
-    demand = [product.result.schedule[period - 1]["demand"] for period, product, _ in rows]
-    return [
-        _periods(plan, [period for period, _, _ in rows]),
-        *[*names(products), *suppliers(plan, products)] * named,
-        Column(f"Units {flow}", "units", [units for _, _, units in rows]),
-        *[Column("Demand (units)", "units", demand)] * (flow == "lost"),
-    ]
+    columns = [_periods(plan, [period for period, _, _ in rows])]
+    if named:
+        products = [product for _, product, _ in rows]
+        columns += [*names(products), *_suppliers(plan, products)]
+    columns.append(PlanColumn(f"Units {flow}", "units", [units for _, _, units in rows]))
+    if flow == "lost":
+        demand = [product.result.schedule[period - 1]["demand"] for period, product, _ in rows]
+        columns.append(PlanColumn("Demand (units)", "units", demand))
+    return columns
 
 
-def losses_by_item(plan: Plan, flow: str) -> list[Column]:
-    """The item with most units `expired` or `lost` comes first."""
+def losses_by_item(plan: OrderBook, flow: str) -> list[PlanColumn]:
+    """A row for each item with units `expired` or `lost`. The one with most comes first."""
     products = [each for each in plan.products if each.by_period(flow)]
     products.sort(key=lambda each: -each.total(flow))
     periods = [each.by_period(flow) for each in products]
-    shares = [each.total("lost") / each.total("demand") for each in products]
-    return [
+    columns = [
         *names(products),
-        Column("First", "period", [min(each) for each in periods]),
-        Column(f"{capitalised(plan.period_noun)}s", "count", [len(each) for each in periods]),
-        Column(f"Units {flow}", "units", [each.total(flow) for each in products]),
-        *[Column("Of demand", "share", shares)] * (flow == "lost"),
+        PlanColumn("First", "period", [min(each) for each in periods]),
+        PlanColumn(f"{capitalised(plan.period_noun)}s", "count", [len(each) for each in periods]),
+        PlanColumn(f"Units {flow}", "units", [each.total(flow) for each in products]),
     ]
+    if flow == "lost":
+        shares = [each.total("lost") / each.total("demand") for each in products]
+        columns.append(PlanColumn("Of demand", "share", shares))
+    return columns
 
 
-_FLOWS = {
-    "demand": "Demand",
-    "arriving": "Stock given",
-    "order_quantity": "Delivered",
-    "sold": "Sold",
-    "lost": "Lost",
-    "expired": "Expired",
-    "decayed": "Decayed",
-}
-
-
-def item_totals(plan: Plan) -> list[Column]:
+def units_by_item(plan: OrderBook) -> list[PlanColumn]:
+    """Each item's flows over the whole plan, and its stock at the end."""
     products = plan.products
-    columns = [*names(products), *suppliers(plan, products)]
+    columns = [*names(products), *_suppliers(plan, products)]
     for flow, heading in _FLOWS.items():
-        columns += _if_any(heading, "units", [each.total(flow) for each in products])
-    left = [each.by_period("stock").get(len(plan.moments), 0.0) for each in products]
-    columns.append(Column("Left", "units", left))
-    if plan.is_uncertain:  # A rule's money is a long-run average, and no total of these units.
-        return columns
-    return [
-        *columns,
-        *_money(plan, "Waste", [each.result.waste.get("cost", 0.0) for each in products]),
-        *_money(plan, "Cost", [each.result.values["cost"] for each in products]),
-        *_money(plan, "Revenue", [each.result.values["revenue"] for each in products]),
-    ]
+        columns += unless_empty(heading, "units", [each.total(flow) for each in products])
+    left = [each.by_period("stock").get(plan.last_period, 0.0) for each in products]
+    return [*columns, PlanColumn("Left", "units", left)]
 
 
-def period_by_period(plan: Plan, product: Product) -> list[Column]:
+def units_by_period(plan: OrderBook, product: Product) -> list[PlanColumn]:
     columns = [_periods(plan, list(plan.moments))]
     for flow, heading in (_FLOWS | {"stock": "Left"}).items():
-        columns += _if_any(heading, "units", list(map(product.by_period(flow).get, plan.moments)))
+        units = product.by_period(flow)
+        columns += unless_empty(heading, "units", [units.get(period) for period in plan.moments])
     return columns

@@ -1,8 +1,8 @@
-"""The charts of costs, of the objective around an optimum, and of the number of cycles."""
+"""The plots of a cycle: its stock over time, and its objective around the optimum."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -11,58 +11,128 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from invopt.cycles.simulation.check import simulate_result
+from invopt.cycles.simulation.equations import Stretch
 from invopt.errors import InputError
-from invopt.problems.result import PortfolioResult, Result
-from invopt.reports import totals
-from invopt.reports.axes import BLUE, GREEN, GREY, ORANGE, PINK, RED, bar_rows, legend, prepared
-from invopt.reports.dated import money
-from invopt.reports.dated.age_plot import drawable
-from invopt.reports.text import full_name, number
-from invopt.reports.wording import Terms, counted, is_dated, is_uncertain, spaced
+from invopt.modelling.item_laws import with_decisions
+from invopt.modelling.vocabulary import BREAKPOINTS, EVENTS
+from invopt.problems.instance import model_of
+from invopt.problems.result import Result
+from invopt.reports.cycle import order_size
+from invopt.reports.plots.axes import BLUE, GREEN, GREY, ORANGE, PINK, RED, legend, prepared
+from invopt.reports.text import number, spaced
+from invopt.reports.wording import Terms, full_name, is_dated
 from invopt.studies import landscape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
+_PHASES = {
+    "production": ("stock, while producing", GREEN),
+    "own": ("stock", BLUE),
+    "rented": ("rented store, on top", ORANGE),
+    "shortage": ("backlog", RED),
+    "catch-up": ("backlog, while producing", PINK),
+}
+_MOST_LABELLED_ORDERS = 10
 _DASHES: tuple[Any, ...] = (":", "--", "-.")
 
 
-def costs(result: Result | PortfolioResult | Sequence[Result], ax: Axes | None = None) -> Axes:
-    """The cost breakdown of an item, or of several added up. Waste has a bar of its own."""
-    if isinstance(result, Result):
-        if not result.costs:
-            raise InputError("there are no costs to draw. Give an optimal result.")
-        name, title = full_name(result), "costs"
-        terms, lines = Terms.of(result), totals.cost_lines(result)
-    elif isinstance(result, PortfolioResult) and is_dated(result):
-        name, title = result.name, f"costs of {counted(f'{len(result.items):,}', 'item')}"
-        terms, lines = Terms.of(result), money.cost_lines(drawable(result))
-    else:
-        name, items = (
-            (result.name, result.items) if isinstance(result, PortfolioResult) else ("", result)
-        )
-        groups = totals.alike(list(items)) or [totals.Group(Terms(), [], [])]
-        if len(groups) > 1:
-            raise InputError(
-                "these items differ in time_unit or currency, so their costs cannot be added up. "
-                "Give items that share both."
-            )
-        title = f"costs of {counted(f'{len(groups[0].items):,}', 'item')}"
-        terms, lines = groups[0].terms, totals.added_cost_lines(groups[0].items)
-        suppliers = result.suppliers if isinstance(result, PortfolioResult) else {}
-        if deliveries := sum(each["cost_rate"] for each in suppliers.values()):
-            lines.others["deliveries"] = lines.others.get("deliveries", 0) + deliveries
-    every = [result] if isinstance(result, Result | PortfolioResult) else result
-    title = "expected " * any(map(is_uncertain, every)) + title
-    ax = prepared(ax, name, title, terms.heading("cost"))
-    colours = [GREEN if cost < 0 else BLUE for cost in lines.others.values()] + [RED]
-    rows = sorted(zip(lines.labelled(terms), colours, strict=False), key=lambda row: row[0][1])
-    amounts = [cost for (_, cost), _ in rows]
-    bars = ax.barh(range(len(rows)), amounts, 0.65, color=[colour for _, colour in rows])
-    ax.bar_label(bars, [terms.figure("cost", cost) for cost in amounts], padding=3, fontsize=8.5)
-    bar_rows(ax, [label.replace(" (", "\n(") for (label, _), _ in rows], amounts)
+def stock_over_time(result: Result, ax: Axes | None = None) -> Axes:
+    """Stock and backlog over a cycle or the horizon, with the orders and the breakpoints."""
+    given = with_decisions(*model_of(landscape.instance_of(result)), result.values)
+    terms = Terms.of(result)
+    stretches = simulate_result(result).stretches
+    title = "stock over the horizon" if result.schedule else "stock over one cycle"
+    if "price" in result.values:
+        title += f", selling at {terms.amount('price', result.values['price'])}"
+    x = f"Time ({terms.unit('cycle_length')})"
+    ax = prepared(ax, full_name(result), title, x, "Stock (units)")
+    handles: dict[str, Any] = {}
+    for place, stretch in enumerate(stretches):
+        if stretch.times[-1] - stretch.times[0] > 1e-7 * result.values["cycle_length"]:
+            label, colour = _PHASES[stretch.kind]
+            label = "own store" if label == "stock" and "own_capacity" in given else label
+            own_store = stretches[place + 1] if stretch.kind == "rented" else None
+            _draw_phase(ax, stretch, own_store, colour)
+            handles[label] = Patch(facecolor=(colour, 0.3), edgecolor=colour, label=label)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    marks = [*_mark_breakpoints(ax, result, given), *_mark_decisions(ax, result)]
+    ax.margins(x=0.03, y=0.12)
+    legend(ax, [*handles.values(), *marks])
     return ax
+
+
+def _draw_phase(ax: Axes, stretch: Stretch, beneath: Stretch | None, colour: str) -> None:
+    times, levels = np.array(stretch.times), np.array(stretch.levels)
+    floor = np.interp(times, beneath.times, beneath.levels) if beneath else np.zeros_like(times)
+    top = floor + (-levels if stretch.kind in ("shortage", "catch-up") else levels)
+    ax.fill_between(stretch.cycle_start + times, floor, top, color=colour, alpha=0.3, linewidth=0)
+    ax.plot(stretch.cycle_start + times, top, color=colour, linewidth=1.6)
+
+
+def _named(terms: Terms, name: str, value: float) -> str:
+    return f"{terms.label(name)}: {terms.amount(name, value)}"
+
+
+def _mark_breakpoints(ax: Axes, result: Result, given: Mapping[str, Any]) -> Iterator[Any]:
+    """A line wherever a law changes, and one at the own store's capacity. Yields the legend's."""
+    terms, cycles = Terms.of(result), result.schedule or [{"start": 0, **result.values}]
+    end = cycles[-1]["start"] + cycles[-1]["cycle_length"]
+    style: dict[str, Any] = {"color": GREY, "linewidth": 1}
+    for name, dashes in zip(BREAKPOINTS, _DASHES, strict=True):
+        if not (age := given.get(name)):
+            continue
+        in_each_cycle = [each["start"] + age for each in cycles if age < each["stockout_time"]]
+        lines = [
+            ax.axvline(time, linestyle=dashes, label=_named(terms, name, age), **style)
+            for time in ([age] if name == "ramp_end" else in_each_cycle)
+            if time < end
+        ]
+        yield from lines[:1]
+    if (capacity := given.get("own_capacity", np.inf)) < 1.5 * result.values["peak_stock"]:
+        label = _named(terms, "own_capacity", capacity)
+        yield ax.axhline(capacity, linestyle=(0, (8, 3)), label=label, **style)
+
+
+def _mark_decisions(ax: Axes, result: Result) -> Iterator[Any]:
+    """A mark at each order, and one on the axis at each decided time. Yields the legend's."""
+    terms, values = Terms.of(result), result.values
+    style: dict[str, Any] = {"color": "black", "markersize": 5, "linestyle": "", "zorder": 5}
+    if result.schedule:
+        peaks = [(each["start"], each["peak_stock"]) for each in result.schedule]
+        label = f"orders of {order_size(result)}"
+        yield from ax.plot(*zip(*peaks, strict=True), marker="v", label=label, **style)
+        if len(peaks) <= _MOST_LABELLED_ORDERS:
+            for each, peak in zip(result.schedule, peaks, strict=True):
+                _label_peak(ax, terms.figure("order_quantity", each["order_quantity"]), peak)
+        return
+    peak = (values.get("production_end", 0), values["peak_stock"])
+    ax.plot(*peak, marker="v", **style)
+    verb = "Make" if "production_end" in values else "Order"
+    # A run can end late in the cycle, where text to its right would leave the plot.
+    is_late = peak[0] > 0.6 * values["cycle_length"]
+    _label_peak(ax, f"{verb} {order_size(result)}", peak, "right" if is_late else "left")
+    times = {name: values[name] for name in EVENTS if name in values}
+    if times["stockout_time"] == times["cycle_length"]:
+        del times["stockout_time"]
+    for name, marker in zip(EVENTS, "^sDPo", strict=True):
+        if name in times:
+            label = _named(terms, name, times[name])
+            yield from ax.plot(times[name], 0, marker=marker, label=label, **style)
+
+
+def _label_peak(ax: Axes, text: str, peak: tuple[float, float], alignment: str = "left") -> None:
+    ax.annotate(
+        text,
+        peak,
+        (-3, 6),
+        textcoords="offset points",
+        ha=alignment,
+        fontsize=9,
+        bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+        zorder=4,
+    )
 
 
 def _refuse_dated(result: Result, kind: str) -> None:
@@ -101,7 +171,7 @@ def contours(
 
 
 def _draw_limits(ax: Axes, view: landscape.Landscape, mesh: Sequence[Any]) -> list[Any]:
-    """The borders of cases and the constraints that fall inside the picture."""
+    """Draws the borders of cases and the constraints that cross the picture, for the legend."""
     handles: list[Any] = []
 
     def zero_line(values: Any, colour: str, style: str) -> Any:
@@ -130,6 +200,7 @@ def _draw_limits(ax: Axes, view: landscape.Landscape, mesh: Sequence[Any]) -> li
 def _draw_levels(
     ax: Axes, view: landscape.Landscape, result: Result, optimum: Sequence[float]
 ) -> None:
+    """Shaded contour lines of the objective, with their values where these can be read."""
     sign = 1 if result.sense == "maximize" else -1
     top = np.nanmax(sign * view.objective)
     loss = top - sign * view.objective

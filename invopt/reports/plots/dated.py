@@ -14,11 +14,12 @@ from matplotlib import colormaps
 from invopt.daily.plans.items import DatedItem
 from invopt.errors import InputError
 from invopt.problems.result import PortfolioResult, Result
-from invopt.reports.axes import GREY, ORANGE, PINK, legend, prepared
-from invopt.reports.dated.plan import Plan
-from invopt.reports.dated.sections import at_the_mean
-from invopt.reports.text import full_name, number
-from invopt.reports.wording import capitalised, counted
+from invopt.reports.dated.demand import KindOfDemand, demand_of
+from invopt.reports.dated.description import no_plan_to_draw
+from invopt.reports.dated.plan import OrderBook
+from invopt.reports.plots.axes import GREY, ORANGE, PINK, legend, prepared
+from invopt.reports.text import capitalised, counted, number
+from invopt.reports.wording import full_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,58 +29,54 @@ _MOST_BANDS, _MOST_TICKS, _MOST_SEPARATE_PERIODS = 6, 5, 62
 
 def stock_by_age(result: Result | PortfolioResult, ax: Axes | None = None) -> Axes:
     """The shelf once each period's deliveries are in. Below the axis, what expires or is missed."""
-    plan = drawable(result)
-    if not has_ages(plan):
+    if not result.has_plan:
+        raise no_plan_to_draw(result)
+    plan = OrderBook(result)
+    if not plan.has_ages:
         raise InputError("a result file does not hold the stock's ages. Solve the item again.")
-    name = full_name(result) if isinstance(result, Result) else result.name
-    title = "stock by age" + f", all {len(plan.products):,} items" * (len(plan.products) > 1)
-    title = at_the_mean(plan, title)
+    kind, title = demand_of(plan), "stock by age"
+    if plan.is_store:
+        title += f", all {len(plan.products):,} items"
     x = "" if plan.has_dates else capitalised(plan.period_noun)
-    ax = prepared(ax, name, title, x, "Stock after deliveries (units)")
-    edges, ages = np.arange(len(plan.moments) + 1) + 0.5, _ages(plan)
-    bands = list(_bands(plan, ages))
-    colours = colormaps["Blues"](np.linspace(0.28, 0.95, max(len(bands), 2)))
-    top, handles = np.zeros(len(plan.moments)), list[Any]()
-    for (label, units), colour in reversed(list(zip(bands, colours, strict=False))):
-        floor, top = top, top + units
-        handles.insert(0, ax.stairs(top, edges, baseline=floor, fill=True, fc=colour, label=label))
+    ax = prepared(ax, full_name(result), kind.qualified(title), x, "Stock after deliveries (units)")
+    edges = np.arange(plan.last_period + 1) + 0.5
+    top, handles = _draw_ages(ax, plan, edges)
     handles += _draw_losses(ax, plan, edges)
-    if len(plan.moments) <= _MOST_SEPARATE_PERIODS:
+    if plan.last_period <= _MOST_SEPARATE_PERIODS:
         ax.vlines(edges, 0, 1, "white", linewidth=1.2, transform=ax.get_xaxis_transform())
     demand = _added(plan, "demand")
-    label = "mean demand" if plan.is_uncertain else "demand"
-    handles.append(ax.stairs(demand, edges, baseline=None, color="black", label=label, zorder=3))
-    handles += _mark_deliveries(ax, plan, top)
+    line = ax.stairs(demand, edges, baseline=None, color="black", label=kind.label, zorder=3)
+    handles += [line, *_mark_deliveries(ax, kind, top)]
     ax.axhline(0, color=GREY, linewidth=0.8)
-    highest, lowest = (
-        max(top.max(), demand.max()) or 1,
-        _added(plan, "expired") + _added(plan, "lost"),
-    )
-    ax.set(xlim=edges[[0, -1]], ylim=(-lowest.max() - 0.03 * highest, 1.1 * highest))
+    height = max(top.max(), demand.max()) or 1
+    depth = (_added(plan, "expired") + _added(plan, "lost")).max()
+    ax.set(xlim=edges[[0, -1]], ylim=(-depth - 0.03 * height, 1.1 * height))
     ax.yaxis.set_major_formatter(lambda value, _: number(abs(round(float(value), 12)), 7))
     _name_periods(ax, plan)
     legend(ax, handles)
     return ax
 
 
-def drawable(result: Result | PortfolioResult) -> Plan:
-    if not result.has_plan:
-        raise InputError(f"there is no plan to draw, as the result is {result.status}.")
-    return Plan(result)
+def _draw_ages(ax: Axes, plan: OrderBook, edges: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """Stacks the bands of ages, the oldest lowest. Returns the stack's top, and the legend's."""
+    bands = list(_bands(plan, _ages(plan)))
+    colours = colormaps["Blues"](np.linspace(0.28, 0.95, max(len(bands), 2)))
+    top, handles = np.zeros(plan.last_period), list[Any]()
+    for (label, units), colour in reversed(list(zip(bands, colours, strict=False))):
+        floor, top = top, top + units
+        handles.insert(0, ax.stairs(top, edges, baseline=floor, fill=True, fc=colour, label=label))
+    return top, handles
 
 
-def has_ages(plan: Plan) -> bool:
-    return all(product.result.instance for product in plan.products)
-
-
-def _added(plan: Plan, flow: str) -> np.ndarray:
+def _added(plan: OrderBook, flow: str) -> np.ndarray:
+    """The units of all the items, by period."""
     every = [product.by_period(flow) for product in plan.products]
     return np.array([sum(each.get(period, 0.0) for each in every) for period in plan.moments])
 
 
-def _ages(plan: Plan) -> dict[int, np.ndarray]:
+def _ages(plan: OrderBook) -> dict[int, np.ndarray]:
     """The units of each age, by period."""
-    ages: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(plan.moments)))
+    ages: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(plan.last_period))
     for product in plan.products:
         assert product.result.instance is not None
         item, rows = DatedItem.of(product.result.instance), product.result.schedule
@@ -93,8 +90,11 @@ def _ages(plan: Plan) -> dict[int, np.ndarray]:
     return ages
 
 
-def _bands(plan: Plan, ages: dict[int, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
-    """Freshest first. The few units that are far older than the rest share the last band."""
+def _bands(plan: OrderBook, ages: dict[int, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each band of ages, freshest first, with its label and its units by period.
+
+    The few units that are far older than the rest share the last band.
+    """
     if not ages:
         return
     ordered = sorted(ages)
@@ -110,8 +110,8 @@ def _bands(plan: Plan, ages: dict[int, np.ndarray]) -> Iterator[tuple[str, np.nd
         yield label, np.sum([ages[age] for age in band], axis=0)
 
 
-def _draw_losses(ax: Axes, plan: Plan, edges: np.ndarray) -> Iterator[Any]:
-    floor = np.zeros(len(plan.moments))
+def _draw_losses(ax: Axes, plan: OrderBook, edges: np.ndarray) -> Iterator[Any]:
+    floor = np.zeros(plan.last_period)
     for flow, words, colour, marker in (
         ("expired", "expires", ORANGE, "o"),
         ("lost", "lost sales", PINK, "X"),
@@ -126,19 +126,17 @@ def _draw_losses(ax: Axes, plan: Plan, edges: np.ndarray) -> Iterator[Any]:
             )
 
 
-def _mark_deliveries(ax: Axes, plan: Plan, top: np.ndarray) -> Iterator[Any]:
+def _mark_deliveries(ax: Axes, kind: KindOfDemand, top: np.ndarray) -> Iterator[Any]:
+    plan = kind.plan
     ordered, earlier = _added(plan, "order_quantity") > 0, _added(plan, "arriving") > 0
     earlier[0] = False  # That is the stock on hand.
     step, style = 0.035 * top.max(), {"marker": "v", "color": "black"}
-    if plan.is_uncertain:
-        firm = np.isin(list(plan.moments), [order.arrives for order in plan.todays_orders])
-        if firm.any():
-            yield _marks(ax, firm, top + step, label=f"ordered {plan.now}", **style)
-        if (later := ordered & ~firm).any():
-            faint = style | {"color": "darkgrey"}
-            yield _marks(ax, later, top + step, label="expected delivery", **faint)
-    elif ordered.any():
-        yield _marks(ax, ordered, top + step, label="delivery", **style)
+    label, periods = kind.firm_deliveries()
+    if (firm := np.isin(list(plan.moments), periods)).any():
+        yield _marks(ax, firm, top + step, label=label, **style)
+    if (later := ordered & ~firm).any():
+        faint = style | {"color": "darkgrey"}
+        yield _marks(ax, later, top + step, label="expected delivery", **faint)
     if earlier.any():
         heights = top + step * (1 + ordered)
         yield _marks(ax, earlier, heights, label="already on order", mfc="white", **style)
@@ -150,8 +148,8 @@ def _marks(ax: Axes, where: np.ndarray, heights: np.ndarray, **style: Any) -> An
     return ax.plot(where.nonzero()[0] + 1, heights[where], **style)[0]
 
 
-def _name_periods(ax: Axes, plan: Plan) -> None:
-    step = math.ceil(len(plan.moments) / _MOST_TICKS)
+def _name_periods(ax: Axes, plan: OrderBook) -> None:
+    step = math.ceil(plan.last_period / _MOST_TICKS)
     if plan.period_noun == "day" and step > 3:  # The same weekday each time.
         step = 7 * math.ceil(step / 7)
     periods = list(plan.moments)[::step]

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.ticker import FuncFormatter
 
-from invopt.reports.text import number
-from invopt.reports.wording import capitalised
+from invopt.reports.text import capitalised, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,9 +19,12 @@ PINK, SKY, GREY = "#CC79A7", "#56B4E9", "#555555"
 
 
 def plain(text: str, width: int = 60, lines: int = 1) -> str:
-    """Users' text must not be read as mathematics, nor crowd out the plot."""
+    """Users' text, cut so that it does not crowd out the plot, and not read as mathematics."""
     rows = [row for part in text.splitlines() for row in textwrap.wrap(part, width)]
-    return ("\n".join(rows[:lines]) + "…" * (len(rows) > lines)).replace("$", r"\$")
+    kept = "\n".join(rows[:lines])
+    if len(rows) > lines:
+        kept += "…"
+    return kept.replace("$", r"\$")
 
 
 def prepared(ax: Axes | None, name: str, title: str, x: str, y: str = "") -> Axes:
@@ -41,7 +43,7 @@ def prepared(ax: Axes | None, name: str, title: str, x: str, y: str = "") -> Axe
 
 
 def legend(ax: Axes, handles: Sequence[Any]) -> None:
-    """Below the plot, where it hides nothing and leaves a phone the full width."""
+    """A legend below the plot, where it hides nothing and leaves a phone the full width."""
     if not handles:
         return
     columns = 1 if any("\n" in handle.get_label() for handle in handles) else 2
@@ -68,5 +70,5 @@ def bar_rows(ax: Axes, labels: Sequence[str], values: Sequence[float]) -> None:
     ax.tick_params(left=False)
     low, high = min([*values, 0]), max([*values, 0])
     room = 0.3 * (high - low) or 1
-    ax.set_xlim(low - room * (low < 0), high + room)
+    ax.set_xlim(low - room if low < 0 else 0, high + room)
     ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])

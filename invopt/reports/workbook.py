@@ -1,0 +1,44 @@
+"""Renders documents as the sheets of an xlsx workbook."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from invopt.files.workbooks.sheet_columns import SheetColumn, SheetTable
+from invopt.files.workbooks.writing import SheetLine, Worksheet, write_workbook
+from invopt.reports.document import (
+    Block,
+    Caveat,
+    Heading,
+    Lead,
+    Note,
+    SheetDocument,
+    Text,
+    TextTable,
+)
+
+
+def write_sheets(path: Path, sheets: Sequence[SheetDocument]) -> None:
+    worksheets = []
+    for name, blocks, is_list in sheets:
+        parts = [part for block in blocks for part in _parts(block)]
+        worksheets.append(Worksheet(name, parts, "list" if is_list else "form"))
+    write_workbook(path, worksheets)
+
+
+def _parts(block: Block) -> Sequence[SheetLine | SheetTable]:
+    """Nothing for a block that only a terminal or a page can hold."""
+    match block:
+        case Heading(text):
+            return [SheetLine(text, is_heading=True)]
+        case Lead(paragraphs) | Text(paragraphs) | Note(paragraphs):
+            return [SheetLine(text) for text in paragraphs]
+        case Caveat(text):
+            return [SheetLine(f"Warning: {text}")]
+        case TextTable(_, header, rows) if rows:
+            columns = zip(header, zip(*rows, strict=True), strict=True)
+            return [SheetTable([SheetColumn.of_text(*each) for each in columns])]
+        case SheetTable():
+            return [block]
+    return []
