@@ -59,6 +59,7 @@ def ratio(part: Expr, whole: Expr) -> Expr:
 
 
 def is_whole_of_ratio(divisor: Expr) -> bool:
+    """Whether `ratio` made this divisor, which is then known to be positive."""
     last = (getattr(divisor, "args", None) or [0])[-1]
     return isinstance(last, float) and last == TINY_IN_MODEL
 

@@ -20,51 +20,13 @@ from invopt.modelling.weights import Discount
 from invopt.numerics import TINY_IN_MODEL
 
 
-def leave_unstocked(model: Model) -> None:
-    """Close the model without a variable. A price that is free is as high as it may be."""
-    structure, price = model.structure, model.fixed_value("price")
-    if price is None:
-        price = model.number("scale.idle_price") if structure.is_priced else 0
-    laws = Laws(structure, model.number, price, model.number("scale.time"))
-    each = laws.cost("per", "lost", laws.order(0, Instant(0, 0)))
-    if structure.is_priced and not structure.has("price"):
-        each = product(each, model.number("scale.idle_demand"))
-    lost, duration = _demand(model, laws)
-    cost = 0 if is_zero(each) else each * lost
-    money = {"cost": cost, "cost_rate": cost / duration, "profit_rate": -cost / duration}
-    money |= {
-        "objective": -cost if structure.is_priced else cost,
-        "price": price,
-        "lost_fraction": 1,
-    }
-    known = money | model.quantities
-    model.quantities = {name: known.get(name, 0) for name in structure.quantities}
-    model.costs = {"lost_sales": cost}
-
-
-def _demand(model: Model, laws: Laws) -> tuple[Expr, Expr]:
-    """The present value of the demand, and of the time over which it comes."""
-    if not model.has("horizon"):
-        return positive_part(laws.demand(Instant(0, 0, frozenset()))), 1
-    horizon, ramp_end, rate = map(laws.value_of, ("horizon", "ramp_end", "discount_rate"))
-    discount = Discount(0 if rate is None else rate)
-    grid = Quadrature(
-        clamped(0, horizon, horizon, None, [], ramp_end, model.level).until("cycle_length")
-    )
-    demand = [discount(at) * positive_part(laws.demand(at)) for at in grid.instants]
-    is_annuity = laws.value_of("discounting") != "per_cycle"
-    return grid.integral(demand), grid.integral(
-        list(map(discount, grid.instants))
-    ) if is_annuity else horizon
-
-
 def assemble(
     block: Any, structure: Structure, case: Case, level: int, number: Callable[[str], Expr]
 ) -> Model:
     """Build one case into an empty Pyomo block."""
     model = Model(block, structure, case, level, number)
     if not case.is_stocked:
-        leave_unstocked(model)
+        _leave_unstocked(model)
         return model
     structure.formulation.build(model)
     model.quantities = {name: model.quantities[name] for name in structure.quantities}
@@ -85,11 +47,11 @@ def goal(model: Model) -> tuple[Expr, Expr]:
     if structure.loosened and model.case.is_stocked:
         return _breach(model, structure.loosened)
     if structure.usages:
-        charges = [
+        penalties = [
             model.number(f"charge[{index}]") * _use(model, usage, index)
             for index, usage in enumerate(structure.usages)
         ]
-        return total(charges) - model.quantities["profit_rate"], money
+        return total(penalties) - model.quantities["profit_rate"], money
     objective = model.quantities["objective"]
     size = money * model.number("guess.horizon") if structure.has("horizon") else money
     cost = -objective if structure.is_priced else objective
@@ -162,23 +124,24 @@ def _hold_fixed_decisions(model: Model) -> None:
 
 
 def _cycles_in_steps(model: Model) -> None:
-    """Over a horizon, the last cycle takes what is left."""
+    """Make each cycle a whole number of steps. Over a horizon, the last takes what is left."""
     step = model.number("cycle_multiple")
-    lengths = [cycle["cycle_length"] for cycle in model.schedule[:-1]]
-    named = {f"steps[{cycle}]": length for cycle, length in enumerate(lengths, 1)}
-    for name, length in (
-        named if model.schedule else {"steps": model.quantities["cycle_length"]}
-    ).items():
+    lengths = {"steps": model.quantities["cycle_length"]}
+    if model.schedule:
+        whole = enumerate(model.schedule[:-1], 1)
+        lengths = {f"steps[{number}]": cycle["cycle_length"] for number, cycle in whole}
+    for name, length in lengths.items():
         typical = 1 + model.number("scale.time") / step
         steps = model.variable(name, length / step, typical, bounds=(1, None), domain=pyo.Integers)
         model.add(Row(length, steps * step, True, "fixed", "cycle_multiple"))
 
 
 def _order_in_packs(model: Model) -> None:
+    """Give each order an integer variable: its number of packs."""
     size = model.number("order_multiple")
     typical = 1 + model.number("scale.quantity") / size
     orders = [view.value_of("order_quantity") for view in _views(model)]
-    # Their sum has little room to move, so settling it first spares the search most of its work.
+    # The total over a horizon varies little, so branching on it first prunes most of the tree.
     for cycle, quantity in enumerate([total(orders), *orders] if len(orders) > 1 else orders):
         packs = model.variable(
             f"packs[{cycle}]", quantity / size, typical, bounds=(1, None), domain=pyo.Integers
@@ -212,3 +175,43 @@ def _breach(model: Model, name: str) -> tuple[Expr, Expr]:
     for row in rows:
         model.rows.append(row._replace(right=row.right + breach, is_equality=False))
     return breach, size
+
+
+def _leave_unstocked(model: Model) -> None:
+    """The case in which nothing is ordered and all demand is lost. It has no variable.
+
+    A price that is free is as high as it may be.
+    """
+    structure, price = model.structure, model.fixed_value("price")
+    if price is None:
+        price = model.number("scale.idle_price") if structure.is_priced else 0
+    laws = Laws(structure, model.number, price, model.number("scale.time"))
+    each = laws.cost("per", "lost", laws.order(0, Instant(0, 0)))
+    if structure.is_priced and not structure.has("price"):
+        each = product(each, model.number("scale.idle_demand"))
+    lost, duration = _demand(model, laws)
+    cost = 0 if is_zero(each) else each * lost
+    money = {"cost": cost, "cost_rate": cost / duration, "profit_rate": -cost / duration}
+    money |= {
+        "objective": -cost if structure.is_priced else cost,
+        "price": price,
+        "lost_fraction": 1,
+    }
+    known = money | model.quantities
+    model.quantities = {name: known.get(name, 0) for name in structure.quantities}
+    model.costs = {"lost_sales": cost}
+
+
+def _demand(model: Model, laws: Laws) -> tuple[Expr, Expr]:
+    """The present value of the demand, and of the time over which it comes."""
+    if not model.has("horizon"):
+        return positive_part(laws.demand(Instant(0, 0, frozenset()))), 1
+    horizon, ramp_end, rate = map(laws.value_of, ("horizon", "ramp_end", "discount_rate"))
+    discount = Discount(0 if rate is None else rate)
+    grid = Quadrature(
+        clamped(0, horizon, horizon, None, [], ramp_end, model.level).until("cycle_length")
+    )
+    demand = [discount(at) * positive_part(laws.demand(at)) for at in grid.instants]
+    is_annuity = laws.value_of("discounting") != "per_cycle"
+    duration = grid.integral(list(map(discount, grid.instants))) if is_annuity else horizon
+    return grid.integral(demand), duration

@@ -29,7 +29,7 @@ class Case:
     def name(self) -> str:
         parts = [self.label]
         if self.cycles:
-            parts.append(f"{self.cycles} cycle{'s' * (self.cycles > 1)}")
+            parts.append("1 cycle" if self.cycles == 1 else f"{self.cycles} cycles")
         inside = [place for place, name in enumerate(self.order) if name in BREAKPOINTS]
         if inside and len(self.order) > 1:
             parts.append(" <= ".join(self.order[max(inside[0] - 1, 0) : inside[-1] + 2]))
@@ -66,11 +66,13 @@ def orderings(events: Sequence[str], until: Mapping[str, str], label: str = "") 
 
 def in_tiers(cases: list[Case], breaks: int) -> list[Case]:
     """Each case for each number of cost breaks that an order can reach."""
+    if not breaks:
+        return cases
     return [
         replace(case, tier=tier, label=f"cost tier {tier + 1}; {case.label}".rstrip("; "))
-        for tier in range(breaks + 1 if breaks else 0)
+        for tier in range(breaks + 1)
         for case in cases
-    ] or cases
+    ]
 
 
 def _placements(case: Case, breakpoint: str, last: str) -> Iterator[Case]:

@@ -1,4 +1,4 @@
-"""What a formulation declares, and how formulations are found."""
+"""A formulation: its declarations and the function that builds its model; and finding one."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, cached_property, lru_cache
 from importlib.metadata import EntryPoint, entry_points
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.cases import Case
@@ -23,20 +23,21 @@ from invopt.modelling.parameters import (
     optional,
 )
 from invopt.modelling.periods import Periods
-
-if TYPE_CHECKING:
-    from invopt.modelling.model import Model
-    from invopt.modelling.structure import Structure
+from invopt.modelling.vocabulary import BY_PERIOD, HORIZON_TOTALS, OF_DATED_PLAN, QUANTITIES
 
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
+    """One paper's model. docs/architecture.md shows how to add one."""
+
     name: str
     summary: str
     source: str
     parameters: Sequence[Parameter]
-    cases: Callable[[Structure], Sequence[Case]]
-    build: Callable[[Model], None]
+    cases: Callable[[Any], Sequence[Case]]
+    """From an item's `Structure`, the cases to enumerate."""
+    build: Callable[[Any], None]
+    """Fills the `Model` of one case with its phases and costs."""
     conventions: Mapping[str, Any] = field(default_factory=dict)
     """The settings of `general` that it takes for granted. The simulator follows them."""
     refusals: Callable[[Mapping[str, Any]], Iterable[str]] = lambda given: ()
@@ -62,10 +63,10 @@ class Formulation:
     @cached_property
     def yielding(self) -> frozenset[str]:
         """The parameters' names that the user's own data may take instead."""
-        return YIELDING | {"price_elasticity"} if self.is_dated else YIELDING
+        return YIELDING
 
     def laws_among(self, given: Iterable[str]) -> tuple[type[Law], ...]:
-        """Those that these parameters turn on, or that its conventions take for granted."""
+        """The laws that these parameters turn on, or that its conventions take for granted."""
         usual = {name: each.default for name, each in CATALOGUE.items()}
         names = {
             *given,
@@ -76,6 +77,7 @@ class Formulation:
         return tuple(law for law in laws if any(p.name in names for p in law.declared()))
 
     def features_of(self, given: Collection[str]) -> list[str]:
+        """The `features` that these parameters, or the user's own laws, turn on."""
         typed = dict(self.own.laws)
         implied = {"a decay"} if "decay" in typed else set()
         if "demand" in typed and "price" in names_in(parse_formula(typed["demand"])):
@@ -85,10 +87,9 @@ class Formulation:
     @cached_property
     def features(self) -> dict[str, list[str]]:
         """Words for "any of these parameters", which `needs` may use like a parameter's name."""
-        decays = (p.name for law in installed() if law.kind == "decay" for p in law.declared())
         prices = [name for name, parameter in self.declared.items() if parameter.sets_price]
         return {
-            "a decay": [name for name in decays if name in self.declared or not self.is_dated],
+            "a decay": self.decay_parameters,
             "a response to price": prices,
             "a price": ["price", "price_points", *prices],
         }
@@ -101,14 +102,30 @@ class Formulation:
             if parameter.role == "optional" and parameter.default is not None
         }
 
+    @cached_property
+    def decay_parameters(self) -> list[str]:
+        return [p.name for law in installed() if law.kind == "decay" for p in law.declared()]
+
+    @cached_property
+    def limitable(self) -> tuple[str, ...]:
+        """The names that take a `min_` or `max_` limit."""
+        decisions = [name for name, each in self.declared.items() if each.role == "decision"]
+        totals = HORIZON_TOTALS if "horizon" in self.declared else {}
+        return (*decisions, *self.quantities, *totals)
+
+    @cached_property
+    def quantities(self) -> tuple[str, ...]:
+        """Those that each of its results has, beside the decisions."""
+        return tuple(name for name in QUANTITIES if name != "price")
+
 
 @dataclass(frozen=True, eq=False)
 class DatedFormulation(Formulation):
     """A linear program over periods, which has no cycle and no cases."""
 
     is_dated: ClassVar[bool] = True
-    cases: Callable[[Structure], Sequence[Case]] = lambda _: ()
-    build: Callable[[Model], None] = lambda _: None
+    cases: Callable[[Any], Sequence[Case]] = lambda _: ()
+    build: Callable[[Any], None] = lambda _: None
     takes_laws: bool = True
     _: KW_ONLY
     build_periods: Callable[[Any, Periods], None]
@@ -117,6 +134,18 @@ class DatedFormulation(Formulation):
     @cached_property
     def declared(self) -> dict[str, Parameter]:
         return {parameter.name: parameter for parameter in self.parameters}
+
+    @cached_property
+    def yielding(self) -> frozenset[str]:
+        return YIELDING | {"price_elasticity"}
+
+    @cached_property
+    def decay_parameters(self) -> list[str]:
+        return [name for name in super().decay_parameters if name in self.declared]
+
+    @cached_property
+    def quantities(self) -> tuple[str, ...]:
+        return (*BY_PERIOD, *OF_DATED_PLAN)
 
 
 @lru_cache(maxsize=1024)

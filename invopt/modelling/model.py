@@ -158,14 +158,15 @@ class Model:
                 self.block.zero = pyo.Param(initialize=0, mutable=True)
             excess = excess + self.block.zero
         self._uses[row.name] += 1
-        name = row.name + f" ({self._uses[row.name]})" * (self._uses[row.name] > 1)
+        count = self._uses[row.name]
+        name = row.name if count == 1 else f"{row.name} ({count})"
         while name in self.block.constraints:
             name += "'"
         self.block.constraints[name] = (0 if row.is_equality else None, excess, 0)
 
     def continuous(self, cycle: Cycle, before: Expr, after: Expr, name: str) -> None:
         """Tie the level at the end of one phase to the level at the start of the next."""
-        # Against the cycle's turnover, the two cannot be reconciled by shrinking it to nothing.
+        # The mismatch is relative to the units moved, or a cycle of length 0 would satisfy it.
         turnover = cycle.order_quantity + total(phase.demanded() for phase in cycle.phases)
         # A price can end all demand, and the row must still have a slope there.
         if self.structure.has("a response to price"):
@@ -221,7 +222,10 @@ class Model:
         for line, text in self.structure.formulation.own.costs:
             own.append(as_function(parse_formula(text), self._charged, ())({}))
             self.costs[line] = total([self.costs.get(line, 0), own[-1]])
-        cost, rate = (total([cost, *own]), 0) if self.schedule else (cost, total(own))
+        if self.schedule:  # The user's costs are totals over a horizon, and otherwise rates.
+            cost, rate = total([cost, *own]), 0
+        else:
+            rate = total(own)
         self.quantities["cost_rate"] = cost / duration + rate
         self.quantities["profit_rate"] = (revenue - cost) / duration - rate
         return cost
@@ -235,7 +239,7 @@ class Model:
         return self.quantities[name] if name in self.quantities else self.number(name)
 
     def ceiling(self, name: str, terms: Sequence[Expr]) -> Expr:
-        """A variable at or above each term. Cycles tie at an optimum, where max has no gradient."""
+        """The epigraph form of max(terms). Cycles tie at an optimum, where max has no gradient."""
         most = largest(terms)
         ceiling = self.variable(f"most[{name}]", most, abs(most) + NOISE, bounds=(None, None))
         for term in terms:

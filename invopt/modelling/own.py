@@ -34,7 +34,10 @@ class Decision(NamedTuple):
 
 @dataclass(frozen=True)
 class Own:
-    """Each formula stands with its name. Parameters come after those that they use."""
+    """What the user adds: decisions, and formulas as pairs of a name and its text.
+
+    A parameter's formula comes after those of the parameters that it uses.
+    """
 
     decisions: tuple[Decision, ...] = ()
     parameters: tuple[tuple[str, str], ...] = ()
@@ -64,7 +67,8 @@ class Own:
         """These names, and the parameters whose formulas depend on them."""
         names = set(sources)
         for name, tree in self.formulas.items():
-            names |= {name} if names.intersection(names_in(tree)) else set()
+            if names.intersection(names_in(tree)):
+                names.add(name)
         return frozenset(names)
 
     @cached_property

@@ -1,7 +1,10 @@
 """The phases of a cycle, each solving its differential equation exactly.
 
-With stock on hand, dI/dt = supply − demand − decay·I. In a shortage, the backlog B grows by the
-share of demand that waits. A `worth` weights each moment of an integral, to price or discount it.
+With stock on hand, dI/dt = supply − demand − hazard·I. The integrating factor is F = e^(∫hazard),
+so a store that runs out at T holds I(t) = ∫ₜᵀ demand·F / F(t), and the integrals are taken by
+quadrature. In a shortage, the backlog B grows by the share of demand that waits.
+
+A `worth` weights each moment of an integral, to price or discount it.
 """
 
 from __future__ import annotations
@@ -110,7 +113,7 @@ class Stock(Phase):
 
 
 def _crest(t0: Expr, y0: Expr, slope0: Expr, t1: Expr, y1: Expr, slope1: Expr) -> Expr:
-    """The top of the cubic through two points with given slopes."""
+    """The top of the cubic Hermite interpolant, taken where its slope would cross 0 if linear."""
     rising, falling = positive_part(slope0), positive_part(-slope1)
     u = ratio(rising, rising + falling)
     bulge = (t1 - t0) * u * (1 - u) * ((1 - u) * slope0 - u * slope1)
@@ -183,10 +186,8 @@ def drawdown(
                 on_show.opening * _surviving(idling.until(at), on_show.decay)
                 for at in grid.instants
             ]
-        base, drawn = (
-            [d + drawn * level for d, level in zip(base, shown, strict=True)],
-            0,
-        )
+        base = [d + drawn * level for d, level in zip(base, shown, strict=True)]
+        drawn = 0
     # The integrating factor of dI/dt = −demand − (hazard + drawn)·I, at the start and each node.
     exposures, first = _exposures(grid, decay)
     moments = zip([first, *exposures], [span.start, *grid.instants], strict=True)

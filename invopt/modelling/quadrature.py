@@ -1,7 +1,8 @@
 """Gauss–Legendre integration over spans of time whose ends are Pyomo expressions.
 
 Closed forms divide by rates that users set to zero. Quadrature has no such holes, and its error
-falls fast as the `level` rises.
+falls fast as the `level` rises. A running integral, such as the stock at each node, is that of the
+polynomial through the nodes: a spectral integration matrix times the values.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ LEVELS = ((4, 1), (8, 1), (16, 1), (16, 2), (16, 4), (16, 8), (16, 16), (16, 32)
 """The nodes per panel, and the panels per piece, at each level."""
 
 Crowding = Literal["even", "start", "steep", "end"]
+"""Where the nodes gather: nowhere, at a root-like start, at a steeper one, or at the end."""
 
 
 def level_to_compare(level: int) -> int:
@@ -114,11 +116,11 @@ def _panels(level: int, crowding: Crowding) -> tuple[_Panel, ...]:
     for left, right in pairwise(edges):
         # Substituting t = u³ smooths the root-like start of a Weibull law.
         # A hazard without a closed form is steeper still than its integral.
-        power = (
-            {"start": 3, "steep": (3, 3, 6, 6, 12)[min(level, 4)]}.get(crowding, 1)
-            if left == 0
-            else 1
-        )
+        power = 1
+        if left == 0 and crowding == "start":
+            power = 3
+        elif left == 0 and crowding == "steep":
+            power = (3, 3, 6, 6, 12)[min(level, 4)]
         nodes = left + (right - left) * u**power
         stretch = power * u ** (power - 1) * (right - left) / 2
         if crowding == "steep" and left > 0 and right == 1:  # A law may end like a root too.

@@ -19,12 +19,9 @@ from invopt.modelling.laws import BUILT_IN
 from invopt.modelling.laws.base import Law
 from invopt.modelling.vocabulary import (
     BREAKPOINTS,
-    BY_PERIOD,
     EVENTS,
     HORIZON_TOTALS,
-    OF_DATED_PLAN,
     PER_CYCLE,
-    QUANTITIES,
 )
 
 Constraint: TypeAlias = str | Callable[[Any], Any]
@@ -62,6 +59,8 @@ Usage: TypeAlias = tuple[tuple[float, ast.expr], ...]
 
 @dataclass(frozen=True)
 class Structure:
+    """An item without its numbers."""
+
     formulation: Formulation
     given: frozenset[str]
     """The parameters that were given."""
@@ -76,7 +75,7 @@ class Structure:
     linked: frozenset[str] = frozenset()
     """In a block, those that the host decides."""
     usages: tuple[Usage, ...] = ()
-    """Where there are any, the goal is profit_rate less each usage at its price."""
+    """Where there are any, the goal is the Lagrangian: profit_rate less multiplier × usage."""
     loosened: str = ""
     """Where a rule is named, the goal is the least amount by which to break it."""
     aims: tuple[str, ...] = ()
@@ -121,11 +120,12 @@ class Structure:
     @cached_property
     def quantities(self) -> tuple[str, ...]:
         """The decisions, then every other quantity that a result of this structure has."""
-        if self.formulation.is_dated:
-            return (*BY_PERIOD, *OF_DATED_PLAN)
-        others = [*QUANTITIES, *(HORIZON_TOTALS if self.has("horizon") else ())]
-        others.remove("price")
-        return tuple(dict.fromkeys([*self.decisions, *others, *self.per_cycle]))
+        names = [*self.decisions, *self.formulation.quantities]
+        if self.has("horizon"):
+            names += HORIZON_TOTALS
+        if self.has_leftovers and "cycle_length" in names:
+            names.append(self.written_off)
+        return tuple(dict.fromkeys(names))
 
     @cached_property
     def per_cycle(self) -> tuple[str, ...]:
@@ -133,7 +133,7 @@ class Structure:
 
     @cached_property
     def written_off(self) -> str:
-        """The name of that quantity, which gives way to the user's data."""
+        """The name of the units left over at a cycle's end. The user's data may take the first."""
         return "written_off" if "written_off" not in self.numbers else "units_written_off"
 
     @cached_property
@@ -195,12 +195,16 @@ class Structure:
         decided = self.formulation.own.decided
         if name in numbers and name not in decided:
             return numbers[name], numbers[name]
-        low, high = 0.0, math.inf
+        low: Any = 0.0
+        high: Any = math.inf
         for side, limit in self._plain_limits.get(name, ()):
             if limit in decided:
                 continue
             value = numbers[limit] if isinstance(limit, str) else limit
-            low, high = (low, np.minimum(high, value)) if side else (np.maximum(low, value), high)
+            if side:
+                high = np.minimum(high, value)
+            else:
+                low = np.maximum(low, value)
         return low, high
 
     @cached_property

@@ -151,12 +151,10 @@ def keep_demand_positive(model: Model, demand: DemandLaw, timeline: Timeline | N
 def laws_within(model: Model, price: Expr, times: Sequence[Timeline]) -> list[Laws]:
     """Each cycle's laws, with the constraints that end it while they still hold."""
     lengths = [time.at("cycle_length").time for time in times]
-    is_alike = "cycle_length" not in model.structure.formulation.own.names
-    every = [
-        Laws(model.structure, model.number, price, each)
-        for each in lengths[: 1 if is_alike else None]
-    ]
-    every *= len(times) if is_alike else 1
+    if "cycle_length" in model.structure.formulation.own.names:
+        every = [Laws(model.structure, model.number, price, each) for each in lengths]
+    else:
+        every = [Laws(model.structure, model.number, price, lengths[0])] * len(times)
     keep_demand_positive(model, every[0].demand, None if model.has("horizon") else times[0])
     for laws, time, length in zip(every, times, lengths, strict=True):
         stock = time.at("stockout_time").time
@@ -168,6 +166,7 @@ def laws_within(model: Model, price: Expr, times: Sequence[Timeline]) -> list[La
 
 
 def _limits_of(model: Model, law: Law, age: Expr, start: Expr, *, is_first: bool) -> Iterator[Any]:
+    """Comparisons that keep a law defined, and not negative, up to this age."""
     if (oldest := law.oldest_age()) is not None:
         yield age <= oldest
     if (formula := getattr(law, "formula", None)) is None:
@@ -183,10 +182,13 @@ def _limits_of(model: Model, law: Law, age: Expr, start: Expr, *, is_first: bool
         if is_checked or margin in sampled:
             continue
         function, usual = formula.function_of(margin), model.number(f"scale.size_of_{law.kind}")
-        # A decay holds only from its start on, so only the end of the stock is sure to count.
-        inside = (0, 0.25, 0.5, 0.75) * is_zero(getattr(law, "start", 0))
-        for share in (
-            (*inside, 1) if names & TIMES else (1,) * (is_first or "cycle_length" in names)
-        ):
+        shares: tuple[float, ...] = (1,)
+        if names & TIMES:
+            # A decay holds only from its start on, so then only the stock's end is sure to count.
+            if is_zero(getattr(law, "start", 0)):
+                shares = (0, 0.25, 0.5, 0.75, 1)
+        elif not is_first and "cycle_length" not in names:  # The first cycle has stated it.
+            continue
+        for share in shares:
             moment = product(share, age)
             yield usual - function(moment, start + moment) <= usual

@@ -110,7 +110,8 @@ class Measure:
 
     def __str__(self) -> str:
         number = f"{self.value * (100 if self.unit.is_percent else 1):.15g}"
-        return number + " " * (not self.unit.text.startswith("/")) + self.unit.text
+        space = "" if self.unit.text.startswith("/") else " "
+        return number + space + self.unit.text
 
 
 def time_unit_named(text: object) -> str | None:

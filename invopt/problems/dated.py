@@ -28,6 +28,11 @@ SERIES = (
 )  # fmt: skip
 _DAYS_EACH = {"day": 1, "week": 7}
 _PERIODS_OF_A_RULE, _NO_END = 14, 10**7
+LONG_RUN = tuple(name for name in OF_DATED_PLAN if name.endswith(("_rate", "_fraction", "_time")))
+LONG_RUN += ("average_stock",)
+"""The quantities that have a long-run average, which a constraint may limit."""
+_CAPPED = ("order_quantity", "peak_stock")
+_LONGEST_LEAD_TIME = 400
 
 
 def is_uncertain(given: Container[str]) -> bool:
@@ -37,7 +42,7 @@ def is_uncertain(given: Container[str]) -> bool:
 def period_count(given: Mapping[str, Any]) -> int:
     """A rule needs no end, so its plan shows two weeks unless it is told otherwise."""
     count = int(given.get("periods") or len(given.get("demand", ())))
-    return count or _PERIODS_OF_A_RULE * is_uncertain(given)
+    return _PERIODS_OF_A_RULE if not count and is_uncertain(given) else count
 
 
 def pattern_of(given: Mapping[str, Any]) -> list[float]:
@@ -125,12 +130,14 @@ def decay_of(structure: Structure, numbers: Mapping[str, float]) -> DecayLaw:
 
 
 def _survival(decay: DecayLaw) -> Callable[[int], float]:
+    """By age, the share of stock that lasts one more period."""
+
     def exposure(age: float) -> float:
         if (age := age - decay.start) <= 0:
             return 0
         if decay.has_closed_form():
             return float(decay.exposure(age))  # type: ignore[arg-type]
-        # The square takes the edge off a hazard that starts at infinity.
+        # Gauss–Legendre, with age·u² in place of age: a hazard may start at infinity.
         nodes, weights = np.polynomial.legendre.leggauss(64)
         shares = (nodes + 1) / 2
         return float(age * np.sum(weights * shares * decay.hazard(age * shares**2)))
@@ -139,9 +146,8 @@ def _survival(decay: DecayLaw) -> Callable[[int], float]:
     def survival(age: int) -> float:
         with np.errstate(all="ignore"):
             added = exposure(age + 1) - exposure(age)
-        return (
-            math.exp(-added) if added >= -NOISE else 0.0
-        )  # Beyond the age at which its law holds.
+        # An exposure that falls or has no value is beyond the age at which its law holds.
+        return math.exp(-added) if added >= -NOISE else 0.0
 
     return survival
 
@@ -228,13 +234,6 @@ def lot_notes(stated: Mapping[str, Any], item: Periods) -> Iterator[str]:
                 f"Lot {lot.name.split()[1]}, of {lot.quantity:g} units, expires in period "
                 f"{lot.expires:g}, which is later than shelf_life allows. Check its date."
             )
-
-
-LONG_RUN = tuple(name for name in OF_DATED_PLAN if name.endswith(("_rate", "_fraction", "_time")))
-LONG_RUN += ("average_stock",)
-"""The quantities that have a long-run average, which a constraint may limit."""
-_CAPPED = ("order_quantity", "peak_stock")
-_LONGEST_LEAD_TIME = 400
 
 
 def uncertain_faults(given: Mapping[str, Any], rules: Sequence[Rule]) -> Iterator[str]:

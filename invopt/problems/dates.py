@@ -44,8 +44,11 @@ def date_in(value: Any, order: Order | None = None) -> date:
     else:
         first, second, year = numbers
         order = order or ("day first" if "." in text else None)
-        readings = [[year, second, first]] * (order != "month first")
-        readings += [[year, first, second]] * (order != "day first")
+        readings = []
+        if order != "month first":
+            readings.append([year, second, first])
+        if order != "day first":
+            readings.append([year, first, second])
     dates = set(filter(None, map(_date, readings)))
     weekdays = {_place(word, _DAY_NAMES) for word in re.findall(r"[^\W\d_]{3,}", text.lower())}
     if dates and weekdays - {None}:
@@ -68,7 +71,7 @@ def _place(word: str, names: tuple[str, ...]) -> int | None:
 def _date(parts: list[str]) -> date | None:
     try:
         year, month, day = map(int, parts)
-        return date(year + 2000 * (year < 100), month, day)
+        return date(year + 2000 if year < 100 else year, month, day)
     except (ValueError, OverflowError):
         return None
 

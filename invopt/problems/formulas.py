@@ -29,6 +29,17 @@ _RESERVED = (
     "sku", "formulation", "packs", "reorder_point", "saving", "step", "value", "regret",
     "parameter", "written_off", "steps", "leftover",
 )  # fmt: skip
+_TOTALS = ("cost_rate", "profit_rate", "objective", "cost")
+_NEVER_DECIDED = (
+    "horizon",
+    "order_multiple",
+    "cycle_multiple",
+    "lead_time",
+    "current_cycle_length",
+    "current_order_quantity",
+)
+_PRICES, _LENGTHS = 10.0 ** np.arange(-3, 7), np.array([1e-3, 1, 1e3])
+"""The prices and cycle lengths at which laws and costs are tried."""
 
 
 class Verbatim(str):
@@ -143,22 +154,9 @@ def _decision(name: str, stated: Any) -> Decision:
         raise InputError(f"its min and max are not both finite numbers. {form}")
     low, high = (math.ceil(low), math.floor(high)) if is_whole else (low, high)  # type: ignore[arg-type]
     if low > high:  # type: ignore[operator]
-        raise InputError(
-            f"no {'whole ' * is_whole}number lies from its min to its max. Widen them."
-        )
+        number = "whole number" if is_whole else "number"
+        raise InputError(f"no {number} lies from its min to its max. Widen them.")
     return Decision(name, float(low), float(high), is_whole)  # type: ignore[arg-type]
-
-
-_TOTALS = ("cost_rate", "profit_rate", "objective", "cost")
-_NEVER_DECIDED = (
-    "horizon",
-    "order_multiple",
-    "cycle_multiple",
-    "lead_time",
-    "current_cycle_length",
-    "current_order_quantity",
-)
-_PRICES, _LENGTHS = 10.0 ** np.arange(-3, 7), np.array([1e-3, 1, 1e3])
 
 
 def formula_values(
@@ -194,12 +192,10 @@ def formula_values(
                 if np.isfinite(found[worst])
                 else "is undefined"
             )
-            where = ", ".join(f"{k} = {v[worst]:g}" for k, v in points.items() if k not in plain)
-            faults[name] = (
-                f"{place} {cause}"
-                + f" at {where}" * (len(found) > 1)
-                + ". Mend the formula, or narrow the range."
-            )
+            if len(found) > 1:
+                where = (f"{k} = {v[worst]:g}" for k, v in points.items() if k not in plain)
+                cause += f" at {', '.join(where)}"
+            faults[name] = f"{place} {cause}. Mend the formula, or narrow the range."
         else:
             known[name], values[name] = found if len(found) > 1 else found[0], float(found[0])
     return values, faults
@@ -302,12 +298,12 @@ def _seem_sound(structure: Structure, numbers: Mapping[str, float]) -> bool:
     try:
         for kind, text in own.laws:
             first = 1e-9 + (numbers.get("decay_start", 0) if kind == "decay" else 0)
-            for time in (0.0, 100.0) if kind == "patience" else (first,):
+            times = (0.0, 100.0) if kind == "patience" else (first,)
+            most = {"patience": 1, "decay": 1e5}.get(kind, 1e9)
+            for time in times:
                 point["age"] = point["time"] = point["wait"] = time
                 value = evaluate(parse_formula(text), point.__getitem__)
-                if not 0 <= value <= (
-                    1 if kind == "patience" else 1e5 if kind == "decay" else 1e9
-                ) or (kind == "demand" and not value):
+                if not 0 <= value <= most or (kind == "demand" and not value):
                     return False
     except (ArithmeticError, ValueError, TypeError):
         return False
@@ -329,7 +325,9 @@ def _law_fault(law: Any, structure: Structure, known: Mapping[str, Any]) -> str:
             return "is above 1, though it is the share of customers who wait"
     elif not first.any() and law.kind == "demand" and law.formula.is_steady:
         return "leaves no demand to plan for"
-    for margin in margins(law.formula.text, structure.unsure) if "horizon" in known else ():
+    if "horizon" not in known:
+        return ""
+    for margin in margins(law.formula.text, structure.unsure):
         if "time" in names_in(margin) and "age" not in names_in(margin):
             times = np.linspace(0, known["horizon"], 2001).reshape(-1, 1, 1, 1)
             values = (law.formula.function_of(margin)(times, times) + 0 * times).reshape(
@@ -356,9 +354,9 @@ def _cost_fault(text: str, structure: Structure, known: Mapping[str, Any]) -> st
 
     if not np.isfinite(cost()).any():
         return "is undefined. Give it a finite value"
-    for name in (
-        set(PER_CYCLE).intersection(names_in(parse_formula(text))) if "horizon" in known else ()
-    ):
+    if "horizon" not in known:
+        return ""
+    for name in set(PER_CYCLE).intersection(names_in(parse_formula(text))):
         if (cost(**{name: 2}) < cost(**{name: 1})).any():
             return f"falls with {name}, which over a horizon is the largest. Use cycles instead"
     return ""

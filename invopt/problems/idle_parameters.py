@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,23 +27,27 @@ Given = Mapping[str, Any]
 
 
 def _lacks_priced_demand(structure: Structure, given: Given) -> Lack:
-    if not structure.formulation.is_dated:
+    if structure.is_priced:  # The price is a decision.
         return None
     if "demand" in given:
         return "beside a demand list or a forecast", "Give demand_rate in its place"
     return None if "price" in given else ("without a price", "Give price")
 
 
-def _lacks_other_price(structure: Structure, given: Given) -> Lack:
-    if "reference_price" not in given or "price" not in given:
+def _lacks_other_price(structure: Structure, given: Given, usual: float | None) -> Lack:
+    """`usual` is the price at which the parameter drops out if no reference_price is given."""
+    reference, prices = given.get("reference_price", usual), given.get("price")
+    if prices is None:
+        prices = given.get("price_points")
+    if reference is None or prices is None:
         return None
     if structure.formulation.own.decided & {"price", "reference_price"}:
         return None
-    prices = np.atleast_1d(given["price"])[: period_count(given) or None]
-    if (prices != given["reference_price"]).any():
+    if (np.atleast_1d(prices)[: period_count(given) or None] != reference).any():
         return None
-    mend = "Give another price" if structure.formulation.is_dated else "Let the price be chosen"
-    return "while price is fixed at reference_price", mend
+    mend = "Let the price be chosen" if structure.is_priced else "Give another price"
+    where = "reference_price" if "reference_price" in given else f"{reference:g}"
+    return f"while price is fixed at {where}", mend
 
 
 def _lacks_response(structure: Structure, given: Given) -> Lack:
@@ -58,13 +63,13 @@ def _lacks_waste(structure: Structure, given: Given) -> Lack:
         return None
     if any("expires" in lot for lot in given.get("stock", ())):
         return None
-    if not structure.formulation.is_dated and structure.has_leftovers:
+    if structure.written_off in structure.quantities:
         return None
     return "where nothing spoils", "Give decay_rate or shelf_life"
 
 
 def _lacks_lost_sales(structure: Structure, _: Given) -> Lack:
-    if structure.formulation.is_dated or structure.is_optional:
+    if not structure.has_shortages or structure.is_optional:
         return None
     if "patience" in (*dict(structure.formulation.own.laws), *(law.kind for law in structure.laws)):
         return None
@@ -82,8 +87,8 @@ def _lacks_start(_: Structure, given: Given) -> Lack:
 
 
 _LACKS: dict[str, tuple[Callable[[Structure, Given], Lack], ...]] = {
-    "price_elasticity": (_lacks_priced_demand, _lacks_other_price),
-    "price_slope": (_lacks_other_price,),
+    "price_elasticity": (_lacks_priced_demand, partial(_lacks_other_price, usual=1)),
+    "price_slope": (partial(_lacks_other_price, usual=None),),
     "reference_price": (_lacks_response, _lacks_priced_demand),
     "spoilage_cost": (_lacks_waste,),
     "salvage_value": (_lacks_waste,),

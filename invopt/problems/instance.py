@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 from numbers import Integral, Real
 from types import MappingProxyType
 from typing import Any
 
-from invopt.errors import InputError, did_you_mean, shown
-from invopt.modelling.expressions import constant_value, parse
+from invopt.errors import InputError, shown
+from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation, find_formulation
 from invopt.modelling.laws.base import Law
-from invopt.modelling.parameters import OF_CHANCE, YIELDING
-from invopt.modelling.structure import SHELF_LIFE, Constraint, Rule, Structure, limit_rule
-from invopt.modelling.tracing import traced
+from invopt.modelling.parameters import OF_CHANCE
+from invopt.modelling.structure import Constraint, Rule, Structure
 from invopt.modelling.vocabulary import QUANTITIES
-from invopt.problems.dated import SERIES, dated_faults, uncertain_faults
+from invopt.problems.constraints import rule_faults, rules_of, with_functions_as_text
 from invopt.problems.formulas import formula_values, naming_faults, own_of, value_faults
+from invopt.problems.kinds import kind_of
 from invopt.problems.terms import in_plain_terms
 from invopt.problems.validation import accepted, combination_faults, parse_breaks, validated
 
@@ -94,58 +93,47 @@ class Instance:
             values, wrong = formula_values(formulation, plain, self._data)
             plain, refused = plain | values, refused | wrong
         self._parameters: dict[str, Any]
-        self._parameters, faults = validated(formulation, plain)
+        self._parameters, faults = validated(formulation, plain, refused)
         # A copy converts its units afresh, since its time unit may be another.
         self._as_typed = self._parameters if plain is given else given
-        if refused:
-            return [
-                *filter(None, refused.values()),
-                *(f for f in faults if f.split()[0] not in refused),
-            ]
-        return faults
+        return [*filter(None, refused.values()), *faults]
 
     def _build(self, found: Formulation, given: Mapping[str, Any], *, is_whole: bool) -> list[str]:
-        """Find the structure and the numbers. Returns the faults between their parts."""
-        # In `general`, a demand that a zero slope ties to the price does not depend on it.
-        effective, own = self._parameters.copy(), found.own
-        for key in found.features["a response to price"]:
-            if (
-                effective.get(key) == 0
-                and key in found.defaults
-                and key not in own.names | own.decided
-            ):
-                del effective[key]
-        is_losing = effective.get("lost_sale_cost") or effective.get("backlog_fraction") == 0
-        if (
-            is_losing
-            and "backorder_cost" not in effective
-            and found.takes_laws
-            and not found.is_dated
-        ):
-            effective |= _without_waiting(effective)
+        """Find the structure and the numbers. Returns the faults between their parts.
+
+        `is_whole` says that every parameter that was given is valid.
+        """
+        kind, own = kind_of(found), found.own
+        effective = _without_zero_response(found, self._parameters)
+        effective |= kind.implied_parameters(found, effective)
         features, laws = _implied(found, tuple(effective))
-        faults = list(combination_faults(found, laws, effective | features))
-        if found.is_dated:
-            faults += dated_faults(found, effective)
-        if not is_whole:
-            refused = given.keys() - self._parameters.keys()
-            refused |= {"periods is missing"} if refused & set(OF_CHANCE) else set()
-            faults = [fault for fault in faults if not any(key in fault for key in refused)]
-        plain = _without_lists(effective) if found.is_dated else effective
-        self._numbers, options = _flattened(plain)
-        rules = _rules(found, effective, self._constraints, faults)
+        faults = [*combination_faults(found, laws, effective | features)]
+        faults += kind.parameter_faults(found, effective)
+        refused = set() if is_whole else given.keys() - self._parameters.keys()
+        if refused:
+            faults = _without_echoes(faults, refused)
+
+        self._numbers, options = _flattened(kind.in_structure(effective))
+        rules, unusable = rules_of(found, effective, self._constraints)
+        rules[:0] = kind.implied_rules(effective, rules)
+        faults += unusable
         is_sound = is_whole and not faults
         if self._data:
             faults += self._read_data(found, rules)
         signs = effective | dict.fromkeys(own.decided, math.nan) if own.decisions else effective
         ending = frozenset(law.kind for law in laws if law.may_end(signs))
         unsure = _unsure(found, self._numbers) if own.laws else frozenset()
+        names = (*effective, *features)
         self._structure = _structure(
-            found, (*effective, *features), tuple(self._numbers), options, ending, rules, unsure
+            found, names, tuple(self._numbers), options, ending, tuple(rules), unsure
         )
-        if found.is_dated and is_sound:
-            faults += uncertain_faults(effective, model_of(self)[0].rules)
-        return faults + list(self._rule_faults(rules, given)) if rules else faults
+
+        if is_sound:
+            faults += kind.rule_faults(effective, model_of(self)[0].rules)
+        if rules:
+            also_known = [*series_names(self), *refused]
+            faults += rule_faults(self._structure, self._numbers, given, self._data, also_known)
+        return faults
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -210,29 +198,6 @@ class Instance:
             elif name in used:
                 yield f'data "{name}": {shown(value)} is not a finite number. Give one.'
 
-    def _rule_faults(self, rules: Sequence[Rule], given: Mapping[str, Any]) -> Iterator[str]:
-        quantities, defaults = self._structure.quantities, self._structure.formulation.defaults
-        for rule in rules:
-            if callable(rule.statement):
-                continue
-            statement = parse(rule.statement)
-            place = rule.name if rule.name in given else f'constraint "{rule.name}"'
-            for name in statement.names:
-                is_usable = name in quantities or name in self._numbers or name in self._data
-                is_usable = is_usable or name in series_names(self)
-                is_bad_already = name in given and name not in self._parameters
-                if not (is_usable or is_bad_already or is_number(defaults.get(name))):
-                    yield f"{place}: {unknown_in_constraint(name, self)}"
-            if not any(name in quantities for name in statement.names):
-                if all(name in self._numbers or name in defaults for name in statement.names):
-                    yield f"{place}: it limits nothing that is decided. Name a quantity in it."
-            elif statement.can_be_undefined:
-                try:
-                    for side in (statement.tree.left, *statement.tree.comparators):
-                        constant_value(side, defaults | self._numbers)
-                except InputError as error:
-                    yield f"{place}: {error}"
-
 
 def rebuilt(instance: Instance, **parts: Any) -> Instance:
     """A copy with other `parameters`, `constraints` or `data`."""
@@ -242,9 +207,23 @@ def rebuilt(instance: Instance, **parts: Any) -> Instance:
     )
 
 
-def _without_waiting(given: Mapping[str, Any]) -> dict[str, float]:
-    """Lost sales need no backorder_cost where nobody waits."""
-    return {} if given.get("backlog_fraction") else {"backorder_cost": 0.0, "backlog_fraction": 0.0}
+def _without_zero_response(formulation: Formulation, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A price_slope or elasticity of 0 ties no demand to the price, so it makes it no decision."""
+    kept, own = dict(given), formulation.own
+    for name in formulation.features["a response to price"]:
+        is_zero = kept.get(name) == 0 and name in formulation.defaults
+        if is_zero and name not in own.names | own.decided:
+            del kept[name]
+    return kept
+
+
+def _without_echoes(faults: list[str], refused: set[str]) -> list[str]:
+    """Without those that only follow from a parameter that was refused, and so left out.
+
+    Laws and formulations word their faults themselves, so the text is all there is to go by.
+    """
+    words = refused | {"periods is missing"} if refused & set(OF_CHANCE) else refused
+    return [fault for fault in faults if not any(word in fault for word in words)]
 
 
 def _unsure(formulation: Formulation, numbers: Mapping[str, float]) -> frozenset[str]:
@@ -261,34 +240,8 @@ def model_of(instance: Instance) -> tuple[Structure, dict[str, float]]:
     """An instance as the solver sees it."""
     structure = instance._structure
     if structure.has_functions:
-        structure = _with_rules(structure, _traced_rules(instance))
+        structure = with_functions_as_text(structure, instance._numbers, series_names(instance))
     return structure, instance._numbers
-
-
-def _traced_rules(instance: Instance) -> tuple[Rule, ...]:
-    """Its rules, with text in place of each function that text can stand for.
-
-    This is not kept, because a function may read values that change between solves.
-    """
-    structure = instance._structure
-    defaults = {k: v for k, v in structure.formulation.defaults.items() if is_number(v)}
-    numbers = defaults | instance._numbers
-    names = {*structure.quantities, *numbers, *series_names(instance)}
-    # A default gives way to a list, or to a formula of the user's decisions.
-    varying = {*series_names(instance), *structure.formulation.own.decided}
-    known = {name: value for name, value in numbers.items() if name not in varying}
-    rules = []
-    for rule in structure.rules:
-        texts = traced(rule.statement, names, known) if callable(rule.statement) else []
-        rules += [Rule(rule.name, text) for text in texts] or [rule]
-    if SHELF_LIFE in rules and sum(map(_keeps_shelf_life, rules)) > 1:
-        rules.remove(SHELF_LIFE)
-    return tuple(rules)
-
-
-@lru_cache(maxsize=1024)
-def _with_rules(structure: Structure, rules: tuple[Rule, ...]) -> Structure:
-    return replace(structure, rules=rules)
 
 
 def labels_of(instance: Instance) -> tuple[str, str]:
@@ -306,14 +259,6 @@ def supplier_name(given: Any) -> str:
 def is_number(value: Any) -> bool:
     is_real = isinstance(value, Real) and not isinstance(value, bool)
     return is_real and bool(abs(value) < 1e300)
-
-
-def unknown_in_constraint(name: str, instance: Instance) -> str:
-    structure, numbers = model_of(instance)
-    if name in accepted(structure.formulation) or name in QUANTITIES:
-        return f'this item has no number called "{name}". Give it one, or leave the limit out.'
-    known = [*structure.quantities, *numbers, *instance.data]
-    return f'"{name}" is unknown. {did_you_mean(name, known, "Give it a value under [data].")}'
 
 
 def _table(value: Any, what: str) -> dict[str, Any]:
@@ -338,19 +283,13 @@ def named_constraints(constraints: Constraints | None) -> dict[str, Constraint]:
     return {str(name): each for name, each in _table(constraints, "constraints").items()}
 
 
-def _without_lists(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """A dated plan's lists and dates are no part of its structure."""
-    return {k: v for k, v in parameters.items() if not isinstance(v, list) and k != "start"}
-
-
 def is_dated(instance: Instance) -> bool:
     return instance._structure.formulation.is_dated
 
 
 def series_names(instance: Instance) -> list[str]:
     """The data that a dated plan's constraints may name, and that differ by period."""
-    listed = (name for name in SERIES if isinstance(instance.parameters.get(name), list))
-    return ["demand", *listed] if is_dated(instance) else []
+    return kind_of(instance._structure.formulation).series_names(instance._parameters)
 
 
 def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[Any, ...]]:
@@ -374,48 +313,6 @@ def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[A
             numbers |= {f"{name}[{cycle}]": time for cycle, time in enumerate(value, 1)}
             numbers["cycles"] = len(value)
     return numbers, tuple(options)
-
-
-def _rules(
-    formulation: Formulation,
-    parameters: Mapping[str, Any],
-    constraints: Mapping[str, Any],
-    faults: list[str],
-) -> tuple[Rule, ...]:
-    rules = list(_limits(formulation, tuple(parameters)))
-    for name, statement in constraints.items():
-        try:
-            if name in parameters and name not in YIELDING:
-                raise InputError("a parameter has the same name. Rename the constraint.")
-            if not isinstance(statement, str) and not callable(statement):
-                raise InputError(f'{shown(statement)} is not text. Write it like "price <= 9".')
-            if isinstance(statement, str) and parse(statement).is_shared:
-                raise InputError("sum(...) adds up several items. Use it in a file with items.")
-            rules.append(Rule(name, statement))
-        except InputError as error:
-            faults.append(f"constraint {shown(name)}: {error}")
-    # Stated twice, a limit would have no shadow price.
-    has_life = "shelf_life" in parameters and not formulation.is_dated
-    if has_life and not any(map(_keeps_shelf_life, rules)):
-        rules.insert(0, SHELF_LIFE)
-    return tuple(rules)
-
-
-@lru_cache(maxsize=4096)
-def _limits(formulation: Formulation, given: tuple[str, ...]) -> tuple[Rule, ...]:
-    return tuple(
-        limit_rule(name)
-        for name in given
-        if name.startswith(("min_", "max_")) and name not in formulation.declared
-    )
-
-
-def _keeps_shelf_life(rule: Rule) -> bool:
-    return isinstance(rule.statement, str) and any(
-        getattr(part.left, "id", "") in ("stockout_time", "cycle_length")
-        and getattr(part.right, "id", "") == "shelf_life"
-        for part in parse(rule.statement).comparisons
-    )
 
 
 @lru_cache(maxsize=4096)

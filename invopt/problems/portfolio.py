@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from invopt.errors import InputError, did_you_mean, first_few, shown, some_of
-from invopt.modelling.expressions import constant_value, names_in, parse, parse_formula
+from invopt.modelling.expressions import constant_value, names_in, parse
 from invopt.modelling.structure import Constraint
-from invopt.problems.dated import period_count
+from invopt.problems.constraints import unknown_in_constraint
 from invopt.problems.dates import checked_weekdays
 from invopt.problems.instance import (
     Constraints,
@@ -21,8 +21,8 @@ from invopt.problems.instance import (
     rebuilt,
     series_names,
     supplier_name,
-    unknown_in_constraint,
 )
+from invopt.problems.kinds import NO_SUPPLIER, ItemKind, kind_of
 from invopt.problems.shared_limits import SharedLimit, shared_limits
 from invopt.problems.validation import accepted
 
@@ -33,6 +33,149 @@ _TERMS = {
     "delivery_days": 'the weekdays on which it delivers, as in ["Mon", "Thu"]',
     "min_order_value": "the least value of a delivery",
 }
+
+
+class Portfolio:
+    """Items of any formulations, with the summed `profit_rate` or `cost_rate` as objective.
+
+    Args:
+        items: The instances, each with its own constraints and discrete choices.
+        constraints: One with `sum(...)` is shared. One without holds for each item.
+        data: Constants for the constraints. An item's own value comes first.
+        name: A label for results.
+        suppliers: By name, each with the `order_cost` of one delivery. The items that name a
+            supplier are ordered at whole multiples of its one cycle. For dated items it may
+            also have `lead_time`, `delivery_days` and `min_order_value`.
+
+    Raises:
+        InputError: With every fault that was found.
+    """
+
+    def __init__(
+        self,
+        items: Iterable[Instance],
+        constraints: Constraints | None = None,
+        data: Mapping[str, Any] | None = None,
+        name: str = "",
+        *,
+        suppliers: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        self.name, self.data = name, dict(data or {})
+        self.notes: list[str] = []
+        """What was noticed in reading its file. The result's warnings repeat them."""
+        self.constraints = named_constraints(constraints)
+        members = list(items)
+        if not members or not all(isinstance(item, Instance) for item in members):
+            raise InputError("items: a portfolio needs a list of one or more instances.")
+        known = {key: float(value) for key, value in self.data.items() if is_number(value)}
+        limits: list[SharedLimit] = []
+        for_each, faults = {}, []
+        for key, statement in self.constraints.items():
+            try:
+                if isinstance(statement, str) and parse(statement).is_shared:
+                    limits += shared_limits(key, parse(statement), known)
+                else:
+                    for_each[key] = statement
+            except InputError as error:
+                faults.append(f"constraint {shown(key)}: {error}")
+        self._limits = tuple(limits)
+        self.suppliers = checked_suppliers(suppliers)
+
+        for place, item in enumerate(members):
+            label = f"item {place + 1}" + (f" ({item.name})" if item.name else "")
+            try:
+                members[place] = _on_supplier_terms(self._joined(item, for_each), self.suppliers)
+                faults += (f"{label}: {fault}" for fault in self._usage_faults(members[place]))
+                faults += (f"{label}: {fault}" for fault in _supply_faults(item, self.suppliers))
+            except InputError as error:
+                faults += error.within(label).faults
+        if faults:
+            raise InputError(*some_of(faults))
+        self.items = tuple(members)
+        _check_one_calendar(members)
+        self.is_dated = is_dated(members[0])
+        self.notes += _gaps_in_money(members)
+        self.notes += _supplier_notes(self.suppliers, members)
+        time_units, currencies = (
+            sorted(set(labels) - {""}) for labels in zip(*map(labels_of, members), strict=True)
+        )
+        if len(time_units) > 1:
+            raise InputError(
+                f"time_unit: the items are planned by the {' and the '.join(time_units)}, so their "
+                "costs cannot be added. Give them one time_unit, and each number its own unit."
+            )
+        if len(currencies) > 1:
+            self.notes.append(f"{' and '.join(currencies)} are added as if they were one currency.")
+        self.time_unit = "".join(time_units)
+        self.currency = currencies[0] if len(currencies) == 1 else ""
+
+    def __repr__(self) -> str:
+        return f"<Portfolio {self.name!r}: {len(self.items)} items, {self.constraints}>"
+
+    def _joined(self, item: Instance, constraints: Mapping[str, Constraint]) -> Instance:
+        """The item with the constraints and data that are meant for every item."""
+        formulation = model_of(item)[0].formulation
+        data = {
+            key: value
+            for key, value in self.data.items()
+            if key
+            not in (item.parameters if key in formulation.yielding else accepted(formulation))
+        }
+        if not constraints and not data.keys() - item.data.keys():
+            return item
+        merged = dict(item.constraints)
+        for key, statement in constraints.items():
+            is_taken = merged.get(key, statement) != statement
+            merged[f"{key} (every item)" if is_taken else key] = statement
+        return rebuilt(item, constraints=merged, data=data | dict(item.data))
+
+    def _usage_faults(self, item: Instance) -> Iterator[str]:
+        structure, numbers = model_of(item)
+        known = structure.formulation.defaults | numbers
+        for limit in self._limits:
+            for _, tree in limit.usage:
+                unknown = [
+                    name
+                    for name in names_in(tree)
+                    if name not in (*structure.quantities, *series_names(item))
+                    and not is_number(known.get(name))
+                ]
+                for name in unknown:
+                    fault = unknown_in_constraint(name, structure, [*numbers, *item.data])
+                    yield f'constraint "{limit.name}": {fault}'
+                if not unknown:
+                    constant_value(tree, known)
+
+
+def _kind(item: Instance) -> ItemKind:
+    return kind_of(model_of(item)[0].formulation)
+
+
+def _check_one_calendar(items: Sequence[Instance]) -> None:
+    calendars = {
+        _kind(item).calendar(item.parameters): item.name or f"item {place}"
+        for place, item in reversed(list(enumerate(items, 1)))
+    }
+    if len(calendars) > 1:
+        found = ", and ".join(
+            f"{name} has {calendar}" for calendar, name in list(calendars.items())[:3]
+        )
+        raise InputError(f"items: {found}. Give all the same formulation, start and periods.")
+
+
+def _gaps_in_money(items: Sequence[Instance]) -> Iterator[str]:
+    """An empty cell is easily missed, and makes goods free or worthless."""
+    for name, effect in _kind(items[0]).needed_of_all.items():
+        lacking = [
+            i.name or f"item {n}" for n, i in enumerate(items, 1) if name not in i.parameters
+        ]
+        if 0 < len(lacking) < len(items):
+            yield f"These alone have no {name}, so they {effect}: {first_few(lacking)}."
+
+
+def limits_of(portfolio: Portfolio) -> tuple[SharedLimit, ...]:
+    """A portfolio's shared constraints as the solver sees them."""
+    return portfolio._limits
 
 
 def checked_suppliers(given: Any) -> dict[str, dict[str, Any]]:
@@ -88,52 +231,24 @@ def _checked_term(key: str, value: Any) -> Any:
     return list(map(float, value)) if entries is value else float(value)
 
 
-def on_supplier_terms(item: Instance, suppliers: Mapping[str, Any]) -> Instance:
-    """A dated item takes its supplier's lead time and days, unless it has its own."""
-    terms, own = suppliers.get(item.supplier, {}), item.parameters
-    changes = {k: terms[k] for k in ("lead_time", "delivery_days") if k in terms and k not in own}
-    if not is_dated(item):
-        return item
-    if "delivery_days" in terms and "delivery_days" in own:
-        if not (days := [day for day in own["delivery_days"] if day in terms["delivery_days"]]):
-            raise InputError("delivery_days: its supplier comes on none of these. Change them.")
-        changes["delivery_days"] = days
-    return item.changed(**changes) if changes else item
+def _on_supplier_terms(item: Instance, suppliers: Mapping[str, Any]) -> Instance:
+    taken = _kind(item).taken_from_supplier(item.parameters, suppliers.get(item.supplier, {}))
+    return item.changed(**taken) if taken else item
 
 
-def supply_faults(item: Instance, suppliers: Mapping[str, Any]) -> Iterator[str]:
+def _supply_faults(item: Instance, suppliers: Mapping[str, Any]) -> Iterator[str]:
     """Why an item cannot join its supplier's deliveries."""
     if not item.supplier:
         return
-    structure, numbers = model_of(item)
-    mend = "or give the item no supplier"
     if item.supplier not in suppliers:
-        otherwise = f"Add it there with its order_cost, {mend}."
+        otherwise = f"Add it there with its order_cost, {NO_SUPPLIER}."
         advice = did_you_mean(item.supplier, suppliers, otherwise)
         yield f"supplier: {shown(item.supplier)} is not under [suppliers]. {advice}"
     terms = suppliers.get(item.supplier, {})
-    if is_dated(item):
-        fees, count = terms.get("order_cost"), period_count(item.parameters)
-        if isinstance(fees, list) and len(fees) < count:
-            yield f"its supplier's order_cost: {len(fees)} entries for {count} periods. Add more."
-        return
-    for key in terms:
-        if key != "order_cost" or isinstance(terms[key], list):
-            yield f'its supplier\'s {key} is for plans by period. Give formulation = "dated".'
-    if structure.has("horizon"):
-        yield f"horizon: a supplier's deliveries repeat without end. Leave it out, {mend}."
-    elif "cycle_length" not in structure.decisions:
-        yield f"supplier: {item.formulation} has no cycle_length to deliver by. Leave it out."
-    if structure.has("discount_rate") and numbers.get("discount_rate") != 0:
-        yield f"discount_rate: a supplier's deliveries are not discounted. Leave it out, {mend}."
-    own = structure.formulation.own
-    trees = {**own.formulas, **{f"the law of {k}": parse_formula(text) for k, text in own.laws}}
-    for name, tree in trees.items():
-        if "cycle_length" in names_in(tree):
-            yield f"{name}: it cannot use a cycle_length that a supplier sets. Change it, {mend}."
+    yield from _kind(item).supply_faults(*model_of(item), item.parameters, terms)
 
 
-def supplier_notes(suppliers: Mapping[str, Any], items: Sequence[Instance]) -> list[str]:
+def _supplier_notes(suppliers: Mapping[str, Any], items: Sequence[Instance]) -> list[str]:
     named = {item.supplier for item in items}
     if suppliers and named.isdisjoint(suppliers):
         raise InputError(
@@ -151,146 +266,3 @@ def supplier_notes(suppliers: Mapping[str, Any], items: Sequence[Instance]) -> l
             f"{first_few(free)}."
         )
     return notes
-
-
-class Portfolio:
-    """Items of any formulations, with the summed `profit_rate` or `cost_rate` as objective.
-
-    Args:
-        items: The instances, each with its own constraints and discrete choices.
-        constraints: One with `sum(...)` is shared. One without holds for each item.
-        data: Constants for the constraints. An item's own value comes first.
-        name: A label for results.
-        suppliers: By name, each with the `order_cost` of one delivery. The items that name a
-            supplier are ordered at whole multiples of its one cycle. For dated items it may
-            also have `lead_time`, `delivery_days` and `min_order_value`.
-
-    Raises:
-        InputError: With every fault that was found.
-    """
-
-    def __init__(
-        self,
-        items: Iterable[Instance],
-        constraints: Constraints | None = None,
-        data: Mapping[str, Any] | None = None,
-        name: str = "",
-        *,
-        suppliers: Mapping[str, Mapping[str, Any]] | None = None,
-    ) -> None:
-        self.name, self.data = name, dict(data or {})
-        self.notes: list[str] = []
-        """What was noticed in reading its file. The result's warnings repeat them."""
-        self.constraints = named_constraints(constraints)
-        members = list(items)
-        if not members or not all(isinstance(item, Instance) for item in members):
-            raise InputError("items: a portfolio needs a list of one or more instances.")
-        known = {key: float(value) for key, value in self.data.items() if is_number(value)}
-        limits: list[SharedLimit] = []
-        for_each, faults = {}, []
-        for key, statement in self.constraints.items():
-            try:
-                if isinstance(statement, str) and parse(statement).is_shared:
-                    limits += shared_limits(key, parse(statement), known)
-                else:
-                    for_each[key] = statement
-            except InputError as error:
-                faults.append(f"constraint {shown(key)}: {error}")
-        self._limits = tuple(limits)
-        self.suppliers = checked_suppliers(suppliers)
-
-        for place, item in enumerate(members):
-            label = f"item {place + 1}" + (f" ({item.name})" if item.name else "")
-            try:
-                members[place] = on_supplier_terms(self._joined(item, for_each), self.suppliers)
-                faults += (f"{label}: {fault}" for fault in self._usage_faults(members[place]))
-                faults += (f"{label}: {fault}" for fault in supply_faults(item, self.suppliers))
-            except InputError as error:
-                faults += error.within(label).faults
-        if faults:
-            raise InputError(*some_of(faults))
-        self.items = tuple(members)
-        self.is_dated = _are_dated(members)
-        self.notes += _gaps_in_money(members) if self.is_dated else []
-        self.notes += supplier_notes(self.suppliers, members)
-        time_units, currencies = (
-            sorted(set(labels) - {""}) for labels in zip(*map(labels_of, members), strict=True)
-        )
-        if len(time_units) > 1:
-            raise InputError(
-                f"time_unit: the items are planned by the {' and the '.join(time_units)}, so their "
-                "costs cannot be added. Give them one time_unit, and each number its own unit."
-            )
-        if len(currencies) > 1:
-            self.notes.append(f"{' and '.join(currencies)} are added as if they were one currency.")
-        self.time_unit, self.currency = (
-            "".join(time_units),
-            "".join(currencies * (len(currencies) == 1)),
-        )
-
-    def __repr__(self) -> str:
-        return f"<Portfolio {self.name!r}: {len(self.items)} items, {self.constraints}>"
-
-    def _joined(self, item: Instance, constraints: Mapping[str, Constraint]) -> Instance:
-        """The item with the constraints and data that are meant for every item."""
-        formulation = model_of(item)[0].formulation
-        data = {
-            key: value
-            for key, value in self.data.items()
-            if key
-            not in (item.parameters if key in formulation.yielding else accepted(formulation))
-        }
-        if not constraints and not data.keys() - item.data.keys():
-            return item
-        merged = dict(item.constraints)
-        for key, statement in constraints.items():
-            is_taken = merged.get(key, statement) != statement
-            merged[f"{key} (every item)" if is_taken else key] = statement
-        return rebuilt(item, constraints=merged, data=data | dict(item.data))
-
-    def _usage_faults(self, item: Instance) -> Iterator[str]:
-        structure, numbers = model_of(item)
-        known = structure.formulation.defaults | numbers
-        for limit in self._limits:
-            for _, tree in limit.usage:
-                unknown = [
-                    name
-                    for name in names_in(tree)
-                    if name not in (*structure.quantities, *series_names(item))
-                    and not is_number(known.get(name))
-                ]
-                for name in unknown:
-                    yield f'constraint "{limit.name}": {unknown_in_constraint(name, item)}'
-                if not unknown:
-                    constant_value(tree, known)
-
-
-def _are_dated(items: Sequence[Instance]) -> bool:
-    """Raises InputError unless all are, over the same periods, or none is."""
-    calendars = {
-        f"{period_count(i.parameters)} periods from {i.parameters.get('start', 'no date')}"
-        if is_dated(i)
-        else "cycles": i.name or f"item {place}"
-        for place, i in reversed(list(enumerate(items, 1)))
-    }
-    if len(calendars) > 1:
-        found = ", and ".join(
-            f"{name} has {calendar}" for calendar, name in list(calendars.items())[:3]
-        )
-        raise InputError(f"items: {found}. Give all the same formulation, start and periods.")
-    return "cycles" not in calendars
-
-
-def _gaps_in_money(items: Sequence[Instance]) -> Iterator[str]:
-    """An empty cell is easily missed, and makes goods free or worthless."""
-    for name, effect in (("unit_cost", "cost nothing"), ("price", "earn nothing")):
-        lacking = [
-            i.name or f"item {n}" for n, i in enumerate(items, 1) if name not in i.parameters
-        ]
-        if 0 < len(lacking) < len(items):
-            yield f"These alone have no {name}, so they {effect}: {first_few(lacking)}."
-
-
-def limits_of(portfolio: Portfolio) -> tuple[SharedLimit, ...]:
-    """A portfolio's shared constraints as the solver sees them."""
-    return portfolio._limits

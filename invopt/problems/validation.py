@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from difflib import get_close_matches
 from functools import lru_cache
 from types import GenericAlias
 from typing import Annotated, Any, Literal, NotRequired
@@ -30,9 +31,6 @@ from invopt.modelling.formulation import Formulation
 from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import CATALOGUE, DATED
 from invopt.modelling.vocabulary import (
-    BY_PERIOD,
-    HORIZON_TOTALS,
-    OF_DATED_PLAN,
     QUANTITIES,
     SIGNED,
     UNITS,
@@ -49,18 +47,12 @@ MOST_CYCLES = 2000
 def accepted(formulation: Formulation) -> dict[str, Parameter]:
     """Everything that may stand under [parameters]: the declared names and the limits."""
     names = dict(formulation.declared)
-    decisions = [name for name, parameter in names.items() if parameter.role == "decision"]
-    quantities = [name for name in QUANTITIES if name != "price"]
-    if formulation.is_dated:
-        quantities = [*BY_PERIOD, *OF_DATED_PLAN]
-    for name in (*decisions, *quantities, *(HORIZON_TOTALS if "horizon" in names else ())):
+    for name in formulation.limitable:
         for prefix, word in (("min", "least"), ("max", "most")):
             meaning = f"the {word} that {name} may be"
             known = names.get(name) or CATALOGUE.get(name)
-            unit, values = (
-                known.unit if known else UNITS.get(name, ""),
-                ANY if name in SIGNED or (known and known.range.low < 0) else Range(),
-            )
+            unit = known.unit if known else UNITS.get(name, "")
+            values = ANY if name in SIGNED or (known and known.range.low < 0) else Range()
             limit = Parameter(f"{prefix}_{name}", unit, meaning, values)
             names.setdefault(limit.name, limit)
     return names
@@ -116,10 +108,10 @@ def _type_of(parameter: Parameter) -> Any:
 
 
 @lru_cache(maxsize=1024)
-def _validator(formulation: Formulation) -> TypeAdapter[dict[str, Any]]:
+def _validator(formulation: Formulation, is_partial: bool = False) -> TypeAdapter[dict[str, Any]]:
     fields = {
         name: _type_of(parameter)
-        if parameter.role == "required"
+        if parameter.role == "required" and not is_partial
         else NotRequired[_type_of(parameter)]
         for name, parameter in accepted(formulation).items()
     }
@@ -138,9 +130,12 @@ def first_misfit(parameter: Parameter, values: list[Any]) -> int | None:
 
 
 def validated(
-    formulation: Formulation, given: Mapping[str, Any]
+    formulation: Formulation, given: Mapping[str, Any], refused: Collection[str] = ()
 ) -> tuple[dict[str, Any], list[str]]:
-    """The parameters that are valid, and a fault for each that is not."""
+    """The parameters that are valid, and a fault for each that is not.
+
+    One that is misspelt, or was `refused` before, is not also called missing.
+    """
     plain = given
     if not set(map(type, given.values())) <= {float, int, str}:
         plain = {
@@ -158,9 +153,11 @@ def validated(
             faults[name] = _fault(formulation, name, error)
     meant = {found for name in faults if (found := intended_name(formulation, name)) != name}
     valid = {name: value for name, value in plain.items() if name not in faults}
-    if formulation.is_dated:  # Its further checks take dates and lots in their checked form.
-        valid = _validator(formulation).validate_python(valid)
-    return valid, [fault for name, fault in faults.items() if name in plain or name not in meant]
+    excused = {*meant, *refused} - plain.keys()
+    return (
+        _validator(formulation, is_partial=True).validate_python(valid),
+        [fault for name, fault in faults.items() if name not in excused],
+    )
 
 
 def _fault(formulation: Formulation, name: Any, error: Any) -> str:
@@ -196,11 +193,7 @@ def _fault(formulation: Formulation, name: Any, error: Any) -> str:
                     parse_formula(value)
                 except InputError as unreadable:
                     return f"{name}: {unreadable}"
-    if (
-        len(error["loc"]) > 1
-        and isinstance(entry := error["loc"][-1], int)
-        and formulation.is_dated
-    ):
+    if len(error["loc"]) > 1 and isinstance(entry := error["loc"][-1], int):
         name = f"{name}, entry {entry + 1}"
     return f"{name}: {'an empty value' if value is None else shown(value)} {cause}. {mend}."
 
@@ -219,8 +212,8 @@ def _name_of_symbol(formulation: Formulation, symbol: str) -> str | None:
 
 def intended_name(formulation: Formulation, name: object) -> str:
     """The parameter that an unknown name most likely stands for, or an empty string."""
-    suggestion = did_you_mean(name, accepted(formulation))
-    return _name_of_symbol(formulation, str(name)) or suggestion.partition('"')[2].rstrip('"?')
+    nearest = get_close_matches(str(name).strip().lower(), list(accepted(formulation)), n=1)
+    return _name_of_symbol(formulation, str(name)) or "".join(nearest)
 
 
 def unknown_name(formulation: Formulation, name: object) -> str:

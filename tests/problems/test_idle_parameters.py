@@ -102,3 +102,12 @@ def test_a_table_warns_in_the_rows_concerned():
     plan = invopt.solve_table(table, "dated")
     assert list(plan["status"]) == ["optimal"] * 2
     assert ["price_elasticity has no" in str(each) for each in plan["warnings"]] == [True, False]
+
+
+@pytest.mark.parametrize(
+    "price", [{"price": 1}, {"price_points": [3], "reference_price": 3}], ids=["one", "listed"]
+)
+def test_an_elasticity_is_idle_at_the_only_price_where_it_drops_out(price):
+    assert warned(
+        invopt.solve(invopt.Instance("general", EOQ | price | {"price_elasticity": 2}))
+    ) == ["price_elasticity"]

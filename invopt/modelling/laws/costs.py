@@ -123,7 +123,9 @@ class Backorders(CostLaw):
         return self.cost if flow == "waiting" else 0
 
     def why_unbounded(self, decision: str, is_priced: bool) -> str:
-        return "With a backorder_cost of 0, waiting is free" * (decision != "price" and not self.cost)
+        if decision != "price" and not self.cost:
+            return "With a backorder_cost of 0, waiting is free"
+        return ""
 
 
 class LostSales(CostLaw):

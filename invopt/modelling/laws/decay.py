@@ -43,11 +43,9 @@ class DecayLaw(Law):
         return 0 if is_zero(has_begun) else has_begun * self.hazard(self.age(at) + _JUST_OLD)
 
     def exposure_at(self, at: Instant) -> Expr | None:
-        return (
-            0
-            if is_zero(self.has_begun(at)) and self.has_closed_form()
-            else self.exposure(self.age(at))
-        )
+        if is_zero(self.has_begun(at)) and self.has_closed_form():
+            return 0
+        return self.exposure(self.age(at))
 
     def has_closed_form(self) -> bool:
         return type(self).exposure is not DecayLaw.exposure

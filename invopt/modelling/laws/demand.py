@@ -96,8 +96,10 @@ class Demand(DemandLaw):
     def limits(self, end: Instant, may_end: bool) -> Iterator[Any]:
         if not is_zero(self.price_slope):
             yield self.price_slope * self.price <= self._if_free
-        moments = [last := self._tau(end)] * may_end
-        if may_end and not is_zero(self.curvature) and not is_zero(self.slope):
+        if not may_end:
+            return
+        moments = [last := self._tau(end)]
+        if not is_zero(self.curvature) and not is_zero(self.slope):
             # A convex polynomial is lowest at its vertex, if the cycle gets that far.
             vertex = positive_part(-self.slope / (2 * abs(self.curvature) + TINY_IN_MODEL))
             moments.append(last * vertex / (last + positive_part(vertex - last) + TINY_IN_MODEL))

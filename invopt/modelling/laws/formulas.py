@@ -84,11 +84,9 @@ class TypedDecay(_Typed, DecayLaw):
 
     def hazard_at(self, at: Instant) -> Expr:
         has_begun = self.has_begun(at)
-        return (
-            np.where(has_begun, self.formula(at.time), 0)
-            if at.passed is None
-            else (self.formula(at.time) if has_begun else 0)
-        )
+        if at.passed is None:
+            return np.where(has_begun, self.formula(at.time), 0)
+        return self.formula(at.time) if has_begun else 0
 
     def exposure(self, age: Expr) -> Expr | None:
         return self.formula(0) * age if self.formula.is_steady else None
@@ -163,8 +161,8 @@ def margins(text: str, unsure: frozenset[str]) -> tuple[ast.expr, ...]:
             ):
                 pass
             case ast.BinOp(base, ast.Pow(), power) if _root_of(node) is None:
-                is_odd = ast.literal_eval(power) % 2
-                yield from doubtful(base) if is_odd else ()
+                if ast.literal_eval(power) % 2:  # An even power is never negative.
+                    yield from doubtful(base)
             case ast.Call(ast.Name("exp" | "sqrt")) | ast.BinOp(op=ast.Pow()) | ast.Constant():
                 pass
             case _ if not isinstance(node, ast.Name) or node.id in unsure:

@@ -1,0 +1,148 @@
+"""What differs between a cycle and a dated item when it is made, or joins a portfolio.
+
+`Instance` and `Portfolio` take these steps from `kind_of(formulation)`, and ask nothing else.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from invopt.errors import InputError
+from invopt.modelling.expressions import names_in, parse_formula
+from invopt.modelling.formulation import Formulation
+from invopt.modelling.structure import SHELF_LIFE, Rule, Structure
+from invopt.problems.constraints import keeps_shelf_life
+from invopt.problems.dated import SERIES, dated_faults, period_count, uncertain_faults
+
+Given = Mapping[str, Any]
+"""An item's parameters, or a supplier's terms."""
+
+NO_SUPPLIER = "or give the item no supplier"
+
+
+class ItemKind:
+    """Each step does nothing unless a kind says otherwise."""
+
+    needed_of_all: Mapping[str, str] = {}
+    """Parameters that a portfolio's items should all have or all lack, with the effect of a gap."""
+
+    def implied_parameters(self, formulation: Formulation, given: Given) -> Given:
+        return {}
+
+    def implied_rules(self, given: Given, rules: Sequence[Rule]) -> list[Rule]:
+        return []
+
+    def parameter_faults(self, formulation: Formulation, given: Given) -> Iterable[str]:
+        """Among parameters that are each valid alone."""
+        return ()
+
+    def rule_faults(self, given: Given, rules: Sequence[Rule]) -> Iterable[str]:
+        return ()
+
+    def in_structure(self, given: Given) -> Given:
+        """The parameters that shape its model, or are numbers in it."""
+        return given
+
+    def series_names(self, given: Given) -> list[str]:
+        """The data that its constraints may name, and that differ by period."""
+        return []
+
+    def calendar(self, given: Given) -> str:
+        """In words. The items of a portfolio must agree on it."""
+        raise NotImplementedError
+
+    def taken_from_supplier(self, given: Given, terms: Given) -> Given:
+        """The parameters that its supplier's terms change."""
+        return {}
+
+    def supply_faults(
+        self, structure: Structure, numbers: Given, given: Given, terms: Given
+    ) -> Iterable[str]:
+        """Why it cannot join the deliveries of a supplier with these terms."""
+        return ()
+
+
+class _CycleKind(ItemKind):
+    def implied_parameters(self, formulation: Formulation, given: Given) -> Given:
+        """Lost sales need no backorder_cost where nobody waits."""
+        if "backorder_cost" in given or given.get("backlog_fraction") or not formulation.takes_laws:
+            return {}
+        if given.get("lost_sale_cost") or "backlog_fraction" in given:
+            return {"backorder_cost": 0.0, "backlog_fraction": 0.0}
+        return {}
+
+    def implied_rules(self, given: Given, rules: Sequence[Rule]) -> list[Rule]:
+        # Stated twice, a limit would have no shadow price.
+        if "shelf_life" in given and not any(map(keeps_shelf_life, rules)):
+            return [SHELF_LIFE]
+        return []
+
+    def calendar(self, given: Given) -> str:
+        return "cycles"
+
+    def supply_faults(
+        self, structure: Structure, numbers: Given, given: Given, terms: Given
+    ) -> Iterator[str]:
+        formulation, mend = structure.formulation, NO_SUPPLIER
+        for key in terms:
+            if key != "order_cost" or isinstance(terms[key], list):
+                yield f'its supplier\'s {key} is for plans by period. Give formulation = "dated".'
+        if structure.has("horizon"):
+            yield f"horizon: a supplier's deliveries repeat without end. Leave it out, {mend}."
+        elif "cycle_length" not in structure.decisions:
+            yield f"supplier: {formulation.name} has no cycle_length to deliver by. Leave it out."
+        if structure.has("discount_rate") and numbers.get("discount_rate") != 0:
+            yield (
+                f"discount_rate: a supplier's deliveries are not discounted. Leave it out, {mend}."
+            )
+        laws = {f"the law of {kind}": parse_formula(text) for kind, text in formulation.own.laws}
+        for name, tree in (formulation.own.formulas | laws).items():
+            if "cycle_length" in names_in(tree):
+                yield (
+                    f"{name}: it cannot use a cycle_length that a supplier sets. Change it, {mend}."
+                )
+
+
+class _DatedKind(ItemKind):
+    needed_of_all: Mapping[str, str] = {"unit_cost": "cost nothing", "price": "earn nothing"}
+
+    def parameter_faults(self, formulation: Formulation, given: Given) -> Iterable[str]:
+        return dated_faults(formulation, given)
+
+    def rule_faults(self, given: Given, rules: Sequence[Rule]) -> Iterable[str]:
+        return uncertain_faults(given, rules)
+
+    def in_structure(self, given: Given) -> Given:
+        return {k: v for k, v in given.items() if not isinstance(v, list) and k != "start"}
+
+    def series_names(self, given: Given) -> list[str]:
+        return ["demand", *(name for name in SERIES if isinstance(given.get(name), list))]
+
+    def calendar(self, given: Given) -> str:
+        return f"{period_count(given)} periods from {given.get('start', 'no date')}"
+
+    def taken_from_supplier(self, given: Given, terms: Given) -> Given:
+        """The lead time unless it has its own, and the delivery days that suit both."""
+        names: tuple[str, ...] = ("lead_time", "delivery_days")
+        taken = {name: terms[name] for name in names if name in terms and name not in given}
+        if "delivery_days" in terms and "delivery_days" in given:
+            days = [day for day in given["delivery_days"] if day in terms["delivery_days"]]
+            if not days:
+                raise InputError("delivery_days: its supplier comes on none of these. Change them.")
+            taken["delivery_days"] = days
+        return taken
+
+    def supply_faults(
+        self, structure: Structure, numbers: Given, given: Given, terms: Given
+    ) -> Iterator[str]:
+        fees, count = terms.get("order_cost"), period_count(given)
+        if isinstance(fees, list) and len(fees) < count:
+            yield f"its supplier's order_cost: {len(fees)} entries for {count} periods. Add more."
+
+
+_CYCLE, _DATED = _CycleKind(), _DatedKind()
+
+
+def kind_of(formulation: Formulation) -> ItemKind:
+    return _DATED if formulation.is_dated else _CYCLE
