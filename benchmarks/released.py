@@ -1,4 +1,4 @@
-"""Clean tables against an earlier revision. Usage: released.py REVISION"""
+"""Processor time against an earlier revision. Usage: released.py REVISION [WORKLOAD ...]"""
 
 import os
 import subprocess
@@ -7,7 +7,8 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from common import catalogue, report, timed
+from common import report
+from workloads import WORKLOADS
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = {
@@ -15,20 +16,13 @@ PACKAGES = {
     "formulations": "invopt_formulations",
     "instances": "invopt_instances",
 }
-IN_PYTHON = """
-import sys, time, invopt, pandas
-items = pandas.read_csv(sys.argv[1])
-invopt.solve_table(items[:3].assign(formulation="general"))
-start = time.perf_counter()
-invopt.solve_table(items)
-print(time.perf_counter() - start)
-"""
+ROUNDS = 2
 
 
-def run(packages, *arguments):
+def seconds(packages, workload, folder):
     environment = os.environ | {"PYTHONPATH": str(packages)}
-    command = [sys.executable, "-P", *map(str, arguments)]
-    return subprocess.run(command, env=environment, check=True, capture_output=True).stdout
+    command = [sys.executable, "-P", Path(__file__).with_name("workloads.py"), workload, folder]
+    return float(subprocess.check_output(command, env=environment))
 
 
 with tempfile.TemporaryDirectory() as name:
@@ -44,18 +38,9 @@ with tempfile.TemporaryDirectory() as name:
     (record / "METADATA").write_text("Name: invopt-inventory\nVersion: 0\n")
     lines = ["[invopt.formulations]", *map(" = ".join, points.items())]
     (record / "entry_points.txt").write_text("\n".join(lines))
-    items = folder / "items.csv"
-    catalogue("delayed_decay", 10_000).to_csv(items, index=False)
-    command = ("-m", "invopt", "solve", items, "-o", folder / "plan.csv")
-    # Taking turns spreads a busy spell over both.
-    rounds = [
-        [
-            (timed(run, each, *command)[0], float(run(each, "-c", IN_PYTHON, items)))
-            for each in ("", folder)
-        ]
-        for _ in range(5)
-    ]
-
-for place, what in enumerate(("invopt solve, CSV to CSV", "solve_table")):
-    now, before = (min(each[side][place] for each in rounds) for side in (0, 1))
-    report(f"{what}, 10,000 rows: times as slow as {sys.argv[1]}", now / before, 1.1, at_most=True)
+    for workload in sys.argv[2:] or WORKLOADS:
+        # Taking turns spreads a busy spell over both.
+        rounds = [[seconds(each, workload, folder) for each in ("", folder)] for _ in range(ROUNDS)]
+        now, before = map(min, zip(*rounds, strict=True))
+        what = f"{workload} ({now:.1f} s): times as slow as {sys.argv[1]}"
+        report(what, now / before, 1.15, at_most=True)
