@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pyomo.environ as pyo
+import pytest
 
 import invopt
 from invopt.files.examples import example_path, examples
@@ -9,6 +10,12 @@ from invopt.problems.instance import rebuilt
 ROOT = Path(__file__).parents[1]
 EOQ = {"demand_rate": 1300, "order_cost": 8, "holding_cost": 0.225}
 SINGLE_EXAMPLES = [name for name in examples() if not name.startswith(("grocer", "dated"))]
+
+
+def slow_after(count, values):
+    """For a parametrised test of which `make test` runs only the first few."""
+    values = list(values)
+    return [*values[:count], *(pytest.param(v, marks=pytest.mark.slow) for v in values[count:])]
 
 
 def shipped(name, constraints=None, **changes):

@@ -12,7 +12,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 import random_items
-from helpers import EOQ, gain, general, host_of, outcome, shipped
+from helpers import EOQ, gain, general, host_of, outcome, shipped, slow_after
 from pytest import approx
 
 import invopt
@@ -60,7 +60,7 @@ def typed(parameters):
     return Instance("general", p, data=data, laws=laws)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", slow_after(2, range(24)))
 def test_built_in_laws_typed_as_formulas_give_the_same_optimum(seed):
     parameters = random_items.general(random.Random(seed))
     parameters |= {"cycles": 3} if "horizon" in parameters else {}
@@ -72,12 +72,15 @@ def test_built_in_laws_typed_as_formulas_give_the_same_optimum(seed):
 @pytest.mark.parametrize("shape", [0.4, 0.8, 1.5, 6])
 @pytest.mark.parametrize(
     "extra",
-    [
-        {},
-        {"decay_start": 1},
-        {"production_rate": 400},
-        {"own_capacity": 150, "demand_per_stock": 0.01},
-    ],
+    slow_after(
+        1,
+        [
+            {},
+            {"decay_start": 1},
+            {"production_rate": 400},
+            {"own_capacity": 150, "demand_per_stock": 0.01},
+        ],
+    ),
 )
 def test_a_steep_law_is_refined_until_it_is_right(shape, extra):
     parameters = ITEM | extra | {"weibull_scale": 0.03, "weibull_shape": shape}
@@ -111,7 +114,9 @@ def test_known_optima(keywords, objective, values):
         {"values": [9, 1, 2, 3, 4, 5]},
     ],
 )
-@pytest.mark.parametrize("extra", [{}, {"order_multiple": 25}, {"horizon": 30, "cycles": 4}])
+@pytest.mark.parametrize(
+    "extra", slow_after(1, [{}, {"order_multiple": 25}, {"horizon": 30, "cycles": 4}])
+)
 def test_a_discrete_decision_is_the_best_of_its_values(stated, extra):
     base = shipped("advertising", **extra)
     costs = {"advertising": "28 * adverts * cycles"} if "horizon" in extra else base.costs
@@ -304,6 +309,7 @@ def test_an_own_cost_over_a_horizon_is_a_total_and_turns_the_bound_off():
     assert "No bound" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_sensitivity_and_the_report_know_formulas(cli):
     frame = invopt.sensitivity(shipped("freshness"), steps=[20]).set_index("parameter")
     base = shipped("freshness")
@@ -348,8 +354,8 @@ class Rebate(CostLaw):
 """
 CHECKS = """
 import json, sys, invopt
-from invopt.solving.horizon_bound import bounds_of
-from invopt.solving.trials import prepare
+from invopt.cycles.horizon.bound import bounds_of
+from invopt.cycles.nlp.trials import prepare
 
 item = invopt.Instance(parameters=json.loads(sys.argv[1]))
 best, (bound,) = invopt.solve(item), bounds_of(prepare([item]))

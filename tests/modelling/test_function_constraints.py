@@ -2,7 +2,7 @@
 
 import pyomo.environ as pyo
 import pytest
-from helpers import EOQ, general, outcome
+from helpers import EOQ, general, outcome, slow_after
 from pytest import approx
 
 import invopt
@@ -46,7 +46,7 @@ def in_a_store(rule, item=ITEM):
 
 
 @pytest.mark.parametrize("problem", [alone, in_a_store])
-@pytest.mark.parametrize("name", [*BY_PERIOD, *OF_DATED_PLAN])
+@pytest.mark.parametrize("name", slow_after(2, [*BY_PERIOD, *OF_DATED_PLAN]))
 def test_every_dated_quantity(name, problem):
     text, *functions = (invopt.solve(problem(rule)) for rule in forms(name, *LIMITS[name]))
     for result in functions:
@@ -84,7 +84,7 @@ UNCERTAIN = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", [*LONG_RUN, "order_quantity", "peak_stock"])
+@pytest.mark.parametrize("name", slow_after(1, [*LONG_RUN, "order_quantity", "peak_stock"]))
 def test_every_limit_on_an_uncertain_demand(name):
     text, function = (invopt.solve(alone(r, BREAD)) for r in forms(name, *UNCERTAIN[name])[:2])
     assert (function.values, function.constraints) == (text.values, text.constraints)

@@ -24,6 +24,7 @@ def source(tmp_path):
     return copy
 
 
+@pytest.mark.slow
 def test_the_build_finds_every_file_by_itself_and_leaves_out_the_tests(source, tmp_path):
     for folder in SOURCES.values():
         for name in ("new/__init__.py", "new/data/table.new", "new/__pycache__/old.pyc"):

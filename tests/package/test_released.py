@@ -25,6 +25,7 @@ def test_a_stored_result_opens_whole(stored):
         assert opened.to_dict() == document
 
 
+@pytest.mark.slow
 @every_stored
 def test_a_stored_instance_solves_alike(stored, cli):
     name = stored.name.removesuffix(".result.json")
