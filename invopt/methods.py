@@ -10,12 +10,15 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 from invopt.problems.dated import is_uncertain
 from invopt.problems.instance import Instance, is_dated
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
+
+if TYPE_CHECKING:
+    from invopt.inputs.tables import Table
 
 Problem: TypeAlias = Instance | Portfolio
 
@@ -52,11 +55,14 @@ class Budget:
 
 @dataclass(frozen=True)
 class Method:
+    """A way to solve one kind of problem, and what its callers need to know of it."""
+
     name: str
     accepts: Callable[[Any], bool]
     solve: Callable[[Sequence[Any], Budget], Sequence[Any]]
     """A result for each problem, whatever its status."""
     time_limit_bounds: Literal["search", "proof", "nothing"]
+    """What a budget's time limit cuts short."""
     is_batched: bool = False
     """Whether many problems are solved much faster together than in turn."""
     shares_out: bool = False
@@ -134,12 +140,15 @@ def _has_uncertain_demand(item: Instance) -> bool:
     return is_dated(item) and is_uncertain(item.parameters)
 
 
+REORDER_RULE = Method("reorder rule", _item(_has_uncertain_demand), _in_turn(_rule), "nothing")
+DATED_PLAN = Method("dated plan", _item(is_dated), _in_turn(_plan), "search")
+CYCLE = Method(
+    "cycle", lambda problem: isinstance(problem, Instance), _cycles, "proof", is_batched=True
+)
 METHODS = (
-    Method("reorder rule", _item(_has_uncertain_demand), _in_turn(_rule), "nothing"),
-    Method("dated plan", _item(is_dated), _in_turn(_plan), "search"),
-    Method(
-        "cycle", lambda problem: isinstance(problem, Instance), _cycles, "proof", is_batched=True
-    ),
+    REORDER_RULE,
+    DATED_PLAN,
+    CYCLE,
     Method(
         "store of reorder rules",
         _with_item(_has_uncertain_demand),
@@ -159,6 +168,14 @@ METHODS = (
 
 def method_for(problem: Problem) -> Method:
     return next(method for method in METHODS if method.accepts(problem))
+
+
+def method_for_rows(table: Table) -> Method:
+    """The method by which a table's work is shared out, before any row is an instance.
+
+    Each row is still solved by its own.
+    """
+    return DATED_PLAN if table.is_dated else CYCLE
 
 
 def solve_all(problems: Sequence[Problem], budget: Budget | None = None) -> list[Any]:

@@ -22,7 +22,7 @@ _REPLY_SECONDS = 30.0
 
 
 def thread_count(client: Any) -> int | None:
-    """Of all the cluster's workers. None if the client is closed, or its scheduler is silent."""
+    """The threads of all the workers. None if the client is closed, or its scheduler silent."""
     with suppress(Exception):
         if client.status == "running":
             return int(sum(client.nthreads(callback_timeout=_REPLY_SECONDS).values()))
@@ -32,7 +32,7 @@ def thread_count(client: Any) -> int | None:
 def on_cluster(
     client: Any, work: Callable[[Job], Done], jobs: Iterator[Job], in_hand: int = 4
 ) -> Iterator[Done]:
-    """Each of its threads has so many jobs `in_hand`."""
+    """The result of each job, in any order. Each of the cluster's threads holds `in_hand` jobs."""
     pending: dict[Future[Done], Job] = {}
     threads = thread_count(client)
     try:
@@ -60,7 +60,7 @@ def on_cluster(
 
 
 def _submitted(client: Any, work: Callable[[Job], Done], job: Job) -> Future[Done]:
-    """It fails if the job cannot be sent, or its answer cannot be fetched."""
+    """Send a job. The local future fails if it cannot be sent, or its answer cannot be fetched."""
     answer: Future[Done] = Future()
     try:
         remote = client.submit(work, job, pure=False)
@@ -80,7 +80,7 @@ async def _fetch(remote: Any, answer: Future[Any]) -> None:
 
 
 def _finished(client: Any, futures: list[Future[Done]]) -> set[Future[Done]]:
-    """Empty if the client closes, or if none finishes for a while."""
+    """Wait for some of the futures. Empty if the client closes, or none finishes for a while."""
     until = time.monotonic() + _QUIET_SECONDS
     while client.status == "running" and time.monotonic() < until:
         if done := wait(futures, POLL_SECONDS, FIRST_COMPLETED).done:

@@ -1,7 +1,13 @@
-"""Solves the rows of a table, chunk by chunk."""
+"""Solves the rows of a table, chunk by chunk.
+
+The rows are cut into chunks, each of which is one job for an executor. Within a chunk, the rows of
+a batched method are solved together. If that raises, the batch is bisected until the row at fault
+stands alone, so that every row gets a result.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,14 +16,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo.common.gc_manager import PauseGC
 
-from invopt.bulk.cluster import on_cluster, thread_count
-from invopt.bulk.workers import in_processes
+from invopt.bulk.stores import Executor
 from invopt.errors import InputError
 from invopt.files.writing import to_json
 from invopt.inputs.records import Settings, instance_of, invalid_result
 from invopt.inputs.results import result_frame
 from invopt.inputs.tables import Table
-from invopt.methods import Budget, method_for, solve_all
+from invopt.methods import Budget, method_for, method_for_rows, solve_all
 from invopt.problems.instance import Instance
 from invopt.problems.result import Result, document_of
 
@@ -25,13 +30,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LARGEST_CHUNK = 5000
-_WITH_HORIZON, _SIMULATED, _DATED = 500, 50, 4
-"""Smaller chunks for slower rows, so that progress shows and Ctrl-C is heard."""
+# Slower rows come in smaller chunks, so that progress shows and Ctrl-C is heard.
+_CHUNK_WITH_HORIZON_OR_PROOF = 500
+_CHUNK_SIMULATED = 50
+_CHUNK_UNBATCHED = 4
+_SMALLEST_HALF = 100
+"""A short table is cut in two, for two workers, but not into chunks of fewer rows than this."""
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Results are flattened where they are made, which keeps a long table within memory."""
+    """Some rows' results, flattened where they are made to keep a long table within memory."""
 
     frame: pd.DataFrame
     """Indexed by the rows' places in the table."""
@@ -60,28 +69,32 @@ def solve_rows(
 ) -> Iterator[Chunk]:
     """The chunks, as they finish. They are cut the same way wherever they run.
 
-    Dated rows, or the rows' proofs, have equal shares of the `time_limit`.
+    The rows' searches, or their proofs, have equal shares of the `time_limit`.
     """
-    has_horizon = "horizon" in settings.values or "horizon" in table.parameters
-    largest = _WITH_HORIZON if has_horizon or prove else _LARGEST_CHUNK
-    largest = _SIMULATED if verify else largest
-    parts = _cut(rows, _DATED if table.is_dated else min(max(-(-len(rows) // 2), 100), largest))
+    method, executor = method_for_rows(table), Executor(workers, client)
+    if not method.is_batched:
+        largest = _CHUNK_UNBATCHED
+    elif verify:
+        largest = _CHUNK_SIMULATED
+    elif prove or "horizon" in settings.values or "horizon" in table.parameters:
+        largest = _CHUNK_WITH_HORIZON_OR_PROOF
+    else:
+        largest = _LARGEST_CHUNK
+    half = max(math.ceil(len(rows) / 2), _SMALLEST_HALF)
+    parts = _cut(rows, min(half, largest))
+
     seconds = None
-    if time_limit is not None and (table.is_dated or prove) and rows:
-        at_once = workers if client is None else thread_count(client) or 1
-        seconds = time_limit / min(len(rows), -(-len(parts) // at_once) * len(parts[0]))
-    jobs = ((part, table.part(part)) for part in parts)
+    if time_limit is not None and rows and (prove or method.time_limit_bounds == "search"):
+        rounds = math.ceil(len(parts) / executor.at_once())
+        rows_of_one_worker = min(len(rows), rounds * len(parts[0]))
+        seconds = time_limit / rows_of_one_worker
     effort = _Effort(verify, prove, seconds)
     work = partial(_solve_chunk, settings=settings, effort=effort, detailed=detailed)
-    if client is not None:
-        return on_cluster(client, work, jobs)
-    if workers > 1 and len(parts) > 1:
-        return in_processes(workers, work, jobs)
-    return map(work, jobs)
+    return executor.map(work, ((part, table.part(part)) for part in parts), len(parts))
 
 
 def _cut(rows: Sequence[int], size: int) -> list[Sequence[int]]:
-    """A long run ends in smaller chunks, so that its workers finish together."""
+    """Chunks of this size. A long run ends in smaller ones, so that its workers end together."""
     tail = len(rows) - 2 * size if len(rows) > 8 * size else len(rows)
     starts = [*range(0, tail, size), *range(tail, len(rows), size // 4 + 1), len(rows)]
     return [rows[first:last] for first, last in pairwise(starts)]
@@ -96,8 +109,10 @@ def _solve_chunk(
         for place, result in enumerate(results):
             result.warnings += [note[0].upper() + note[1:] for note in table.warnings]
             table.annotate(result, place, with_data=detailed)
-        pairs = zip(rows, results if detailed else (), strict=False)
-        documents = {row: to_json(document_of(result), None) for row, result in pairs}
+        documents = {}
+        if detailed:
+            pairs = zip(rows, results, strict=True)
+            documents = {row: to_json(document_of(result), None) for row, result in pairs}
         return Chunk(result_frame(results, rows), documents)
 
 
@@ -111,16 +126,18 @@ def _solve_table(table: Table, settings: Settings, effort: _Effort) -> list[Resu
             instances[place] = instance_of(record, settings, wanted)
         except InputError as error:
             results[place] = invalid_result(record, settings, " ".join(error.faults))
-    for place in [p for p, each in instances.items() if not method_for(each).is_batched]:
+    unbatched = [place for place, each in instances.items() if not method_for(each).is_batched]
+    for place in unbatched:
         (results[place],) = _solve_or_split([instances.pop(place)], effort)
     results.update(zip(instances, _solve_or_split(list(instances.values()), effort), strict=True))
     return [results[place] for place in range(len(table))]
 
 
 def _solve_or_split(instances: list[Instance], effort: _Effort) -> list[Result]:
+    """Solve the instances together, or if that raises, each half of them apart."""
     verify, prove, seconds = effort
     try:
-        in_all = seconds and seconds * len(instances)
+        in_all = None if seconds is None else seconds * len(instances)
         return solve_all(instances, Budget(simulate=verify, prove=prove, time_limit=in_all))
     except Exception as error:  # One row's surprise must not cost the others their results.
         if len(instances) > 1:
