@@ -1,4 +1,8 @@
-"""The objective around an optimum, for plots."""
+"""The objective of a cycle on a grid around its optimum, for plots.
+
+One or two decisions are varied. At each point of the grid all the decisions are fixed, and the item
+is priced without its constraints, so that a plot can show the region that these cut off.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +25,11 @@ from invopt.modelling.structure import Rule
 from invopt.numerics import Array
 from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
-from invopt.studies.sensitivity import base_policy
+from invopt.studies.sensitivity import DEPENDENT_TIMES, base_policy
 
 _PREFERRED = ("cycle_length", "stockout_time", "price", "cycle_step")
+_DISCRETE_CHOICES = ("order_multiple", "price_points", "cycle_multiple", "optional")
+"""Parameters that would rule out nearly every point of a grid."""
 
 
 @dataclass
@@ -40,6 +46,7 @@ class Landscape:
 
 
 def instance_of(result: Result) -> Instance:
+    """The item of a result that has a policy to draw."""
     if not result.has_plan or result.instance is None:
         raise InputError("there is no policy to draw. Give an optimal result of invopt.solve.")
     if not result.values["orders_per_time"]:
@@ -75,61 +82,67 @@ def quick_results(instances: Sequence[Instance | None]) -> list[Result | None]:
 
 def landscape(result: Result, names: Sequence[str], points: int) -> Landscape:
     """Vary one or two decisions. The others keep their values, or their share of the cycle."""
-    instance, policy = instance_of(result), base_policy(result)
-    structure, numbers = model_of(instance)
-    left_out = {
-        *dict(structure.rules),
-        "order_multiple",
-        "price_points",
-        "cycle_multiple",
-        "optional",
+    structure, numbers = model_of(instance_of(result))
+    mesh = _mesh(result, names, points)
+    results = quick_results(_fixed_at_each_point(result, names, mesh))
+
+    def surface(measure: Callable[[Result], float]) -> Array:
+        heights = [measure(each) if each else np.nan for each in results]
+        return np.array(heights).reshape(mesh[0].shape)
+
+    def values_of(name: str) -> Array:
+        return surface(lambda each: each.values[name])
+
+    borders = {}
+    if not result.schedule:
+        at_optimum = with_decisions(structure, numbers, result.values)
+        for label, name, level in _borders(result, at_optimum):
+            borders[label] = values_of(name) - level
+    known = structure.formulation.defaults | numbers
+    breaches = {
+        name: surface(partial(_worst_breach, name, structure.rules, known))
+        for name in dict(structure.rules)
     }
+    return Landscape(mesh, values_of("objective"), borders, breaches)
+
+
+def _mesh(result: Result, names: Sequence[str], points: int) -> list[Array]:
+    mesh = list(np.meshgrid(*(_axis(result, name, points) for name in names)))
+    if set(names) == {"stockout_time", "cycle_length"}:
+        # Stock cannot outlast its cycle, so that corner of the grid is folded onto its edge.
+        stock, length = (mesh[names.index(name)] for name in ("stockout_time", "cycle_length"))
+        np.minimum(stock, length, out=stock)
+    return mesh
+
+
+def _fixed_at_each_point(
+    result: Result, names: Sequence[str], mesh: Sequence[Array]
+) -> list[Instance | None]:
+    """The item with all its decisions fixed and no constraints. None where that is not valid."""
+    instance, policy = instance_of(result), base_policy(result)
+    structure, _ = model_of(instance)
+    left_out = {*dict(structure.rules), *_DISCRETE_CHOICES}
     given = {key: value for key, value in instance.parameters.items() if key not in left_out}
     if result.schedule and "cycle_step" in policy:
         policy.pop("stockout_time", None)
-    if given.keys() & {"rented_empty_time", "production_end", "production_restart"}:
+    if given.keys() & set(DEPENDENT_TIMES):
         given = {key: value for key, value in given.items() if key not in structure.decisions}
+    keeps_share = "stockout_time" in policy and "stockout_time" not in names and not result.schedule
 
     def at(point: Sequence[float]) -> Instance | None:
         fixed = policy | dict(zip(names, map(float, point), strict=True))
-        if "stockout_time" in policy and "stockout_time" not in names and not result.schedule:
+        if keeps_share:
             fixed["stockout_time"] *= fixed["cycle_length"] / policy["cycle_length"]
         try:
             return rebuilt(instance, parameters=given | fixed, constraints={})
         except InputError:
             return None
 
-    mesh = list(np.meshgrid(*(_axis(result, name, points) for name in names)))
-    if set(names) == {"stockout_time", "cycle_length"}:  # Fold the impossible corner onto its edge.
-        stock, length = (mesh[names.index(name)] for name in ("stockout_time", "cycle_length"))
-        np.minimum(stock, length, out=stock)
-    results = quick_results([at(point) for point in zip(*(m.ravel() for m in mesh), strict=True)])
-
-    def surface(measure: Callable[[Result], float]) -> Array:
-        return np.array([measure(each) if each else np.nan for each in results]).reshape(
-            mesh[0].shape
-        )
-
-    known = structure.formulation.defaults | numbers
-    return Landscape(
-        mesh,
-        surface(lambda each: each.values["objective"]),
-        {
-            label: surface(lambda each: each.values[name] - level)  # noqa: B023
-            for label, name, level in (
-                ()
-                if result.schedule
-                else _borders(result, with_decisions(structure, numbers, result.values))
-            )
-        },
-        {
-            name: surface(partial(_worst_breach, name, structure.rules, known))
-            for name in dict(structure.rules)
-        },
-    )
+    return [at(point) for point in zip(*(values.ravel() for values in mesh), strict=True)]
 
 
 def _axis(result: Result, name: str, points: int) -> Array:
+    """The values that a decision takes on the grid, around its optimum."""
     best = result.values[name]
     if own := _own_decisions(result).get(name):
         reach = max(abs(best), (own.high - own.low) / 10)
@@ -145,7 +158,7 @@ def _axis(result: Result, name: str, points: int) -> Array:
 
 
 def _borders(result: Result, numbers: Mapping[str, float]) -> Iterator[tuple[str, str, float]]:
-    """Each border's label, and the quantity and level at which it lies."""
+    """Each border between cases: its label, and the quantity and level at which it lies."""
     if "decay_start" in numbers:
         yield "stock ends as decay starts", "stockout_time", numbers["decay_start"]
     if "credit_period" in numbers:
@@ -168,11 +181,12 @@ def _borders(result: Result, numbers: Mapping[str, float]) -> Iterator[tuple[str
 def _worst_breach(
     name: str, rules: Sequence[Rule], known: Mapping[str, Any], result: Result
 ) -> float:
-    """A function may have given several rules of one name."""
+    """The largest breach among the rules of one name. A function may have given several."""
     return float(np.max([_breach(rule, result, known) for rule in rules if rule.name == name]))
 
 
 def _breach(rule: Rule, result: Result, known: Mapping[str, Any]) -> float:
+    """By how much the policy breaks a rule, in its worst cycle. A function only gives ±1."""
     breaches = []
     for cycle in result.schedule or [{}]:
         values = {**known, **result.values, **cycle}
