@@ -1,4 +1,19 @@
-"""Each product's mean demand, its weekday pattern, and its scatter around them."""
+"""Each product's mean demand, its weekday pattern, and its scatter around them.
+
+The model is quasi-Poisson (Wedderburn, 1974). A period's sales y have the mean μ = m · x and the
+variance φ · μ, where m is its weekday's mean, and the exposure x is the effect of its price, or 1.
+
+Where nothing sold out, the estimates have a closed form, whatever the distribution:
+
+    m = Σ y / Σ x  over the weekday,    φ = Σ (y − μ)² / μ / (periods − means)    (Pearson's)
+
+Otherwise they come from censored maximum likelihood (`likelihood`). Then
+
+    demand_rate = the mean of the seven m,    demand_pattern = m / demand_rate,
+    demand_sd = √(φ · demand_rate),
+
+and the delta method carries the covariance of the m over to the intervals.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +24,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from invopt.daily.demand import intervals
-from invopt.daily.demand.intervals import Estimate
+from invopt.daily.demand.intervals import IntervalEstimate
 from invopt.daily.demand.likelihood import (
-    HEAD_START,
+    LOG_DISPERSION,
     NEARLY_POISSON,
     NO_MAXIMUM,
     NORMAL_FROM,
-    SPREAD,
-    most_likely,
+    USUAL_FAMILY_BONUS,
+    maximum_likelihood,
 )
-from invopt.daily.demand.prices import Response
+from invopt.daily.demand.prices import PriceResponse
 from invopt.daily.demand.samples import Selection
 from invopt.numerics import NOISE, Array
 
@@ -29,22 +44,22 @@ _ROUNDING_IS_HARMLESS = 10
 
 
 @dataclass(frozen=True)
-class Demand:
-    rate: Estimate
-    pattern: Estimate | None
-    deviation: Estimate | None
+class DemandEstimate:
+    rate: IntervalEstimate
+    pattern: IntervalEstimate | None
+    deviation: IntervalEstimate | None
     distribution: str | None
 
     def parameters(self) -> dict[str, Any]:
         """Those of a dated item. What is not known is left out."""
-        known = {
-            "demand_rate": self.rate.value,
-            "demand_pattern": self.pattern and self.pattern.value,
-            "pattern_start": self.pattern and "Mon",
-            "demand_sd": self.deviation and self.deviation.value,
-            "demand_distribution": self.distribution,
-        }
-        return {name: value for name, value in known.items() if value is not None}
+        known = {"demand_rate": self.rate.value}
+        if self.pattern:
+            known |= {"demand_pattern": self.pattern.value, "pattern_start": "Mon"}
+        if self.deviation:
+            known["demand_sd"] = self.deviation.value
+        if self.distribution:
+            known["demand_distribution"] = self.distribution
+        return known
 
 
 class _Fit(NamedTuple):
@@ -53,123 +68,172 @@ class _Fit(NamedTuple):
     means: Array
     """Of the seven weekdays."""
     covariance: Array
+    """Of those means."""
     dispersion: Array
     is_normal: Array
-    freedom: Array
-    freedom_of_variance: Array
-    """The degrees of a chi-squared variable that is as uncertain as the variance."""
+    dof: Array
+    """The degrees of freedom for the means' intervals."""
+    dof_of_variance: Array
+    """Those of a chi-squared variable that is as uncertain as the variance (Satterthwaite's)."""
 
 
-def demands_of(selection: Selection, responses: Mapping[int, Response]) -> list[Demand | str]:
+@np.errstate(all="ignore")  # Products without an estimate are computed too, then dropped.
+def demands_of(
+    selection: Selection, responses: Mapping[int, PriceResponse]
+) -> list[DemandEstimate | str]:
     """For each product its demand, or why there is none. `responses` to price are by row."""
-    exposure, further_error = selection.is_used.astype(float), np.zeros(len(selection.sold))
+    exposure, price_error = selection.is_used.astype(float), np.zeros(len(selection.sold))
     for row, response in responses.items():
         np.copyto(exposure[row], response.exposure, where=selection.is_sampled[row])
-        further_error[row] = response.error
-    reasons = list(selection.no_demand)
-    with np.errstate(all="ignore"):  # The rows that have a reason are worked out too, in vain.
-        fit = _by_moments(selection, exposure)
-        if (is_censored := np.asarray(selection.is_censored.any(axis=1))).any():
-            likeliest, is_found = _by_likelihood(selection, exposure, is_censored)
-            # Zeros and lower bounds alone cannot tell the mean from the scatter.
-            is_found &= ((selection.sold > 0) & ~selection.is_censored).any(axis=1)
-            for part, own in zip(fit, likeliest, strict=True):
-                part[is_found] = own[is_found]
-            for row in np.flatnonzero(is_censored & ~is_found).tolist():
-                reasons[row] = reasons[row] or NO_MAXIMUM
-        rate = fit.means.mean(axis=1)
-        variance = fit.covariance.mean(axis=(1, 2)) + (further_error * rate) ** 2
-        deviation = intervals.of_deviation(np.sqrt(fit.dispersion * rate), fit.freedom_of_variance)
-        rates, deviations = intervals.of_mean(rate, variance, fit.freedom).each(), deviation.each()
-        patterns = _patterns(selection, fit, rate).each()
-        flat = (selection.is_open / selection.is_open.mean()).tolist()
-    names = _distributions(selection.is_whole, fit, rate, deviation)
-    demands: list[Demand | str] = []
+        price_error[row] = response.error
+    fit, reasons = _fit(selection, exposure)
+
+    rate = fit.means.mean(axis=1)
+    variance = fit.covariance.mean(axis=(1, 2)) + (price_error * rate) ** 2
+    deviation = intervals.of_deviation(np.sqrt(fit.dispersion * rate), fit.dof_of_variance)
+    rates, deviations = intervals.of_mean(rate, variance, fit.dof).each(), deviation.each()
+    patterns = _patterns(selection, fit, rate)
+    families = _distributions(selection.is_whole, fit, rate, deviation)
+    demands: list[DemandEstimate | str] = []
     for row, reason in enumerate(reasons):
-        closures = None if selection.is_open.all() else Estimate(list(flat))
-        pattern = closures if selection.no_pattern[row] else patterns[row]
-        is_shown = selection.selling_periods[row] >= FEWEST_SALES
-        assumed = "poisson" if selection.is_whole[row] else None  # As rare events mostly are.
-        scatter = (deviations[row], names[row]) if is_shown else (None, assumed)
-        demands.append(reason or Demand(rates[row], pattern, *scatter))
+        if reason:
+            demands.append(reason)
+        elif selection.selling_periods[row] >= FEWEST_SALES:
+            demands.append(
+                DemandEstimate(rates[row], patterns[row], deviations[row], families[row])
+            )
+        else:
+            assumed = "poisson" if selection.is_whole[row] else None  # As rare events mostly are.
+            demands.append(DemandEstimate(rates[row], patterns[row], None, assumed))
     return demands
 
 
-def _distributions(is_whole: Array, fit: _Fit, rate: Array, deviation: Estimate) -> list[str]:
-    may_be_poisson = (deviation.low**2 <= rate) & (rate <= deviation.high**2)
-    choices = {
-        "poisson": is_whole & (may_be_poisson | ((fit.dispersion <= 1) & ~fit.is_normal)),
-        "negative_binomial": is_whole & ~fit.is_normal,
-        "gamma": ~fit.is_normal & (rate >= _ROUNDING_IS_HARMLESS),
-    }
-    return list(np.select(list(choices.values()), list(choices), "normal").tolist())
+def _fit(selection: Selection, exposure: Array) -> tuple[_Fit, list[str]]:
+    """Each product's fit by the estimator that suits it, and the reason where it has none."""
+    fit, reasons = _quasi_poisson(selection, exposure), list(selection.no_demand)
+    if (is_censored := np.asarray(selection.is_censored.any(axis=1))).any():
+        likeliest, is_found = _censored_likelihood(selection, exposure, is_censored)
+        # Zeros and lower bounds alone cannot tell the mean from the scatter.
+        is_found &= ((selection.sold > 0) & ~selection.is_censored).any(axis=1)
+        for part, own in zip(fit, likeliest, strict=True):
+            part[is_found] = own[is_found]
+        for row in np.flatnonzero(is_censored & ~is_found).tolist():
+            reasons[row] = reasons[row] or NO_MAXIMUM
+    return fit, reasons
 
 
-def _by_moments(selection: Selection, exposure: Array) -> _Fit:
-    """The weekdays' own means, whatever the distribution (quasi-Poisson)."""
+class _Moments(NamedTuple):
+    """Each product's sums over its periods, of powers of the residuals r = y − μ."""
+
+    periods: Array
+    """The number of those with μ > 0."""
+    dispersion: Array
+    """Σ r² / μ, over the degrees of freedom."""
+    third: Array
+    """Σ r³ / μ²"""
+    fourth: Array
+    """Σ r⁴ / μ²"""
+    inverse_mean: Array
+    """The mean of 1 / μ."""
+
+
+def _quasi_poisson(selection: Selection, exposure: Array) -> _Fit:
+    """The closed-form fit, which takes all sales for demand."""
     is_pooled = selection.is_pooled
     units, periods = selection.units, exposure @ selection.of_weekday
     units, periods = (np.where(is_pooled, x.sum(axis=1)[:, None], x) for x in (units, periods))
     means = np.where(selection.is_open, units / periods, 0)
+
     expected = (means @ selection.of_weekday.T) * exposure
     is_counted = expected > 0
     inverse = is_counted / np.maximum(expected, 1e-100)
     residuals = selection.sold - expected
     squares = residuals * residuals * inverse
     count = is_counted.sum(axis=1)
-    freedom = count - np.where(is_pooled[:, 0], 1, (means > 0).sum(axis=1))
-    dispersion = squares.sum(axis=1) / freedom
+    dof = count - np.where(is_pooled[:, 0], 1, (means > 0).sum(axis=1))
+    dispersion = squares.sum(axis=1) / dof
     dispersion[dispersion < NOISE**2 * means.max(axis=1)] = 0
-
-    # The negative binomial, or for weights the gamma, is told from the normal by its skew.
-    is_whole, rarity = selection.is_whole, inverse.sum(axis=1) / count
-    skew = np.where(is_whole, 2 * dispersion - 1, 2 * dispersion)
-    third = np.einsum("ij,ij,ij->i", squares, residuals, inverse)
-    gain = (skew * third / dispersion**2 - count * skew**2 * rarity / (2 * dispersion)) / 6
-    is_normal = np.where(is_whole, (gain < -HEAD_START) | (dispersion < 1), gain < HEAD_START)
-    is_normal &= means.sum(axis=1) >= NORMAL_FROM**2 * dispersion * (means > 0).sum(axis=1)
-    is_normal |= dispersion == 0
-
-    # Short records seldom show their tails, so the kurtosis is at least the distribution's own.
-    excess = np.einsum("ij,ij->i", squares, squares) * count / (dispersion * freedom) ** 2 - 3
-    spread = np.maximum(dispersion, 1)
-    of_family = np.where(is_whole, 6 * (spread - 1) + 1 / spread, 6 * dispersion) * rarity
-    excess = np.where(dispersion > 0, np.maximum(excess, of_family * ~is_normal), 0)
-    errors = np.where(selection.is_open, np.sqrt(dispersion[:, None] * means / periods), 0)
-    covariance = errors[:, :, None] * errors[:, None] * np.maximum(np.eye(7), is_pooled[:, None])
-    return _Fit(
-        means, covariance, dispersion, is_normal, freedom, 2 / (2 / freedom + excess / count)
+    moments = _Moments(
+        count,
+        dispersion,
+        third=np.einsum("ij,ij,ij->i", squares, residuals, inverse),
+        fourth=np.einsum("ij,ij->i", squares, squares),
+        inverse_mean=inverse.sum(axis=1) / count,
     )
 
+    is_normal = _looks_normal(moments, means, selection.is_whole)
+    kurtosis = _excess_kurtosis(moments, dof, selection.is_whole, is_normal)
+    errors = np.where(selection.is_open, np.sqrt(dispersion[:, None] * means / periods), 0)
+    # Weekdays with means of their own are independent. Pooled ones are one estimate.
+    correlation = np.maximum(np.eye(7), is_pooled[:, None])
+    covariance = errors[:, :, None] * errors[:, None] * correlation
+    return _Fit(means, covariance, dispersion, is_normal, dof, 2 / (2 / dof + kurtosis / count))
 
-def _by_likelihood(selection: Selection, exposure: Array, is_wanted: Array) -> tuple[_Fit, Array]:
-    """The fit of these products, and for which of them there is one."""
+
+def _looks_normal(moments: _Moments, means: Array, is_whole: Array) -> Array:
+    """Whether the normal beats the skewed family: the negative binomial, or for weights the gamma.
+
+    That family's third cumulant is `skew` · φ · μ. From the skewness alone, an Edgeworth expansion
+    gives its `gain` in log-likelihood over the normal.
+    """
+    count, dispersion, third, _, inverse_mean = moments
+    skew = np.where(is_whole, 2 * dispersion - 1, 2 * dispersion)
+    gain = (skew * third / dispersion**2 - count * skew**2 * inverse_mean / (2 * dispersion)) / 6
+    is_likelier = np.where(
+        is_whole, (gain < -USUAL_FAMILY_BONUS) | (dispersion < 1), gain < USUAL_FAMILY_BONUS
+    )
+    is_clear_of_zero = means.sum(axis=1) >= NORMAL_FROM**2 * dispersion * (means > 0).sum(axis=1)
+    return np.asarray((is_likelier & is_clear_of_zero) | (dispersion == 0))
+
+
+def _excess_kurtosis(moments: _Moments, dof: Array, is_whole: Array, is_normal: Array) -> Array:
+    """That of the residuals, but at least the family's own: short records seldom show tails."""
+    count, dispersion, _, fourth, inverse_mean = moments
+    observed = fourth * count / (dispersion * dof) ** 2 - 3
+    at_least_poisson = np.maximum(dispersion, 1)
+    of_counts = 6 * (at_least_poisson - 1) + 1 / at_least_poisson
+    of_family = np.where(is_whole, of_counts, 6 * dispersion) * inverse_mean
+    return np.where(dispersion > 0, np.maximum(observed, of_family * ~is_normal), 0)
+
+
+def _censored_likelihood(
+    selection: Selection, exposure: Array, is_wanted: Array
+) -> tuple[_Fit, Array]:
+    """The maximum-likelihood fit of these products, and for which of them there is one."""
     sample = selection.sample(is_wanted, np.log(exposure))
-    best, has_group = most_likely(sample, fits_elasticity=False), sample.has_group
-    means, spread = np.exp(best.parameters[:, :7]), best.parameters[:, SPREAD]
+    best, has_group = maximum_likelihood(sample, fits_elasticity=False), sample.has_group
+    means, log_dispersion = np.exp(best.parameters[:, :7]), best.parameters[:, LOG_DISPERSION]
     means[~has_group] = 0
-    # Each fitted mean hides some scatter, as the n - 1 of a sample's variance allows for.
+
+    # Bessel's correction for the fitted means, with a censored period counted as half.
     censored = sample.count(sample.censored)
-    freedom = sample.freedom - censored / 2
-    is_poisson = (best.family == "negative_binomial") & (spread <= NEARLY_POISSON)
-    correction = np.where(is_poisson, 1, 1 + has_group.sum(axis=1) / freedom)
+    is_poisson = (best.family == "negative_binomial") & (log_dispersion <= NEARLY_POISSON)
+    correction = np.where(is_poisson, 1, 1 + has_group.sum(axis=1) / (sample.dof - censored / 2))
     covariance = best.covariance * correction[:, None, None]
-    slopes = np.column_stack([means / means.sum(axis=1)[:, None], np.tile([0, 1], (len(means), 1))])
-    # What each group gives to each weekday. Without a pattern, the first serves all open days.
+
+    # The delta method, from the nine parameters to the weekdays' means and to ln(φ · rate).
+    # Without a pattern, the first group serves all the open days.
     pooled = np.outer(selection.is_open, np.eye(7)[0])
-    parts = np.where(selection.is_pooled[:, None], pooled, np.eye(7)) * means[:, None]
+    jacobian = np.where(selection.is_pooled[:, None], pooled, np.eye(7)) * means[:, None]
+    slopes = np.column_stack([means / means.sum(axis=1)[:, None], np.tile([0, 1], (len(means), 1))])
+    variance_of_log = np.einsum("ij,ijk,ik->i", slopes, covariance, slopes)
     fit = _Fit(
-        parts.sum(axis=2),
-        parts @ covariance[:, :7, :7] @ parts.transpose(0, 2, 1),
-        np.where(is_poisson, 1, np.exp(spread) * correction),
-        best.family == "normal",
-        np.maximum(sample.freedom - censored, 2),
-        np.maximum(2 / np.einsum("ij,ijk,ik->i", slopes, covariance, slopes), 1),
+        means=jacobian.sum(axis=2),
+        covariance=jacobian @ covariance[:, :7, :7] @ jacobian.transpose(0, 2, 1),
+        dispersion=np.where(is_poisson, 1, np.exp(log_dispersion) * correction),
+        is_normal=best.family == "normal",
+        dof=np.maximum(sample.dof - censored, 2),
+        dof_of_variance=np.maximum(2 / variance_of_log, 1),
     )
     return fit, best.family != ""
 
 
-def _patterns(selection: Selection, fit: _Fit, rate: Array) -> Estimate:
+def _patterns(selection: Selection, fit: _Fit, rate: Array) -> list[IntervalEstimate | None]:
+    """Each product's weekday factors. Without its own, it has only the days of rest, if any.
+
+    A factor is 7 times the weekday's share of the week. It has Wilson's interval, for the number of
+    trials that would give the share the variance that the delta method finds.
+    """
     week = 7 * rate[:, None]
     share = fit.means / week
     slopes = np.eye(7) - share[:, :, None]
@@ -178,5 +242,26 @@ def _patterns(selection: Selection, fit: _Fit, rate: Array) -> Estimate:
     units = selection.units.sum(axis=1) / np.maximum(fit.dispersion, NOISE)
     is_inner = (variance > 0) & (share < 1 - NOISE)
     trials = np.where(is_inner, share * (1 - share) / variance, units[:, None])
-    low, high = intervals.of_share(share, trials, fit.freedom[:, None])
-    return Estimate(*(7 * each * selection.is_open for each in (share, low, high)))
+    low, high = intervals.of_share(share, trials, fit.dof[:, None])
+    fitted = IntervalEstimate(*(7 * each * selection.is_open for each in (share, low, high)))
+
+    def days_of_rest() -> IntervalEstimate | None:
+        if selection.is_open.all():
+            return None
+        return IntervalEstimate((selection.is_open / selection.is_open.mean()).tolist())
+
+    pairs = zip(selection.no_pattern, fitted.each(), strict=True)
+    return [days_of_rest() if reason else pattern for reason, pattern in pairs]
+
+
+def _distributions(
+    is_whole: Array, fit: _Fit, rate: Array, deviation: IntervalEstimate
+) -> list[str]:
+    """For each product, the first family that suits it, or else the normal."""
+    may_be_poisson = (deviation.low**2 <= rate) & (rate <= deviation.high**2)
+    choices = {
+        "poisson": is_whole & (may_be_poisson | ((fit.dispersion <= 1) & ~fit.is_normal)),
+        "negative_binomial": is_whole & ~fit.is_normal,
+        "gamma": ~fit.is_normal & (rate >= _ROUNDING_IS_HARMLESS),
+    }
+    return list(np.select(list(choices.values()), list(choices), "normal").tolist())

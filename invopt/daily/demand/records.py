@@ -13,6 +13,8 @@ _SERIES = ("sold", "is_open", "sold_out", "price", "stock", "spoiled", "order_qu
 
 @dataclass(frozen=True)
 class Calendar:
+    """The periods that the records span. They count from 0."""
+
     count: int
     dates: list[date] | None = None
     """For each period, if the records have dates."""
@@ -21,10 +23,12 @@ class Calendar:
     """Monday is 0. None unless the periods are days whose weekdays are known."""
 
     def label(self, period: int) -> str:
+        """The period's date, or else its weekday, or else its number from 1."""
         if self.dates:
             return self.dates[period].isoformat()
-        is_named = self.first_weekday is not None
-        return WEEKDAYS[((self.first_weekday or 0) + period) % 7] if is_named else str(period + 1)
+        if self.first_weekday is not None:
+            return WEEKDAYS[(self.first_weekday + period) % 7]
+        return str(period + 1)
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ class History:
 
 @dataclass(frozen=True)
 class Sales:
+    """All the products of one set of records."""
+
     products: list[History]
     """In the order of their first rows. Records without names are one product, called ""."""
     calendar: Calendar
