@@ -1,4 +1,4 @@
-"""Matches items to records, replays each, and adds up what each way of ordering earned."""
+"""Matches items to their records, backtests each, and adds up what each way of ordering earned."""
 
 from __future__ import annotations
 
@@ -12,79 +12,91 @@ import pandas as pd
 from invopt.daily.demand.records import Sales
 from invopt.errors import InputError, SolveError, first_few, some_of
 from invopt.inputs.dated.products import Key, Products
-from invopt.studies.replay.items import Entry, Items, Setting, setting_of
+from invopt.studies.replay.items import Backtest, ReplayItem, ReplayItems, backtest_of
 from invopt.studies.replay.walk import PREFIXES, walk
+
+_Walked = tuple[pd.DataFrame, list[str]]
+"""One product's rows and notes."""
+_Errors = dict[int, InputError | SolveError]
+"""By an item's place, why it cannot be replayed."""
 
 
 class Replayed(NamedTuple):
     place: int
-    outcome: tuple[pd.DataFrame, list[str]] | InputError | SolveError
+    outcome: _Walked | InputError | SolveError
 
 
-Job = tuple[int, Setting]
+Job = tuple[int, Backtest]
 Run = Callable[[Callable[[Job], Replayed], Iterator[Job]], Iterable[Replayed]]
 
 
-def replay_all(items: Items, sales: Sales, run: Run = map) -> pd.DataFrame:
-    """`run` does the jobs, in any order. Raises only if no item can be replayed."""
+def replay_all(items: ReplayItems, sales: Sales, run: Run = map) -> pd.DataFrame:
+    """What `invopt.replay` returns. `run` does the jobs, in any order.
+
+    It raises only if no item can be replayed.
+    """
     if sales.is_week_of_means:
         raise InputError("the records have one figure for each weekday. Give the sales day by day.")
-    entries, notes = items.entries, list(items.notes)
-    products = Products([Key(each.name, each.sku) for each in sales.products])
-    written = sales.has_rows if len(sales.products) == 1 else None
-    settings: dict[int, Setting] = {}
-    errors: dict[int, InputError | SolveError] = {}
-    taken: dict[int, int] = {}
-    for place, entry in enumerate(entries):
-        try:
-            found = _find(entry.key, products, notes, is_alone=len(entries) == 1)
-            if taken.setdefault(found, place) != place:
-                raise InputError("an earlier item has the same sales. Give each product once.")
-            settings[place] = setting_of(entry, sales.products[found], sales.calendar, written)
-        except InputError as error:
-            errors[place] = error
-    walked = {}
-    for place, outcome in run(_replay_one, iter(settings.items())):
+    notes = list(items.notes)
+    backtests, errors = _matched(items.entries, sales, notes)
+    walked: dict[int, _Walked] = {}
+    for place, outcome in run(_replay_one, iter(backtests.items())):
         if isinstance(outcome, tuple):
             walked[place] = outcome
         else:
             errors[place] = outcome
-    names = _names(entries, settings)
+    names, places = _names(items.entries, backtests), sorted(walked)
     if not walked:
         raise _joined(errors, names)
-    if len(entries) > 1 and (rest := [k for p, k in enumerate(products.keys) if p not in taken]):
-        notes.append(f"No item is given for the sales of {first_few(rest, 5)}.")
 
-    frames = {place: walked[place][0] for place in sorted(walked)}
-    for place, each in frames.items():
-        each.insert(0, "name", names[place])
-    frame = pd.concat(frames.values(), ignore_index=True)
-    terms = [settings[place].terms.parameters for place in frames]
+    terms = [backtests[place].terms.parameters for place in places]
     is_priced = any("price" in each for each in terms)
+    frames = {names[place]: walked[place][0] for place in places}
+    frame = _stacked(frames, is_priced=is_priced)
     currencies = sorted({each.get("currency", "") for each in terms} - {""})
     if len(currencies) > 1:
         notes.append(f"{' and '.join(currencies)} are added as if they were one currency.")
-    if not all("price" in each for each in terms) and is_priced:
+    if is_priced and not all("price" in each for each in terms):
         notes.append("An item without a price has costs, but no revenue.")
-    for prefix in PREFIXES.values():
-        if is_priced and f"{prefix}cost" in frame:
-            profit = frame[f"{prefix}revenue"] - frame[f"{prefix}cost"]
-            frame.insert(list(frame).index(f"{prefix}cost") + 1, f"{prefix}profit", profit)
-    notes += _by_product({names[place]: walked[place][1] for place in frames})
+    notes += _by_product({names[place]: walked[place][1] for place in places})
     frame.attrs = {
         "goal": "profit" if is_priced else "cost",
-        "currency": "".join(currencies * (len(currencies) == 1)),
+        "currency": currencies[0] if len(currencies) == 1 else "",
         "time_unit": sales.calendar.time_unit or terms[0].get("time_unit", ""),
-        "comparison": _compared(frame, is_priced=is_priced),
-        "items": {names[p]: _compared(each, is_priced=is_priced) for p, each in frames.items()},
+        "comparison": _totals(frame, is_priced=is_priced),
+        "items": {name: _totals(each, is_priced=is_priced) for name, each in frames.items()},
         "not_replayed": {names[place]: str(errors[place]) for place in sorted(errors)},
-        "notes": [*notes, *_on_records(frame, sales)],
+        "notes": [*notes, *_notes_on_records(frame, sales)],
         "account": [*sales.account, *sales.notes],
     }
     return frame
 
 
+def _matched(
+    entries: Sequence[ReplayItem], sales: Sales, notes: list[str]
+) -> tuple[dict[int, Backtest], _Errors]:
+    """By each item's place, its backtest on its own records, or why it has none."""
+    products = Products([Key(each.name, each.sku) for each in sales.products])
+    has_rows = sales.has_rows if len(sales.products) == 1 else None
+    backtests: dict[int, Backtest] = {}
+    errors: _Errors = {}
+    taken: set[int] = set()
+    for place, entry in enumerate(entries):
+        try:
+            found = _find(entry.key, products, notes, is_alone=len(entries) == 1)
+            if found in taken:
+                raise InputError("an earlier item has the same sales. Give each product once.")
+            taken.add(found)
+            backtests[place] = backtest_of(entry, sales.products[found], sales.calendar, has_rows)
+        except InputError as error:
+            errors[place] = error
+    if len(entries) > 1 and (rest := [k for p, k in enumerate(products.keys) if p not in taken]):
+        notes.append(f"No item is given for the sales of {first_few(rest, 5)}.")
+    return backtests, errors
+
+
 def _find(key: Key, products: Products, notes: list[str], *, is_alone: bool) -> int:
+    """The place of this item's product in the records."""
     if (found := products.find(key)) is not None:
         return found
     known = [str(each) for each in products.keys]
@@ -111,28 +123,44 @@ def _replay_one(job: Job) -> Replayed:
         return Replayed(job[0], error)
 
 
-def _names(entries: Sequence[Entry], settings: dict[int, Setting]) -> list[str]:
-    """No two are the same."""
+def _names(entries: Sequence[ReplayItem], backtests: dict[int, Backtest]) -> list[str]:
+    """A name for each item, no two the same."""
     names: dict[str, None] = {}
     for place, entry in enumerate(entries):
-        name = str(entry.key) or (settings[place].history.name if place in settings else "")
+        name = str(entry.key) or (backtests[place].history.name if place in backtests else "")
         if len(entries) > 1 and (not name or name in names):
             name = f"{name} (item {place + 1})".lstrip()
         names[name] = None
     return list(names)
 
 
-def _joined(errors: dict[int, InputError | SolveError], names: list[str]) -> Exception:
+def _joined(errors: _Errors, names: list[str]) -> Exception:
+    """One error for all the items."""
     if len(set(map(str, errors.values()))) == 1:
         return errors[0]
     return InputError(*some_of([f"{names[place]}: {errors[place]}" for place in sorted(errors)], 5))
 
 
-def _compared(frame: pd.DataFrame, *, is_priced: bool) -> dict[str, dict[str, Any]]:
-    """For each way of ordering that all the rows have."""
-    is_compared, ways = frame["compared"].to_numpy(), dict[str, dict[str, Any]]()
+def _stacked(frames: dict[str, pd.DataFrame], *, is_priced: bool) -> pd.DataFrame:
+    """The products' rows in one frame, with their names, and with a profit beside each cost."""
+    for name, each in frames.items():
+        each.insert(0, "name", name)
+    frame = pd.concat(frames.values(), ignore_index=True)
+    for prefix in PREFIXES.values():
+        if is_priced and f"{prefix}cost" in frame:
+            profit = frame[f"{prefix}revenue"] - frame[f"{prefix}cost"]
+            frame.insert(list(frame).index(f"{prefix}cost") + 1, f"{prefix}profit", profit)
+    return frame
+
+
+def _totals(frame: pd.DataFrame, *, is_priced: bool) -> dict[str, dict[str, Any]]:
+    """The sums over the compared periods, for each way of ordering that all the rows have."""
+    is_compared = frame["compared"].to_numpy()
+    if not is_compared.any():
+        return {}
     is_last = frame["period"].to_numpy() == frame["period"].max()
-    for way, prefix in PREFIXES.items() if is_compared.any() else ():
+    ways: dict[str, dict[str, Any]] = {}
+    for way, prefix in PREFIXES.items():
         if f"{prefix}cost" not in frame or frame[f"{prefix}cost"].isna().any():
             continue
         revenue, cost, sold, lost, spoiled = (
@@ -161,7 +189,8 @@ def _by_product(notes: dict[str, list[str]]) -> Iterator[str]:
         yield note if len(names) == len(notes) else f"{first_few(names, 5)}: {note}"
 
 
-def _on_records(frame: pd.DataFrame, sales: Sales) -> Iterator[str]:
+def _notes_on_records(frame: pd.DataFrame, sales: Sales) -> Iterator[str]:
+    """Notes on what the records themselves cannot show."""
     records = frame["record"]
     if not frame["compared"].any():
         yield "The records end before the habit's first order arrives, so nothing is compared."

@@ -1,4 +1,8 @@
-"""The items to replay, moved to the records' calendar with what was known at each time."""
+"""Reads the items to replay, and sets up each one's backtest on the calendar of the records.
+
+The set-up guards against look-ahead bias. Today's stock and dates are dropped, a demand that was
+fitted to the same records is not used, and a policy sees only `Backtest.known_before` its period.
+"""
 
 from __future__ import annotations
 
@@ -32,12 +36,16 @@ Made = TypeVar("Made")
 NO_DEMAND: dict[str, Any] = dict.fromkeys(
     ("demand", "demand_rate", "demand_pattern", "pattern_start", "demand_sd", "demand_distribution")
 )
-_STAND_IN = NO_DEMAND | {"demand_rate": 1, "periods": 1}
+"""The changes that take an item's demand away."""
+_PLACEHOLDER_DEMAND = NO_DEMAND | {"demand_rate": 1, "periods": 1}
 """It lets an item without a demand be checked, and is never planned for."""
+_TODAYS_STATE = dict.fromkeys(("periods", "stock", "order_quantity"))
+"""The changes that take away what describes today, and so has no place in the past."""
+_A_MONDAY = date(2024, 1, 1)
 
 
 @dataclass(frozen=True)
-class Entry:
+class ReplayItem:
     key: Key
     instance: Instance | None
     has_demand: bool = True
@@ -48,8 +56,8 @@ class Entry:
 
 
 @dataclass
-class Items:
-    entries: list[Entry]
+class ReplayItems:
+    entries: list[ReplayItem]
     notes: list[str] = field(default_factory=list)
     """What a replay leaves out."""
     table: Table | None = None
@@ -59,26 +67,32 @@ class Items:
     """The table that a store's file names."""
 
 
-def items_of(given: Any) -> Items:
+def items_of(given: Any) -> ReplayItems:
+    """The items of whatever `invopt.replay` takes."""
     if isinstance(given, str | Path):
         return read_items(Path(given), Settings(), Reading())
     if isinstance(given, Mapping):
-        return Items([_of_record(Record("item", parameters=dict(given)), Settings("dated"))])
+        return ReplayItems([_of_record(Record("item", parameters=dict(given)), Settings("dated"))])
     if isinstance(given, Instance):
-        return Items([Entry(Key(given.name), given)])
+        return ReplayItems([ReplayItem(Key(given.name), given)])
     if isinstance(given, Portfolio):
-        return Items([Entry(Key(each.name), each) for each in given.items], _left_out(given))
+        return ReplayItems(
+            [ReplayItem(Key(each.name), each) for each in given.items], _left_out(given)
+        )
     raise InputError(
         f"cannot replay a {type(given).__name__}. Give what invopt.load returns, a file's path, "
         "or a dict of a dated item's parameters."
     )
 
 
-def read_items(path: Path, settings: Settings, reading: Reading) -> Items:
+def read_items(path: Path, settings: Settings, reading: Reading) -> ReplayItems:
+    """The items of a table, an item's file or a store's file."""
     settings = settings.under(settings.formulation or "dated")
     if is_table(path):
         return _read_rows(path, settings, reading)
-    loaded, has_demand = _completed(partial(read_problem, path, reading=reading), settings)
+    loaded, has_demand = _made_with_placeholders(
+        partial(read_problem, path, reading=reading), settings
+    )
     items = items_of(loaded.problem)
     items.entries = [replace(each, has_demand=has_demand) for each in items.entries]
     if table := loaded.table:
@@ -89,8 +103,8 @@ def read_items(path: Path, settings: Settings, reading: Reading) -> Items:
     return replace(items, table=table, remarks=loaded.notes, source=loaded.table_path)
 
 
-def _read_rows(path: Path, settings: Settings, reading: Reading) -> Items:
-    """Row by row, so that a bad one does not stop the others."""
+def _read_rows(path: Path, settings: Settings, reading: Reading) -> ReplayItems:
+    """A table's items, read row by row so that a bad one does not stop the others."""
     check_settings(settings)
     remarks: list[str] = []
     context = Context(settings, settings.wanted, given_elsewhere=("demand_rate", "periods"))
@@ -103,34 +117,41 @@ def _read_rows(path: Path, settings: Settings, reading: Reading) -> Items:
     entries = [_with_row(_of_record(record, settings), table, row) for record, row in pairs]
     if not entries:
         raise InputError(f"{path}: it has no items. Give a row for each product.")
-    return Items(entries, [], table, remarks)
+    return ReplayItems(entries, [], table, remarks)
 
 
 def _product_rows(table: Table) -> list[int]:
     return [row for row in range(len(table)) if row not in table.totals]
 
 
-def _of_record(record: Record, settings: Settings) -> Entry:
+def _of_record(record: Record, settings: Settings) -> ReplayItem:
     try:
-        made = _completed(partial(instance_of, record, wanted=settings.wanted), settings)
+        made = _made_with_placeholders(
+            partial(instance_of, record, wanted=settings.wanted), settings
+        )
     except InputError as error:
-        return Entry(Key(record.name), None, fault=f"{record.place}, {' '.join(error.faults)}")
-    return Entry(Key(record.name), *made)
+        return ReplayItem(Key(record.name), None, fault=f"{record.place}, {' '.join(error.faults)}")
+    return ReplayItem(Key(record.name), *made)
 
 
-def _completed(make: Callable[[Settings], Made], settings: Settings) -> tuple[Made, bool]:
-    """And whether it has a demand of its own. A plan needs that and `periods`; a replay neither."""
+def _made_with_placeholders(
+    make: Callable[[Settings], Made], settings: Settings
+) -> tuple[Made, bool]:
+    """What `make` gives, and whether it has a demand of its own.
+
+    An instance needs a demand and `periods`, and a replay neither, so what is missing is filled in.
+    """
     for filling in ({}, {"periods": 1}):
         try:
             return make(replace(settings, values={**settings.values, **filling})), True
         except InputError as error:
             if not re.search(r"(demand|demand_rate|periods) (is|are) missing", str(error)):
                 raise
-    return make(replace(settings, values={**settings.values, **_STAND_IN})), False
+    return make(replace(settings, values={**settings.values, **_PLACEHOLDER_DEMAND})), False
 
 
-def _with_row(entry: Entry, table: Table, row: int) -> Entry:
-    """With its code, and with what shows that the row is one of `fit`'s."""
+def _with_row(entry: ReplayItem, table: Table, row: int) -> ReplayItem:
+    """The item with its code, and with the last day of its fit if the row comes from `fit`."""
     cells = {column.heading: column.cells[row] for column in table.columns}
     code = table.labels["sku"][row] if "sku" in table.labels else ""
     entry = replace(entry, key=Key(entry.key.name or "", code or ""))
@@ -143,6 +164,7 @@ def _with_row(entry: Entry, table: Table, row: int) -> Entry:
 
 
 def _left_out(store: Portfolio) -> list[str]:
+    """A note on the terms that link a store's items, since each is replayed alone."""
     terms = [
         f"the {term} of {name}"
         for name, supplier in store.suppliers.items()
@@ -150,88 +172,105 @@ def _left_out(store: Portfolio) -> list[str]:
         if supplier.get(term)
     ]
     terms += dict.fromkeys(f"the shared limit {limit.name}" for limit in limits_of(store))
-    return [f"Each product is replayed alone, without {first_few(terms)}."] * bool(terms)
-
-
-_A_MONDAY = date(2024, 1, 1)
-_OF_TODAY = dict.fromkeys(("periods", "stock", "order_quantity"))
+    if not terms:
+        return []
+    return [f"Each product is replayed alone, without {first_few(terms)}."]
 
 
 @dataclass(frozen=True)
-class Setting:
-    """Periods count from 0 here, as in the records."""
+class Backtest:
+    """All that one product's replay takes. Periods count from 0 here, as in the records."""
 
     terms: Instance
-    """The costs and limits, from the records' first day on. Its demand is only a stand-in."""
+    """The costs and limits, from the records' first day on. Its demand is a placeholder."""
     own_demand: dict[str, Any] | None
+    """The item's own figures of demand, which serve until the records take over."""
     history: History
     calendar: Calendar
     week: int
-    """7 for days, and otherwise 1."""
-    written: Array | None
+    """The length of a season in periods: 7 for days, and otherwise 1."""
+    has_rows: Array | None
     """If the records have only this product, whether each period has a row."""
     notes: list[str]
 
     def known_before(self, period: int) -> History:
-        """The reader tells a lone product's zeros from closures by all its records; this cannot."""
+        """The records as they would have been read at the start of this period.
+
+        The reader tells a lone product's zeros from closures by looking at all its records, the
+        later ones too. So that is decided again here, from the earlier ones alone.
+        """
         past = self.history.before(period)
-        if self.written is None or not period:
+        if self.has_rows is None or not period:
             return past
         sold = np.where(past.is_open, past.sold, 0)
         sold_out = None if past.sold_out is None else past.sold_out[None]
         calendar = replace(self.calendar, count=period)
-        is_open = open_periods(sold[None], self.written[None, :period], sold_out, calendar, [])
+        is_open = open_periods(sold[None], self.has_rows[None, :period], sold_out, calendar, [])
         return replace(past, sold=np.where(is_open, sold, np.nan), is_open=is_open)
 
 
-def setting_of(
-    entry: Entry, history: History, calendar: Calendar, written: Array | None
-) -> Setting:
+def backtest_of(
+    entry: ReplayItem, history: History, calendar: Calendar, has_rows: Array | None
+) -> Backtest:
+    """Move an item to the calendar of its records."""
     if (instance := entry.instance) is None:
         raise InputError(entry.fault)
     if not is_dated(instance):
         raise InputError('a replay goes period by period. Give the item formulation = "dated".')
-    given, notes = {**instance.parameters, **model_of(instance)[1]}, list[str]()
-    unit = given.get("time_unit", "day" if "start" in given else calendar.time_unit or "day")
+    numbers = model_of(instance)[1]
+    given = {**instance.parameters, **numbers}
+    is_daily = _time_unit(given, calendar) == "day"
+    start = _first_day(given, calendar) if is_daily else None
+    if start and history.first_weekday is None and len(given.get("demand_pattern", ())) == 7:
+        history = replace(history, first_weekday=start.weekday())
+    means = {n: float(np.mean(given[n])) for n in SERIES if isinstance(given.get(n), list)}
+    notes = [f"The list {name} is for the coming periods, so its mean is used." for name in means]
+    # What the rule learns from the records is the demand at their prices already.
+    placeholder = NO_DEMAND | {"demand_rate": 1, "demand_sd": 1, "price_elasticity": None}
+    terms = instance.changed(**_TODAYS_STATE, **means, **placeholder, start=start)
+
+    week, own = 7 if is_daily else 1, None
+    first_record = calendar.dates[0] if calendar.dates else None
+    if entry.fitted_until and entry.fitted_until >= (first_record or date.min):
+        note = (
+            "The table's demand was fitted to the same days, so it has seen the future and is "
+            "not used. The rule starts with no figure."
+        )
+        if "decay_rate" in given:
+            note += " Its decay_rate is used, for all orders alike."
+        notes.append(note)
+    elif entry.has_demand:
+        factor = float(price_factors(instance.parameters, numbers).mean())
+        own = _own_demand(given, start or first_record, week, factor)
+    notes += _notes_on_idle_parameters(instance, uses_own_demand=own is not None)
+    return Backtest(terms, own, history, calendar, week, has_rows, notes)
+
+
+def _time_unit(given: dict[str, Any], calendar: Calendar) -> str:
+    """The length of a period, on which the item and the records must agree."""
+    usual = "day" if "start" in given else calendar.time_unit or "day"
+    unit: str = given.get("time_unit", usual)
     if calendar.time_unit not in (None, unit):
         raise InputError(
             f"time_unit: the item is planned by the {unit}, but the records are by the "
             f"{calendar.time_unit}. Give both in the same unit."
         )
-    start = _first_day(given, calendar) if unit == "day" else None
-    if start and history.first_weekday is None and len(given.get("demand_pattern", ())) == 7:
-        history = replace(history, first_weekday=start.weekday())
-    means = {n: float(np.mean(given[n])) for n in SERIES if isinstance(given.get(n), list)}
-    notes += [f"The list {name} is for the coming periods, so its mean is used." for name in means]
-    # What the rule learns from the records is the demand at their prices already.
-    stand_in = NO_DEMAND | {"demand_rate": 1, "demand_sd": 1, "price_elasticity": None}
-    terms = instance.changed(**_OF_TODAY, **means, **stand_in, start=start)
+    return unit
 
-    week, own = 7 if unit == "day" else 1, None
-    first = calendar.dates[0] if calendar.dates else date.min
-    if entry.fitted_until and entry.fitted_until >= first:
-        notes.append(
-            "The table's demand was fitted to the same days, so it has seen the future and is "
-            "not used. The rule starts with no figure."
-            + " Its decay_rate is used, for all orders alike."
-            * ("decay_rate" in given)
-        )
-    elif entry.has_demand:
-        factor = float(price_factors(instance.parameters, model_of(instance)[1]).mean())
-        own = _own_demand(given, start or (first if calendar.dates else None), week, factor)
+
+def _notes_on_idle_parameters(instance: Instance, *, uses_own_demand: bool) -> list[str]:
     idle = idle_parameters(instance)
-    if own is None and instance.parameters.get("price_elasticity"):
+    if not uses_own_demand and instance.parameters.get("price_elasticity"):
         idle["price_elasticity"] = (
             "price_elasticity has no effect on a demand that is learnt from the records alone. "
             "Give a demand_rate from earlier days, or leave price_elasticity out."
         )
     # A replay has a start and an uncertain demand, whatever the item has.
-    notes += [note for name, note in idle.items() if name not in ("pattern_start", "random_seed")]
-    return Setting(terms, own, history, calendar, week, written, notes)
+    return [note for name, note in idle.items() if name not in ("pattern_start", "random_seed")]
 
 
 def _first_day(given: dict[str, Any], calendar: Calendar) -> date:
-    """Without dates, any day with the right weekday serves."""
+    """The date of the first record. Without dates, any day with the right weekday serves."""
     if calendar.dates:
         return calendar.dates[0]
     if calendar.first_weekday is not None:
@@ -242,12 +281,15 @@ def _first_day(given: dict[str, Any], calendar: Calendar) -> date:
 def _own_demand(
     given: dict[str, Any], first: date | None, week: int, price_factor: float
 ) -> dict[str, Any]:
-    """As a rate at the item's price, and a pattern. A forecast gives the means of its weekdays."""
+    """The item's demand as a rate at its price, and a pattern that begins on the `first` day.
+
+    A forecast gives the means of its weekdays.
+    """
     own: dict[str, Any] = {n: given[n] for n in ("demand_sd", "demand_distribution") if n in given}
     if isinstance(own.get("demand_sd"), list):
         own["demand_sd"] = float(np.sqrt(np.mean(np.square(own["demand_sd"]))))
     elif "demand_sd" in own:
-        own["demand_sd"] *= price_factor**0.5
+        own["demand_sd"] *= price_factor**0.5  # The variance grows with the mean.
     if "demand" in given:
         size = week if len(given["demand"]) >= week else 1
         means = np.array([np.mean(given["demand"][day::size]) for day in range(size)])
@@ -260,4 +302,7 @@ def _own_demand(
         pattern = np.roll(pattern, -shift).tolist()
     elif "pattern_start" in given:
         own["pattern_start"] = given["pattern_start"]
-    return own | {"demand_rate": rate} | ({"demand_pattern": pattern} if len(pattern) > 1 else {})
+    own["demand_rate"] = rate
+    if len(pattern) > 1:
+        own["demand_pattern"] = pattern
+    return own
