@@ -1,4 +1,10 @@
-"""Numbers as people and spreadsheets write them."""
+"""Parses cells as people and spreadsheets write them: 1.234,50 €, (12), 2 %/day, 579; 599.
+
+The decimal mark may be a point or a comma. Most numbers show which: 1,5 and 1,234.5 do. Only those
+like 1,234 are ambiguous, and take the mark that the caller found in the rest of the table.
+
+A `to_...` function returns the cell unchanged if it cannot read it, so that validation reports it.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +28,9 @@ _WITH_UNIT = re.compile(
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _WITHOUT_PLAIN = str.maketrans("", "", "0123456789.eE+-")
 _DIGITS_ALIKE = str.maketrans("23456789", "11111111")
-_EITHER_WAY = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:_[0-9]{2,3})*_[0-9]{3}|[0-9]*")
+"""The whole part, with _ for each separator. Groups of two are India's: 12,34,567."""
 _FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True)
 _FLAGS |= dict.fromkeys(["false", "no", "n", "0", "0.0"], False)
 
@@ -34,24 +41,28 @@ class Percent(float):
 
 @lru_cache(maxsize=4096)
 def _parts(text: str) -> re.Match[str] | None:
+    """The sign, digits, exponent and percent sign of a number, if the text is one."""
     text = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("’", "'")
     if text.startswith("(") and text.endswith(")"):  # An accountant's minus sign.
         text = f"-{text[1:-1]}"
     return _NUMBER.fullmatch(text)
 
 
-def _own_mark(digits: str) -> str | None:
-    """The decimal mark that a number itself gives away; None if it could be either."""
+def _evident_mark(number: re.Match[str]) -> str | None:
+    """The decimal mark that a number itself shows. None if it has none, or is ambiguous."""
+    digits = number["digits"]
+    if number["exponent"]:
+        digits += "0"  # A fourth decimal keeps 1.234e5 from being taken for thousands.
     marks = [letter for letter in digits if letter in ".,"]
-    if not marks or _EITHER_WAY.fullmatch(digits):
+    if not marks or _AMBIGUOUS.fullmatch(digits):
         return None
-    if marks.count(marks[-1]) > 1:
+    if marks.count(marks[-1]) > 1:  # It groups thousands, so the other is the decimal mark.
         return "," if marks[-1] == "." else "."
     return marks[-1]
 
 
 def plain_numbers(cells: Sequence[Any]) -> list[float | None] | None:
-    """A quick way for a column in which every number is written plainly, with a decimal point."""
+    """The fast path: a column's numbers if all are plain, like -1.5e3, and otherwise None."""
     texts = [cell for cell in cells if cell is not None]
     if set(map(type, texts)) == {float}:
         return list(cells)
@@ -64,25 +75,25 @@ def plain_numbers(cells: Sequence[Any]) -> list[float | None] | None:
 
 
 def decimal_evidence(cells: Iterable[Any]) -> tuple[Counter[str], dict[str, str]]:
-    """How many cells show each decimal mark, and for each mark a cell that could go either way."""
-    shown, unclear = Counter[str](), {}
+    """How many cells show each decimal mark, and for each mark a cell in which it is ambiguous."""
+    shown, ambiguous = Counter[str](), {}
     marked = [c for c in cells if type(c) is str and ("." in c or "," in c) and "\0" not in c]
     # Of the digits only a leading zero matters, so a long column has few shapes to look at.
     shapes = "\0".join(marked).translate(_DIGITS_ALIKE).replace("10", "11").split("\0")
     counts = Counter(shapes)
     for shape, cell in dict(zip(shapes, marked, strict=False)).items():
         if parts := _parts(cell) or _parts(_without_unit(cell)[0]):
-            if mark := _own_mark(parts["digits"] + "0" * bool(parts["exponent"])):
+            if mark := _evident_mark(parts):
                 shown[mark] += counts[shape]
-            elif _EITHER_WAY.fullmatch(parts["digits"]):
-                unclear[parts["digits"][-4]] = cell
-    return shown, unclear
+            elif _AMBIGUOUS.fullmatch(parts["digits"]):
+                ambiguous[parts["digits"][-4]] = cell
+    return shown, ambiguous
 
 
 def to_number(cell: Any, decimal: str, *, insist: bool = False) -> Any:
     """The number in a cell, or the cell itself if it holds none.
 
-    `decimal` settles a number that could go either way; with `insist`, it holds for every number.
+    `decimal` settles an ambiguous number; with `insist`, it holds for every number.
     """
     if not isinstance(cell, str):
         return cell
@@ -91,7 +102,7 @@ def to_number(cell: Any, decimal: str, *, insist: bool = False) -> Any:
     if not (parts := _parts(cell)) or (parts["sign"] and parts["late_sign"]):
         return cell
     digits, exponent = parts["digits"], parts["exponent"] or ""
-    mark = decimal if insist else _own_mark(digits + "0" * bool(exponent)) or decimal
+    mark = decimal if insist else (_evident_mark(parts) or decimal)
     whole, _, fraction = digits.partition(mark)
     whole = re.sub("[.,' ]", "_", whole)
     if (
@@ -107,6 +118,7 @@ def to_number(cell: Any, decimal: str, *, insist: bool = False) -> Any:
 
 
 def _without_unit(text: str) -> tuple[str, str]:
+    """The number and the unit of a text like "840/week". The unit is empty if there is none."""
     found = _WITH_UNIT.fullmatch(text) if len(text) < 100 else None
     return (found[1], found[2]) if found else (text, "")
 
@@ -154,7 +166,12 @@ def to_list(cell: Any, decimal: str) -> Any:
     if not isinstance(cell, str):
         return list(cell) if hasattr(cell, "__len__") else cell
     is_bracketed = cell.startswith("[") and cell.endswith("]")
-    separator = r"[;|]" if re.search("[;|]", cell) else "," if is_bracketed else r", "
+    if re.search("[;|]", cell):
+        separator = "[;|]"
+    elif is_bracketed:
+        separator = ","
+    else:
+        separator = ", "  # A comma without a space may be a decimal mark.
     entries = [entry.strip() for entry in re.split(separator, cell.strip("[]")) if entry.strip()]
     numbers = [to_number(entry, "." if separator == "," else decimal) for entry in entries]
     return numbers if is_bracketed or len(numbers) != 1 else numbers[0]

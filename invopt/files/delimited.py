@@ -1,4 +1,8 @@
-"""Reads CSV, whatever its separator."""
+"""Reads CSV, whatever its separator.
+
+A first line like `sep=;` declares the separator. Otherwise each candidate is tried on the first
+rows, and the one that brings out the most known headings wins, or else the most regular table.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,11 @@ SEPARATORS = ",;\t|"
 _DECLARATION = re.compile(r'"?sep=([^"\r\n])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,]*")
 SAMPLE_LETTERS = 100_000
+"""How much of the text the separator is detected from."""
 
 
 def read_csv(text: str, recognise: Recogniser) -> Grid:
+    """The text's cells, each as text."""
     separator, text = separator_and_rest(text, recognise)
     check_size(_count_cells(text, separator), 1)
     if '" ' in text:
@@ -37,7 +43,10 @@ def read_csv(text: str, recognise: Recogniser) -> Grid:
 
 
 def separator_and_rest(text: str, recognise: Recogniser) -> tuple[str, str]:
-    """A line that declares the separator stays, empty, so that the rows keep their numbers."""
+    """The separator, and the text without its declaration.
+
+    The line of a declaration stays, empty, so that the rows keep their numbers.
+    """
     if declared := _DECLARATION.match(text):
         return declared[1], text[declared.end() :]
     return _separator(text[:SAMPLE_LETTERS], recognise), text
@@ -48,10 +57,12 @@ def _rows(lines: Iterator[str], separator: str, *, strict: bool = False) -> Iter
 
 
 def _quoted_cell(separator: str) -> str:
+    """A regular expression for a cell in quotes, from the start of the cell."""
     return rf'(?<![^{re.escape(separator)}\r\n]) *+"(?:[^"]++|"")*+"'
 
 
 def _count_cells(text: str, separator: str) -> int:
+    """The number of cells, without parsing. Quotes are heeded only if it would be too many."""
     count = text.count(separator) + count_lines(text)
     if count > MOST_CELLS and '"' in text:
         for cell in re.finditer(_quoted_cell(separator), text):
@@ -60,7 +71,7 @@ def _count_cells(text: str, separator: str) -> int:
 
 
 def _separator(sample: str, recognise: Recogniser) -> str:
-    """The one that shows most known names, or else the one that gives the most regular table."""
+    """Detect the separator from the start of a text."""
     tops = {
         separator: list(islice(_rows(lines_of(sample), separator), TITLE_ROWS))
         for separator in SEPARATORS
@@ -79,6 +90,6 @@ def _regularity(rows: list[list[str]], separator: str) -> tuple[int, float]:
     """How many rows have the usual number of columns, and the share of cells that are numbers."""
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if not widths:
-        return 0, separator == ","
+        return 0, 1.0 if separator == "," else 0.0  # A single column is comma-separated.
     cells = [cell for row in rows for cell in row]
     return max(widths.values()), sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) / len(cells)

@@ -19,6 +19,7 @@ MOST_ALIASED_VALUES = 5_000_000
 def read_document(
     path: Path, encoding: str | None, notes: list[str], suffix: str = ""
 ) -> dict[str, Any]:
+    """The file's top-level table. `suffix` names its format, if its own ending does not."""
     text = re.sub("\r\n?", "\n", decode(read_bytes(path), encoding, notes))
     suffix = suffix or path.suffix.lower()
     try:
@@ -44,6 +45,7 @@ def read_document(
 
 
 def parse_json(text: str) -> Any:
+    """Like `json.loads`, but a key that is given twice is an error."""
     return json.loads(text, object_pairs_hook=_without_repeats)
 
 
@@ -95,7 +97,7 @@ def _parse_yaml(text: str) -> Any:
 
 
 def _check_yaml_size(events: Any) -> None:
-    """A few lines of aliases can stand for billions of values."""
+    """Refuse deep nesting and "billion laughs": a few aliases that stand for billions of values."""
     import yaml
 
     sizes: dict[str | None, int] = {}
@@ -106,7 +108,8 @@ def _check_yaml_size(events: Any) -> None:
         if isinstance(event, yaml.AliasEvent):
             if any(anchor == event.anchor for anchor, _ in opened):
                 raise _too_deep()
-            count, aliased = (n + sizes.get(event.anchor, 0) for n in (count, aliased))
+            size = sizes.get(event.anchor, 0)
+            count, aliased = count + size, aliased + size
         elif isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, count))
         elif isinstance(event, yaml.CollectionEndEvent):

@@ -9,11 +9,12 @@ from invopt.errors import InputError, did_you_mean
 
 
 def folder() -> Path:
+    """Where they are installed."""
     return Path(str(files("invopt_instances")))
 
 
 def examples() -> dict[str, Path]:
-    """By name. A table keeps its ending, because a portfolio refers to it by that."""
+    """Their paths by name. A table keeps its ending, because a portfolio refers to it by that."""
     paths = sorted([*folder().glob("*.toml"), *folder().glob("*.csv")])
     return {path.name.removesuffix(".toml"): path for path in paths}
 

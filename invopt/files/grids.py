@@ -40,11 +40,14 @@ class ShownDate(date):
 
 @dataclass
 class Grid:
+    """What every reader of a table file returns."""
+
     rows: list[Sequence[Any]]
     """The header is among them. An empty cell is None or an empty text."""
     first_number: int = 1
     """The number by which the user knows the first row."""
     separator: str = ""
+    """That of a CSV file."""
     hidden_rows: frozenset[int] = frozenset()
     hidden_columns: frozenset[int] = frozenset()
     """Like the hidden rows, by their places from 0."""
@@ -70,5 +73,6 @@ def within_memory(read: Callable[[], _Read]) -> _Read:
 
 
 def grid_of_frame(frame: Any) -> Grid:
+    """A DataFrame's cells, under its column names as the header."""
     cells = frame.astype(object).where(frame.notna(), None)
     return Grid([list(frame.columns), *cells.to_numpy().tolist()], first_number=0)

@@ -34,7 +34,7 @@ _FILES: ContextVar[_Files | None] = ContextVar("files", default=None)
 
 @contextmanager
 def guarded() -> Iterator[None]:
-    """The span of one command."""
+    """Record the files that are read and written within the block, which is one command."""
     token = _FILES.set(_Files())
     try:
         yield
@@ -50,10 +50,13 @@ def inputs() -> list[Path]:
 
 
 def note_input(path: Path, opened: IO[Any] | None) -> None:
-    """The open file tells what it is, also where it is standard input."""
+    """Record an input, and refuse it if it is also an output.
+
+    The open file gives its identity, also where it is standard input.
+    """
     if (files := _FILES.get()) is None:
         return
-    identity = _behind(opened)
+    identity = _identity_of_stream(opened)
     files.inputs.setdefault(identity or str(path), path)
     if identity is None:
         return
@@ -62,14 +65,14 @@ def note_input(path: Path, opened: IO[Any] | None) -> None:
             f"it is an input, so it is never written over as {output}. "
             "Give the output another name."
         )
-    if identity == _behind(sys.stdout):
+    if identity == _identity_of_stream(sys.stdout):
         raise InputError(
             "it is an input, and standard output goes to it too. Send that to another file."
         )
 
 
 def note_output(path: Path) -> None:
-    """Once for each file that the command is going to write."""
+    """Record, once, a file that the command will write. Refuse an input or another output."""
     if (files := _FILES.get()) is None:
         return
     refuse_if_input(path)
@@ -96,8 +99,8 @@ def _identity(path: Path) -> _Identity:
     return status.st_dev, status.st_ino
 
 
-def _behind(stream: IO[Any] | None) -> _Identity | None:
-    """None for a terminal, a pipe, or a stream in memory."""
+def _identity_of_stream(stream: IO[Any] | None) -> _Identity | None:
+    """The identity of the file behind a stream. None for a terminal, a pipe, or memory."""
     with suppress(OSError, ValueError):
         if stream and stat.S_ISREG((status := os.fstat(stream.fileno())).st_mode):
             return status.st_dev, status.st_ino

@@ -13,7 +13,11 @@ from invopt.version import VERSION
 
 
 class Journal:
-    """A digest of everything that the results depend on; then a row and its JSON on each line."""
+    """A checkpoint file beside the output, whose name ends in .partial.
+
+    Its first line is a digest of all that the results depend on. Each other line has a row's number
+    and its result as JSON.
+    """
 
     def __init__(self, output: Path, settings: object) -> None:
         self.path = output.with_name(f"{output.name}.partial")
@@ -36,10 +40,12 @@ class Journal:
         return {int(row): document for row, _, document in entries if row.isdecimal()}
 
     def begin(self, kept: Mapping[int, str]) -> None:
+        """Start the file afresh, with the rows that are kept from an earlier run."""
         self._write("w", f"{self._digest}\n")
         self.add(kept)
 
     def add(self, documents: Mapping[int, str]) -> None:
+        """Append finished rows."""
         self._write("a", "".join(f"{row} {document}\n" for row, document in documents.items()))
 
     def _write(self, mode: str, text: str) -> None:

@@ -1,4 +1,8 @@
-"""Puts a finished file in the place of an old one, and says why a file cannot be written."""
+"""Writes a file atomically, and says why a file cannot be written.
+
+The content goes to a scratch file in the same folder, which is flushed and then renamed over the
+target. So a failure leaves the old file as it was.
+"""
 
 from __future__ import annotations
 
@@ -37,6 +41,7 @@ _CAUSES_AND_MENDS = {
 
 
 def write_fault(path: Path, error: OSError) -> InputError:
+    """The message for a failed write, with its cause and mend."""
     other = (error.strerror or str(error), "Give another path.")
     cause, mend = _CAUSES_AND_MENDS.get(error.errno or 0, other)
     return InputError(f"{path}: it cannot be written ({cause}). {mend}")
@@ -90,14 +95,17 @@ def atomically(path: Path) -> Iterator[Path]:
 
 
 def _disk_error(error: BaseException | None) -> OSError | None:
-    """XlsxWriter wraps the disk's error in its own, and Matplotlib fails again on top of it."""
+    """The OSError that led to this error, if any.
+
+    XlsxWriter wraps the disk's error in its own, and Matplotlib fails again on top of it.
+    """
     while error is not None and not isinstance(error, OSError):
         error = error.__context__
     return error
 
 
 def _copy_access(old: Path, new: Path) -> None:
-    """Owner, group, permissions and access lists, as far as this user and this disk allow."""
+    """Copy the owner, group, permissions and access lists, as far as user and disk allow."""
     if sys.platform != "win32":
         status = old.stat()
         for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):

@@ -1,4 +1,8 @@
-"""Finds the format of a file or of standard input, and gives its bytes to the right reader."""
+"""Finds the format of a file or of standard input, and gives its bytes to the right reader.
+
+Endings lie, so the content decides where it can: a binary format by its signature, and a text on
+standard input by its first lines. Of a workbook, the sheet with known headings is read.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +11,13 @@ import json
 import re
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
-from invopt.errors import InputError
+from invopt.errors import InputError, did_you_mean
 from invopt.files.delimited import SEPARATORS, read_csv
 from invopt.files.documents import parse_json
 from invopt.files.grids import (
+    TITLE_ROWS,
     WORKBOOK_SUFFIXES,
     Grid,
     Recogniser,
@@ -20,6 +26,7 @@ from invopt.files.grids import (
     within_memory,
 )
 from invopt.files.text import STANDARD_INPUT, beginning, count_lines, decode, lines_of, read_bytes
+from invopt.files.workbooks.sheets import Workbook
 
 # An instance has one of these keys at its top level, wherever its other lines stand.
 _KEY = r"""["']?(formulation|parameters|items)["']?"""
@@ -30,7 +37,7 @@ _YAML = re.compile(rf"^{_KEY} *:(\s|$)", re.MULTILINE)
 def read_grid(
     path: Path, recognise: Recogniser, encoding: str | None, sheet: str | None, notes: list[str]
 ) -> Grid:
-    """The content decides the format where it can, because endings lie."""
+    """The cells of a table file of any format. Guesses are added to the `notes`."""
     return within_memory(lambda: _read_grid(path, recognise, encoding, sheet, notes))
 
 
@@ -50,20 +57,18 @@ def _read_grid(
     if suffix in WORKBOOK_SUFFIXES and _is_delimited_text(content):
         notes.append(f"it is text, although its name ends in {suffix}, and was read as CSV.")
     elif suffix in (*WORKBOOK_SUFFIXES, ".xlsb"):
-        from invopt.files.workbooks.reading import read_workbook
-
-        return read_workbook(content, suffix, recognise, sheet)
+        return _read_workbook(content, suffix, recognise, sheet)
     if sheet is not None:
         raise InputError("it is not a workbook, so it has no sheets. Leave --sheet out.")
     if suffix == ".parquet":
         return _read_parquet(content)
     text = decode(content, encoding, notes)
-    del content
+    del content  # It may be hundreds of megabytes.
     return _read_json_lines(text) if suffix in (".jsonl", ".ndjson") else read_csv(text, recognise)
 
 
 def _is_delimited_text(content: bytes) -> bool:
-    """Many programs export text or a web page under the ending .xls."""
+    """Whether a supposed workbook is CSV. Many programs export text or HTML as .xls."""
     text = beginning(content).rstrip("\0")
     if text.lstrip().startswith(("<", "MIME-Version:")):
         raise InputError(
@@ -74,6 +79,7 @@ def _is_delimited_text(content: bytes) -> bool:
 
 
 def binary_suffix(content: bytes) -> str | None:
+    """The ending of the binary format whose signature the content has, if any."""
     if content.startswith(b"PK\x03\x04"):
         # A zip archive lists its members at its end.
         members = content[-1_000_000:]
@@ -88,6 +94,7 @@ def binary_suffix(content: bytes) -> str | None:
 
 
 def _text_suffix(text: str) -> str:
+    """The ending of the format that a text looks like."""
     text = text.strip()
     if text.startswith("{"):
         first_line, _, rest = text.partition("\n")
@@ -103,6 +110,74 @@ def _text_suffix(text: str) -> str:
     if _YAML.search(text) and 2 * sum(":" in line for line in lines) > len(lines):
         return ".yaml"
     return ".csv"
+
+
+def _read_workbook(content: bytes, suffix: str, recognise: Recogniser, sheet: str | None) -> Grid:
+    """The named sheet, or else the visible one that holds the items."""
+    try:
+        workbook = _open_workbook(content, suffix)
+        names = workbook.is_visible
+        if sheet is not None and sheet not in names:
+            advice = did_you_mean(sheet, names, f"It has: {', '.join(names)}.")
+            raise InputError(f'it has no sheet "{sheet}". {advice}')
+        chosen = [name for name in names if names[name]] if sheet is None else [sheet]
+        grids = {name: workbook.sheet(name).grid() for name in chosen}
+    except (InputError, MemoryError, ImportError, KeyboardInterrupt, SystemExit):
+        raise
+    # A damaged file fails in any way in these libraries, and calamine's panic is no Exception.
+    except BaseException as error:
+        raise _unreadable_workbook(str(error) or "it is damaged") from None
+    return _grid_of_items(grids, recognise)
+
+
+def _unreadable_workbook(cause: str) -> InputError:
+    return InputError(
+        f"it is not a readable workbook ({cause}). Save it again as xlsx, without a password."
+    )
+
+
+def _open_workbook(content: bytes, suffix: str) -> Workbook:
+    """The reader for this format. Each is imported only when it is needed."""
+    if suffix == ".xlsb":
+        raise InputError(
+            "it is a binary workbook (xlsb), in which percentages cannot be told from other "
+            "numbers. Save it as xlsx."
+        )
+    if suffix == ".xls":
+        from invopt.files.workbooks.xls import XlsWorkbook
+
+        if "EncryptedPackage".encode("utf-16-le") in content:
+            raise _unreadable_workbook("it is encrypted")
+        return XlsWorkbook(content)
+    archive = ZipFile(io.BytesIO(content))
+    check_unpacked_size(sum(member.file_size for member in archive.infolist()))
+    if suffix == ".ods":
+        from invopt.files.workbooks.ods import OdsWorkbook
+
+        return OdsWorkbook(archive)
+    from invopt.files.workbooks.xlsx import XlsxWorkbook
+
+    return XlsxWorkbook(content, archive)
+
+
+def _grid_of_items(grids: dict[str, Grid], recognise: Recogniser) -> Grid:
+    """The one sheet that has known headings."""
+    scores = {
+        name: max(map(recognise, grid.rows[:TITLE_ROWS]))
+        for name, grid in grids.items()
+        if any(cell != "" for row in grid.rows for cell in row)
+    }
+    if not scores:
+        raise InputError(
+            f"there is nothing in {', '.join(grids) or 'any visible sheet'}. "
+            "Fill it in, or name another sheet with --sheet."
+        )
+    # Two known headings make a candidate, or fewer if no sheet has two.
+    enough = min(max(scores.values()), 2)
+    found = [name for name, score in scores.items() if score >= enough]
+    if len(found) > 1:
+        raise InputError(f"the sheets {', '.join(found)} could each hold the items. Give --sheet.")
+    return grids[found[0]]
 
 
 def _read_json_lines(text: str) -> Grid:
@@ -126,6 +201,7 @@ def _read_json_lines(text: str) -> Grid:
 
 
 def parquet_table(content: bytes) -> Any:
+    """A Parquet file as an Arrow table. Its size is checked before it is unpacked."""
     import pyarrow
     import pyarrow.parquet
 

@@ -1,4 +1,8 @@
-"""Bytes to text, however the file was saved."""
+"""Reads a file's bytes, and decodes them however the file was saved.
+
+The encoding is the first of: the one given, that of a byte-order mark, UTF-16 by its zero bytes,
+UTF-8, and a Windows code page that is guessed, with a note.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from invopt.files.guard import note_input
 MOST_BYTES = 500_000_000
 STANDARD_INPUT = Path("-")
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -27,7 +31,10 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 936, 949, 950)]
 
 
 def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
-    """Standard input is read once, and gives the same bytes when asked again."""
+    """The content of a file, or of standard input, if it has at most so many bytes.
+
+    Standard input is read once, and gives the same bytes when asked again.
+    """
     try:
         if path == STANDARD_INPUT:
             note_input(path, sys.stdin)
@@ -59,7 +66,7 @@ def _standard_input(stream: IO[str] | None, most: int) -> bytes | None:
 
 
 def _read_up_to(stream: IO[Any], most: int) -> bytes | None:
-    """None if there is more. A pipe does not tell its size beforehand."""
+    """The stream's bytes, or None if it has more. A pipe does not tell its size beforehand."""
     content = io.BytesIO()
     while piece := stream.read(2**20):
         content.write(piece.encode() if isinstance(piece, str) else piece)
@@ -70,13 +77,13 @@ def _read_up_to(stream: IO[Any], most: int) -> bytes | None:
 
 def beginning(content: bytes) -> str:
     """Enough of the text to tell its format, whatever its encoding."""
-    encoding = _marked_encoding(content) or "utf-8"
+    encoding = _unicode_encoding(content) or "utf-8"
     return content[:1_000_000].decode(encoding, errors="replace").lstrip("\ufeff")
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text, without a byte-order mark. A guess at a code page is added to the notes."""
-    encoding = encoding or _marked_encoding(content)
+    encoding = encoding or _unicode_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
@@ -115,11 +122,12 @@ def lines_of(text: str) -> Iterator[str]:
 
 def count_lines(text: str) -> int:
     breaks = max(text.count("\n"), text.count("\r") if "\r" in text else 0)
-    return breaks + (not text.endswith(("\n", "\r")))
+    return breaks if text.endswith(("\n", "\r")) else breaks + 1
 
 
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _unicode_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first bytes show it."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 still shows in the zero half of each plain letter.
@@ -131,6 +139,7 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _guessed_encoding(content: bytes) -> str | None:
+    """The likeliest encoding of bytes that are not valid UTF-8. It may be damaged UTF-8."""
     from charset_normalizer import from_bytes
 
     # Text in a code page almost never forms UTF-8 letters by chance.

@@ -43,9 +43,10 @@ class Worksheet:
         )
 
     def _fill_merged_areas(self) -> None:
-        """A row or column with no value of its own stays empty.
+        """Copy each merged area's value to all its cells.
 
-        It only makes its neighbour taller or wider: filled, it would repeat an item or a heading.
+        A row or column with no value of its own stays empty. It only makes its neighbour taller or
+        wider: filled, it would repeat an item or a heading.
         """
         row_is_used = cache(lambda row: any(cell != "" for cell in self.rows[row]))
         column_is_used = cache(lambda column: any(row[column] != "" for row in self.rows))
@@ -65,6 +66,8 @@ class Worksheet:
 
 
 class Workbook(Protocol):
+    """What the reader of each format offers."""
+
     is_visible: dict[str, bool]
     """For each sheet, by name."""
 
@@ -84,6 +87,7 @@ def rows_of(filled: Sequence[tuple[Area, Any]]) -> list[list[Any]]:
 
 
 def _places(spans: list[range], count: int) -> frozenset[int]:
+    """The places below `count` that lie in any of the spans, which may overlap or be huge."""
     places, reached = list[int](), 0
     for span in sorted(spans, key=lambda span: span.start):
         places += range(max(span.start, reached), min(span.stop, count))

@@ -1,4 +1,13 @@
-"""What a spreadsheet's number format, such as 0.0% or 000000, says about a cell's value."""
+"""Interprets Excel's number formats, as far as they change what a cell's value means.
+
+format      value         is read as
+0.0%        0.02          a `Percent`
+0 "/week"   840           the text "840 /week"
+000-000     1234          the code "001-234"
+mmm-yy      2024-03-01    a `ShownDate` that shows "Mar-24"
+
+A format is split into tokens and sections, and each section gives a function that reads values.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +27,7 @@ from invopt.modelling.units import parse_unit
 EXACT_BELOW = 1e15
 """A spreadsheet keeps 15 digits."""
 _LONGEST_CODE = 1e30
+"""A whole number of more digits is no product code."""
 
 _TOKEN = re.compile(
     r"""(?: "(?P<quoted>[^"]*)"? | \\(?P<escaped>.) | \[\$(?P<currency>[^]-]*)[^]]*]
@@ -69,9 +79,11 @@ class _Section:
     symbols: list[str]
     """In lower case, and empty where a literal stands."""
     texts: list[str]
+    """Each token as it is written."""
     applies: Callable[[float], bool] | None = None
 
     def reader(self) -> Callable[[Any], Any] | None:
+        """The function that gives a number this section's meaning, if it has any."""
         if "%" in self.symbols:
             return Percent
         if any("%" in text for text in self.texts):
@@ -85,6 +97,7 @@ class _Section:
 
     @property
     def _suffix(self) -> str:
+        """The literal text after the last digit, which may be a unit."""
         digits = [
             p for p, symbol in enumerate(self.symbols) if symbol in ("0", "#", "?", "general")
         ]
@@ -95,6 +108,7 @@ class _Section:
         return re.sub(r"(\.[0-9]{3})$", r"\g<1>0", repr(number)) + unit
 
     def _code(self, number: float) -> str | float:
+        """A whole number with the section's leading zeros and separators."""
         if type(number) is not int or number < 0:
             return number
         digits, texts = list(str(number)), list(self.texts)
@@ -105,6 +119,7 @@ class _Section:
         return "".join(texts)
 
     def date_text(self, day: date) -> str:
+        """The date as the sheet shows it."""
         if "h" in self.symbols or "s" in self.symbols:
             return day.isoformat()
         fields = {
@@ -117,6 +132,7 @@ class _Section:
 
 
 def _sections(number_format: str) -> list[_Section]:
+    """Parse a format into its sections for numbers, each with the condition for its use."""
     sections = [_Section([], [])]
     for token in _TOKEN.finditer(number_format):
         section, symbol = sections[-1], (token["symbol"] or "").lower()

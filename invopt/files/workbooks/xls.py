@@ -14,9 +14,10 @@ import xlrd
 from invopt.files.workbooks.sheets import ERROR, NOT_CALCULATED, Area, Worksheet, rows_of
 from invopt.files.workbooks.shown_values import reader_of, without_point
 
-# The file is a series of records, each of a numbered kind.
+# The file is a series of records, each of a numbered kind (the format BIFF).
 _BEGIN, _END, _FORMULA, _CALCULATION_ENGINE = 0x0809, 0x000A, 0x0006, 0x01C1
 _REGIONAL_DATE = 14
+"""The built-in format that follows the reader's region, which the file does not tell."""
 _EMPTY_TEXT = re.compile(rb"\x03.{5}\xff\xff", re.DOTALL)
 
 
@@ -48,14 +49,15 @@ class XlsWorkbook:
         ]
         filled += ((area, NOT_CALCULATED) for area in self._uncalculated(name))
         rows, columns = source.rowinfo_map.items(), source.colinfo_map.items()
+        merged = [
+            Area(top, left, end - top, right - left)
+            for top, end, left, right in source.merged_cells
+        ]
         return Worksheet(
             rows_of(filled),
-            [
-                Area(top, left, end - top, right - left)
-                for top, end, left, right in source.merged_cells
-            ],
-            [range(place, place + 1) for place, row in rows if row.hidden or not row.height],
-            [range(place, place + 1) for place, each in columns if each.hidden or not each.width],
+            merged,
+            hidden_rows=[range(p, p + 1) for p, row in rows if row.hidden or not row.height],
+            hidden_columns=[range(p, p + 1) for p, col in columns if col.hidden or not col.width],
         )
 
     def _value(self, cell: Any) -> Any:
@@ -72,6 +74,7 @@ class XlsWorkbook:
         return read(value) if read else value
 
     def _moment(self, days: float, number_format: str) -> Any:
+        """A serial date as a duration, a time of day, a date, or a date with its time."""
         try:
             if re.match(r"\[[hms]+]", number_format, re.IGNORECASE):
                 return timedelta(days)
@@ -83,7 +86,10 @@ class XlsWorkbook:
         return moment.date() if moment.time() == time() else moment
 
     def _uncalculated(self, name: str) -> list[Area]:
-        """Libraries store 0 or an empty text for every result. Excel and Calc sign their work."""
+        """The cells of a sheet's formulas, if those were never calculated.
+
+        Libraries store 0 or an empty text for every result. Excel and Calc leave their signature.
+        """
         kinds = {kind for kind, _ in self._records(self._book.base)}
         if _CALCULATION_ENGINE in kinds or self._book.user_name.strip() == "Calc":
             return []
@@ -94,12 +100,15 @@ class XlsWorkbook:
         return []
 
     def _records(self, start: int) -> Iterator[tuple[int, bytes]]:
-        """Those of one part of the file, with the charts that lie inside it."""
+        """The kind and data of each record of one substream, with the charts nested in it."""
         depth = 0
         while True:
             kind, size = struct.unpack_from("<HH", self._book.mem, start)
             yield kind, self._book.mem[start + 4 : start + 4 + size]
             start += 4 + size
-            depth += (kind == _BEGIN) - (kind == _END)
+            if kind == _BEGIN:
+                depth += 1
+            elif kind == _END:
+                depth -= 1
             if depth <= 0:
                 return

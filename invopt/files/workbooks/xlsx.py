@@ -37,6 +37,7 @@ _FORMULA_WITHOUT_RESULT = re.compile(
 _UNUSUAL_TAG = re.compile(rb'<(?:c(?! r="[A-Z]+[0-9]+")|row(?! r="))[\s/>]')
 _ATTRIBUTE = re.compile(r"""([\w:]+)\s*=\s*["']([^"']*)""")
 _PIECE_BYTES = 2**20
+_XLSXWRITER_CALC_ID = "124519"
 
 
 class XlsxWorkbook:
@@ -64,9 +65,20 @@ class XlsxWorkbook:
 
     def sheet(self, name: str) -> Worksheet:
         xml = _in_usual_form(self._archive.read(self._parts[name]))
+        if not (rows := self._values_of(name, xml)):
+            return Worksheet([])
+        sheet = Worksheet(rows, hidden_rows=_hidden_rows(xml), hidden_columns=_hidden_columns(xml))
+        sheet.merged = [_area(tag["ref"]) for tag in _tags(b"mergeCell", xml)]
+        _restore_long_numbers(rows, xml)
+        self._apply_formats(rows, xml)
+        self._mark_missing_values(sheet, xml)
+        return sheet
+
+    def _values_of(self, name: str, xml: bytes) -> list[list[Any]]:
+        """calamine's values, in rows of equal length, with whole numbers as ints."""
         height, width, filled = _extent(xml)
         if not filled:
-            return Worksheet([])
+            return []
         # calamine makes room for the whole rectangle, however few cells are filled.
         check_size(height, width)
         _check_memory(80 * height * width + 120 * filled + 2 * self._text_bytes)
@@ -82,14 +94,10 @@ class XlsxWorkbook:
                 for cell in row
             ]
             row += [""] * (width - len(row))
-        sheet = Worksheet(rows, hidden_rows=_hidden_rows(xml), hidden_columns=_hidden_columns(xml))
-        sheet.merged = [_area(tag["ref"]) for tag in _tags(b"mergeCell", xml)]
-        _restore_long_numbers(rows, xml)
-        self._apply_formats(rows, xml)
-        self._mark_missing_values(sheet, xml)
-        return sheet
+        return rows
 
     def _apply_formats(self, rows: list[list[Any]], xml: bytes) -> None:
+        """Give each value the meaning of its number format, such as a percentage or a code."""
         if not self._readers:
             return
         if b"0" in self._readers:  # Also the style of a cell that names none.
@@ -102,12 +110,17 @@ class XlsxWorkbook:
                 rows[row][column] = read(rows[row][column])
 
     def _mark_missing_values(self, sheet: Worksheet, xml: bytes) -> None:
-        """calamine shows these as empty or as 0, which would pass for the user's own entry."""
+        """Mark errors, and formulas that were never calculated.
+
+        calamine shows these as empty or as 0, which would pass for the user's own entry.
+        """
         if b'"e"' in xml or b"'e'" in xml:
             for letters, digits in _find_all(_ERROR_CELL, xml):
                 if int(digits) <= len(sheet.rows) and _column(letters) < sheet.width:
                     sheet.rows[int(digits) - 1][_column(letters)] = ERROR
-        for match in _FORMULA_WITHOUT_RESULT.finditer(xml) if b"<f" in xml else ():
+        if b"<f" not in xml:
+            return
+        for match in _FORMULA_WITHOUT_RESULT.finditer(xml):
             kind = _attributes(match["cell"]).get("t")
             could_be_result = match["zero"] or (kind == "str" and match["result"])
             if self._is_uncalculated or not could_be_result:
@@ -118,12 +131,13 @@ class XlsxWorkbook:
 
 
 def _awaits_calculation(settings: ElementTree.Element) -> bool:
-    """Libraries store 0 for each result, and leave the rest to the program that opens the file."""
-    is_xlsxwriter_on_manual = (settings.get("calcId"), settings.get("calcOnSave")) == (
-        "124519",
-        "0",
-    )
-    return settings.get("fullCalcOnLoad") in _YES or is_xlsxwriter_on_manual
+    """Whether the formulas' stored results are mere placeholders.
+
+    Libraries store 0 for each result, and leave the rest to the program that opens the file.
+    """
+    is_from_xlsxwriter = settings.get("calcId") == _XLSXWRITER_CALC_ID
+    is_on_manual = settings.get("calcOnSave") == "0"
+    return settings.get("fullCalcOnLoad") in _YES or (is_from_xlsxwriter and is_on_manual)
 
 
 def _check_memory(size: int) -> None:
@@ -132,6 +146,7 @@ def _check_memory(size: int) -> None:
 
 
 def _readers_by_style(xml: bytes) -> dict[bytes, Callable[[Any], Any]]:
+    """By a style's number, the reader of its number format, if that adds a meaning."""
     styles = ElementTree.fromstring(xml)
     formats = _BUILT_IN_FORMATS | {
         each.get("numFmtId", ""): each.get("formatCode", "")
@@ -177,7 +192,7 @@ def _extent(xml: bytes) -> tuple[int, int, int]:
 
 
 def _pieces(xml: bytes) -> Iterator[bytes]:
-    """Cut between cells, so that the matches in a large sheet are never all held at once."""
+    """The XML, cut between cells so that a large sheet's matches are never all held at once."""
     start = 0
     while (end := xml.find(b"<c ", start + _PIECE_BYTES)) > 0:
         yield xml[start:end]
@@ -191,7 +206,7 @@ def _find_all(pattern: re.Pattern[bytes], xml: bytes) -> Iterator[Any]:
 
 
 def _restore_long_numbers(rows: list[list[Any]], xml: bytes) -> None:
-    """A float rounds a code of more than 15 digits, which the file may hold in full."""
+    """Take codes of more than 15 digits from the XML, since calamine's floats round them."""
     for number in _LONG_NUMBER.finditer(xml):
         if cell := _FILLED_CELL.match(xml, xml.rfind(b"<c ", 0, number.start())):
             row, column = rows[int(cell[2]) - 1], _column(cell[1])
@@ -234,6 +249,7 @@ def _area(reference: str) -> Area:
 
 @cache
 def _column(letters: bytes) -> int:
+    """0 for A, and 26 for AA."""
     number = 0
     for letter in letters:
         number = 26 * number + letter - ord("A") + 1
