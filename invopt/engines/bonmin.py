@@ -1,4 +1,8 @@
-"""Bonmin, as CasADi ships it, for a host's integer variables."""
+"""Mixed-integer nonlinear programs, by Bonmin (Bonami et al., 2008) as CasADi ships it.
+
+Its algorithm B-BB is branch and bound with Ipopt at each node. A node's value is only a local
+optimum, so on a program that is not convex this is a heuristic.
+"""
 
 from __future__ import annotations
 
@@ -48,21 +52,10 @@ def choose_integers(
     """
     deadline = time.monotonic() + seconds
     options = {name: solver_value(name, value) for name, value in options.items()}
-    program, inputs = lanes.program, lanes.inputs[0]
     scales = np.where(is_integer, 1, lanes.scales[0])
-    _, rows = program.values(lanes.x, lanes.inputs)
-    gradient, jacobian = program.slopes(lanes.x, lanes.inputs)
-    live = np.flatnonzero(lanes.live[0])
-    row_scales = program.row_scales(rows, jacobian, scales[None])[0, live]
-    stake = max(float(np.nan_to_num(np.abs(gradient[0] * scales)).max()), lanes.size[0])
-
-    y = casadi.SX.sym("y", program.variable_count)
-    whole = casadi.Function("host", [program.x, program.inputs], [program.goal, program.rows])
-    goal, constraints = whole(y * scales, inputs)
-    scaled = [goal / stake, casadi.densify(constraints[live.tolist(), 0] / row_scales)]
-    problem = casadi.Function("host", [y, casadi.SX(0, 1)], scaled, ["x", "p"], ["f", "g"])
+    is_equality = lanes.program.is_equality[lanes.live[0]]
     request = {
-        "problem": problem.serialize(),
+        "problem": _scaled_problem(lanes, scales).serialize(),
         "settings": {
             "discrete": is_integer.tolist(),
             "calc_lam_p": False,
@@ -72,7 +65,7 @@ def choose_integers(
             "x0": (lanes.x[0] / scales).tolist(),
             "lbx": (lanes.lower[0] / scales).tolist(),
             "ubx": (lanes.upper[0] / scales).tolist(),
-            "lbg": np.where(program.is_equality[live], 0, -np.inf).tolist(),
+            "lbg": np.where(is_equality, 0, -np.inf).tolist(),
             "ubg": 0,
         },
     }
@@ -81,8 +74,26 @@ def choose_integers(
     return np.array(answer["x"]) * scales if has_point else None, answer["status"]
 
 
+def _scaled_problem(lanes: Lanes, scales: Array) -> Any:
+    """The lane's goal and live rows, scaled, as a CasADi function of the variables x / scales."""
+    program, live = lanes.program, np.flatnonzero(lanes.live[0])
+    _, rows = program.values(lanes.x, lanes.inputs)
+    gradient, jacobian = program.slopes(lanes.x, lanes.inputs)
+    row_scales = program.row_scales(rows, jacobian, scales[None])[0, live]
+    goal_scale = max(float(np.nan_to_num(np.abs(gradient[0] * scales)).max()), lanes.size[0])
+
+    y = casadi.SX.sym("y", program.variable_count)
+    unscaled = casadi.Function("host", [program.x, program.inputs], [program.goal, program.rows])
+    goal, constraints = unscaled(y * scales, lanes.inputs[0])
+    scaled = [goal / goal_scale, casadi.densify(constraints[live.tolist(), 0] / row_scales)]
+    return casadi.Function("host", [y, casadi.SX(0, 1)], scaled, ["x", "p"], ["f", "g"])
+
+
 def _in_own_process(request: Mapping[str, Any], deadline: float, tee: bool) -> dict[str, Any]:
-    """Bonmin prints even at log level 0, and when it fails it can take its process with it."""
+    """Run `bonmin_process.py` on the request, and return its answer.
+
+    Bonmin prints even at log level 0, and when it fails it can take its process with it.
+    """
     script = Path(__file__).with_name("bonmin_process.py")
     output = None if tee else subprocess.DEVNULL
     left = deadline - time.monotonic()

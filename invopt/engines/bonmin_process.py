@@ -18,7 +18,7 @@ _REFUSALS = ("No such BONMIN option", "Invalid options", "type mismatch")
 
 
 def _end_with_parent(folder: Path) -> None:
-    """The parent never writes to the pipe, so reading returns only when the parent is gone."""
+    """Clean up and exit once the parent is gone. It never writes, so only then does a read end."""
     os.read(0, 1)
     os.chdir(folder.parent)
     shutil.rmtree(folder, ignore_errors=True)
@@ -26,7 +26,7 @@ def _end_with_parent(folder: Path) -> None:
 
 
 def _stop_at(moment: float, has_stopped: threading.Event) -> None:
-    """Bonmin's own time limit counts processor time, but SIGINT stops it at the next node."""
+    """Stop Bonmin at its next node, by SIGINT. Its own time limit counts only processor time."""
     while (left := moment - time.time()) > 0:
         time.sleep(min(left, 1))
     has_stopped.set()
@@ -48,6 +48,7 @@ def _search(request: dict[str, Any], extra: dict[str, Any]) -> dict[str, Any]:
 
 
 def _answer(request: dict[str, Any]) -> dict[str, Any]:
+    """The status, and the best point `x` with its objective `f` if Bonmin returned any."""
     has_stopped = threading.Event()
     threading.Thread(target=_stop_at, args=(request["stop_at"], has_stopped), daemon=True).start()
     answer = {"status": "it failed on a node; tee=True shows its log"}

@@ -77,6 +77,8 @@ def _numbers(values: Array | None, count: int) -> Array:
 
 
 class Problem:
+    """`problem_obj` has the callbacks. lb and ub bound the n variables, cl and cu the m rows."""
+
     def __init__(
         self, n: int, m: int, problem_obj: Any, lb: Array, ub: Array, cl: Array, cu: Array
     ) -> None:
@@ -136,7 +138,7 @@ class Problem:
         self._handle, self._callbacks = None, []
 
     def _guarded(self, callback: Callable[..., bool | None]) -> Callable[..., bool]:
-        """An exception cannot pass through C, so it stops Ipopt and is raised afterwards."""
+        """The callback, but an exception stops Ipopt and is raised later: none can pass C."""
 
         def call(*arguments: Any) -> bool:
             try:
@@ -167,7 +169,7 @@ class Problem:
 
 
 def _fill(matrix: tuple[Any, ...], pattern: Any, nonzeros: Callable[[], Any]) -> None:
-    """Ipopt asks once for a matrix's pattern, and from then on for its values."""
+    """Write a sparse matrix for Ipopt, which asks once for its pattern and then for its values."""
     count, rows, columns, values = matrix
     if values:
         _at(values, count)[:] = nonzeros()

@@ -1,4 +1,7 @@
-"""Pyomo expressions to CasADi's, which have exact sparse derivatives, and free of divisors."""
+"""Pyomo's expressions as CasADi's, which have exact sparse derivatives.
+
+`Translator` copies an expression as it is. `Fractions` also clears its denominators.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from invopt.errors import InputError
 from invopt.numerics import NOISE, TINY_IN_MODEL
 
-_FOLDED = {
+_OPERATIONS = {
     nodes.SumExpression: casadi.OP_ADD,
     nodes.ProductExpression: casadi.OP_MUL,
     nodes.DivisionExpression: casadi.OP_DIV,
@@ -40,20 +43,15 @@ _SMOOTH = [
 _FUNCTIONS = {name: getattr(casadi, f"OP_{name.upper()}") for name in _SMOOTH}
 _FUNCTIONS |= {"abs": casadi.OP_FABS, "asinh": casadi.OP_ASINH, "acosh": casadi.OP_ACOSH}
 _FUNCTIONS |= {"atanh": casadi.OP_ATANH, "whole_part": casadi.OP_FLOOR}
+_MOST_DIVISORS = 3
+"""An expression with more divisors than this keeps them."""
 
-
-def _decided_power(base: Any, exponent: Any) -> Any:
-    """As a size and a sign, since the plain slope in the exponent takes the log of the base."""
-    is_negative = base < 0
-    size = (base * (1 - 2 * is_negative) + TINY_IN_MODEL) ** exponent
-    angle = casadi.pi * exponent * is_negative
-    # Only whole powers of a negative number exist. For others, this root has no value either.
-    if_whole = TINY_IN_MODEL * casadi.sqrt(NOISE**2 - casadi.sin(angle) ** 2)
-    return size * (casadi.cos(angle) + if_whole)
+_Fraction = tuple[Any, Counter[int]]
+"""A numerator, and how often each divisor, by its id, goes into the denominator."""
 
 
 class Translator:
-    """Translates each shared or repeated subexpression once.
+    """Translates from Pyomo to CasADi, and each shared or repeated subexpression only once.
 
     `leaf` turns a variable or parameter into a CasADi symbol, a number or another expression.
     `stand_in` may give something in place of a named expression, an abs or an Expr_if.
@@ -86,14 +84,15 @@ class Translator:
         return known[1]
 
     def _translate(self, node: Any) -> Any:
+        """The common nodes: arithmetic, named expressions and leaves."""
         kind = type(node)
         if kind not in self._operation_of:
-            matches = (op for base, op in _FOLDED.items() if issubclass(kind, base))
+            matches = (op for base, op in _OPERATIONS.items() if issubclass(kind, base))
             self._operation_of[kind] = next(matches, None)
         if (operation := self._operation_of[kind]) is not None:
             first, *others = node.args or [0]
             if operation == casadi.OP_POW and is_potentially_variable(others[0]):
-                return _decided_power(self(first), self(others[0]))
+                return _variable_power(self(first), self(others[0]))
             result = self(first)
             for other in others:
                 result = self._binary(operation, result, self(other))
@@ -109,6 +108,7 @@ class Translator:
         return self._translate_rare(node)
 
     def _translate_rare(self, node: Any) -> Any:
+        """Functions and comparisons. An unknown function can be used only on constants."""
         if isinstance(node, nodes.NegationExpression):
             return self._unary(casadi.OP_NEG, self(node.arg(0)))
         is_kinked = isinstance(node, nodes.AbsExpression | nodes.Expr_ifExpression)
@@ -152,14 +152,24 @@ class Translator:
         return result
 
 
-_MOST_DIVISORS = 3
+def _variable_power(base: Any, exponent: Any) -> Any:
+    """A power whose exponent is a variable, written as a magnitude times a sign.
 
-_Fraction = tuple[Any, Counter[int]]
-"""A numerator, and how often each divisor goes into the denominator."""
+    The plain derivative in the exponent takes the log of the base, which may be zero or negative.
+    """
+    is_negative = base < 0
+    size = (base * (1 - 2 * is_negative) + TINY_IN_MODEL) ** exponent
+    angle = casadi.pi * exponent * is_negative
+    # Only whole powers of a negative number exist. For others, this root has no value either.
+    if_whole = TINY_IN_MODEL * casadi.sqrt(NOISE**2 - casadi.sin(angle) ** 2)
+    return size * (casadi.cos(angle) + if_whole)
 
 
 class Fractions:
-    """`is_positive` says which divisors to clear. Those inside a function stay where they are."""
+    """Puts an expression over a common denominator: a/T + b becomes (a + b·T) / T.
+
+    `is_positive` says which divisors to clear. Those inside a function stay where they are.
+    """
 
     def __init__(self, translate: Translator, is_positive: Callable[[Any], bool]) -> None:
         self._translate, self._is_positive = translate, is_positive
@@ -185,7 +195,7 @@ class Fractions:
         return self._seen[id(node)][1]
 
     def _cleared(self, node: Any) -> _Fraction | None:
-        """None if it has nothing to clear."""
+        """The node as a fraction, or None if it has nothing to clear."""
         if isinstance(node, nodes.DivisionExpression):
             (top, divisors), bottom = self._of(node.arg(0)), self._translate(node.arg(1))
             if not self._is_positive(node.arg(1)):

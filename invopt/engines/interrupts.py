@@ -23,6 +23,7 @@ from types import FrameType
 from typing import Any
 
 _FRAGILE = ("casadi", "cyipopt", "importlib")
+"""The packages in whose calls an exception may be lost, changed or fatal."""
 _SIGNALS = tuple(signal.valid_signals())
 
 
@@ -31,12 +32,16 @@ class _State:
     """The main thread's shield."""
 
     depth: int = 0
+    """How many shields are open."""
     holds: int = 0
+    """How many of those are `HeldSignals`."""
     root: FrameType | None = None
     """The frame that entered the outermost shield."""
     relays: dict[int, _Relay] = field(default_factory=dict)
     waiting: dict[int, Callable[..., Any]] = field(default_factory=dict)
+    """The handlers that have been put off, by their signals."""
     raised: BaseException | None = None
+    """What a handler has raised."""
 
 
 _state = _State()
@@ -44,7 +49,7 @@ _state = _State()
 
 @dataclass
 class _Relay:
-    """Stands in for a signal's handler."""
+    """Stands in for a signal's handler, and runs it at once or puts it off."""
 
     handler: Callable[..., Any]
 
@@ -62,6 +67,7 @@ class _Relay:
 
 
 def _is_fragile(frame: FrameType | None) -> bool:
+    """Whether a call to a fragile package, or to this module, is under way inside the shield."""
     while frame is not None and frame is not _state.root:
         module = str(frame.f_globals.get("__name__"))
         if module == __name__ or module.partition(".")[0] in _FRAGILE:
@@ -141,6 +147,7 @@ class Shield:
 
 
 def _caller() -> FrameType:
+    """The nearest frame outside this module."""
     frame = sys._getframe()
     while frame.f_globals is globals() and frame.f_back is not None:
         frame = frame.f_back

@@ -1,4 +1,9 @@
-"""Ipopt on many problems stacked into one, through cyipopt or else CasADi's own build."""
+"""One run of Ipopt, the interior-point method of Wächter and Biegler (2006).
+
+Many lanes, also of different programs, are *stacked* into one block-diagonal problem, which shared
+rows may link. Variables and rows are scaled here, and not by Ipopt. It is reached through cyipopt,
+or else through CasADi's own build.
+"""
 
 from __future__ import annotations
 
@@ -18,33 +23,6 @@ from invopt.engines.options import Value, ipopt_settings
 from invopt.engines.program import Lanes
 from invopt.errors import InputError
 from invopt.numerics import BINDING, Array
-
-
-class Build(NamedTuple):
-    name: str
-    version: str
-    problem: Any
-    """`cyipopt.Problem`, or a class that is used in the same way."""
-
-
-def ipopt_build() -> Build:
-    """Loading it takes longer than a solve does, so only solving should ask for it."""
-    return _loaded(os.environ.get("INVOPT_IPOPT", "").strip().lower())
-
-
-@cache
-def _loaded(wanted: str) -> Build:
-    if wanted not in ("", "cyipopt", "casadi"):
-        raise InputError(f'INVOPT_IPOPT is "{wanted}". Set it to cyipopt or casadi, or unset it.')
-    if wanted != "casadi" and find_spec("cyipopt"):
-        cyipopt = import_module("cyipopt")
-        return Build("cyipopt", ".".join(map(str, cyipopt.IPOPT_VERSION)), cyipopt.Problem)
-    if wanted == "cyipopt":
-        raise InputError("INVOPT_IPOPT asks for cyipopt, which is not installed. Unset it.")
-    from invopt.engines import casadi_ipopt
-
-    return Build("casadi", casadi_ipopt.version(), casadi_ipopt.Problem)
-
 
 _OPTIONS = {
     "print_level": 0,
@@ -72,7 +50,10 @@ _WARM = {"warm_start_init_point": "yes", "mu_init": 1e-11} | {
         "mult_bound_push",
     )
 }
+_INFINITY = 2e19
+"""Ipopt takes a bound beyond 1e19 for none."""
 
+# Ipopt's return codes.
 SOLVED, INFEASIBLE, DIVERGED = (0, 1, 6), (2,), (4,)
 OUT_OF_ITERATIONS, OUT_OF_TIME = (-1,), (-4, -5)
 STOPPED = DIVERGED + OUT_OF_ITERATIONS + OUT_OF_TIME
@@ -111,136 +92,10 @@ class SharedRows:
 
 
 class Verdict(NamedTuple):
+    """Ipopt's return code, and what it means."""
+
     code: int
     message: str
-
-
-class _Part:
-    """One group of lanes, and where its variables and rows sit in the stack."""
-
-    def __init__(self, lanes: Lanes, size: Array, terms: Array, first_variable: int) -> None:
-        program = self.program = lanes.program
-        self.lanes, self.weight, self.terms = lanes, 1 / size[:, None], terms
-        self.variables = first_variable + np.arange(lanes.x.size).reshape(lanes.x.shape)
-        self.span = slice(first_variable, first_variable + lanes.x.size)
-        _, rows = program.values(lanes.x, lanes.inputs)
-        _, jacobian, hessian = program.curvature(
-            lanes.x, lanes.inputs, 1 / lanes.size[:, None], lanes.multipliers / lanes.size[:, None]
-        )
-        # A price bends the goal thousands of times as much as a duration does.
-        first, second = program.hessian_pattern
-        bend = np.zeros_like(lanes.x)
-        bend[:, first[first == second]] = np.abs(hessian[:, first == second])
-        bend = np.nan_to_num(bend * lanes.scales**2, posinf=0)
-        self.scales = lanes.scales / np.sqrt(np.clip(bend, 1, 1e8))
-        self.row_scales = program.row_scales(rows, jacobian, self.scales)
-        self.rows = np.full(rows.shape, -1)
-
-    def x(self, scaled: Array) -> Array:
-        return np.asarray(scaled[self.span].reshape(self.scales.shape) * self.scales)
-
-    def place_rows(self, first_row: int, shared: SharedRows, group: int) -> None:
-        live = self.lanes.live
-        self.rows[live] = first_row + np.arange(live.sum())
-        places = shared.places[group] if shared.places else np.arange(len(self.terms))
-        self.rows[:, self.terms] = places
-        self.row_scales[:, self.terms] = np.append(shared.scales, 1)[places]
-        self.used = self.rows >= 0
-        self.used_nonzeros = self.used[:, self.program.jacobian_pattern[0]]
-
-    def multipliers(self, stacked: Array) -> Array:
-        values = np.zeros(self.rows.shape)
-        values[self.used] = stacked[self.rows[self.used]] / self.row_scales[self.used]
-        return values
-
-
-class _Stack:
-    """The callbacks that Ipopt wants, in scaled variables and rows."""
-
-    def __init__(self, parts: Sequence[_Part], shared: SharedRows) -> None:
-        self.parts, self.row_count = parts, len(shared.limits)
-        for group, part in enumerate(parts):
-            part.place_rows(self.row_count, shared, group)
-            self.row_count += int(part.lanes.live.sum())
-        self._cache: dict[str, tuple[bytes, list[list[Array]]]] = {}
-
-    def _evaluate(self, kernel: str, y: Array) -> list[list[Array]]:
-        key = y.tobytes()
-        if kernel not in self._cache or self._cache[kernel][0] != key:
-            results = [getattr(p.program, kernel)(p.x(y), p.lanes.inputs) for p in self.parts]
-            self._cache[kernel] = (key, results)
-        return self._cache[kernel][1]
-
-    def _each(self, kernel: str, y: Array) -> Any:
-        return zip(self.parts, self._evaluate(kernel, y), strict=True)
-
-    def objective(self, y: Array) -> float:
-        return float(sum((goal * part.weight).sum() for part, (goal, _) in self._each("values", y)))
-
-    def constraints(self, y: Array) -> Array:
-        stacked = np.zeros(self.row_count)
-        for part, (_, rows) in self._each("values", y):
-            np.add.at(stacked, part.rows[part.used], (rows / part.row_scales)[part.used])
-        return stacked
-
-    def gradient(self, y: Array) -> Array:
-        return _joined(slope * p.weight * p.scales for p, (slope, _) in self._each("slopes", y))
-
-    def jacobianstructure(self) -> tuple[Array, Array]:
-        return (
-            _joined(p.rows[:, p.program.jacobian_pattern[0]][p.used_nonzeros] for p in self.parts),
-            _joined(
-                p.variables[:, p.program.jacobian_pattern[1]][p.used_nonzeros] for p in self.parts
-            ),
-        )
-
-    def jacobian(self, y: Array) -> Array:
-        pieces = []
-        for part, (_, nonzeros) in self._each("slopes", y):
-            rows, columns = part.program.jacobian_pattern
-            scaled = nonzeros * part.scales[:, columns] / part.row_scales[:, rows]
-            pieces.append(scaled[part.used_nonzeros])
-        return _joined(pieces)
-
-    def hessianstructure(self) -> tuple[Array, Array]:
-        return (
-            _joined(part.variables[:, part.program.hessian_pattern[0]] for part in self.parts),
-            _joined(part.variables[:, part.program.hessian_pattern[1]] for part in self.parts),
-        )
-
-    def hessian(self, y: Array, multipliers: Array, weight: float) -> Array:
-        pieces = []
-        for part in self.parts:
-            *_, nonzeros = part.program.curvature(
-                part.x(y), part.lanes.inputs, weight * part.weight, part.multipliers(multipliers)
-            )
-            rows, columns = part.program.hessian_pattern
-            pieces.append(nonzeros * part.scales[:, rows] * part.scales[:, columns])
-        return _tamed(_joined(pieces))
-
-    def intermediate(self, *_: Any) -> bool:
-        """Whether to go on. What a signal's handler raises is raised again once Ipopt has ended."""
-        try:
-            safe_point()
-        except BaseException:
-            return False
-        return True
-
-
-def _tamed(values: Array) -> Array:
-    """For numbers that only steer the search, where a wrong one costs iterations and no more."""
-    return np.asarray(np.clip(np.nan_to_num(values), -1e40, 1e40))
-
-
-def _joined(arrays: Any) -> Array:
-    return np.concatenate([array.ravel() for array in arrays])
-
-
-def _set_option(problem: Any, name: str, value: Value) -> None:
-    try:
-        problem.add_option(name, value)
-    except TypeError:
-        raise InputError(f"Ipopt has no option {name} = {value!r}. See its manual.") from None
 
 
 def run_ipopt(
@@ -251,59 +106,247 @@ def run_ipopt(
     shared: SharedRows | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Verdict:
-    """Solve all the lanes as one problem, leaving the last iterate and its multipliers in them."""
-    # Independent lanes each get their own scale; linked ones must share one.
-    common = np.mean(_joined(lanes.size for lanes in groups)) if shared else None
-    shared = shared or SharedRows(terms=[np.zeros(0, dtype=int)] * len(groups))
-    parts, count = [], 0
+    """Solve all the lanes as one problem, leaving the last iterate and its multipliers in them.
+
+    A `warm` start uses the lanes' multipliers too. `leeway` relaxes each scaled inequality.
+    """
     with HeldSignals(), np.errstate(all="ignore"):
-        for lanes, terms in zip(groups, shared.terms, strict=True):
-            size = lanes.size if common is None else np.full(len(lanes), common)
-            parts.append(_Part(lanes, size, terms, count))
-            count += lanes.x.size
-        stack = _Stack(parts, shared)
-        upper, is_equality = np.zeros(stack.row_count), np.zeros(stack.row_count, dtype=bool)
-        start_multipliers = np.zeros(stack.row_count)
-        linked = slice(len(shared.limits))
-        upper[linked], is_equality[linked] = shared.limits / shared.scales, shared.is_equality
-        start_multipliers[linked] = shared.multipliers * shared.scales / (common or 1)
-        for part in parts:
-            live, place = part.lanes.live, part.rows[part.lanes.live]
-            is_equality[place] = np.broadcast_to(part.program.is_equality, live.shape)[live]
-            start_multipliers[place] = (part.lanes.multipliers * part.row_scales * part.weight)[
-                live
-            ]
-        start = _joined(part.lanes.x / part.scales for part in parts)
+        stack = _Stack(groups, shared)
+        start = stack.start()
         problem = ipopt_build().problem(
-            n=count,
-            m=stack.row_count,
-            problem_obj=stack,
-            lb=np.maximum(_joined(part.lanes.lower / part.scales for part in parts), -2e19),
-            ub=np.minimum(_joined(part.lanes.upper / part.scales for part in parts), 2e19),
-            cl=np.where(is_equality, upper, -2e19),
-            cu=upper + leeway * ~is_equality,
+            n=len(start), m=stack.row_count, problem_obj=stack, **stack.bounds(leeway)
         )
-        duals = {}
-        if warm:
-            pull = stack.gradient(start)
-            rows, columns = stack.jacobianstructure()
-            np.add.at(pull, columns, stack.jacobian(start) * start_multipliers[rows])
-            duals = {
-                "lagrange": start_multipliers,
-                "zl": np.where(_joined(g.x <= g.lower for g in groups), np.maximum(pull, 0), 0),
-                "zu": np.where(_joined(g.x >= g.upper for g in groups), np.maximum(-pull, 0), 0),
-            }
+        duals = stack.start_duals(start) if warm else {}
         chosen = {**_OPTIONS, **(_WARM if warm else {}), **(options or {})}
         with ipopt_settings(chosen) as settings, closing(problem):
             for name, value in settings.items():
                 _set_option(problem, name, value)
-            solution, info = problem.solve(start, **{k: _tamed(v) for k, v in duals.items()})
+            solution, info = problem.solve(start, **duals)
         safe_point()  # An interrupted run leaves the lanes as they were.
-        for part in parts:
-            lanes = part.lanes
-            lanes.x[:] = part.x(solution)
-            lanes.snap_to_bounds(BINDING * part.scales)
-            lanes.multipliers[:] = part.multipliers(info["mult_g"]) / part.weight * lanes.live
-        shared.multipliers = info["mult_g"][linked] / shared.scales * (common or 1)
+        stack.store(solution, info["mult_g"])
     code = info["status"]
     return Verdict(code, _MESSAGES.get(code, f"It failed with the code {code}."))
+
+
+def _set_option(problem: Any, name: str, value: Value) -> None:
+    try:
+        problem.add_option(name, value)
+    except TypeError:
+        raise InputError(f"Ipopt has no option {name} = {value!r}. See its manual.") from None
+
+
+class Build(NamedTuple):
+    """An installed Ipopt."""
+
+    name: str
+    version: str
+    problem: Any
+    """`cyipopt.Problem`, or a class that is used in the same way."""
+
+
+def ipopt_build() -> Build:
+    """The one that INVOPT_IPOPT names, or else the best. Loading it takes longer than a solve."""
+    return _loaded(os.environ.get("INVOPT_IPOPT", "").strip().lower())
+
+
+@cache
+def _loaded(wanted: str) -> Build:
+    if wanted not in ("", "cyipopt", "casadi"):
+        raise InputError(f'INVOPT_IPOPT is "{wanted}". Set it to cyipopt or casadi, or unset it.')
+    if wanted != "casadi" and find_spec("cyipopt"):
+        cyipopt = import_module("cyipopt")
+        return Build("cyipopt", ".".join(map(str, cyipopt.IPOPT_VERSION)), cyipopt.Problem)
+    if wanted == "cyipopt":
+        raise InputError("INVOPT_IPOPT asks for cyipopt, which is not installed. Unset it.")
+    from invopt.engines import casadi_ipopt
+
+    return Build("casadi", casadi_ipopt.version(), casadi_ipopt.Problem)
+
+
+class _Group:
+    """The lanes of one program, their scales, and where their variables and rows are stacked."""
+
+    def __init__(self, lanes: Lanes, size: Array, terms: Array, first_variable: int) -> None:
+        program = self.program = lanes.program
+        self.lanes, self.weight, self.terms = lanes, 1 / size[:, None], terms
+        self.variables = first_variable + np.arange(lanes.x.size).reshape(lanes.x.shape)
+        self.span = slice(first_variable, first_variable + lanes.x.size)
+        _, rows = program.values(lanes.x, lanes.inputs)
+        _, jacobian, hessian = program.curvature(
+            lanes.x, lanes.inputs, 1 / lanes.size[:, None], lanes.multipliers / lanes.size[:, None]
+        )
+        # Scale by the Hessian's diagonal: a price has thousands of times a duration's curvature.
+        first, second = program.hessian_pattern
+        curvature = np.zeros_like(lanes.x)
+        curvature[:, first[first == second]] = np.abs(hessian[:, first == second])
+        curvature = np.nan_to_num(curvature * lanes.scales**2, posinf=0)
+        self.scales = lanes.scales / np.sqrt(np.clip(curvature, 1, 1e8))
+        self.row_scales = program.row_scales(rows, jacobian, self.scales)
+        self.rows = np.full(rows.shape, -1)
+        """The stack's row for each of these, or −1 if it is left out."""
+
+    def x(self, scaled: Array) -> Array:
+        return np.asarray(scaled[self.span].reshape(self.scales.shape) * self.scales)
+
+    def place_rows(self, first_row: int, shared: SharedRows, number: int) -> None:
+        """Give each live row a place, and each term that of its sum. `number` is this group's."""
+        live = self.lanes.live
+        self.rows[live] = first_row + np.arange(live.sum())
+        places = shared.places[number] if shared.places else np.arange(len(self.terms))
+        self.rows[:, self.terms] = places
+        self.row_scales[:, self.terms] = np.append(shared.scales, 1)[places]
+        self.used = self.rows >= 0
+        self.used_nonzeros = self.used[:, self.program.jacobian_pattern[0]]
+
+    def multipliers(self, stacked: Array) -> Array:
+        """Those of this group's unscaled rows, from the stack's."""
+        values = np.zeros(self.rows.shape)
+        values[self.used] = stacked[self.rows[self.used]] / self.row_scales[self.used]
+        return values
+
+
+class _Stack:
+    """The stacked problem, in scaled variables y and scaled rows. The shared rows come first."""
+
+    def __init__(self, groups: Sequence[Lanes], shared: SharedRows | None) -> None:
+        # Independent lanes each scale their own goal. Linked ones must share a scale.
+        common_size = np.mean(_joined(lanes.size for lanes in groups)) if shared else None
+        self._shared_size = common_size or 1
+        self._shared = shared or SharedRows(terms=[np.zeros(0, dtype=int)] * len(groups))
+        self._shared_rows = slice(len(self._shared.limits))
+        self.groups: list[_Group] = []
+        variable_count, self.row_count = 0, len(self._shared.limits)
+        for number, (lanes, terms) in enumerate(zip(groups, self._shared.terms, strict=True)):
+            size = lanes.size if common_size is None else np.full(len(lanes), common_size)
+            group = _Group(lanes, size, terms, variable_count)
+            group.place_rows(self.row_count, self._shared, number)
+            self.groups.append(group)
+            variable_count += lanes.x.size
+            self.row_count += int(lanes.live.sum())
+        self._cache: dict[str, tuple[bytes, list[list[Array]]]] = {}
+
+    def start(self) -> Array:
+        return _joined(group.lanes.x / group.scales for group in self.groups)
+
+    def bounds(self, leeway: float) -> dict[str, Array]:
+        """Of the variables and the rows, under cyipopt's names."""
+        upper, is_equality = np.zeros(self.row_count), np.zeros(self.row_count, dtype=bool)
+        upper[self._shared_rows] = self._shared.limits / self._shared.scales
+        is_equality[self._shared_rows] = self._shared.is_equality
+        for group in self.groups:
+            live = group.lanes.live
+            own = np.broadcast_to(group.program.is_equality, live.shape)
+            is_equality[group.rows[live]] = own[live]
+        return {
+            "lb": np.maximum(_joined(g.lanes.lower / g.scales for g in self.groups), -_INFINITY),
+            "ub": np.minimum(_joined(g.lanes.upper / g.scales for g in self.groups), _INFINITY),
+            "cl": np.where(is_equality, upper, -_INFINITY),
+            "cu": np.where(is_equality, upper, upper + leeway),
+        }
+
+    def start_duals(self, y: Array) -> dict[str, Array]:
+        """The rows' multipliers, and those of the active bounds that make y stationary."""
+        multipliers, shared = np.zeros(self.row_count), self._shared
+        multipliers[self._shared_rows] = shared.multipliers * shared.scales / self._shared_size
+        for group in self.groups:
+            scaled = group.lanes.multipliers * group.row_scales * group.weight
+            multipliers[group.rows[group.lanes.live]] = scaled[group.lanes.live]
+        residual = self.gradient(y)
+        rows, columns = self.jacobianstructure()
+        np.add.at(residual, columns, self.jacobian(y) * multipliers[rows])
+        at_lower = _joined(group.lanes.x <= group.lanes.lower for group in self.groups)
+        at_upper = _joined(group.lanes.x >= group.lanes.upper for group in self.groups)
+        return {
+            "lagrange": _made_finite(multipliers),
+            "zl": _made_finite(np.where(at_lower, np.maximum(residual, 0), 0)),
+            "zu": _made_finite(np.where(at_upper, np.maximum(-residual, 0), 0)),
+        }
+
+    def store(self, y: Array, multipliers: Array) -> None:
+        """Write a solution, unscaled, into the lanes and the shared rows."""
+        for group in self.groups:
+            lanes = group.lanes
+            lanes.x[:] = group.x(y)
+            lanes.snap_to_bounds(BINDING * group.scales)
+            lanes.multipliers[:] = group.multipliers(multipliers) / group.weight * lanes.live
+        shared = self._shared
+        shared.multipliers = multipliers[self._shared_rows] / shared.scales * self._shared_size
+
+    def _evaluate(self, kernel: str, y: Array) -> list[list[Array]]:
+        """Each group's results. Ipopt asks for the goal and the rows apart, so they are kept."""
+        key = y.tobytes()
+        if kernel not in self._cache or self._cache[kernel][0] != key:
+            results = [getattr(g.program, kernel)(g.x(y), g.lanes.inputs) for g in self.groups]
+            self._cache[kernel] = (key, results)
+        return self._cache[kernel][1]
+
+    def _each(self, kernel: str, y: Array) -> Any:
+        return zip(self.groups, self._evaluate(kernel, y), strict=True)
+
+    # The callbacks, under the names that cyipopt wants.
+
+    def objective(self, y: Array) -> float:
+        return float(
+            sum((goal * group.weight).sum() for group, (goal, _) in self._each("values", y))
+        )
+
+    def constraints(self, y: Array) -> Array:
+        stacked = np.zeros(self.row_count)
+        for group, (_, rows) in self._each("values", y):
+            np.add.at(stacked, group.rows[group.used], (rows / group.row_scales)[group.used])
+        return stacked
+
+    def gradient(self, y: Array) -> Array:
+        return _joined(slope * g.weight * g.scales for g, (slope, _) in self._each("slopes", y))
+
+    def jacobianstructure(self) -> tuple[Array, Array]:
+        return (
+            _joined(g.rows[:, g.program.jacobian_pattern[0]][g.used_nonzeros] for g in self.groups),
+            _joined(
+                g.variables[:, g.program.jacobian_pattern[1]][g.used_nonzeros] for g in self.groups
+            ),
+        )
+
+    def jacobian(self, y: Array) -> Array:
+        pieces = []
+        for group, (_, nonzeros) in self._each("slopes", y):
+            rows, columns = group.program.jacobian_pattern
+            scaled = nonzeros * group.scales[:, columns] / group.row_scales[:, rows]
+            pieces.append(scaled[group.used_nonzeros])
+        return _joined(pieces)
+
+    def hessianstructure(self) -> tuple[Array, Array]:
+        return (
+            _joined(group.variables[:, group.program.hessian_pattern[0]] for group in self.groups),
+            _joined(group.variables[:, group.program.hessian_pattern[1]] for group in self.groups),
+        )
+
+    def hessian(self, y: Array, multipliers: Array, weight: float) -> Array:
+        pieces = []
+        for group in self.groups:
+            *_, nonzeros = group.program.curvature(
+                group.x(y),
+                group.lanes.inputs,
+                weight * group.weight,
+                group.multipliers(multipliers),
+            )
+            rows, columns = group.program.hessian_pattern
+            pieces.append(nonzeros * group.scales[:, rows] * group.scales[:, columns])
+        return _made_finite(_joined(pieces))
+
+    def intermediate(self, *_: Any) -> bool:
+        """Whether to go on. What a signal's handler raises is raised again once Ipopt has ended."""
+        try:
+            safe_point()
+        except BaseException:
+            return False
+        return True
+
+
+def _made_finite(values: Array) -> Array:
+    """Only for numbers that steer the search, where a wrong one costs iterations and no more."""
+    return np.asarray(np.clip(np.nan_to_num(values), -1e40, 1e40))
+
+
+def _joined(arrays: Any) -> Array:
+    return np.concatenate([array.ravel() for array in arrays])

@@ -1,4 +1,8 @@
-"""Ipopt's turn: stacks of lanes that are nearly solved, and single lanes from anywhere."""
+"""Solves with Ipopt whose answers are checked: nothing is optimal until `conditions` says so.
+
+`finish` polishes many lanes that are nearly solved, by a warm start. `solve_alone` takes one lane
+from anywhere, by a cold start.
+"""
 
 from __future__ import annotations
 
@@ -15,32 +19,26 @@ from invopt.numerics import MINOR, NOISE, Array
 
 _LAST_DIGITS = 1e-14
 _NO_BARRIER = {"mu_init": _LAST_DIGITS / 10, "tol": _LAST_DIGITS, "acceptable_iter": 8}
-_STACK = 5000
-"""Lanes per Ipopt solve."""
+"""With a barrier this faint, Ipopt ends on the active bounds and not just inside them."""
+_LANES_PER_SOLVE = 5000
+_ESCAPE_STEP = 0.2
+"""How far to move off a saddle point, along its direction of negative curvature."""
 
 
 def finish(lanes: Lanes, *, onto_bounds: bool = False) -> Array:
-    """Solve the lanes in stacks from where they are, and then alone any that need it.
+    """Polish the lanes in stacks, solve alone any that fail, and return each one's `Termination`.
 
     `onto_bounds` is for variables that rows tie to others, which cannot be put on a bound later.
     """
+    options = {"max_iter": 15} | (_NO_BARRIER if onto_bounds else {})
     optimal = np.zeros(len(lanes), dtype=bool)
-    _rest_on_bounds(lanes)
-    for first in range(0, len(lanes), _STACK):
-        places = np.arange(first, min(first + _STACK, len(lanes)))
+    _snap_to_bounds(lanes)
+    for first in range(0, len(lanes), _LANES_PER_SOLVE):
+        places = np.arange(first, min(first + _LANES_PER_SOLVE, len(lanes)))
         stack = lanes[places]
-        run_ipopt(
-            [stack], warm=True, options={"max_iter": 15} | (_NO_BARRIER if onto_bounds else {})
-        )
-        _rest_on_bounds(stack)
-        # Ipopt keeps a hair inside each constraint, so a start that was exact can be the better.
-        after, before = (_goals(each) for each in (stack, lanes[places]))
-        good = conditions(stack).optimal
-        worse = np.flatnonzero(
-            good & (after > before + 10 * _LAST_DIGITS * (stack.size + abs(before)))
-        )
-        if worse.size:
-            good[worse] = ~conditions(lanes[places[worse]]).optimal
+        run_ipopt([stack], warm=True, options=options)
+        _snap_to_bounds(stack)
+        good = _are_accepted(stack, starts=lanes[places])
         lanes.adopt(places[good], stack[good])
         optimal[places[good]] = True
     if not optimal.all():  # One awkward lane can spoil a stack for lanes that were already right.
@@ -51,23 +49,6 @@ def finish(lanes: Lanes, *, onto_bounds: bool = False) -> Array:
     return endings
 
 
-def _goals(lanes: Lanes) -> Array:
-    return lanes.program.values(lanes.x, lanes.inputs)[0][:, 0]
-
-
-def _rest_on_bounds(lanes: Lanes) -> None:
-    """Where a bound binds only faintly, Ipopt stops just short of it. Zero should read as zero."""
-    snapped = lanes[np.arange(len(lanes))]
-    snapped.snap_to_bounds(MINOR * lanes.scales)
-    if len(moved := np.flatnonzero((snapped.x != lanes.x).any(1))):
-        snapped = snapped[moved]
-        before = _goals(lanes[moved])
-        is_as_good = _goals(snapped) <= before + _LAST_DIGITS * np.abs(before)
-        if is_as_good.any():
-            is_as_good[is_as_good] = conditions(snapped[is_as_good]).optimal
-        lanes.adopt(moved[is_as_good], snapped[is_as_good])
-
-
 def solve_alone(
     lanes: Lanes, lane: int, options: Mapping[str, Any] | None = None
 ) -> tuple[Termination, Verdict]:
@@ -76,12 +57,13 @@ def solve_alone(
     alone.multipliers[:] = 0
     for attempt in range(3):
         # Constraints that only just admit a point leave an interior-point method no interior.
-        verdict = run_ipopt([alone], warm=False, leeway=2 * NOISE * bool(attempt), options=options)
+        leeway = 2 * NOISE if attempt else 0
+        verdict = run_ipopt([alone], warm=False, leeway=leeway, options=options)
         if verdict.code in INFEASIBLE:
             ending = Termination.INFEASIBLE
         if verdict.code in INFEASIBLE + STOPPED or not np.isfinite(alone.x).all():
             break
-        _rest_on_bounds(alone)
+        _snap_to_bounds(alone)
         found = conditions(alone)
         if not found.stationary[0]:
             # The scales of a far-off start can be too coarse for the point that was reached.
@@ -91,7 +73,42 @@ def solve_alone(
             ending = Termination.OPTIMAL
         if found.optimal[0] or (attempt and not found.escape.any()):
             break
-        alone.x[:] = np.clip(alone.x + 0.2 * found.escape, alone.lower, alone.upper)
+        alone.x[:] = np.clip(alone.x + _ESCAPE_STEP * found.escape, alone.lower, alone.upper)
     if np.isfinite(alone.x).all():
         lanes.adopt([lane], alone)
     return ending, verdict
+
+
+def _are_accepted(solved: Lanes, starts: Lanes) -> Array:
+    """Which lanes are optimal, and no worse than a start that was optimal already.
+
+    Ipopt keeps a hair inside each constraint, so a start that was exact can be the better.
+    """
+    after, before = _goals(solved), _goals(starts)
+    good = conditions(solved).optimal
+    worse = np.flatnonzero(
+        good & (after > before + 10 * _LAST_DIGITS * (solved.size + abs(before)))
+    )
+    if worse.size:
+        good[worse] = ~conditions(starts[worse]).optimal
+    return good
+
+
+def _goals(lanes: Lanes) -> Array:
+    return lanes.program.values(lanes.x, lanes.inputs)[0][:, 0]
+
+
+def _snap_to_bounds(lanes: Lanes) -> None:
+    """Put variables onto the bounds near them, where the point is then optimal and no worse.
+
+    Ipopt stops just short of a bound that is only weakly active, but zero should read as zero.
+    """
+    snapped = lanes[np.arange(len(lanes))]
+    snapped.snap_to_bounds(MINOR * lanes.scales)
+    if len(moved := np.flatnonzero((snapped.x != lanes.x).any(1))):
+        snapped = snapped[moved]
+        before = _goals(lanes[moved])
+        is_as_good = _goals(snapped) <= before + _LAST_DIGITS * np.abs(before)
+        if is_as_good.any():
+            is_as_good[is_as_good] = conditions(snapped[is_as_good]).optimal
+        lanes.adopt(moved[is_as_good], snapped[is_as_good])

@@ -40,7 +40,10 @@ def is_feasible(violation: Any) -> Any:
 def judged(
     ending: Array | Termination, value: Array, violation: Array, is_at_limit: Array
 ) -> Array:
-    """The state of each point, from its solver's word and what was measured there."""
+    """Each point's `Termination`: its solver's, corrected by what was measured there.
+
+    A point without a value has failed. A feasible or converged one on a search limit is unbounded.
+    """
     is_sound = (ending == Termination.OPTIMAL) | is_feasible(violation)
     tests = [
         np.asarray(ending == Termination.INFEASIBLE),
@@ -53,5 +56,9 @@ def judged(
 
 
 def is_on_border(case_excess: Array, room: Array) -> Array:
-    """Whether a row of the case binds, or a duration at whose end another case begins is gone."""
+    """Whether each point lies on the border between its case of a disjunction and another.
+
+    It does if a row of the case is active, or if there is no `room` left in a variable at whose
+    lower bound another case begins.
+    """
     return np.asarray((case_excess > -TIGHT).any(-1) | (room <= TIGHT).any(-1))
