@@ -32,6 +32,7 @@ def on_a_grid(p, step=0.25):
     growth = np.exp(decay * ages)
     per_rate = (growth - 1) / decay
     per_slope = (ages * growth - per_rate) / decay
+    breaks = BREAKS if "unit_cost_breaks" in p else ()
     best = np.zeros(count + 1)
     for start in reversed(range(count)):
         n, rate = min(count - start, len(ages)), p["demand_rate"] + p["demand_slope"] * start * step
@@ -41,7 +42,7 @@ def on_a_grid(p, step=0.25):
         if "order_multiple" in p:
             quantity = p["order_multiple"] * np.ceil(need / p["order_multiple"])
             left = (quantity - need) / growth[:n]
-        for least, cost in BREAKS * ("unit_cost_breaks" in p):
+        for least, cost in breaks:
             unit_cost = np.where(quantity >= least, cost, unit_cost)
         holding = p["holding_cost"] * (quantity - sold - left) / decay
         to_go = best[start + 1 : start + 1 + n]

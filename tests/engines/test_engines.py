@@ -96,6 +96,7 @@ def test_bonmin_has_no_point_at_a_limit_before_it_finds_one():
     assert choose(market_split(exact=True), {"node_limit": 5}) == (None, "LIMIT_EXCEEDED")
 
 
+@pytest.mark.slow
 def test_bonmin_keeps_its_best_point_when_the_time_is_up(monkeypatch):
     monkeypatch.setattr(bonmin, "_SHARE_TO_STOP", 0.4)
     x, status = choose(market_split(), DIVING, seconds=5)
@@ -113,6 +114,7 @@ def test_bonmin_refuses_a_wrong_option(option):
 
 
 @posix_only
+@pytest.mark.slow
 def test_bonmin_ends_with_a_killed_parent(tmp_path):
     code = (
         "from test_engines import *; lanes = market_split(); "

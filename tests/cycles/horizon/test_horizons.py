@@ -10,7 +10,7 @@ from helpers import general, outcome
 from pytest import approx
 
 import invopt
-from invopt.cycles.horizon import count_search as horizon_search
+from invopt.cycles.horizon import count_search
 from invopt.cycles.horizon.dynamic_programme import Programme
 from invopt.cycles.horizon.search import ProgrammeSearch
 from invopt.cycles.nlp.trials import prepare
@@ -260,7 +260,12 @@ def counts_solved(monkeypatch):
             {"max_peak_stock": 8, "order_multiple": None},
         ),
         # No backlog awaits the first order, so its whole pack must fit.
-        (TOO_BIG | {"backorder_cost": 0.1}, None, {"max_peak_stock": 8, "order_multiple": None}),
+        pytest.param(
+            TOO_BIG | {"backorder_cost": 0.1},
+            None,
+            {"max_peak_stock": 8, "order_multiple": None},
+            marks=pytest.mark.slow,
+        ),
         (
             {"order_multiple": 48, "max_order_quantity": 90},
             {"value": "unit_cost * order_quantity >= 50"},
@@ -292,6 +297,7 @@ def test_an_impossible_order_is_seen_where_the_programme_cannot_see_it(
     assert (result.status, counts_solved) == ("infeasible", [1])
 
 
+@pytest.mark.slow
 def test_the_amount_to_relax_is_that_of_the_whole_plan_and_not_of_its_first_order():
     # Demand rises to 26, so the last day asks for more than the first.
     limits = {"horizon": 3, "demand_slope": 2, "cycle_multiple": 1, "max_peak_stock": 15}
@@ -318,8 +324,8 @@ def test_a_plan_stands_that_one_repeating_cycle_would_rule_out(limits, constrain
 @pytest.mark.parametrize(
     ("rule", "cycles"),
     [
-        (lambda block: abs(block.order_quantity) <= 15, 54),
-        ("2 * cycles >= 110", 55),
+        pytest.param(lambda block: abs(block.order_quantity) <= 15, 54, marks=pytest.mark.slow),
+        pytest.param("2 * cycles >= 110", 55, marks=pytest.mark.slow),
         ("2 * cycles == 62", 31),
     ],
 )
@@ -335,6 +341,7 @@ def test_a_constraint_that_needs_too_many_orders_is_not_called_infeasible():
     assert "more than 2000 cycles" in result.message
 
 
+@pytest.mark.slow
 def test_a_budget_that_no_count_meets_stays_infeasible_under_rising_demand(counts_solved):
     # A cycle that repeats the first days' demand would keep within this budget.
     item = general(**SHOP, demand_slope=3, max_cost=2500)
@@ -344,9 +351,10 @@ def test_a_budget_that_no_count_meets_stays_infeasible_under_rising_demand(count
 
 
 @pytest.mark.usefixtures("without_programme")
+@pytest.mark.slow
 def test_a_search_that_leaves_counts_in_doubt_does_not_say_infeasible(monkeypatch):
     # Rising demand needs 80 orders, where its first days suggest 27.
-    monkeypatch.setattr(horizon_search, "_FURTHER", (1,))
+    monkeypatch.setattr(count_search, "_FURTHER", (1,))
 
     def stay(search, here, _):
         yield from search._solve(here)
@@ -359,6 +367,7 @@ def test_a_search_that_leaves_counts_in_doubt_does_not_say_infeasible(monkeypatc
     assert "one may exist" in result.message
 
 
+@pytest.mark.slow
 def test_forty_four_orders_in_packs_get_their_best_split():
     """The dynamic programme's own plan is 0.76 % worse, so this guards the search around it."""
     item = {"demand_rate": 50, "demand_slope": 0.1, "price_slope": 6, "unit_cost": 2}
