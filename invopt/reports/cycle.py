@@ -14,7 +14,7 @@ from invopt.reports.document import (
     Beside,
     Document,
     Heading,
-    Lead,
+    LeadText,
     Note,
     Plot,
     TextTable,
@@ -81,8 +81,8 @@ class CycleDescription(Description):
     def cost_breakdown(self) -> CostBreakdown:
         return common.cost_breakdown_of(self.result)
 
-    def _lead(self) -> Lead:
-        return Lead([recommendation(self.result), *proofs.of_item(self.result)])
+    def _lead(self) -> LeadText:
+        return LeadText([recommendation(self.result), *proofs.of_item(self.result)])
 
     def _plots(self) -> Document:
         from invopt.studies.landscape import free_decisions

@@ -23,7 +23,7 @@ class Heading(NamedTuple):
     text: str
 
 
-class Lead(NamedTuple):
+class LeadText(NamedTuple):
     """The answer itself, which a page sets off from the rest."""
 
     paragraphs: Sequence[str]
@@ -100,7 +100,7 @@ class Plot(NamedTuple):
 
 
 Block: TypeAlias = (
-    Title | Heading | Lead | Text | Note | Caveat | TextTable | Beside
+    Title | Heading | LeadText | Text | Note | Caveat | TextTable | Beside
     | FlagHint  # For a terminal.
     | Bullets | Folded | ItemList | Plot  # For a page.
     | SheetTable  # For a workbook: its cells are numbers and dates, and not their words.

@@ -21,7 +21,7 @@ from invopt.reports.document import (
     FlagHint,
     Heading,
     ItemList,
-    Lead,
+    LeadText,
     Note,
     Plot,
     TextTable,
@@ -62,7 +62,7 @@ class TableDescription(Description):
         groups = alike(self.items)
         return [
             Title(self.origin.file_name),
-            Lead([status_count(item.status for item in self.items), *self._totals()]),
+            LeadText([status_count(item.status for item in self.items), *self._totals()]),
             *common.what_was_read(self.origin.account),
             *_cost_plots([group.items for group in groups]),
             *common.tables_under("Waste", [wasters(group) for group in groups]),
@@ -122,12 +122,12 @@ class PortfolioDescription(Description):
             others["deliveries"] = others.get("deliveries", 0) + fees
         return breakdown
 
-    def _lead(self) -> Lead:
-        return Lead([_portfolio_totals(self.result), *proofs.of_portfolio(self.result)])
+    def _lead(self) -> LeadText:
+        return LeadText([_portfolio_totals(self.result), *proofs.of_portfolio(self.result)])
 
 
 def status_count(statuses: Iterable[str]) -> str:
-    """Such as "3 items: 2 optimal, 1 invalid."."""
+    """A sentence such as "3 items: 2 optimal, 1 invalid"."""
     counts = Counter(statuses)
     parts = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
     return f"{counted(counts.total(), 'item')}: {parts}."

@@ -28,7 +28,7 @@ def _margin(result: Result | PortfolioResult) -> str:
 
 
 def of_item(result: Result) -> list[str]:
-    """What is proved of one item. Like the other two, it is empty if no proof was asked for."""
+    """What is proved of one item; nothing if no proof was asked for."""
     if not (longest := result.proof.get("longest_cycle")):
         return []
     bound, objective = result.proof["bound"], result.objective or 0
@@ -51,6 +51,7 @@ def of_item(result: Result) -> list[str]:
 
 
 def of_items(items: Sequence[Result]) -> list[str]:
+    """How many of a table's rows are proved."""
     if not (asked := [item for item in items if "longest_cycle" in item.proof]):
         return []
     proved = sum(item.proof["status"] == "proved" for item in asked)
@@ -61,6 +62,7 @@ def of_items(items: Sequence[Result]) -> list[str]:
 
 
 def of_portfolio(result: PortfolioResult) -> list[str]:
+    """Whether the bound is proved, and for cycles up to what length."""
     if not result.proof:
         return []
     if result.proof["bound"] is None:

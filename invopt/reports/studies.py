@@ -10,7 +10,7 @@ from invopt.reports.common import Description, Origin, what_was_read
 from invopt.reports.document import (
     Document,
     Heading,
-    Lead,
+    LeadText,
     Note,
     Plot,
     Text,
@@ -59,7 +59,7 @@ class SensitivityDescription(Description):
         records = list(frame_records(self.steps))
         remarks = [_remark(record) for record in records if record["message"]]
         names = [name for name in self.steps.columns if name not in hidden]
-        return [Lead(lead), self._table(records, names), Text(remarks)]
+        return [LeadText(lead), self._table(records, names), Text(remarks)]
 
     def frame(self) -> pd.DataFrame:
         return self.steps
@@ -122,7 +122,7 @@ class ReplayDescription(Description):
     def _comparison(self) -> Document:
         if not self.totals:
             return [Heading("Comparison")]
-        lead = Lead([self._verdict(), self._what_the_habit_is()])
+        lead = LeadText([self._verdict(), self._what_the_habit_is()])
         return [Heading("Comparison"), lead, *in_one_piece([self._table_of_totals()])]
 
     def _each_product(self) -> Document:

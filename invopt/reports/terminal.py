@@ -18,7 +18,7 @@ from invopt.reports.document import (
     Document,
     FlagHint,
     Heading,
-    Lead,
+    LeadText,
     Note,
     Text,
     TextTable,
@@ -40,7 +40,7 @@ def show(document: Document) -> None:
                 _say(f"{text}: {status}" if status else text, "bold")
             case Heading(text):
                 _say(f"\n{text}", "bold underline")
-            case Lead(paragraphs) | Text(paragraphs) if paragraphs:
+            case LeadText(paragraphs) | Text(paragraphs) if paragraphs:
                 _say("\n".join(paragraphs))
             case Note(paragraphs) if paragraphs:
                 _say("\n" + "\n".join(paragraphs))

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from invopt.files.workbooks.sheet_columns import SheetColumn, SheetTable
-from invopt.files.workbooks.writing import SheetLine, Worksheet, write_workbook
+from invopt.files.workbooks.writing import OutputSheet, SheetLine, write_workbook
 from invopt.reports.document import (
     Block,
     Caveat,
     Heading,
-    Lead,
+    LeadText,
     Note,
     SheetDocument,
     Text,
@@ -23,7 +23,7 @@ def write_sheets(path: Path, sheets: Sequence[SheetDocument]) -> None:
     worksheets = []
     for name, blocks, is_list in sheets:
         parts = [part for block in blocks for part in _parts(block)]
-        worksheets.append(Worksheet(name, parts, "list" if is_list else "form"))
+        worksheets.append(OutputSheet(name, parts, "list" if is_list else "form"))
     write_workbook(path, worksheets)
 
 
@@ -32,7 +32,7 @@ def _parts(block: Block) -> Sequence[SheetLine | SheetTable]:
     match block:
         case Heading(text):
             return [SheetLine(text, is_heading=True)]
-        case Lead(paragraphs) | Text(paragraphs) | Note(paragraphs):
+        case LeadText(paragraphs) | Text(paragraphs) | Note(paragraphs):
             return [SheetLine(text) for text in paragraphs]
         case Caveat(text):
             return [SheetLine(f"Warning: {text}")]

@@ -21,7 +21,7 @@ from invopt.reports.document import (
     Folded,
     Heading,
     ItemList,
-    Lead,
+    LeadText,
     Note,
     Plot,
     SheetDocument,
@@ -42,7 +42,7 @@ def table(word):
 DOCUMENT = [
     Title(HOSTILE + "title"),
     Heading(HOSTILE + "heading"),
-    Lead([HOSTILE + "lead"]),
+    LeadText([HOSTILE + "lead"]),
     Text([HOSTILE + "text"]),
     Note([HOSTILE + "note"]),
     Caveat(HOSTILE + "caveat"),

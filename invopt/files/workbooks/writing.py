@@ -51,7 +51,7 @@ class SheetLine(NamedTuple):
     is_heading: bool = False
 
 
-class Worksheet(NamedTuple):
+class OutputSheet(NamedTuple):
     name: str
     parts: Sequence[SheetLine | SheetTable]
     layout: Literal["form", "list", "data"]
@@ -61,7 +61,7 @@ class Worksheet(NamedTuple):
     """
 
 
-def write_workbook(path: Path, sheets: Sequence[Worksheet]) -> None:
+def write_workbook(path: Path, sheets: Sequence[OutputSheet]) -> None:
     archive = _Archive()
     # Rows can stream through a file, which saves memory. But each sheet would keep one open.
     storage = "constant_memory" if len(sheets) == 1 else "in_memory"
@@ -83,7 +83,7 @@ def write_workbook(path: Path, sheets: Sequence[Worksheet]) -> None:
         scratch.write_bytes(archive.getbuffer())
 
 
-def data_sheet(frame: pd.DataFrame, path: Path) -> Worksheet:
+def data_sheet(frame: pd.DataFrame, path: Path) -> OutputSheet:
     """The frame, if a worksheet can hold it. Messages name the path."""
     if len(frame) >= _MOST_ROWS:
         raise InputError(f"{path}: {len(frame):,} rows do not fit a worksheet. {_MEND}")
@@ -96,7 +96,7 @@ def data_sheet(frame: pd.DataFrame, path: Path) -> Worksheet:
                 f"{path}, row 1, column {number}: the heading is longer than a cell's "
                 f"{CELL_CHARACTERS:,} characters. Shorten it."
             )
-    return Worksheet("results", [SheetTable(columns)], "data")
+    return OutputSheet("results", [SheetTable(columns)], "data")
 
 
 def sheet_names(wanted: Iterable[str]) -> Iterator[str]:
@@ -117,7 +117,7 @@ def sheet_names(wanted: Iterable[str]) -> Iterator[str]:
 class _SheetWriter:
     """Writes one sheet from top to bottom, laid out as a form or a list."""
 
-    def __init__(self, workbook: Any, name: str, sheet: Worksheet) -> None:
+    def __init__(self, workbook: Any, name: str, sheet: OutputSheet) -> None:
         self.cells = workbook.add_worksheet(name, _ExactWorksheet)
         self.style = cache(lambda **look: workbook.add_format(look))
         self.sheet, self.row = sheet, 0

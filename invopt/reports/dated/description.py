@@ -23,7 +23,7 @@ from invopt.reports.document import (
     FlagHint,
     Folded,
     Heading,
-    Lead,
+    LeadText,
     Note,
     Plot,
     SheetDocument,
@@ -108,7 +108,7 @@ class PlanDescription(Description):
         lines = [self._lines_of(order) for order in plan.todays_orders] if plan.is_store else []
         return [
             Heading(f"To order {plan.now}, {plan.when(1)}"),
-            Lead(self.what_to_order()),
+            LeadText(self.what_to_order()),
             *caveats(warnings),
             Beside(in_one_piece(lines, most_rows=None)),  # Today's orders are never cut short.
         ]
@@ -393,7 +393,7 @@ class NoPlanDescription(Description):
         raise no_plan_to_draw(self.result)
 
     def _why(self) -> Document:
-        return [Lead([self.result.message]), *caveats(self.result.warnings)]
+        return [LeadText([self.result.message]), *caveats(self.result.warnings)]
 
 
 def no_plan_to_draw(result: Result | PortfolioResult) -> InputError:

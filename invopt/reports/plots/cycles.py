@@ -76,7 +76,7 @@ def _named(terms: Terms, name: str, value: float) -> str:
 
 
 def _mark_breakpoints(ax: Axes, result: Result, given: Mapping[str, Any]) -> Iterator[Any]:
-    """A line wherever a law changes, and one at the own store's capacity. Yields the legend's."""
+    """A line wherever a law changes, and one at the own store's capacity. Yields the handles."""
     terms, cycles = Terms.of(result), result.schedule or [{"start": 0, **result.values}]
     end = cycles[-1]["start"] + cycles[-1]["cycle_length"]
     style: dict[str, Any] = {"color": GREY, "linewidth": 1}
@@ -96,7 +96,7 @@ def _mark_breakpoints(ax: Axes, result: Result, given: Mapping[str, Any]) -> Ite
 
 
 def _mark_decisions(ax: Axes, result: Result) -> Iterator[Any]:
-    """A mark at each order, and one on the axis at each decided time. Yields the legend's."""
+    """A mark at each order, and one on the axis at each decided time. Yields the handles."""
     terms, values = Terms.of(result), result.values
     style: dict[str, Any] = {"color": "black", "markersize": 5, "linestyle": "", "zorder": 5}
     if result.schedule:

@@ -58,7 +58,7 @@ def stock_by_age(result: Result | PortfolioResult, ax: Axes | None = None) -> Ax
 
 
 def _draw_ages(ax: Axes, plan: OrderBook, edges: np.ndarray) -> tuple[np.ndarray, list[Any]]:
-    """Stacks the bands of ages, the oldest lowest. Returns the stack's top, and the legend's."""
+    """Stacks the bands of ages, the oldest lowest. Returns their top and their handles."""
     bands = list(_bands(plan, _ages(plan)))
     colours = colormaps["Blues"](np.linspace(0.28, 0.95, max(len(bands), 2)))
     top, handles = np.zeros(plan.last_period), list[Any]()
@@ -138,7 +138,7 @@ def _mark_deliveries(ax: Axes, kind: KindOfDemand, top: np.ndarray) -> Iterator[
         faint = style | {"color": "darkgrey"}
         yield _marks(ax, later, top + step, label="expected delivery", **faint)
     if earlier.any():
-        heights = top + step * (1 + ordered)
+        heights = top + np.where(ordered, 2 * step, step)
         yield _marks(ax, earlier, heights, label="already on order", mfc="white", **style)
 
 
