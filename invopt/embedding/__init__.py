@@ -1,1 +1,1 @@
-"""Items as blocks of a larger Pyomo model, and the solver plug-in for such models."""
+"""Items as blocks of a larger Pyomo model, which is called the host, and a solver for hosts."""

@@ -1,10 +1,10 @@
-"""An item as a Pyomo block with no objective."""
+"""An item as a Pyomo block with no objective, and the parameters that its host may decide."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,12 +13,14 @@ from pyomo.gdp import Disjunction
 
 from invopt.cycles.nlp.trials import with_cycles
 from invopt.embedding.choices import build_choices, rescale
-from invopt.embedding.contents import Embedded
+from invopt.embedding.contents import BlockContents
 from invopt.embedding.dated import dated_block
 from invopt.errors import InputError, did_you_mean
+from invopt.methods import method_for
 from invopt.modelling.cases import Case
+from invopt.modelling.structure import Structure
 from invopt.numerics import NOISE, ROUNDING
-from invopt.problems.instance import Instance, is_dated, is_number, model_of, rebuilt
+from invopt.problems.instance import Instance, is_number, model_of, rebuilt
 from invopt.problems.validation import accepted, unknown_name
 
 
@@ -40,10 +42,16 @@ def block(
     """
     if not isinstance(instance, Instance):
         raise InputError(f"cannot embed a {type(instance).__name__}. Give one Instance.")
-    if is_dated(instance):
-        if case is not None or cycles is not None:
-            raise InputError("a dated plan has no cases or cycles. Leave case and cycles out.")
-        return dated_block(instance, parameters)
+    return _BUILDERS[method_for(instance).name](instance, case, cycles, parameters)
+
+
+def _plan_block(instance: Instance, case: Any, cycles: Any, parameters: Mapping[str, Any]) -> Any:
+    if case is not None or cycles is not None:
+        raise InputError("a dated plan has no cases or cycles. Leave case and cycles out.")
+    return dated_block(instance, parameters)
+
+
+def _cycle_block(instance: Instance, case: Any, cycles: Any, parameters: Mapping[str, Any]) -> Any:
     linked = {name: value for name, value in parameters.items() if hasattr(value, "is_fixed")}
     plain = {name: value for name, value in parameters.items() if name not in linked}
     instance = _with_values(
@@ -61,26 +69,17 @@ def block(
         raise InputError("cycles: this item has no horizon. Leave cycles out.")
     known = {**numbers, **dict.fromkeys(structure.formulation.own.following(linked), math.nan)}
     cases = [c for c in structure.cases if c.is_possible(lambda n: structure.known_range(n, known))]
-    about = Embedded(instance, cases or list(structure.cases))
+    about = BlockContents(instance, cases or list(structure.cases))
 
     result = pyo.Block(concrete=True)
     result._invopt = about
     result.numbers = pyo.Param(pyo.Any, mutable=True, within=pyo.Any)
     result.linked = pyo.Expression(list(linked), initialize=linked)
-    for name in structure.quantities:
-        if hasattr(result, name) or name in ("choice", "only_case", "price_point"):
-            raise InputError(f'decision "{name}": a Pyomo block has that name itself. Rename it.')
-        result.add_component(name, pyo.Var())
+    _add_quantities(result, structure)
     if structure.has("order_multiple"):
         size = linked.get("order_multiple", numbers["order_multiple"])
         result.packs = pyo.Expression(expr=result.order_quantity / size)
-    if structure.has("price_points") and not structure.has("price"):
-        prices = sorted(set(instance.parameters["price_points"]))
-        result.price_point = Disjunction(expr=[[result.price == price] for price in prices])
-    for own in structure.formulation.own.decisions:
-        if own.values and own.name not in numbers:
-            listed = [[result.component(own.name) == value] for value in own.values]
-            result.add_component(f"{own.name}_value", Disjunction(expr=listed))
+    _add_listed_values(result, instance)
     counts = _counts(cycles if cycles is not None else numbers.get("cycles"))
     if case is not None:
         about.may_idle = False
@@ -88,6 +87,33 @@ def block(
     about.are_counts_open = structure.has("horizon") and counts is None
     build_choices(result, counts)
     return result
+
+
+_BUILDERS: dict[str, Callable[[Instance, Any, Any, Mapping[str, Any]], Any]] = {
+    "cycle": _cycle_block,
+    "dated plan": _plan_block,
+    "reorder rule": _plan_block,  # It is refused there, unless a keyword makes its demand known.
+}
+"""By the name of the method that solves the item alone."""
+
+
+def _add_quantities(block: Any, structure: Structure) -> None:
+    for name in structure.quantities:
+        if hasattr(block, name) or name in ("choice", "only_case", "price_point"):
+            raise InputError(f'decision "{name}": a Pyomo block has that name itself. Rename it.')
+        block.add_component(name, pyo.Var())
+
+
+def _add_listed_values(block: Any, instance: Instance) -> None:
+    """Add a disjunction for the price points, and for each own decision with a list of values."""
+    structure, numbers = model_of(instance)
+    if structure.has("price_points") and not structure.has("price"):
+        prices = sorted(set(instance.parameters["price_points"]))
+        block.price_point = Disjunction(expr=[[block.price == price] for price in prices])
+    for own in structure.formulation.own.decisions:
+        if own.values and own.name not in numbers:
+            listed = [[block.component(own.name) == value] for value in own.values]
+            block.add_component(f"{own.name}_value", Disjunction(expr=listed))
 
 
 def _typical(instance: Instance, name: str, expression: Any) -> float:
@@ -108,6 +134,7 @@ def _typical(instance: Instance, name: str, expression: Any) -> float:
 
 
 def _with_values(instance: Instance, values: Mapping[str, Any]) -> Instance:
+    """The instance with these parameters and data in place of its own."""
     formulation = model_of(instance)[0].formulation
     data = {name: value for name, value in values.items() if name in instance.data}
     for name in values.keys() - data.keys() - accepted(formulation).keys():
@@ -121,17 +148,17 @@ def current_instance(block: Any) -> Instance:
     """The block's instance, with the values that the host has decided."""
     values = {name: pyo.value(expression) for name, expression in block.linked.items()}
     instance = block._invopt.instance
-    for name, value in values.items():  # Solvers leave a zero a hair to either side.
+    for name, value in values.items():  # Solvers leave a zero slightly to either side.
         if abs(value) < NOISE * abs(model_of(instance)[1][name]):
             values[name] = 0.0
     return _with_values(instance, values)
 
 
-def follow(block: Any, values: Mapping[str, float], factor: float) -> bool:
-    """Take new scales if any of these parameters is more than `factor` from its typical value."""
+def rescale_if_moved(block: Any, values: Mapping[str, float], factor: float) -> bool:
+    """Take new scales if a parameter is more than `factor` off its typical value. True if so."""
     about, typical = block._invopt, block._invopt.scales
     zeros = frozenset(name for name, value in values.items() if not value)
-    # A zero would leave a part out of the model, so a hair stands for it.
+    # A zero would leave a part out of the model, so a tiny number stands for it.
     values = {**values, **{name: ROUNDING * typical[name] for name in zeros - about.zeros}}
     about.zeros = about.zeros - values.keys() | zeros
     ratios = {name: abs(value / typical[name]) for name, value in values.items() if value}
@@ -143,6 +170,7 @@ def follow(block: Any, values: Mapping[str, float], factor: float) -> bool:
 
 
 def _counts(cycles: Any) -> range | None:
+    """The numbers of cycles that the keyword `cycles` asks for."""
     if cycles is None:
         return None
     listed = sorted(cycles) if isinstance(cycles, Iterable) else [cycles]

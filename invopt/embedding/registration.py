@@ -30,7 +30,7 @@ def _register(module: ModuleType, description: str) -> None:
 
 
 def _solver(**keywords: Any) -> Any:
-    return import_module("invopt.embedding.new_interface").Invopt(**keywords)
+    return import_module("invopt.embedding.plugin").Invopt(**keywords)
 
 
 class _ImportHook:
@@ -58,6 +58,8 @@ class _ImportHook:
 
 
 class _RegisteringLoader:
+    """Loads the factory's module as its own loader would, and then enters the solver in it."""
+
     def __init__(self, loader: Any, description: str) -> None:
         self.loader, self.description = loader, description
 

@@ -16,8 +16,15 @@ from invopt.cycles.simulation.check import confirm
 from invopt.cycles.solve import SOLVER_LOCK
 from invopt.embedding.blocks import current_instance
 from invopt.embedding.bounds import resting_on_bounds
-from invopt.embedding.contents import Choice, Embedded, Solved, embedded, linear_contents, values_in
-from invopt.embedding.edits import refuse_edits
+from invopt.embedding.contents import (
+    BlockContents,
+    Choice,
+    SolveRecord,
+    contents_of,
+    linear_contents,
+    refuse_edits,
+    values_in,
+)
 from invopt.engines.status import is_feasible
 from invopt.errors import InputError, SolveError
 from invopt.numerics import FEASIBLE, NOISE
@@ -40,12 +47,12 @@ def result_of(block: Any) -> Result:
             result.status = "feasible"
             result.warnings.append("The search ended early, so a better plan may exist.")
         return result
-    about = embedded(block)
+    about = contents_of(block)
     if about is None:
         raise InputError("this is no invopt block. Give one that invopt.block returned.")
     refuse_edits(block, about)
     solved = _last_solve(block, about)
-    result = measured(block, chosen(block), solved)
+    result = checked_result(block, chosen(block), solved)
     if result.status != "optimal":
         raise SolveError(result)
     if solved is None:
@@ -64,20 +71,21 @@ def _chosen_if_any(block: Any) -> Choice | None:
 
 
 def chosen(block: Any) -> Choice:
+    """The case that the block's loaded solution is in."""
     if (choice := _chosen_if_any(block)) is None:
         raise InputError(f"{block.name} has no solution yet. Solve its model first.")
     return choice
 
 
 def policy_of(block: Any) -> list[float | None]:
-    """Values that any other solve would change."""
+    """The values that identify the block's solution: any other solve would change them."""
     choice = _chosen_if_any(block)
     variables = [block.objective, *(choice.holder.variables.values() if choice else ())]
     return [variable.value for variable in variables]
 
 
-def _last_solve(block: Any, about: Embedded) -> Solved | None:
-    """None if the block's values come from another solver."""
+def _last_solve(block: Any, about: BlockContents) -> SolveRecord | None:
+    """The record of the block's values, if they still hold. None if another solver gave them."""
     policy = policy_of(block)
     solved = next((each for each in about.solves if each.policy == policy), None)
     if solved is None:
@@ -89,7 +97,8 @@ def _last_solve(block: Any, about: Embedded) -> Solved | None:
         now = pyo.value(block.linked[name], exception=False)
         if now is None or abs(now - value) > NOISE * (abs(value) + abs(about.scales[name])):
             changed.append(f"its {name}")
-    if fault := solved.fault or (changed and f"{changed[0]} has changed since the last solve"):
+    if solved.fault or changed:
+        fault = solved.fault or f"{changed[0]} has changed since the last solve"
         raise InputError(f"{block.name} has no solution now: {fault}. Solve its model again.")
     return solved
 
@@ -107,8 +116,12 @@ def _confirm_other_solver(block: Any, result: Result) -> None:
         result.warnings.append(f"{name} rests on its default bound. Widen that, and solve again.")
 
 
-def measured(block: Any, choice: Choice, solved: Solved | None) -> Result:
-    about: Embedded = block._invopt
+def checked_result(block: Any, choice: Choice, solved: SolveRecord | None) -> Result:
+    """Price the block's loaded policy with the item's own model, and have the simulator check it.
+
+    `solved` is None for the values of another solver, which are also tested for feasibility.
+    """
+    about: BlockContents = block._invopt
     values = {name: each.value for name, each in choice.holder.variables.items()}
     try:
         (item,) = prepare([current_instance(block)])
@@ -119,10 +132,10 @@ def measured(block: Any, choice: Choice, solved: Solved | None) -> Result:
         ((trial,),) = explore(
             [Task(item, choice.case, about.level, branch_bounds, USUAL_STARTS[:1], "measure")]
         )
-    trial.shadow_prices = (
-        solved.shadow_prices if solved else prices_from(getattr(block.model(), "dual", {}), choice)
-    )
-    if solved is None:  # Another solver's word is all that there is.
+    if solved:
+        trial.shadow_prices = solved.shadow_prices
+    else:
+        trial.shadow_prices = shadow_prices_from(getattr(block.model(), "dual", {}), choice)
         if trial.runaway:
             message = explanation(trial.runaway, item.structure, item.numbers)
             return to_result(item.instance, Solution("unbounded", message))
@@ -130,7 +143,8 @@ def measured(block: Any, choice: Choice, solved: Solved | None) -> Result:
             message = f"The values in {block.name} break its constraints."
             return to_result(item.instance, Solution("failed", message))
     result = result_of_trial(item, trial)
-    result.warnings += solved.warnings if solved else []
+    if solved:
+        result.warnings += solved.warnings
     result.candidates = [
         {
             "case": each.case.name,
@@ -143,7 +157,8 @@ def measured(block: Any, choice: Choice, solved: Solved | None) -> Result:
     return result
 
 
-def prices_from(duals: Any, choice: Choice) -> dict[str, float]:
+def shadow_prices_from(duals: Any, choice: Choice) -> dict[str, float]:
+    """For each of the item's own constraints, the sizes of its rows' duals added up."""
     prices: dict[str, float] = {}
     for (kind, name), constraint in zip(
         choice.rows, choice.holder.constraints.values(), strict=True

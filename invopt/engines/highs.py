@@ -1,4 +1,10 @@
-"""Linear programs, with or without integer variables, through HiGHS."""
+"""Solves a `Milp` with HiGHS, and claims no more than holds for the program as it was given.
+
+1. Scale the rows and the cost by powers of two, where HiGHS would overlook or refuse an entry.
+2. Run HiGHS, in a thread that Ctrl-C can stop.
+3. Keep its verdict of infeasible or unbounded, and its bound, only if it saw every entry that can
+   matter, and no option made it solve another program.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +33,7 @@ _ENDINGS: dict[str, Termination] = {
     "kIterationLimit": Termination.ITERATION_LIMIT,
 }
 _IN_UNITS_OF_COST = {"mip_abs_gap", "objective_bound", "objective_target"}
-_HARMLESS = {
+_SAFE_RANGES = {
     "objective_bound": (math.inf, math.inf),
     "small_matrix_value": (0, 1e-9),
     "infinite_bound": (1e20, math.inf),
@@ -35,6 +41,7 @@ _HARMLESS = {
 }
 """With an option outside its range here, HiGHS solves another program than the one given."""
 _LEAST_ENTRY, _LEAST_COST, _MOST_ENTRY = 1e-8, 1e-5, 1e14
+"""What HiGHS is sure to see and to accept."""
 _ORDINARY = (1e-3, 1e9)
 """The range of a row's largest entry in which HiGHS's tolerances suit it."""
 
@@ -49,6 +56,7 @@ class Answer(NamedTuple):
     duals: Array
     """Without integer variables: the change in the value per unit of each row's bound."""
     iterations: int
+    """Of the simplex method."""
 
 
 _FAILURE = Answer(Termination.FAILED, None, math.inf, -math.inf, np.zeros(0), 0)
@@ -66,7 +74,7 @@ class _Scaling(NamedTuple):
 def solve_milp(
     milp: Milp, options: Mapping[str, Any], start: Mapping[int, float] | None = None
 ) -> Answer:
-    """Whatever the options, the ending and the bound claim only what holds for `milp` itself."""
+    """`options` have HiGHS's own names. `start` has values of a plan, for some or all columns."""
     import highspy
 
     highs = highspy.Highs()
@@ -77,40 +85,52 @@ def solve_milp(
     scaling = _scaling_of(milp)
     for name in _IN_UNITS_OF_COST & options.keys():
         _set_option(highs, name, float(options[name]) * scaling.cost)
-    has_wholes = any(milp.is_whole)
     if highs.passModel(_program_of(milp, scaling)).name == "kError":
         return _FAILURE
-    if start and has_wholes:  # A start that HiGHS turns down only costs time.
+    if start and any(milp.is_whole):  # A start that HiGHS turns down only costs time.
         highs.setSolution(len(start), np.array(list(start), np.int32), np.array([*start.values()]))
     if _run(highs) == "kError":
         return _FAILURE
 
-    status, info, solution = highs.getModelStatus().name, highs.getInfo(), highs.getSolution()
-    ending = _ENDINGS.get(status, Termination.FAILED)
-    if status == "kUnboundedOrInfeasible":  # Without an objective, it can only be the latter.
-        ending = solve_milp(replace(milp, cost=[0] * len(milp.cost)), options).ending
-        ending = Termination.UNBOUNDED if ending is Termination.OPTIMAL else ending
-    misleading = {
-        name
-        for name, (low, high) in _HARMLESS.items()
-        if not low <= float(options.get(name, low)) <= high
-    }
+    ending, unsafe = _ending_of(highs, milp, options), _unsafe_options(options)
     if ending in (Termination.INFEASIBLE, Termination.UNBOUNDED):
         if not scaling.is_faithful:
             return _FAILURE
-        if misleading:
-            return solve_milp(milp, {n: v for n, v in options.items() if n not in misleading})
+        if unsafe:
+            return solve_milp(milp, {n: v for n, v in options.items() if n not in unsafe})
+    answer = _answer_of(highs, ending, scaling, has_integers=any(milp.is_whole))
+    if not scaling.is_faithful or ending is Termination.FAILED or unsafe:
+        return answer._replace(bound=-math.inf)
+    return answer
 
+
+def _ending_of(highs: Any, milp: Milp, options: Mapping[str, Any]) -> Termination:
+    status = highs.getModelStatus().name
+    if status != "kUnboundedOrInfeasible":
+        return _ENDINGS.get(status, Termination.FAILED)
+    # Without an objective, it can only be the latter.
+    ending = solve_milp(replace(milp, cost=[0] * len(milp.cost)), options).ending
+    return Termination.UNBOUNDED if ending is Termination.OPTIMAL else ending
+
+
+def _unsafe_options(options: Mapping[str, Any]) -> set[str]:
+    return {
+        name
+        for name, (low, high) in _SAFE_RANGES.items()
+        if not low <= float(options.get(name, low)) <= high
+    }
+
+
+def _answer_of(highs: Any, ending: Termination, scaling: _Scaling, *, has_integers: bool) -> Answer:
+    """What HiGHS has found, with the scaling undone."""
+    import highspy
+
+    info, solution = highs.getInfo(), highs.getSolution()
+    x, value = None, math.inf
     is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
-    x = (
-        np.array(solution.col_value)
-        if is_feasible and ending is not Termination.UNBOUNDED
-        else None
-    )
-    value = math.inf if x is None else info.objective_function_value / scaling.cost
-    if not scaling.is_faithful or ending is Termination.FAILED or misleading:
-        bound = -math.inf
-    elif has_wholes and info.mip_node_count >= 0:  # Some options skip the branch and bound.
+    if is_feasible and ending is not Termination.UNBOUNDED:
+        x, value = np.array(solution.col_value), info.objective_function_value / scaling.cost
+    if has_integers and info.mip_node_count >= 0:  # Some options skip the branch and bound.
         bound = info.mip_dual_bound / scaling.cost
     else:
         is_optimal = ending is Termination.OPTIMAL and info.max_dual_infeasibility <= FEASIBLE
@@ -140,9 +160,11 @@ def _program_of(milp: Milp, scaling: _Scaling) -> Any:
 
 
 def _scaling_of(milp: Milp) -> _Scaling:
-    """HiGHS drops an entry below 1e-9, refuses one above 1e15, and has absolute tolerances.
+    """A factor for each row and for the cost, which is treated as one more row.
 
-    A row of ordinary numbers keeps its scale. The cost is treated as one more row.
+    HiGHS drops an entry below 1e-9, refuses one above 1e15, and has absolute tolerances. A row of
+    ordinary numbers keeps its scale. One of tiny numbers is scaled up, and so is one with a tiny
+    entry that matters, which is one whose variable can be large.
     """
     count, width = len(milp.row_lower), len(milp.cost)
     rows = np.repeat(np.arange(count + 1), [*np.diff(milp.starts), width])
@@ -178,7 +200,7 @@ def _set_option(highs: Any, name: str, value: Any) -> None:
 
 
 def _run(highs: Any) -> str:
-    """The call's status. In a thread, because Python handles Ctrl-C only between its own steps."""
+    """Run HiGHS and return its status: in a thread, as Python sees no Ctrl-C during a C call."""
     stop, statuses = threading.Event(), list[str]()
 
     def ask(event: Any) -> None:

@@ -16,7 +16,10 @@ from invopt.numerics import Array
 
 @dataclass
 class Milp:
-    """Minimise cost · x, with each variable and each row between its bounds."""
+    """Minimise cost · x, with each variable and each row between its bounds.
+
+    The matrix is in compressed sparse row form: `starts`, `columns` and `entries`.
+    """
 
     lower: list[float] = field(default_factory=list)
     upper: list[float] = field(default_factory=list)
@@ -42,6 +45,7 @@ class Milp:
         )
 
     def column(self, lower: float = 0, upper: float = math.inf, *, whole: bool = False) -> int:
+        """Add a variable with no cost, an integer if `whole`. Returns its index."""
         self.lower.append(lower)
         self.upper.append(upper)
         self.cost.append(0)
@@ -51,6 +55,7 @@ class Milp:
     def row(
         self, terms: Mapping[int, float], lower: float = -math.inf, upper: float = math.inf
     ) -> int:
+        """Add lower ≤ Σ coefficient · column ≤ upper. Returns its index."""
         self.columns += terms.keys()
         self.entries += terms.values()
         self.starts.append(len(self.columns))
@@ -72,8 +77,12 @@ class Milp:
         self.row_lower += _spread(lower, rows.shape[0])
         self.row_upper += _spread(upper, rows.shape[0])
 
-    def between(self, count: int) -> list[int]:
-        """Columns for so many weights, of which only two neighbours may be above 0."""
+    def add_sos2(self, count: int) -> list[int]:
+        """Add so many weights, of which only two neighbours may be above 0. Returns their columns.
+
+        A binary at each inner weight says on which side of it they lie. The caller makes their
+        sum 1, or 0.
+        """
         weights = [self.column(0, 1) for _ in range(count)]
         for cut in range(1, count - 1):
             is_above = self.column(0, 1, whole=True)
@@ -81,10 +90,11 @@ class Milp:
             self.row(dict.fromkeys(weights[cut:], 1.0) | {is_above: -1}, lower=0)
         return weights
 
-    def multiply(self, product: int, whole: int, other: int, ends: tuple[float, float]) -> None:
+    def add_product(self, product: int, whole: int, other: int, ends: tuple[float, float]) -> None:
         """Make one column the product of a bounded integer and another, which lies within `ends`.
 
-        The integer is written in binary digits, and a digit's product has four exact linear rows.
+        The integer is written in binary digits, and a digit's product has four exact linear rows
+        (McCormick, 1976).
         """
         least, (low, high) = math.ceil(self.lower[whole]), ends
         digits, parts = {whole: -1.0}, {product: -1.0, other: float(least)}
@@ -102,13 +112,12 @@ class Milp:
         return replace(self, **{f.name: list(getattr(self, f.name)) for f in fields(self)})
 
     def tightened_bounds(self) -> tuple[Array, Array]:
+        """Lower and upper bounds that every feasible point keeps, by bound propagation."""
         count, entries = len(self.row_lower), np.array(self.entries, float)
         rows = np.repeat(np.arange(count), np.diff(self.starts))
         rows, columns = np.append(rows, rows + count), np.tile(self.columns, 2).astype(int)
-        entries, limits = (
-            np.append(entries, -entries),
-            np.append(self.row_upper, np.negative(self.row_lower)),
-        )
+        entries = np.append(entries, -entries)
+        limits = np.append(self.row_upper, np.negative(self.row_lower))
         kept = (entries != 0) & np.isfinite(limits[rows])
         linear = LinearRows(rows[kept], columns[kept], entries[kept], limits)
         return linear.tightened(np.array(self.lower, float), np.array(self.upper, float))

@@ -1,4 +1,12 @@
-"""What linear rows, A·x <= limits, say about the bounds of their variables."""
+"""Bound propagation on linear rows A·x ≤ b, as in a MILP's presolve (Savelsbergh, 1994).
+
+A row's least activity is Σ min(a_j·l_j, a_j·u_j), and its slack is b minus that. Then
+
+    a_j·x_j ≤ slack + min(a_j·l_j, a_j·u_j)
+
+bounds x_j, if the other terms are finite. A row with negative slack cannot hold. One with no slack
+is a forcing row: it fixes each of its variables at a bound.
+"""
 
 from __future__ import annotations
 
@@ -19,59 +27,69 @@ class LinearRows(NamedTuple):
     entries: Array
     limits: Array
 
-    def _least(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        """Each nonzero's least term, or 0 if it has none; each row's room; its endless terms."""
+    def _least_activity(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """Each nonzero's least term, with 0 for −∞; each row's slack; which terms were −∞."""
         terms = self.entries * np.where(self.entries > 0, lower[self.columns], upper[self.columns])
-        is_endless = ~np.isfinite(terms)
-        terms[is_endless] = 0
-        return terms, self.limits - self._sums(terms), is_endless
+        is_infinite = ~np.isfinite(terms)
+        terms[is_infinite] = 0
+        return terms, self.limits - self._row_sums(terms), is_infinite
 
-    def _sums(self, terms: Array) -> Array:
+    def _row_sums(self, terms: Array) -> Array:
         return np.bincount(self.rows, terms, len(self.limits))
 
     def tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Bounds that every feasible point keeps."""
+        """Bounds that every feasible point keeps. Passes go on while they make one finite."""
         lower, upper = lower.copy(), upper.copy()
         for _ in range(_MOST_PASSES):
             before = np.isinf(lower).sum() + np.isinf(upper).sum()
-            terms, room, is_endless = self._least(lower, upper)
-            says = self._sums(is_endless)[self.rows] == is_endless
-            limits = (room[self.rows] + terms) / self.entries
-            caps, floors = says & (self.entries > 0), says & (self.entries < 0)
+            terms, slack, is_infinite = self._least_activity(lower, upper)
+            others_are_finite = self._row_sums(is_infinite)[self.rows] == is_infinite
+            limits = (slack[self.rows] + terms) / self.entries
+            caps, floors = (
+                others_are_finite & (self.entries > 0),
+                others_are_finite & (self.entries < 0),
+            )
             np.minimum.at(upper, self.columns[caps], limits[caps])
             np.maximum.at(lower, self.columns[floors], limits[floors])
             if np.isinf(lower).sum() + np.isinf(upper).sum() == before:
                 break
         return lower, upper
 
-    def fix_what_follows(self, lower: Array, upper: Array, sources: Array, chosen: Array) -> bool:
+    def fix_forced_variables(
+        self, lower: Array, upper: Array, settled: Array, may_force: Array
+    ) -> bool:
         """Fix, in place, the variables that the rows leave one value. False if a row cannot hold.
 
-        Such rows, like x <= M·0, leave an interior-point method no interior. Only the `chosen`
-        rows and those with a variable among `sources` fix anything, so the others keep their duals.
+        Such rows, like x ≤ M·0, leave an interior-point method no interior. Only the rows that
+        `may_force`, and those with a `settled` variable, fix anything, so that the others keep
+        their duals. A variable that is fixed here counts as settled.
         """
-        sources = sources.copy()
+        settled = settled.copy()
         for _ in range(_MOST_PASSES):
-            terms, room, is_endless = self._least(lower, upper)
-            size = np.abs(self.limits) + self._sums(np.abs(terms))
-            is_finite = self._sums(is_endless) == 0
-            if (is_finite & (room < -FEASIBLE * size - ROUNDING)).any():
+            terms, slack, is_infinite = self._least_activity(lower, upper)
+            size = np.abs(self.limits) + self._row_sums(np.abs(terms))
+            is_finite = self._row_sums(is_infinite) == 0
+            if (is_finite & (slack < -FEASIBLE * size - ROUNDING)).any():
                 return False
             is_free = (lower < upper)[self.columns]
-            counts = chosen | (self._sums(sources[self.columns]) > 0)
-            forced = (counts & is_finite & (room <= ROUNDING * size))[self.rows] & is_free
+            counts = may_force | (self._row_sums(settled[self.columns]) > 0)
+            forced = (counts & is_finite & (slack <= ROUNDING * size))[self.rows] & is_free
             at, is_up = self.columns[forced], self.entries[forced] < 0
             lower[at] = upper[at] = np.where(is_up, upper[at], lower[at])
             if not len(at):
-                alone = (counts & (self._sums(is_free) == 1))[self.rows] & is_free
-                at = self._pin(lower, upper, alone, (room[self.rows] + terms) / self.entries)
+                alone = (counts & (self._row_sums(is_free) == 1))[self.rows] & is_free
+                at = self._fix_by_singleton_rows(
+                    lower, upper, alone, (slack[self.rows] + terms) / self.entries
+                )
             if not len(at):
                 break
-            sources[at] = True
+            settled[at] = True
         return True
 
-    def _pin(self, lower: Array, upper: Array, alone: Array, limits: Array) -> Array:
-        """Fix the variables whose rows, with all else fixed, meet from both sides."""
+    def _fix_by_singleton_rows(
+        self, lower: Array, upper: Array, alone: Array, limits: Array
+    ) -> Array:
+        """Fix each variable that rows in which it is `alone` leave one value. Returns them."""
         low, high = lower.copy(), upper.copy()
         caps, floors = alone & (self.entries > 0), alone & (self.entries < 0)
         np.minimum.at(high, self.columns[caps], limits[caps])

@@ -15,7 +15,6 @@ from random_hosts import random_host, searched_and_enumerated
 from test_embedding import Condition, solve
 
 import invopt
-from invopt.embedding import plugin
 from invopt.embedding.solver.search import HostSearch
 
 YOGHURT = {"demand_rate": 120, "order_cost": 40, "unit_cost": 0.9, "holding_cost": 0.004, "decay_rate": 0.02}  # fmt: skip
@@ -57,6 +56,7 @@ def lot_sizing(model, demands):
     return 300 * sum(model.orders.values()) + sum(model.kept.values()), least[-1]
 
 
+@pytest.mark.slow
 def test_shops_on_one_van_change_case_together():
     demands = [90 + 15 * i for i in range(8)]
     model = on_one_cycle([general(**SHOP, demand_rate=each) for each in demands])
@@ -65,7 +65,9 @@ def test_shops_on_one_van_change_case_together():
     assert model.goal() == approx(8 * 60 / 1.25 + 0.02 * sum(demands) * 1.25 / 2, rel=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 3, 4, 5))]
+)
 def test_the_search_agrees_with_enumeration(seed):
     searched, enumerated = searched_and_enumerated(seed, count=4, limit=1)
     assert searched == approx(enumerated, rel=1e-8)
@@ -73,14 +75,15 @@ def test_the_search_agrees_with_enumeration(seed):
 
 def test_blocks_cross_a_border_together_without_a_proposal(monkeypatch):
     def only_the_first_case(search):
-        search._attempt(search._pick_at((0,) * 7, {}))
+        search._solve(search._combination_at((0,) * 7, {}))
 
     model = on_one_cycle([general(**SHOP | {"order_cost": 2}, demand_rate=100)] * 7)
-    monkeypatch.setattr(HostSearch, "_follow_proposals", only_the_first_case)
+    monkeypatch.setattr(HostSearch, "_outer_approximation", only_the_first_case)
     solve(model)
     assert model.goal() == approx(7 * (2 * 2 * 100 * 0.02) ** 0.5, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_infeasible_means_that_every_choice_is_ruled_out():
     items = [general(**SHOP, demand_rate=100 + i, min_order_quantity=150) for i in range(12)]
     model = on_one_cycle(items)
@@ -150,12 +153,14 @@ def assignment_host(seed, depots=3, shops=6):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_binaries_that_set_parameters_match_brute_force(seed):
     model, optimum = assignment_host(seed, shops=5)
     solve(model)
     assert model.goal() == approx(optimum, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_blocks_in_packs_agree_with_the_portfolio():
     items = [general(**SHOP, demand_rate=60 + 25 * i, order_multiple=24) for i in range(7)]
     model = pyo.ConcreteModel()
@@ -249,7 +254,7 @@ def test_a_result_is_withheld_after_a_solve_that_failed():
 
 @pytest.mark.parametrize("is_coupled", [False, True])
 def test_what_is_linear_never_reaches_bonmin(is_coupled, monkeypatch):
-    monkeypatch.setattr("invopt.embedding.solver.combinations.choose_integers", None)
+    monkeypatch.setattr("invopt.embedding.solver.subproblems.choose_integers", None)
     model = host_of(general(**YOGHURT))
     cost, least = lot_sizing(model, [177, 45, 126, 90, 196, 56, 61, 152, 76, 171, 47, 186])
     model.goal.expr += cost
@@ -300,7 +305,9 @@ def test_an_integer_can_improve_without_end():
     solve(model, Condition.unbounded)
 
 
-@pytest.mark.parametrize(("name", "before"), [("decay_start", 9), ("decay_rate", 20)])
+@pytest.mark.parametrize(
+    ("name", "before"), [pytest.param("decay_start", 9, marks=pytest.mark.slow), ("decay_rate", 20)]
+)
 def test_a_param_can_go_to_zero(name, before):
     given, model = YOGHURT | {"decay_start": 3}, pyo.ConcreteModel()
     model.value = pyo.Param(initialize=before, mutable=True)
@@ -318,7 +325,9 @@ def test_a_wild_start_gives_no_false_optimum():
     assert model.goal() == approx(best(**YOGHURT), rel=1e-9)
 
 
-@pytest.mark.parametrize(("room", "cycles"), [(50, 9), (14, 32)])
+@pytest.mark.parametrize(
+    ("room", "cycles"), [(50, 9), pytest.param(14, 32, marks=pytest.mark.slow)]
+)
 def test_a_horizon_finds_the_count_that_fits(room, cycles):
     model = host_of(general(demand_rate=37, order_cost=56, holding_cost=0.05, horizon=12))
     model.fits = pyo.Constraint(expr=model.item.peak_stock <= room)
@@ -326,6 +335,7 @@ def test_a_horizon_finds_the_count_that_fits(room, cycles):
     assert model.goal() == approx(56 * cycles + 0.05 * 37 * 12**2 / 2 / cycles, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_multiples_of_a_cycle_with_cost_breaks_match_enumeration():
     rows = [(60, 500), (150, 700), (25, 260)]
     items = [
@@ -341,6 +351,7 @@ def test_multiples_of_a_cycle_with_cost_breaks_match_enumeration():
     assert model.goal() == approx(enumerated.goal(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_parameter_among_many_choices():
     model = pyo.ConcreteModel()
     model.cooling = pyo.Var(bounds=(0, 30))
@@ -376,7 +387,7 @@ def test_a_time_limit_keeps_the_best_plan(monkeypatch):
         search.settings.deadline = 0
         search.settings.seconds_left()
 
-    monkeypatch.setattr(HostSearch, "_improve", expire)
+    monkeypatch.setattr(HostSearch, "_local_search", expire)
     model = random_host(1, 4)
     results = solve(model, Condition.maxTimeLimit, options={"enumeration_limit": 1})
     result = invopt.result_of(model.shop[0])
@@ -386,7 +397,7 @@ def test_a_time_limit_keeps_the_best_plan(monkeypatch):
 
 
 def test_a_long_search_says_how_to_bound_it(monkeypatch, caplog):
-    monkeypatch.setattr(plugin, "_SECONDS_BEFORE_NOTICE", 0)
+    monkeypatch.setattr("invopt.embedding.solver.solve._SECONDS_BEFORE_NOTICE", 0)
     with caplog.at_level(logging.WARNING, "invopt"):
         solve(host_of(general(**EOQ)), timelimit=600)
         assert not caplog.text
@@ -404,7 +415,13 @@ def test_an_integer_without_a_bound_ends():
 
 
 @pytest.mark.parametrize(
-    "name", ["delayed_decay", "trade_credit", "variable_cycle", "two_warehouse"]
+    "name",
+    [
+        "delayed_decay",
+        "trade_credit",
+        pytest.param("variable_cycle", marks=pytest.mark.slow),
+        pytest.param("two_warehouse", marks=pytest.mark.slow),
+    ],
 )
 def test_big_m_takes_a_block_as_it_comes(name):
     model = host_of(shipped(name), **({"cycles": range(3, 6)} if name == "variable_cycle" else {}))
@@ -491,6 +508,7 @@ def test_a_warm_start_is_the_first_plan_and_the_log_is_written(tmp_path):
     assert "Number of Iterations" in log
 
 
+@pytest.mark.slow
 def test_a_horizon_in_packs_and_days_starts_from_its_own_plan():
     given = {"demand_rate": 100, "order_cost": 40, "unit_cost": 2, "holding_cost": 0.02}
     item = general(**given, horizon=14, order_multiple=144, cycle_multiple=1)

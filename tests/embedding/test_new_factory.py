@@ -16,7 +16,7 @@ from pyomo.contrib.solver.common.util import (
 )
 
 import invopt
-from invopt.embedding.plugin import InvoptSolver
+from invopt.embedding import plugin
 
 LENIENT = {"raise_exception_on_nonoptimal_result": False}
 COST = 8 * 1300 / 200 + 0.225 * 200 / 2
@@ -32,6 +32,7 @@ def model():
 
 
 @pytest.mark.parametrize("first", ["invopt", "pyomo.environ"])
+@pytest.mark.slow
 def test_each_factory_gives_its_own_class_whichever_is_imported_first(first):
     code = f"""
 import sys, {first}
@@ -85,18 +86,22 @@ def test_no_solution(model):
 
 
 def test_a_plan_cut_short_is_feasible_and_settings_are_passed_on(model, monkeypatch):
-    solve, passed = InvoptSolver.solve, {}
+    solve_host, settings_of, passed = plugin.solve_host, plugin.HostSettings, {}
 
-    def cut_short(self, model, **keywords):
-        passed.update(keywords)
-        results = solve(self, model, **keywords)
-        results.solver.termination_condition = pyo.TerminationCondition.maxTimeLimit
-        return results
+    def noted(options, **keywords):
+        passed.update(options)
+        return settings_of(options, **keywords)
 
-    monkeypatch.setattr(InvoptSolver, "solve", cut_short)
+    def cut_short(model, settings):
+        gdp, outcome = solve_host(model, settings)
+        outcome.condition = pyo.TerminationCondition.maxTimeLimit
+        return gdp, outcome
+
+    monkeypatch.setattr(plugin, "HostSettings", noted)
+    monkeypatch.setattr(plugin, "solve_host", cut_short)
     solver = SolverFactory("invopt", solver_options={"max_iter": 500})
     results = solver.solve(model, time_limit=600, **LENIENT)
-    assert (passed["timelimit"], passed["options"]) == (600, {"max_iter": 500})
+    assert passed == {"timelimit": 600, "max_iter": 500}
     assert results.termination_condition is TerminationCondition.maxTimeLimit
     assert results.solution_status is SolutionStatus.feasible
     assert model.goal() == pytest.approx(COST)

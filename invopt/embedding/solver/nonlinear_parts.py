@@ -1,24 +1,29 @@
-"""Solves a nonlinear part of a host, and has the simulator check its blocks."""
+"""Solves a nonlinear part of a host, and has the simulator check its items.
+
+A block is built for its item alone, and the host may take it far from there. The block is then
+changed, and the part must be solved again:
+
+- Over a horizon it offers other numbers of cycles, if the best one's neighbours were not on offer.
+- It takes new scales, if the host has set a parameter far from its typical value.
+- It takes a finer quadrature, if the simulator disagrees with it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from pyomo.opt import TerminationCondition as Condition
+from pyomo.opt import TerminationCondition
 
 from invopt.cycles.nlp.runaways import explanation
-from invopt.embedding.blocks import follow
+from invopt.embedding.blocks import rescale_if_moved
 from invopt.embedding.choices import build_choices
-from invopt.embedding.contents import Solved
-from invopt.embedding.results import chosen, measured
-from invopt.embedding.solver.combinations import Attempt, Combinations
-from invopt.embedding.solver.counts import closer, is_movable, spread
-from invopt.embedding.solver.host import Host
-from invopt.embedding.solver.linear_parts import NO_END, NO_POINT
+from invopt.embedding.contents import SolveRecord
+from invopt.embedding.results import checked_result, chosen
+from invopt.embedding.solver.outcome import INFEASIBLE_MESSAGE, UNBOUNDED_MESSAGE, Outcome, loaded
 from invopt.embedding.solver.search import HostSearch
-from invopt.embedding.solver.settings import Settings
-from invopt.embedding.solver.solution import Outcome, loaded, read
-from invopt.embedding.solver.statement import Member, Statement
+from invopt.embedding.solver.settings import HostSettings
+from invopt.embedding.solver.statement import Gdp, Member
+from invopt.embedding.solver.subproblems import Subproblem
 from invopt.engines.status import Termination
 from invopt.errors import InputError, first_few
 from invopt.modelling.quadrature import LEVELS
@@ -26,125 +31,161 @@ from invopt.numerics import FEASIBLE
 from invopt.problems.instance import model_of
 from invopt.problems.validation import MOST_CYCLES
 
-_FAR = 30
+_RESCALE_FACTOR = 30
 """A parameter that the host sets so many times off its typical value gets new scales."""
+_WIDENING, _WIDEST_COUNT = 8, 256
+"""Without a plan, counts are tried up to this many times the usual, but to no more than this."""
 
 
 def solve_nonlinear(
-    part: Statement, settings: Settings, spread_out: set[int], *, may_rescale: bool
+    part: Gdp, settings: HostSettings, widened: set[int], *, may_rescale: bool
 ) -> Outcome | None:
     """None if a block has been built or scaled anew, so that the part must be solved again.
 
-    `spread_out` collects the blocks that have offered a wide range of numbers of cycles.
+    `widened` collects the `id` of each block that has offered a wide range of numbers of cycles.
     """
-    search = HostSearch(Combinations(Host(part), settings))
-    best = search.best()
-    if not settings.stopped_by and _move_counts(search, best, spread_out):
+    search = HostSearch(part, settings)
+    best = search.run()
+    if not settings.stopped_by and _offer_other_counts(search, best, widened):
         return None
-    if search.is_endless:
-        return Outcome(Condition.unbounded, NO_END)
-    if best is None or best.outcome is not Termination.OPTIMAL:
+    if search.is_unbounded:
+        return Outcome(TerminationCondition.unbounded, UNBOUNDED_MESSAGE)
+    if best is None or not best.is_optimal:
         return _without_plan(search, best)
-    outcome = Outcome(Condition.optimal, "", best.value, warnings=list(_doubts(search, best)))
-    read(outcome, search.layout, best.lanes)
-    active = [m for m in part.members if search.layout.is_on(m.within, best.lanes.inputs[0])]
+
+    outcome = Outcome(TerminationCondition.optimal, goal=best.value)
+    outcome.warnings += _caveats(search, best)
+    search.setup.read_into(outcome, best.lanes)
+    items = [item for item in part.items if search.setup.is_on(item.within, best.lanes.inputs[0])]
     with loaded(outcome.values):
-        decided = {member: _decided(member) for member in active}
-        failures = list(_failures(active))
-    moved = (follow(member.block, values, _FAR) for member, values in decided.items())
-    if may_rescale and not settings.stopped_by and sum(moved):
-        return None
-    for member, message in failures:
-        if member.about.level + 3 > len(LEVELS) or member.is_transformed or settings.stopped_by:
-            return Outcome(Condition.solverFailure, f"{member.block.name}: {message}")
-        build_choices(member.block, member.about.counts, member.about.level + 1)
+        inputs = {item: _nonzero_inputs(item) for item in items}
+        failures = list(_failed_checks(items))
+    if may_rescale and not settings.stopped_by:
+        rescaled = [rescale_if_moved(item.block, inputs[item], _RESCALE_FACTOR) for item in items]
+        if any(rescaled):
+            return None
+    for item, message in failures:
+        can_be_refined = item.about.level + 2 < len(LEVELS) and not item.is_transformed
+        if not can_be_refined or settings.stopped_by:
+            return Outcome(TerminationCondition.solverFailure, f"{item.block.name}: {message}")
+        build_choices(item.block, item.about.counts, item.about.level + 1)
     return None if failures else outcome
 
 
-def _decided(member: Member) -> dict[str, float]:
-    """Without those that are as good as zero, which have no scale."""
-    values, typical = {n: member.block.linked[n]() for n in member.inputs}, member.about.scales
+def _nonzero_inputs(item: Member) -> dict[str, float]:
+    """The parameters that the host has decided. One that is as good as zero has no scale."""
+    values, typical = {name: item.block.linked[name]() for name in item.inputs}, item.about.scales
     return {name: v for name, v in values.items() if abs(v) > FEASIBLE * abs(typical[name])}
 
 
-def _failures(members: list[Member]) -> Iterator[tuple[Member, str]]:
-    for member in members:
+def _failed_checks(items: list[Member]) -> Iterator[tuple[Member, str]]:
+    """Each item whose loaded policy the simulator does not confirm, with the reason."""
+    for item in items:
         try:
-            result = measured(member.block, chosen(member.block), Solved([]))
+            result = checked_result(item.block, chosen(item.block), SolveRecord([]))
         except InputError:  # Such as a closed depot, with no demand to simulate.
             continue
         if result.status != "optimal":
-            yield member, result.message
+            yield item, result.message
 
 
-def _without_plan(search: HostSearch, best: Attempt | None) -> Outcome:
+def _without_plan(search: HostSearch, best: Subproblem | None) -> Outcome:
+    """Why there is no plan. It is called infeasible only if nothing is left open."""
     if search.settings.stopped_by:
         return Outcome(search.settings.stopped_by)
-    if best and best.outcome is Termination.UNBOUNDED:
-        for place, flags in best.runaways.items():
-            member = search.host.members[place]
-            structure = model_of(member.about.instance)[0]
-            reason = f"{member.block.name}: {explanation(flags, structure, member.about.scales)}"
-            return Outcome(Condition.unbounded, reason)
-        return Outcome(Condition.unbounded, NO_END)
-    if not search.is_complete:
+    if best and best.is_unbounded:
+        return Outcome(TerminationCondition.unbounded, _why_unbounded(search.part, best))
+    if not search.is_exhaustive:
         return Outcome(
-            Condition.noSolution,
-            f"None of the {len(search.attempts):,} combinations of choices that were tried meets "
+            TerminationCondition.noSolution,
+            f"None of the {len(search.solved):,} combinations of choices that were tried meets "
             "all the constraints, but not all the others are ruled out. Raise the option "
             "enumeration_limit, or give warmstart=True and a plan that works.",
         )
     # One that did not converge has not been ruled out.
-    unsure = (
-        each for each in search.attempts.values() if each.outcome is not Termination.INFEASIBLE
-    )
-    if best := min(unsure, key=lambda each: each.rank, default=None):
-        is_slow = best.outcome is Termination.ITERATION_LIMIT
+    unsure = (s for s in search.solved.values() if s.termination is not Termination.INFEASIBLE)
+    if nearest := min(unsure, key=lambda each: each.rank, default=None):
+        if nearest.termination is Termination.ITERATION_LIMIT:
+            return Outcome(TerminationCondition.maxIterations, nearest.message)
+        return Outcome(TerminationCondition.solverFailure, nearest.message)
+    if item := next(filter(_has_open_counts, search.part.items), None):
         return Outcome(
-            Condition.maxIterations if is_slow else Condition.solverFailure, best.message
+            TerminationCondition.noSolution,
+            f"No plan was found with {first_few(item.about.counts)} cycles in "
+            f"{item.block.name}. Give the block cycles= to try other numbers.",
         )
-    for member in filter(is_movable, search.host.members):
-        return Outcome(
-            Condition.noSolution,
-            f"No plan was found with {first_few(member.about.counts)} cycles in "
-            f"{member.block.name}. Give the block cycles= to try other numbers.",
-        )
-    return Outcome(Condition.infeasible, NO_POINT)
+    return Outcome(TerminationCondition.infeasible, INFEASIBLE_MESSAGE)
 
 
-def _doubts(search: HostSearch, best: Attempt) -> Iterator[str]:
-    others = search.attempts.values()
-    if not search.is_complete:
+def _why_unbounded(part: Gdp, solved: Subproblem) -> str:
+    if not solved.runaways:
+        return UNBOUNDED_MESSAGE
+    place, flags = next(iter(solved.runaways.items()))
+    item = part.items[place]
+    structure = model_of(item.about.instance)[0]
+    return f"{item.block.name}: {explanation(flags, structure, item.about.scales)}"
+
+
+def _caveats(search: HostSearch, best: Subproblem) -> Iterator[str]:
+    """The reasons for which a better plan may exist."""
+    others = search.solved.values()
+    if not search.is_exhaustive:
         yield (
             "There are too many combinations of choices to enumerate, so a linear model of the "
             "blocks proposed some, and the best was improved block by block."
         )
-    if any(other.outcome is Termination.UNBOUNDED and other.value < best.value for other in others):
+    if any(other.is_unbounded and other.value < best.value for other in others):
         yield "The objective is better still at a search limit, which is no usable policy."
-    if failed := sum(
-        o.outcome in (Termination.FAILED, Termination.ITERATION_LIMIT) for o in others
-    ):
+    not_converged = (Termination.FAILED, Termination.ITERATION_LIMIT)
+    if failed := sum(other.termination in not_converged for other in others):
         yield f"{failed} combinations of choices did not converge, and may hide a better one."
-    if search.combinations.is_cut_short:
+    if search.solver.is_cut_short:
         yield "Not every choice of the integer variables was tried, so a better one may exist."
-    elif search.combinations.has_branched and search.is_complete:
+    elif search.solver.has_branched and search.is_exhaustive:
         yield "Bonmin chose integer variables, which proves nothing for a nonconvex model."
 
 
-def _move_counts(search: HostSearch, best: Attempt | None, spread_out: set[int]) -> bool:
-    """The numbers of cycles on offer are only a search limit. Returns whether any has moved."""
-    has_moved, movable = False, list(filter(is_movable, search.host.members))
-    width = 1 if len(movable) == 1 else 4  # Several may have to trade counts with each other.
-    for member in movable:
+def _offer_other_counts(search: HostSearch, best: Subproblem | None, widened: set[int]) -> bool:
+    """Rebuild the blocks whose numbers of cycles may hold the host back. Returns if any did."""
+    has_changed, items = False, list(filter(_has_open_counts, search.part.items))
+    width = 1 if len(items) == 1 else 4  # Several may have to trade counts with each other.
+    for item in items:
         counts = None
-        if best and best.outcome <= Termination.UNBOUNDED:
-            choice = search.layout.choice_of(member, best.lanes.inputs[0])
+        if best and best.has_value:
+            choice = search.setup.choice_of(item, best.lanes.inputs[0])
             if choice and choice.case.is_stocked:
-                counts = closer(member.about.counts, choice.case.cycles, width)
-        elif id(member.block) not in spread_out:
-            spread_out.add(id(member.block))
-            counts = spread(member.about.counts)
+                counts = _counts_near(choice.case.cycles, item.about.counts, width)
+        elif id(item.block) not in widened:
+            widened.add(id(item.block))
+            counts = _doublings(item.about.counts[-1])
         if counts and counts[-1] <= MOST_CYCLES:
-            build_choices(member.block, counts, member.about.level)
-            has_moved = True
-    return has_moved
+            build_choices(item.block, counts, item.about.level)
+            has_changed = True
+    return has_changed
+
+
+def _has_open_counts(item: Member) -> bool:
+    """Whether it has a horizon, and the user has in no way settled its numbers of cycles."""
+    if not item.about.are_counts_open or not item.block.case.active:
+        return False
+    return not any(choice.holder.indicator_var.fixed for choice in item.about.choices)
+
+
+def _doublings(largest_offered: int) -> list[int]:
+    """Counts from 1 to far above those on offer."""
+    most = max(min(_WIDENING * largest_offered, _WIDEST_COUNT), 2 * largest_offered)
+    return sorted({max(most >> halvings, 1) for halvings in range(most.bit_length())})
+
+
+def _counts_near(best: int, offered: Sequence[int], width: int) -> list[int] | None:
+    """Those within `width` of the best, and the thirds of the way to the next on offer.
+
+    None if all within `width` were on offer already.
+    """
+    neighbours = range(max(best - width, 1), best + width + 1)
+    if all(count in offered for count in neighbours):
+        return None
+    below = max((count for count in offered if count < best), default=0)
+    above = min((count for count in offered if count > best), default=2 * best + 4)
+    thirds = (round(best + (end - best) * k / 3) for end in (below, above) for k in (1, 2))
+    return sorted({*neighbours, *thirds} - {0})
