@@ -23,7 +23,12 @@ def solve(model, expected=Condition.optimal, **keywords):
     return results
 
 
-@pytest.mark.parametrize("name", SINGLE_EXAMPLES)
+def example(name):
+    is_slow = name.startswith(("two_warehouse", "variable_cycle_", "season"))
+    return pytest.param(name, marks=pytest.mark.slow) if is_slow else name
+
+
+@pytest.mark.parametrize("name", [example(name) for name in SINGLE_EXAMPLES])
 def test_one_block_gives_the_same_optimum(name, capfd):
     model, alone = host_of(shipped(name)), invopt.solve(shipped(name))
     solve(model)
@@ -36,6 +41,7 @@ def test_one_block_gives_the_same_optimum(name, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_the_shipped_portfolios_items_embed_too():
     for instance in invopt.load(example_path("grocery_store")).items[::41]:
         model = host_of(instance)
@@ -76,9 +82,9 @@ def test_quantities_can_be_fixed_and_bounded():
         ("delayed_decay", "decay_start", 0.1),
         ("delayed_decay", "price", 640),
         ("trade_credit", "credit_period", 1.2),
-        ("two_warehouse", "own_capacity", 600),
-        ("production", "weibull_shape", 2),
-        ("variable_cycle", "horizon", 40),
+        pytest.param("two_warehouse", "own_capacity", 600, marks=pytest.mark.slow),
+        pytest.param("production", "weibull_shape", 2, marks=pytest.mark.slow),
+        pytest.param("variable_cycle", "horizon", 40, marks=pytest.mark.slow),
         ("cold_room", "unit_volume", 0.005),
         ("waste_cap", "max_spoiled_fraction", 0.02),
     ],
@@ -106,6 +112,7 @@ def test_a_mutable_parameter_is_read_at_each_solve():
         assert model.goal() == approx((2 * fee * 1300 * 0.225) ** 0.5)
 
 
+@pytest.mark.slow
 def test_with_its_case_a_block_is_a_plain_nlp_for_a_second_solver(tmp_path):
     instance = general(
         **EOQ,
@@ -128,7 +135,13 @@ def test_with_its_case_a_block_is_a_plain_nlp_for_a_second_solver(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["variable_cycle", "two_warehouse", "production_shortages", "season"]
+    "name",
+    [
+        "variable_cycle",
+        "two_warehouse",
+        pytest.param("production_shortages", marks=pytest.mark.slow),
+        pytest.param("season", marks=pytest.mark.slow),
+    ],
 )
 def test_every_kind_of_block_writes_to_a_file(name, tmp_path):
     alone = invopt.solve(shipped(name))
@@ -160,6 +173,7 @@ def test_duals_are_the_objectives_change_per_unit_of_the_bound(sense, rule):
 
 
 @pytest.mark.parametrize("limit", [64, 2])
+@pytest.mark.slow
 def test_enumerating_and_switching_agree_with_the_portfolio(limit):
     items = [shipped("delayed_decay", decay_start=start) for start in (0.03, 0.045, 0.055)]
     model = pyo.ConcreteModel()
@@ -173,6 +187,7 @@ def test_enumerating_and_switching_agree_with_the_portfolio(limit):
     assert ("block by block" in results.solver.message) == (limit == 2)
 
 
+@pytest.mark.slow
 def test_the_number_of_cycles_follows_the_host():
     model = host_of(shipped("variable_cycle"))
     last_offered = invopt.solve(shipped("variable_cycle")).values["cycles"] + 3
@@ -261,7 +276,7 @@ def test_the_supplier_leaves_each_retailer_just_enough():
     [
         (shipped("delayed_decay", unit_cost=1200), Condition.unbounded, "item: .*cycle_length grows"),
         (shipped("production", order_cost=0), Condition.unbounded, "shrinks"),
-        (shipped("two_warehouse", discount_rate=0.6), Condition.unbounded, "grows"),
+        pytest.param(shipped("two_warehouse", discount_rate=0.6), Condition.unbounded, "grows", marks=pytest.mark.slow),
         (general(**EOQ, min_order_quantity=400, max_peak_stock=300), Condition.infeasible, "No point"),
     ],
 )  # fmt: skip
