@@ -52,9 +52,11 @@ def result_from_dict(document: Mapping[str, Any]) -> Result:
 
 def expected_figures(result: Result) -> dict[str, float]:
     """A reorder rule's main figures, each with the two ends of its interval."""
+    if not result.intervals:
+        return {}
     values = {**result.values, "waste_units": result.waste.get("units", 0.0)}
     figures: dict[str, float] = {}
-    for name in ESTIMATED if result.intervals else ():
+    for name in ESTIMATED:
         low, high = result.intervals[name]
         figures |= {name: values[name], f"{name}_low": low, f"{name}_high": high}
     return figures
