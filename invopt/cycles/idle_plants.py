@@ -1,42 +1,32 @@
-"""A plant that is best left idle, with its price exactly where demand ends.
+"""Rounds the policy of a plant that is best left idle to exactly no production and no sales.
 
-Solvers stop a hair short of that price. What is then sold and what is made are both noise, which
-need not balance.
+Its best price is the choke price, at which demand ends, and solvers stop a hair short of that.
+What is then sold and what is made are both noise, which need not balance.
 """
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 
 from invopt.cycles.nlp.sampling import at, laws_of
-from invopt.cycles.nlp.trials import Item, Task, Trial
+from invopt.cycles.nlp.trials import Item, Steps, Task, Trial
 from invopt.engines.status import Termination
 from invopt.numerics import CLEARLY, MINOR, TIGHT
 
 
-def shut_down(item: Item, trial: Trial) -> Generator[list[Task], list[list[Trial]], Trial]:
-    """The same policy with nothing made or sold, if that is all but what it does."""
+def shut_down(item: Item, trial: Trial) -> Steps[Trial]:
+    """The same policy with nothing made or sold, if it is that close to idle; else the trial."""
     if not (runs := _idle_runs(item, trial)):
         return trial
-    price = _last_price(item, trial.quantities()["price"])
-    branch_bounds = (
-        *trial.branch_bounds,
-        ("price", price, price),
-        *((name, 0.0, 0.0) for name in runs),
-    )
-    ((idle,),) = yield [
-        Task(item, trial.case, trial.compiled.level, branch_bounds, trial, "measure")
-    ]
-    if (
-        idle.state is not Termination.OPTIMAL
-        or abs(idle.value - trial.value) > CLEARLY * trial.size
-    ):
+    price = _choke_price(item, trial.quantities()["price"])
+    held = (*trial.branch_bounds, ("price", price, price), *((name, 0.0, 0.0) for name in runs))
+    ((idle,),) = yield [Task(item, trial.case, trial.compiled.level, held, trial, "measure")]
+    if idle.state is not Termination.OPTIMAL:
         return trial
-    idle.branch_bounds, idle.on_border, idle.shadow_prices = (
-        trial.branch_bounds,
-        False,
-        trial.shadow_prices,
-    )
+    if abs(idle.value - trial.value) > CLEARLY * trial.size:
+        return trial
+    idle.branch_bounds, idle.shadow_prices = trial.branch_bounds, trial.shadow_prices
+    idle.on_border = False
     return idle
 
 
@@ -49,11 +39,12 @@ def _idle_runs(item: Item, trial: Trial) -> Sequence[str]:
         return ()
     if trial.quantities()["order_quantity"] > TIGHT * item.numbers["scale.quantity"]:
         return ()
-    catches_up = "production_restart" in order and "until_cycle_length" in names
-    return ["until_production_end", *["until_cycle_length"] * catches_up]
+    if "production_restart" in order and "until_cycle_length" in names:
+        return ("until_production_end", "until_cycle_length")  # A second run clears the backlog.
+    return ("until_production_end",)
 
 
-def _last_price(item: Item, near: float) -> float:
+def _choke_price(item: Item, near: float) -> float:
     """By bisection, the highest price close to this one at which demand is not negative."""
     low, high = near * (1 - MINOR), near * (1 + MINOR)
     while low < (middle := (low + high) / 2) < high:

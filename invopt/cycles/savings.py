@@ -21,7 +21,7 @@ def add_savings(
         for result in results
         if result.instance and result.values and model_of(result.instance)[0].has(*_CURRENT)
     ]
-    for keeps_limits in (True, False):
+    for keeps_limits in (True, False):  # A policy that breaks a limit is priced without them.
         if not waiting:
             return
         today = solve([_as_today(item, best, keeps_limits) for best, item in waiting])
@@ -31,14 +31,15 @@ def add_savings(
         waiting = [pair for pair in waiting if not pair[0].current]
     for result, item in waiting:
         name = _stated(item)
-        result.warnings.append(
-            f"No saving is shown: with {name} = {model_of(item)[1][name]:g}, "
-            + ("stock outlasts its shelf_life, or " if "shelf_life" in item.parameters else "")
-            + "no policy is possible."
-        )
+        cause = "no policy is possible"
+        if "shelf_life" in item.parameters:
+            cause = f"stock outlasts its shelf_life, or {cause}"
+        value = model_of(item)[1][name]
+        result.warnings.append(f"No saving is shown: with {name} = {value:g}, {cause}.")
 
 
 def _stated(item: Instance) -> str:
+    """The parameter that describes today's policy. If both are given, the cycle counts."""
     return next(name for name in _CURRENT if name in item.parameters)
 
 
@@ -52,7 +53,8 @@ def _as_today(item: Instance, best: Result, keeps_limits: bool) -> Instance:
         # Freed of its limits, the price would flatter today's policy.
         dropped = ("min_", "max_", "price_points", "order_multiple")
         parameters = {key: each for key, each in parameters.items() if not key.startswith(dropped)}
-        parameters |= {"price": best.values["price"]} if "price" in best.values else {}
+        if "price" in best.values:
+            parameters["price"] = best.values["price"]
         parameters |= {name: best.values[name] for name in item.decisions}
     elif not _reads_pack_size(item):
         parameters.pop("order_multiple", None)
@@ -64,7 +66,7 @@ def _as_today(item: Instance, best: Result, keeps_limits: bool) -> Instance:
 
 
 def _reads_pack_size(item: Instance) -> bool:
-    """A function that text cannot stand for may read anything."""
+    """Whether a constraint may use `order_multiple`. One that is a function may use anything."""
     structure = model_of(item)[0]
     return structure.has_functions or any(
         "order_multiple" in parse(str(rule.statement)).names for rule in structure.rules
@@ -72,14 +74,15 @@ def _reads_pack_size(item: Instance) -> bool:
 
 
 def _compare(result: Result, item: Instance, today: Result, keeps_limits: bool) -> None:
+    """Record today's figures and the saving, with a warning if they need a caveat."""
     gain = result.values["objective"] - today.values["objective"]
     result.current = {name: today.values[name] for name in (*_CURRENT.values(), "objective")}
     result.current["saving"] = gain if result.sense == "maximize" else -gain
     if not keeps_limits:
         result.warnings.append("Today's policy breaks a limit, and was priced without the limits.")
-    told = (
-        "current_order_quantity" in item.parameters and model_of(item)[1]["current_order_quantity"]
-    )
+    if "current_order_quantity" not in item.parameters:
+        return
+    told = model_of(item)[1]["current_order_quantity"]
     if told and abs(told / today.values["order_quantity"] - 1) > 0.05:
         result.warnings.append(
             f"The saving is against current_cycle_length, which needs orders of "

@@ -1,4 +1,9 @@
-"""Solves any number of independent cycle items. A single solve is a batch of one."""
+"""Solves any number of independent cycle items. A single solve is a batch of one.
+
+`solve_cycles` searches them all in lockstep (`search`, `horizon`), proves the answers if asked to
+(`proofs`), turns them into results (`results`) and checks those (`simulation`). It then prices
+today's policies (`savings`), and explains the infeasible items (`conflicts`).
+"""
 
 from __future__ import annotations
 
@@ -12,10 +17,10 @@ from invopt.cycles.horizon.bound import bounds_of
 from invopt.cycles.horizon.one_cycle import first_cycle
 from invopt.cycles.horizon.search import ProgrammeSearch
 from invopt.cycles.nlp.local_solves import explore, in_lockstep
-from invopt.cycles.nlp.trials import Item, prepare
+from invopt.cycles.nlp.trials import Item, Steps, prepare
 from invopt.cycles.results import result_of_search
 from invopt.cycles.savings import add_savings
-from invopt.cycles.search import Search, Steps
+from invopt.cycles.search import Search
 from invopt.cycles.simulation.check import confirm, needs_simulator
 from invopt.engines.interrupts import ShieldedLock
 from invopt.errors import InputError
@@ -28,36 +33,6 @@ SOLVER_LOCK = ShieldedLock()
 
 The lock also keeps them from losing a Ctrl-C.
 """
-
-
-def search_all(
-    items: Sequence[Item],
-    *,
-    least_level: int = 0,
-    finish: bool = True,
-    thorough: bool = True,
-    goal: Callable[[Search], Steps[Search]] = Search.decide,
-) -> list[Search]:
-    groups = defaultdict(list)
-    for item in filter(lambda item: item.structure.has("horizon"), items):
-        groups[id(item.structure)].append(item)
-    bounds = {key: bounds_of(group) for key, group in groups.items()}
-    try:
-        searches = [
-            ProgrammeSearch(
-                item, least_level, finish, thorough, bound=next(bounds[id(item.structure)])
-            )
-            if id(item.structure) in bounds
-            else Search(item, least_level, finish, thorough)
-            for item in items
-        ]
-        return in_lockstep(list(map(goal, searches)), explore)
-    except OverflowError:
-        names = {item.instance.name or "the instance" for item in items}
-        raise InputError(
-            f"{names.pop() if len(names) == 1 else 'one of the items'}: its numbers overflow. "
-            "Check that the horizon and all rates are in one time unit."
-        ) from None
 
 
 def solve_cycles(
@@ -89,13 +64,45 @@ def solve_cycles(
             for search, result in zip(searches, results_of(searches), strict=True)
         ]
         price_current_policies(results)
-        in_lockstep(
-            [diagnose(r) for r in results if diagnosed and r.status == "infeasible"], _answer
-        )
+        if diagnosed:
+            in_lockstep([diagnose(r) for r in results if r.status == "infeasible"], _answer)
     return results
 
 
+def search_all(
+    items: Sequence[Item],
+    *,
+    least_level: int = 0,
+    finish: bool = True,
+    thorough: bool = True,
+    goal: Callable[[Search], Steps[Search]] = Search.decide,
+) -> list[Search]:
+    """Run a search for each item, all in lockstep, until it reaches its `goal`."""
+    groups = defaultdict(list)
+    for item in items:
+        if item.structure.has("horizon"):
+            groups[id(item.structure)].append(item)
+    bounds = {key: bounds_of(group) for key, group in groups.items()}
+    try:
+        searches = [
+            ProgrammeSearch(
+                item, least_level, finish, thorough, bound=next(bounds[id(item.structure)])
+            )
+            if id(item.structure) in bounds
+            else Search(item, least_level, finish, thorough)
+            for item in items
+        ]
+        return in_lockstep(list(map(goal, searches)), explore)
+    except OverflowError:
+        names = {item.instance.name or "the instance" for item in items}
+        raise InputError(
+            f"{names.pop() if len(names) == 1 else 'one of the items'}: its numbers overflow. "
+            "Check that the horizon and all rates are in one time unit."
+        ) from None
+
+
 def price_current_policies(results: Sequence[Result]) -> None:
+    """Fill in the saving of each result whose item says how it is ordered today."""
     add_savings(results, lambda today: list(map(result_of_search, search_all(prepare(today)))))
 
 
@@ -114,6 +121,8 @@ def _confirmed(
 
 
 def _answer(questions: list[Question]) -> list[Search]:
+    """Search each question: for the least breach of a loosened rule, or else for any policy."""
+
     def enough(search: Search) -> Steps[Search]:
         return search.decide() if search.item.structure.loosened else search.find_any()
 

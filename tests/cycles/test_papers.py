@@ -5,7 +5,7 @@ from helpers import outcome, shipped
 from pytest import approx
 
 import invopt
-from invopt.cycles import search as cycle_search
+from invopt.cycles import refinement
 from invopt.cycles.simulation import check
 
 NO_RATES = {"demand_growth": 0, "decay_rate": 0, "impatience": 0}
@@ -150,7 +150,7 @@ def test_a_long_horizon_needs_few_counts():
 
 
 def test_the_quadrature_rises_when_the_simulator_disagrees(monkeypatch):
-    monkeypatch.setattr(cycle_search, "RESOLVED", 1)
+    monkeypatch.setattr(refinement, "RESOLVED", 1)
     result = invopt.solve(shipped("production", order_cost=3000))
     assert result.check["nodes"] > 8
     assert result.check["deviation"] <= 1e-6

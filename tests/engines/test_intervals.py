@@ -6,11 +6,13 @@ import casadi
 import numpy as np
 import pytest
 
-from invopt.engines.intervals.branch_and_bound import BoxSearch, bound
+from invopt.engines.intervals.bounding import bound
+from invopt.engines.intervals.branch_and_bound import BoxSearch
 from invopt.engines.intervals.enclosures import centre_and_radius, enclose
 from invopt.engines.intervals.graph import Graph
 
 X, P = casadi.SX.sym("x", 3), casadi.SX.sym("p", 2)
+SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 12))]
 OF_ONE = (
     casadi.exp, casadi.log, casadi.sqrt, casadi.sin, casadi.cos, casadi.fabs, lambda a: 1 / a,
     lambda a: -a, lambda a: a**2, lambda a: a**3, lambda a: a**2.5, lambda a: a ** -1.5,
@@ -46,7 +48,7 @@ def evaluated(results, points, inputs):
     return np.array([function.map(len(inputs))(each.T, inputs.T).full().T for each in points])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_every_enclosure_holds_the_sampled_values_and_derivatives(seed):
     draw, known = random.Random(seed), 0
     rows = casadi.vertcat(*(expression(draw) for _ in range(25)))
@@ -75,7 +77,7 @@ def test_every_enclosure_holds_the_sampled_values_and_derivatives(seed):
     assert known > 1.2
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_no_point_that_meets_the_rows_is_cut_off_or_lies_below_the_floor(seed):
     draw, met = random.Random(seed), 0
     for trial in range(6):

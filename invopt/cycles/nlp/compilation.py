@@ -1,4 +1,8 @@
-"""One case of one structure, built in Pyomo and compiled once."""
+"""One case of one structure, built in Pyomo and translated once to CasADi for exact derivatives.
+
+The mutable Pyomo parameters become the inputs of the compiled program, so one compilation serves
+every item of that structure.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from invopt.numerics import Array
 
 
 class CompiledCase:
-    """The mutable Pyomo parameters are the program's inputs, so it serves any number of items."""
+    """A case's nonlinear program, at one level of quadrature. Parts compile when first used."""
 
     def __init__(self, structure: Structure, case: Case, level: int) -> None:
         self.structure, self.case, self.level = structure, case, level
@@ -71,6 +75,7 @@ class CompiledCase:
 
     @cached_property
     def program(self) -> Program:
+        """The goal and the rows, each row as left − right, with their derivatives."""
         left, right = self._sides
         rows = casadi.densify(left - right)
         program = Program(
@@ -122,10 +127,11 @@ class CompiledCase:
 
     @property
     def is_whole(self) -> Array:
+        """For each variable, whether it must be an integer."""
         return np.array([unknown.variable.is_integer() for unknown in self._model.unknowns], bool)
 
     def without_divisions(self) -> tuple[Any, Any, Any, Any]:
-        """A repeating cycle's length, the goal's numerator and denominator, and each row's top.
+        """A cycle's length, the goal's numerator and denominator, and each row's numerator.
 
         As a cycle shrinks to nothing these stay finite, where rates and shares do not.
         """

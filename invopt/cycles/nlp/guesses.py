@@ -1,4 +1,4 @@
-"""Where local searches begin: plausible policies, in proportion to an item's scales."""
+"""The starting points of the multi-start: plausible policies, in proportion to an item's scales."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from invopt.numerics import Array
 
 
 class Start(NamedTuple):
-    """Where a local search begins."""
+    """Where a local solve begins."""
 
     stretch: float
     """The cycle, in time scales."""
@@ -30,16 +30,21 @@ class Start(NamedTuple):
 
 
 USUAL_STARTS = (Start(0.8), Start(6, 0.95), Start(np.inf))
+"""Near the classic lot size, well above it, and at the search limit."""
 TREND_STARTS = (*USUAL_STARTS, Start(30))
 """Demand that changes through the cycle can give a much longer cycle an optimum of its own."""
 SPREAD_STARTS = tuple(Start(0.8, spread=number) for number in range(1, SPREADS))
+"""Across the ranges of the user's own decisions."""
 LIMIT_STARTS = (Start(1), Start(np.inf, markup=0.9), Start(np.inf, markup=0.999))
+"""For a duration that is held at its search limit."""
 BRIEF_STARTS = (Start(1e-2, 1e-2),)
+"""A very short cycle, in which an order is written off at once."""
 LOT_STARTS = (Start(1, 1e-3, in_lots=True), Start(1, 0.95, in_lots=True))
 """An oversized lot fills a backlog, or is kept."""
 WRITE_OFF_STARTS = (Start(1, 1e-3), Start(1, 0.95))
 """With the lot as their leftover: it is written off at once, or after a time with stock."""
 SCAN_STARTS = tuple(Start(stretch) for stretch in np.geomspace(0.1, 6, 400).tolist())
+"""A grid of cycle lengths, for a law that oscillates."""
 THOROUGH_STARTS = (
     *(
         Start(stretch, share, markup, spread)
@@ -48,6 +53,7 @@ THOROUGH_STARTS = (
     ),
     Start(np.inf),
 )
+"""Tried before an item is said to have no optimum."""
 
 
 def guesses(structure: Structure, case: Case, columns: Columns, start: Start) -> dict[str, Array]:
@@ -74,20 +80,13 @@ def guesses(structure: Structure, case: Case, columns: Columns, start: Start) ->
 def _guess_times(
     structure: Structure, case: Case, columns: Columns, stretch: float | Array, share: Array
 ) -> dict[str, Array]:
+    """The time of each event, for a cycle of `stretch` time scales with stock for `share` of it.
+
+    The times are then cut back to what the case, the given decisions and the laws allow.
+    """
     time, running = columns["scale.time"], columns["scale.running_share"]
     own_store_time = columns["scale.own_store_time"]
-    latest, ceiling = {}, np.minimum(columns["scale.longest"], columns["scale.demand_ends"])
-    for name in reversed(case.order):
-        if name == "stockout_time" or "stockout_time" not in case.order:
-            ceiling = np.minimum(
-                ceiling,
-                np.minimum(0.9 * columns["scale.stock_ends"], columns["scale.usual_stock"]),
-            )
-        limits = [name, *(late for event, late in case.beyond if event == name)]
-        for limit in limits:
-            ceiling = np.minimum(ceiling, structure.known_range(limit, columns)[1])
-        latest[name] = ceiling
-
+    latest = _latest_times(structure, case, columns)
     length = columns.get("cycle_length", np.minimum(stretch * time, latest["cycle_length"]))
     if "stockout_time" in case.order:
         stock = np.minimum(share * np.minimum(length, 20 * time), latest["stockout_time"])
@@ -116,3 +115,19 @@ def _guess_times(
         "production_restart": length - running * (length - stock),
         "cycle_length": length,
     }
+
+
+def _latest_times(structure: Structure, case: Case, columns: Columns) -> dict[str, Array]:
+    """The latest time for each event and breakpoint. None lies after those that follow it."""
+    latest, ceiling = {}, np.minimum(columns["scale.longest"], columns["scale.demand_ends"])
+    for name in reversed(case.order):
+        if name == "stockout_time" or "stockout_time" not in case.order:
+            ceiling = np.minimum(
+                ceiling,
+                np.minimum(0.9 * columns["scale.stock_ends"], columns["scale.usual_stock"]),
+            )
+        limits = [name, *(late for event, late in case.beyond if event == name)]
+        for limit in limits:
+            ceiling = np.minimum(ceiling, structure.known_range(limit, columns)[1])
+        latest[name] = ceiling
+    return latest

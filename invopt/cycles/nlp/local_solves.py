@@ -1,7 +1,13 @@
-"""Runs many searches in lockstep, and solves the tasks of each compiled case together.
+"""Runs many searches in lockstep, and solves the tasks of each compiled case as one batch.
 
 A search is a generator written for one item: it yields a list of requests, and is sent the list
-of their answers.
+of their answers. `in_lockstep` gathers the requests of all searches, and `explore` answers tasks:
+
+1. Group the tasks that share a compiled case, and lay out their lanes.
+2. Take every lane to a local optimum, by the batched Newton method or by Ipopt.
+3. Merge the lanes of a task that ended in the same place.
+4. Measure each end point: its violation, its error against a finer quadrature, and whether it
+   rests on a search limit or on the border of its case. That makes it a `Trial`.
 """
 
 from __future__ import annotations
@@ -15,6 +21,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from invopt.cycles.nlp.compilation import CompiledCase, compiled
 from invopt.cycles.nlp.runaways import Runaway, runaways
+from invopt.cycles.nlp.sampling import Columns
 from invopt.cycles.nlp.starts import Layout, lay_out, relative_excess
 from invopt.cycles.nlp.trials import Report, Task, Trial
 from invopt.engines.ipopt_runs import finish, solve_alone
@@ -23,6 +30,7 @@ from invopt.engines.optimality import conditions, shadow_prices
 from invopt.engines.program import Lanes
 from invopt.engines.status import Termination, is_feasible, is_on_border, judged, violation_of
 from invopt.modelling.quadrature import level_to_compare
+from invopt.modelling.structure import Structure
 from invopt.modelling.vocabulary import SHARES
 from invopt.numerics import MINOR, NOISE, SHORTEST_STOCK, TINY, Array
 
@@ -30,11 +38,22 @@ Request = TypeVar("Request")
 Answer = TypeVar("Answer")
 Outcome = TypeVar("Outcome")
 
+_WEIGHTS = {"objective": 0, "profit_rate": 0, "peak_stock": 0.04}
+"""Of quantities in a trial's deviation; the others have 1. Differences that can cancel are judged
+by their parts. A peak between two nodes converges slowly, so it is held only to half the check's
+own tolerance."""
+_STATES = list(Termination)
+_CLEAR_OF_LIMIT = 100 * SHORTEST_STOCK
+"""In time scales, the shortest cycle that does not rest on the model's own lower bound."""
+_SAME_PLACE = 1e-4
+"""Two points that differ by less than this, in scaled variables, are one."""
+
 
 def in_lockstep(
     searches: Sequence[Generator[list[Request], list[Answer], Outcome]],
     serve: Callable[[list[Request]], list[Answer]],
 ) -> list[Outcome]:
+    """Run generators to their ends, with one call of `serve` a round. Returns their outcomes."""
     outcomes: list[Any] = [None] * len(searches)
     replies: list[tuple[int, Any]] = [(place, None) for place in range(len(searches))]
     while replies:
@@ -53,22 +72,13 @@ def in_lockstep(
     return outcomes
 
 
-_WEIGHTS = {"objective": 0, "profit_rate": 0, "peak_stock": 0.04}
-"""Differences that can cancel are judged by their parts. A peak between two nodes converges
-slowly, so it is held only to half the check's own tolerance."""
-_STATES = list(Termination)
-_CLEAR_OF_LIMIT = 100 * SHORTEST_STOCK
-_SAME_PLACE = 1e-4
-
-
 def explore(tasks: Sequence[Task]) -> list[list[Trial]]:
-    """For each task, the different places where its local searches ended."""
+    """For each task, the different places where its local solves ended."""
     groups = defaultdict(list)
     for place, task in enumerate(tasks):
         starts = None if isinstance(task.origin, Trial) else id(task.origin)
-        groups[id(task.item.structure), id(task.case), task.level, task.method, starts].append(
-            place
-        )
+        key = id(task.item.structure), id(task.case), task.level, task.method, starts
+        groups[key].append(place)
     found: list[list[Trial]] = [[] for _ in tasks]
     for places in groups.values():
         members = [tasks[place] for place in places]
@@ -79,6 +89,7 @@ def explore(tasks: Sequence[Task]) -> list[list[Trial]]:
 
 
 def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
+    """Solve tasks of one compiled case. Each trial comes with the index of its task."""
     first = tasks[0]
     case = compiled(first.item.structure, first.case, first.level)
     layout = lay_out(case, tasks)
@@ -99,10 +110,10 @@ def _explore_alike(tasks: Sequence[Task]) -> list[tuple[int, Trial]]:
             trials[place].shadow_prices = prices
     endless = [place for place, t in enumerate(trials) if t.runaway & Runaway.LONG_CYCLE.value]
     if endless and case.durations.any():
-        for which, stretch in zip(
-            endless, _stretch_gains(case, layout.lanes[kept[endless]]), strict=True
-        ):
-            trials[which].approaches = trials[which].value + stretch
+        # For a value a + b/T, adding T times its derivative leaves the limit a.
+        gains = _stretch_gains(case, layout.lanes[kept[endless]])
+        for which, gain in zip(endless, gains, strict=True):
+            trials[which].approaches = trials[which].value + gain
     return list(zip(layout.owners[kept].tolist(), trials, strict=True))
 
 
@@ -133,6 +144,7 @@ def _stretch_gains(case: CompiledCase, lanes: Lanes) -> list[float]:
 
 
 def _rule_prices(case: CompiledCase, layout: Layout, which: Array) -> list[dict[str, float]]:
+    """For each of these lanes, the shadow price of each of the user's rules."""
     is_rule, names = case.row_kinds == "rule", np.array(case.row_names)
     rules = {rule.name: is_rule & (names == rule.name) for rule in case.structure.rules}
     lower, upper = layout.own_lower[which], layout.own_upper[which]
@@ -147,15 +159,15 @@ def _distinct(layout: Layout, endings: Array) -> Array:
     repeated = np.zeros(len(order), dtype=bool)
     for back in range(1, np.bincount(owners).max()):
         alike = (owners[back:] == owners[:-back]) & (endings[back:] == endings[:-back])
-        repeated[back:] |= alike & (np.abs(x[back:] - x[:-back]) < _SAME_PLACE * scales[back:]).all(
-            1
-        )
+        is_near = np.abs(x[back:] - x[:-back]) < _SAME_PLACE * scales[back:]
+        repeated[back:] |= alike & is_near.all(1)
     return np.asarray(order[~repeated])
 
 
 def _trials(
     case: CompiledCase, layout: Layout, kept: Array, endings: Array, tasks: Sequence[Task]
 ) -> list[Trial]:
+    """Measure the points at which the `kept` lanes ended, and judge their states."""
     lanes, structure = layout.lanes[kept], case.structure
     if not len(lanes):
         return []
@@ -167,9 +179,8 @@ def _trials(
         finer = Report(*compiled(structure, case.case, other).report(lanes.x, lanes.inputs))
     with np.errstate(all="ignore"):
         quantities = dict(zip(structure.quantities, report.quantities.T, strict=True))
-        flags = np.broadcast_to(
-            runaways(structure, quantities, columns) * case.case.is_stocked, len(lanes)
-        )
+        on_limits = runaways(structure, quantities, columns) if case.case.is_stocked else 0
+        flags = np.broadcast_to(on_limits, len(lanes))
         excess = relative_excess(case, report)
         violation = violation_of(excess)
         value = np.nan_to_num(report.goal[:, 0], nan=np.inf, posinf=np.inf)
@@ -183,20 +194,7 @@ def _trials(
         room = (lanes.x - layout.own_lower[kept]) / lanes.typical
         on_border = is_on_border(excess[:, case.row_kinds == "case"], room[:, case.borders_case])
 
-    # With a cost per order, a cycle gets that short if its write-off pays for the order, or else
-    # by constraints. It is then a real one if it keeps them, clear of the search's own limit.
-    is_short = flags & Runaway.SHORT_CYCLE.value > 0
-    if structure.has_leftovers:
-        is_resold = quantities[structure.written_off] > quantities["order_quantity"] / 2
-        is_resold &= is_short & (value < 0) & is_feasible(violation)
-        flags, is_short = flags | is_resold * Runaway.LEFTOVERS.value, is_short & ~is_resold
-    is_short &= columns["scale.order_cost"] > 0
-    is_crushed = is_short & ~(
-        is_feasible(violation)
-        & (quantities["cycle_length"] > _CLEAR_OF_LIMIT * columns["scale.time"])
-        & (not structure.loosened)
-    )
-    flags = flags - is_short * Runaway.SHORT_CYCLE.value
+    flags, is_crushed = _judge_short_cycles(structure, quantities, columns, flags, value, violation)
     states = judged(
         np.where(is_crushed, Termination.INFEASIBLE, endings), value, violation, flags > 0
     )
@@ -210,15 +208,40 @@ def _trials(
     ]
 
 
+def _judge_short_cycles(
+    structure: Structure,
+    quantities: Columns,
+    columns: Columns,
+    flags: Array,
+    value: Array,
+    violation: Array,
+) -> tuple[Array, Array]:
+    """The corrected runaway flags, and the points that constraints crush to no cycle at all.
+
+    With a cost per order, a cycle shrinks to nothing only if its write-off pays for the order,
+    which is a runaway, or if constraints force it to. It is then a real policy if it keeps them,
+    clear of the model's own lower bound, and otherwise infeasible.
+    """
+    is_short = flags & Runaway.SHORT_CYCLE.value > 0
+    if structure.has_leftovers:
+        is_resold = quantities[structure.written_off] > quantities["order_quantity"] / 2
+        is_resold &= is_short & (value < 0) & is_feasible(violation)
+        flags, is_short = flags | is_resold * Runaway.LEFTOVERS.value, is_short & ~is_resold
+    is_short &= columns["scale.order_cost"] > 0
+    is_clear = quantities["cycle_length"] > _CLEAR_OF_LIMIT * columns["scale.time"]
+    is_real = is_feasible(violation) & is_clear & (not structure.loosened)
+    return flags - is_short * Runaway.SHORT_CYCLE.value, is_short & ~is_real
+
+
 def _deviation(case: CompiledCase, report: Report, finer: Report) -> Array:
+    """For each point, the largest relative change of a reported figure between two quadratures."""
     names = case.structure.quantities
     gross = np.abs(report.costs).sum(1, keepdims=True)
     floors = np.zeros_like(report.quantities)
     floors[:, [names.index(share) for share in SHARES]] = MINOR
     if case.structure.has_leftovers:
-        floors[:, names.index(case.structure.written_off)] = finer.quantities[
-            :, names.index("order_quantity")
-        ]
+        ordered = finer.quantities[:, names.index("order_quantity")]
+        floors[:, names.index(case.structure.written_off)] = ordered
     weights = np.array([_WEIGHTS.get(name, 1) for name in names])
     sizes = np.abs(finer.quantities) + floors + TINY
     changes = [

@@ -1,4 +1,8 @@
-"""Points that rest on a search limit, and what to tell the user about them."""
+"""Recognises runaways, and explains them to the user.
+
+An unbounded problem has no point for a local solver to stop at, so each decision has an artificial
+bound far out: its *search limit*, which `scales` sets. A *runaway* is a point that rests on one.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +16,30 @@ from invopt.modelling.structure import Structure
 
 
 class Runaway(IntFlag):
+    """Which search limits a point rests on."""
+
     LONG_CYCLE = 1
     SHORT_CYCLE = 2
     HIGH_PRICE = 4
     LOW_PRICE = 8
     MANY_CYCLES = 16
     LEFTOVERS = 32
+
+
+_WHAT_AND_MEND = {
+    Runaway.HIGH_PRICE: ("price grows without end", "max_price or a fixed price"),
+    Runaway.LOW_PRICE: ("price falls to zero", "min_price or a positive unit_cost"),
+    Runaway.LONG_CYCLE: ("cycle_length grows without end", "max_cycle_length"),
+    Runaway.SHORT_CYCLE: (
+        "cycle_length shrinks to zero",
+        "a positive order_cost or min_cycle_length",
+    ),
+    Runaway.LEFTOVERS: (
+        "more is bought only to be written off",
+        "a salvage_value below the unit cost, or max_order_quantity",
+    ),
+    Runaway.MANY_CYCLES: ("cycles grows without end", "a positive order_cost or max_cycles"),
+}
 
 
 def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mapping[str, Any]) -> Any:
@@ -42,34 +64,19 @@ def runaways(structure: Structure, quantities: Mapping[str, Any], scales: Mappin
     return flags
 
 
-def _least_unit_cost(numbers: Mapping[str, float]) -> float:
-    breaks = (cost for name, cost in numbers.items() if name.startswith("break_cost["))
-    return min([numbers.get("unit_cost", 0), *breaks])
-
-
 def salvage_may_pay(structure: Structure, numbers: Mapping[str, float]) -> bool:
     """Whether a unit that is written off can bring more than it cost."""
     gain = numbers.get("salvage_value", math.inf) - numbers.get("spoilage_cost", 0)
     return structure.has("salvage_value") and gain > _least_unit_cost(numbers)
 
 
-_WHAT_AND_MEND = {
-    Runaway.HIGH_PRICE: ("price grows without end", "max_price or a fixed price"),
-    Runaway.LOW_PRICE: ("price falls to zero", "min_price or a positive unit_cost"),
-    Runaway.LONG_CYCLE: ("cycle_length grows without end", "max_cycle_length"),
-    Runaway.SHORT_CYCLE: (
-        "cycle_length shrinks to zero",
-        "a positive order_cost or min_cycle_length",
-    ),
-    Runaway.LEFTOVERS: (
-        "more is bought only to be written off",
-        "a salvage_value below the unit cost, or max_order_quantity",
-    ),
-    Runaway.MANY_CYCLES: ("cycles grows without end", "a positive order_cost or max_cycles"),
-}
+def _least_unit_cost(numbers: Mapping[str, float]) -> float:
+    breaks = (cost for name, cost in numbers.items() if name.startswith("break_cost["))
+    return min([numbers.get("unit_cost", 0), *breaks])
 
 
 def movement(flags: int) -> str:
+    """What runs away, in words."""
     return " and ".join(what for flag, (what, _) in _WHAT_AND_MEND.items() if flags & flag)
 
 
@@ -78,35 +85,48 @@ def explanation(flags: int, structure: Structure, numbers: Mapping[str, float]) 
     if flags & Runaway.LEFTOVERS and "salvage_value" in numbers:
         return _salvage_explanation(structure, numbers)
     mends = " and ".join(mend for flag, (_, mend) in _WHAT_AND_MEND.items() if flags & flag)
+    reason = ""
+    if flags & Runaway.HIGH_PRICE:
+        reason = _reason_from_laws("price", structure, numbers)
+    if flags & Runaway.LONG_CYCLE and not reason:
+        reason, mend = _reason_for_long_cycle(structure, numbers)
+        mends = mend or mends
+    sentences = [
+        f"There is no optimum: the objective keeps improving as {movement(flags)}",
+        reason,
+        f"Give {mends} to stop it.",
+    ]
+    return ". ".join(filter(None, sentences))
+
+
+def _reason_from_laws(decision: str, structure: Structure, numbers: Mapping[str, float]) -> str:
+    """The first reason that a law gives for this decision to run away; empty if none does."""
     laws = laws_of(structure, numbers, numbers["scale.price"])
-    order = laws.order(1, at(0))
+    reasons = (law.why_unbounded(decision, structure.is_priced) for law in laws.all)
+    return next(filter(None, reasons), "")
 
-    def reasons(decision: str) -> list[str]:
-        return [law.why_unbounded(decision, structure.is_priced) for law in laws.all]
 
-    found = reasons("price") if flags & Runaway.HIGH_PRICE else []
-    if flags & Runaway.LONG_CYCLE and not any(found):
-        if (
-            structure.is_priced
-            and numbers.get("price", numbers["scale.choke_price"]) <= order.unit_cost
-        ):
-            found = ["No price that customers pay covers unit_cost, so selling nothing is best"]
-        elif not numbers["scale.holding"]:
-            spoils = numbers["scale.spoiled_time"] < math.inf
-            waste = "what spoils costs nothing" if spoils else "nothing spoils"
-            found = [f"Nothing costs anything to keep, and {waste}"]
-            mends = "holding_cost, or decay_rate with unit_cost, or shelf_life"
-        found += reasons("cycle_length")
-        if numbers.get("discount_rate"):
-            found += ["With this discount_rate, the costs of a long cycle count for almost nothing"]
-        found += ["Never ordering beats every cycle: check the holding and shortage costs"]
-    sentences = [f"There is no optimum: the objective keeps improving as {movement(flags)}"]
-    return ". ".join([*sentences, *[*filter(None, found)][:1], f"Give {mends} to stop it."])
+def _reason_for_long_cycle(structure: Structure, numbers: Mapping[str, float]) -> tuple[str, str]:
+    """The likeliest reason, and its own mend if it has one."""
+    unit_cost = laws_of(structure, numbers, numbers["scale.price"]).order(1, at(0)).unit_cost
+    if structure.is_priced and numbers.get("price", numbers["scale.choke_price"]) <= unit_cost:
+        return "No price that customers pay covers unit_cost, so selling nothing is best", ""
+    if not numbers["scale.holding"]:
+        spoils = numbers["scale.spoiled_time"] < math.inf
+        waste = "what spoils costs nothing" if spoils else "nothing spoils"
+        mend = "holding_cost, or decay_rate with unit_cost, or shelf_life"
+        return f"Nothing costs anything to keep, and {waste}", mend
+    if reason := _reason_from_laws("cycle_length", structure, numbers):
+        return reason, ""
+    if numbers.get("discount_rate"):
+        return "With this discount_rate, the costs of a long cycle count for almost nothing", ""
+    return "Never ordering beats every cycle: check the holding and shortage costs", ""
 
 
 def _salvage_explanation(structure: Structure, numbers: Mapping[str, float]) -> str:
-    less = ", less spoilage_cost," * bool(numbers.get("spoilage_cost"))
-    cost = f"the {'lowest ' * bool(structure.break_count)}unit cost ({_least_unit_cost(numbers):g})"
+    less = ", less spoilage_cost," if numbers.get("spoilage_cost") else ""
+    which = "the lowest unit cost" if structure.break_count else "the unit cost"
+    cost = f"{which} ({_least_unit_cost(numbers):g})"
     mend = "a lower salvage_value" if structure.has("unit_cost") else "unit_cost"
     often = "max_cycles" if structure.has("horizon") else "min_cycle_length"
     return (

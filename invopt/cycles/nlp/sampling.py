@@ -16,13 +16,14 @@ from invopt.modelling.structure import Structure
 from invopt.numerics import Array
 
 Columns: TypeAlias = Mapping[str, Array]
+"""Numbers by name, each with an entry for every item of a group."""
 
 _DECADES = 14
 """Times and prices are sought between 1e-14 and 1e14."""
 
 
 def laws_of(structure: Structure, numbers: Mapping[str, Any], price: Any) -> Laws:
-    """With the user's own decisions at the middle of their ranges."""
+    """The laws at this price, with the user's own decisions at the middle of their ranges."""
     known = with_decisions(structure, numbers, structure.formulation.own.middle)
     return Laws(structure, known.__getitem__, price, numbers.get("cycle_length"))
 
@@ -35,20 +36,26 @@ def shape_of(structure: Structure) -> Laws:
 
 @lru_cache(maxsize=4096)
 def is_rough(structure: Structure) -> bool:
+    """Whether a law starts like a root of the age, so that its slope there is infinite."""
     return any(law.is_rough() for law in shape_of(structure).all)
 
 
 @lru_cache(maxsize=4096)
 def is_wavy(structure: Structure) -> bool:
+    """Whether a law oscillates, which gives the objective many local optima."""
     return any(law.is_wavy() for law in shape_of(structure).all)
 
 
 def at(time: Any) -> Instant:
+    """The moment at which both the age of the stock and the calendar read `time`."""
     return Instant(time, time)
 
 
 def exposure(decay: DecayLaw, time: Array) -> Array:
-    """Without a closed form, a rough one: the hazard half way, over the whole age."""
+    """The cumulative hazard of decay: e^−exposure of a unit survives until this time.
+
+    Without a closed form, it is estimated by the midpoint rule.
+    """
     if (exact := decay.exposure_at(at(time))) is not None:
         return np.asarray(exact)
     age = decay.age(at(time))
@@ -74,14 +81,13 @@ def last_valid_time(rate: Callable[[Array], Any], count: int) -> Array:
         is_bad = np.broadcast_to(~(np.asarray(rate(times)) >= 0), times.shape)
         first = is_bad.argmax(0)
         is_new = is_bad.any(0) & (high == np.inf)
-        low[is_new], high[is_new] = (
-            times[np.maximum(first - 1, 0), 0][is_new],
-            times[first, 0][is_new],
-        )
-    for _ in range(46 * bool((high < np.inf).any())):
-        middle = (low + high) / 2
-        is_good = np.asarray(rate(middle)) >= 0
-        low, high = np.where(is_good, middle, low), np.where(is_good, high, middle)
+        low[is_new] = times[np.maximum(first - 1, 0), 0][is_new]
+        high[is_new] = times[first, 0][is_new]
+    if (high < np.inf).any():
+        for _ in range(46):  # Bisection, from the grid's spacing down to the last digit.
+            middle = (low + high) / 2
+            is_good = np.asarray(rate(middle)) >= 0
+            low, high = np.where(is_good, middle, low), np.where(is_good, high, middle)
     return np.where(low > 0, low, np.inf)
 
 
@@ -94,6 +100,7 @@ def first_known(*candidates: Any) -> Array:
 
 
 def least_known(*candidates: Any) -> Array:
+    """Element by element, the least candidate that is finite and positive; else infinity."""
     least: Any = np.inf
     for candidate in candidates:
         least = np.minimum(least, first_known(candidate, np.inf))

@@ -1,6 +1,12 @@
 """Magnitudes and search limits, all taken from the instance's own numbers.
 
-Hours and cents must solve like years and millions. Everything here works on columns of items.
+Hours and cents must solve like years and millions. The *time scale* is the cycle T at which
+ordering costs as much as holding, as in the classic lot size:
+
+    T² · demand(T) · holding(T) / 2 = cost of an order
+
+It is found by bisection on the laws themselves, so it serves any law. The other magnitudes follow
+from it, and the search limits are multiples of them. Everything here works on columns of items.
 """
 
 from __future__ import annotations
@@ -73,6 +79,7 @@ class _Scales:
         return self.structure.known_range(name, self.columns)
 
     def _per(self, flow: str) -> Array:
+        """The cost of one unit of a flow, such as one "order", or one unit "bought" or "lost"."""
         own = self._own_cost_of("orders_per_time") if flow == "order" else 0
         return np.asarray(self.zero + self.laws.cost("per", flow, self.order) + own)
 
@@ -92,7 +99,7 @@ class _Scales:
         return first_known(demand(at(self.zero)), demand(at(self.zero + _SOON)))
 
     def _prices(self) -> tuple[Array, Array]:
-        """The best price if stock cost nothing to order or to hold; and where demand ends."""
+        """The best price if ordering and holding were free; and the choke price, of no demand."""
         laws = laws_of(self.structure, self.columns, self.zero)
         order = laws.order(1, at(self.zero))
         spoiled, held = laws.cost("per", "spoiled", order), laws.cost("held", at(self.zero), order)
@@ -170,61 +177,36 @@ class _Scales:
         return np.asarray(np.maximum(time, self._earliest()))
 
     def _earliest(self) -> Array:
+        """The shortest cycle that given times, limits and `cycle_multiple` allow."""
         step = self.columns.get("cycle_multiple", 0) if self.structure.has("cycle_multiple") else 0
         return np.asarray(reduce(np.maximum, (self._range(name)[0] for name in EVENTS), step))
 
     def hints(self) -> dict[str, Any]:
-        laws, price, get = self.laws, self.price, self.columns.get
+        """All the scales, by name."""
+        laws, get = self.laws, self.columns.get
         spoiled = where_reached(lambda time: ~(exposure(laws.decay, time) < 2), self.count)
         least_order = np.maximum(self._range("order_quantity")[0], get("order_multiple", 0))
         time = self._time(spoiled, first_known(least_order, get("own_capacity", 0), np.nan))
         demand, holding = first_known(self.demand(time), 1), self.holding(time)
-        given = reduce(np.maximum, (first_known(*self._range(name)[::-1]) for name in EVENTS))
-        given = np.maximum(np.maximum(given, time), least_order / demand)
-        exponents = (self.discount, self.zero + laws.demand.per_stock())
-        spent = least_known(self.spent, *(SPENT_EXPONENT / rate for rate in exponents))
-        longest = np.maximum(np.minimum(REACH * time, spent), 4 * given)
-        rotten = self._rotten_time(laws.decay) if np.isfinite(spoiled).any() else np.inf
-        fresh = np.minimum(longest, np.maximum(rotten, 4 * self._stock_times(time)))
-        for point in self.structure.formulation.own.extremes * bool(np.isfinite(rotten).any()):
-            known = with_decisions(self.structure, self.columns, point)
-            decay = Laws(self.structure, known.__getitem__, price, get("cycle_length")).decay
-            rotten = np.maximum(rotten, self._rotten_time(decay))
         gross = demand * (self.value + laws.cost("made", demand))
         money = np.maximum(self._per("order") / time, demand * holding * time / 2)
-        impatience = (1 - np.divide(laws.patience(1e-3 * time), laws.patience(self.zero))) / (
-            1e-3 * time
-        )
-        waiting = self._per("waiting") + impatience * (
-            self._per("lost") + np.maximum(price - self.value, 0)
-        )
-        low, high = self._range("price")
         ends = {kind: self._end_of(kind) for kind in LAW_VARIABLES}
-        is_free_endless = ~np.isfinite(
-            laws_of(self.structure, self.columns, self.zero).demand(at(time))
-        )
         supply = first_known(get("production_rate", 0) / demand, get("production_ratio", 0), np.inf)
         return {
             # Magnitudes, by which variables and the objective are scaled.
             "time": time,
             "quantity": demand * time,
             "money": first_known(np.maximum(money, 1e-6 * gross), 1),
-            "price": first_known(price, 1),
+            "price": first_known(self.price, 1),
             # Search limits. A point on one is a runaway.
-            "longest": longest,
-            "longest_stock": np.minimum(longest, np.maximum(rotten, fresh)),
-            "shortest": np.where(self._earliest() > 2 * SHORTEST_STOCK * time, 0, COLLAPSED * time),
-            "lowest_price": np.where(
-                is_free_endless, least_known(price / REACH, low / 4, high / 4), 0
-            ),
-            "highest_price": np.maximum(REACH * price, 4 * first_known(high, 0)),
+            **self._limits_on_time(time, least_order / demand, np.isfinite(spoiled).any()),
+            **self._limits_on_price(time),
             "most_left": 1e3 * np.maximum(demand * time, self._largest_lot()),
             **self._idle(),
             # For starting points: they stay where customers buy, stock survives and laws hold.
-            "usual_stock": fresh,
             "lot": self._largest_lot(),
-            "choke_price": first_known(self.choke, 20 * price),
-            "stocked_share": np.clip(first_known(waiting / (waiting + holding), 0.5), 0.1, 0.9),
+            "choke_price": first_known(self.choke, 20 * self.price),
+            "stocked_share": self._stocked_share(time, holding),
             "running_share": np.minimum(1 / supply, 0.95),
             "own_store_time": get("own_capacity", 0) / demand,
             "spoiled_time": first_known(spoiled, np.inf),
@@ -236,8 +218,52 @@ class _Scales:
             "holding": holding,
         }
 
+    def _limits_on_time(self, time: Array, lot_time: Array, spoils: Any) -> dict[str, Array]:
+        """They keep clear of the times that the data name, and of how long the least order lasts.
+
+        "usual_stock" is the longest time with stock at the middle of the user's own decisions, and
+        "longest_stock" that at the least decay which they allow.
+        """
+        given = reduce(np.maximum, (first_known(*self._range(name)[::-1]) for name in EVENTS))
+        given = np.maximum(np.maximum(given, time), lot_time)
+        exponents = (self.discount, self.zero + self.laws.demand.per_stock())
+        spent = least_known(self.spent, *(SPENT_EXPONENT / rate for rate in exponents))
+        longest = np.maximum(np.minimum(REACH * time, spent), 4 * given)
+        rotten = self._rotten_time(self.laws.decay) if spoils else np.inf
+        fresh = np.minimum(longest, np.maximum(rotten, 4 * self._stock_times(time)))
+        if np.isfinite(rotten).any():
+            length = self.columns.get("cycle_length")
+            for point in self.structure.formulation.own.extremes:
+                known = with_decisions(self.structure, self.columns, point)
+                decay = Laws(self.structure, known.__getitem__, self.price, length).decay
+                rotten = np.maximum(rotten, self._rotten_time(decay))
+        return {
+            "longest": longest,
+            "longest_stock": np.minimum(longest, np.maximum(rotten, fresh)),
+            "usual_stock": fresh,
+            "shortest": np.where(self._earliest() > 2 * SHORTEST_STOCK * time, 0, COLLAPSED * time),
+        }
+
+    def _limits_on_price(self, time: Array) -> dict[str, Array]:
+        """The lowest is zero, unless demand would be infinite there."""
+        low, high = self._range("price")
+        if_free = laws_of(self.structure, self.columns, self.zero).demand(at(time))
+        lowest = least_known(self.price / REACH, low / 4, high / 4)
+        return {
+            "lowest_price": np.where(np.isfinite(if_free), 0, lowest),
+            "highest_price": np.maximum(REACH * self.price, 4 * first_known(high, 0)),
+        }
+
+    def _stocked_share(self, time: Array, holding: Array) -> Array:
+        """b / (b + h), as in the lot size with backorders. Here b includes the sales lost."""
+        patience, wait = self.laws.patience, 1e-3 * time
+        impatience = (1 - np.divide(patience(wait), patience(self.zero))) / wait
+        lost_sale = self._per("lost") + np.maximum(self.price - self.value, 0)
+        waiting = self._per("waiting") + impatience * lost_sale
+        return np.asarray(np.clip(first_known(waiting / (waiting + holding), 0.5), 0.1, 0.9))
+
     def _rotten_time(self, decay: DecayLaw) -> Array:
-        """Infinite where the laws end well before nearly all the stock has spoiled."""
+        """When only e^−30 of a unit is left; infinite if the laws end well before that."""
         is_rotten = lambda time: ~(exposure(decay, time) < ROTTEN_EXPOSURE)  # noqa: E731
         rotten = first_known(where_reached(is_rotten, self.count, 12), np.inf)
         end = np.minimum(self._end_of("decay"), self._end_of("demand"))
@@ -275,24 +301,23 @@ class _Scales:
         if kind == "demand" and kind in self.structure.ending:
             ends.append(last_valid_time(lambda t: self.laws.demand(at(t)), self.count))
         for law in filter(ends_by_sampling, laws):
-            ends.append(
-                getattr(law, "start", 0)
-                + last_valid_time(self._rate_of(law), self.count) * (1 - NOISE)
-            )
+            valid = last_valid_time(self._rate_of(law), self.count)
+            ends.append(getattr(law, "start", 0) + valid * (1 - NOISE))
         for law in laws:
             formula, start = getattr(law, "formula", None), getattr(law, "start", 0)
-            for margin in (
-                map(formula.function_of, sampled_margins(self.structure, formula.text))
-                if formula
-                else ()
-            ):
+            if not formula:
+                continue
+            for margin in map(formula.function_of, sampled_margins(self.structure, formula.text)):
                 valid = last_valid_time(lambda t: margin(start + t, start + t), self.count)  # noqa: B023
                 ends.append(start + valid * (1 - NOISE))
         return least_known(*ends)
 
     def _rate_of(self, law: Any) -> Callable[[Array], Any]:
+        """A law's rate as a function of the age alone."""
         if law.kind == "demand":
-            return lambda age: law(Instant(age, age * ("horizon" not in self.columns)))
+            if "horizon" in self.columns:  # The calendar is then apart from the age.
+                return lambda age: law(Instant(age, 0 * age))
+            return lambda age: law(at(age))
         return law.hazard if law.kind == "decay" else law  # type: ignore[no-any-return]
 
     def _margin_sizes(self, time: Array) -> dict[str, Array]:

@@ -1,13 +1,19 @@
-"""The units of a search: items, the tasks set for them, and the trials that come back."""
+"""The vocabulary of the cycle search.
+
+- An `Item` is an instance together with its scales.
+- A `Task` asks for one case of an item to be solved locally, under extra bounds on its variables.
+- A `Trial` is where one such local solve ended: the point, its value, and how far to trust it.
+- `Steps` is a piece of a search: a generator that yields tasks and is sent their trials.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -22,18 +28,19 @@ from invopt.numerics import TIGHT, Array
 from invopt.problems.instance import Instance, model_of
 
 BranchBounds: TypeAlias = tuple[tuple[str, float, float], ...]
-"""Extra bounds on variables, by name, which make a discrete choice."""
+"""Extra bounds on variables, each as (name, low, high). They make a discrete choice, or a node of
+a branch and bound. A later entry for the same variable replaces an earlier one."""
 
 
 @dataclass
 class Item:
-    """An instance with its scales."""
+    """An instance with its scales, which are the magnitudes and search limits of `scales`."""
 
     instance: Instance
     structure: Structure
     names: tuple[str, ...]
     row: Array
-    """The values of `names`: its numbers, its scales, and in a portfolio the charges."""
+    """The values of `names`: its numbers, its scales, and a portfolio's Lagrange multipliers."""
 
     @cached_property
     def numbers(self) -> dict[str, float]:
@@ -62,7 +69,7 @@ def prepare(instances: Sequence[Instance], structures: Sequence[Structure] = ())
 
 
 def with_longest(item: Item, longest: float) -> Item:
-    """The item with its search limits on time drawn in."""
+    """A copy of the item whose search limits on time are at most `longest`."""
     is_limit = np.isin(item.names, ("scale.longest", "scale.longest_stock", "scale.usual_stock"))
     return replace(item, row=np.where(is_limit, np.minimum(item.row, longest), item.row))
 
@@ -73,7 +80,7 @@ def _afresh(structure: Structure) -> Structure:
 
 
 class Report(NamedTuple):
-    """What the model says about some points, with a row for each."""
+    """What the model says about some points, with a row for each. A constraint is left <= right."""
 
     goal: Array
     quantities: Array
@@ -86,7 +93,7 @@ class Report(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Trial:
-    """Where one local search ended."""
+    """Where one local solve ended."""
 
     compiled: CompiledCase
     branch_bounds: BranchBounds
@@ -94,18 +101,23 @@ class Trial:
     value: float
     """Of the goal, which is minimised."""
     size: float
+    """The usual size of the part of the goal that decisions can change. Tolerances scale by it."""
     error: float
     """By how much a finer quadrature changes the value."""
     deviation: float
     """The largest relative change that a finer quadrature makes to anything reported."""
     violation: float
+    """The largest relative breach of a constraint."""
     runaway: int
+    """The `Runaway` flags of the search limits that it rests on."""
     on_border: bool
+    """Whether it lies on the border of its case, and the other side has yet to be searched."""
     finished: bool
-    """Whether Ipopt has had its turn."""
+    """Whether Ipopt has polished it, or there is nothing for Ipopt to do."""
     points: tuple[Array, Array, Report]
     """The variables, multipliers and report of a whole group of trials."""
     place: int
+    """Its row in `points`."""
     shadow_prices: dict[str, float] = field(default_factory=dict)
     approaches: float | None = None
     """Where its cycle runs away: the value at an endless one, if that is of the form a + b/T."""
@@ -122,7 +134,13 @@ class Trial:
     def multipliers(self) -> Array:
         return np.asarray(self.points[1][self.place])
 
+    @property
+    def report(self) -> Report:
+        """Of its whole group. Its own row is `place`."""
+        return self.points[2]
+
     def quantities(self) -> dict[str, float]:
+        """The policy and its figures, by name."""
         values = self.points[2].quantities[self.place].tolist()
         return dict(zip(self.compiled.structure.quantities, values, strict=True))
 
@@ -137,15 +155,25 @@ class Trial:
 
 
 LocalSolver = Literal["newton", "cross", "ipopt", "measure"]
-"""To cross is to start from another case's trial, if that policy lies in this case too."""
+"""How a task is solved.
+
+- "newton": the batched Newton method, which is quick.
+- "cross": the same, from another case's trial, if that policy lies in this case too.
+- "ipopt": Ipopt, which polishes a point and gives shadow prices.
+- "measure": the start is only evaluated.
+"""
 
 
 class Task(NamedTuple):
+    """A request to solve one case of an item locally."""
+
     item: Item
     case: Case
     level: int
+    """Of the quadrature, as an index into `LEVELS`."""
     branch_bounds: BranchBounds
     origin: tuple[Start, ...] | Trial
+    """The starting points, or a trial to start warm from."""
     method: LocalSolver = "newton"
     start_at: tuple[tuple[str, float], ...] = ()
     """Values, by name, that variables start from in place of their usual ones."""
@@ -153,12 +181,19 @@ class Task(NamedTuple):
     """Whether a plan just like it has shown that a finer quadrature changes nothing."""
 
 
+T = TypeVar("T")
+Steps: TypeAlias = Generator[list[Task], list[list[Trial]], T]
+"""Yields a list of tasks, is sent the trials of each, and in the end returns a T."""
+
+
 @lru_cache(maxsize=4096)
 def with_cycles(case: Case, cycles: int) -> Case:
+    """The case with this number of cycles. The cache makes equal cases one object."""
     return replace(case, cycles=cycles)
 
 
 def packs_of(trial: Trial) -> list[tuple[str, float]]:
+    """The variables that count packs, by name, with their values."""
     if not trial.compiled.structure.has("order_multiple"):
         return []
     variables = zip(trial.compiled.variable_names, trial.x.tolist(), strict=True)
@@ -166,6 +201,7 @@ def packs_of(trial: Trial) -> list[tuple[str, float]]:
 
 
 def counts_of(trial: Trial) -> list[tuple[str, float]]:
+    """All the variables that must be integers: own decisions, steps of time, and packs."""
     own = trial.compiled.structure.formulation.own.decisions
     if not own and not trial.compiled.structure.has("cycle_multiple"):
         return packs_of(trial)
@@ -176,33 +212,31 @@ def counts_of(trial: Trial) -> list[tuple[str, float]]:
 
 
 def fractional_packs(trial: Trial) -> tuple[str, float] | None:
+    """The first integer variable whose value is fractional, which is the one to branch on."""
     counts = counts_of(trial)
     return next(((n, x) for n, x in counts if abs(x - round(x)) > TIGHT * max(x, 1)), None)
 
 
 def pinned_packs(trial: Trial) -> BranchBounds:
+    """The trial's bounds, with each integer variable fixed at its rounded value."""
     return (*trial.branch_bounds, *((name, round(x), round(x)) for name, x in counts_of(trial)))
 
 
 def range_of(item: Item, trial: Trial, name: str) -> tuple[float, float]:
-    """What the trial's pins leave of a count."""
+    """The range that the trial's branch leaves to an integer variable."""
     known = (*(each[:3] for each in item.structure.formulation.own.decisions), *trial.branch_bounds)
-    return next(((low, high) for pin, low, high in reversed(known) if pin == name), (1, math.inf))
+    return next(((low, high) for key, low, high in reversed(known) if key == name), (1, math.inf))
 
 
 def split(item: Item, trial: Trial, name: str, count: float) -> list[Task]:
-    """The searches below a count and above it, and if it is whole, at it."""
+    """The child nodes: below a count, above it, and if it is an integer, at it."""
     low, high = range_of(item, trial, name)
-    ranges = [(low, math.ceil(count) - 1), (math.floor(count) + 1, high)]
-    ranges += [(count, count)] * (count == round(count))
+    ranges: list[tuple[float, float]] = [(low, math.ceil(count) - 1), (math.floor(count) + 1, high)]
+    if count == round(count):
+        ranges.append((count, count))
+    case, level = trial.case, trial.compiled.level
     return [
-        Task(
-            item,
-            trial.case,
-            trial.compiled.level,
-            (*trial.branch_bounds, (name, least, most)),
-            trial,
-        )
+        Task(item, case, level, (*trial.branch_bounds, (name, least, most)), trial)
         for least, most in ranges
         if least <= most
     ]

@@ -17,17 +17,8 @@ from invopt.problems.result import Result
 from invopt.problems.validation import MOST_CYCLES
 
 
-def can_be_proved(search: Search) -> bool:
-    return search.winner is not None and not isinstance(search, HorizonSearch)
-
-
-def _seems_infeasible(search: Search) -> bool:
-    """Then the boxes are searched for any policy at all, which every start may have missed."""
-    is_lacking = search.winner is None and not search.in_state(Termination.UNBOUNDED)
-    return is_lacking and not isinstance(search, HorizonSearch)
-
-
 def proved_results(searches: Sequence[Search], time_limit: float | None) -> list[Result]:
+    """The searches' results, each with its `proof`."""
     claims = {id(s): Claim(s) for s in searches if can_be_proved(s) or _seems_infeasible(s)}
     prove(list(claims.values()), time_limit)
     results = list(map(result_of_search, searches))
@@ -43,8 +34,19 @@ def proved_results(searches: Sequence[Search], time_limit: float | None) -> list
     return results
 
 
+def can_be_proved(search: Search) -> bool:
+    """Whether it has a winner, in a repeating cycle."""
+    return search.winner is not None and not isinstance(search, HorizonSearch)
+
+
+def _seems_infeasible(search: Search) -> bool:
+    """Whether it found no policy. The boxes are then searched for one that the starts missed."""
+    is_lacking = search.winner is None and not search.in_state(Termination.UNBOUNDED)
+    return is_lacking and not isinstance(search, HorizonSearch)
+
+
 def _over_horizon(search: HorizonSearch) -> dict[str, Any]:
-    """With too many variables for intervals, it has only the bound on each number of orders."""
+    """An open proof from the bound on each number of orders: intervals would be too slow."""
     bound, least, winner = search.bound, math.inf, search.winner
     assert winner is not None
     for cycles in range(1, MOST_CYCLES):

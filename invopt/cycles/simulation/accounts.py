@@ -1,4 +1,7 @@
-"""Follows a policy through the stock equations, and keeps its accounts."""
+"""Follows a policy through the stock equations, and keeps its accounts.
+
+A name that ends in `_pv` is a present value: each unit is discounted from the time when it flows.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +29,8 @@ _STOCK, _LATE = ("production", "own", "rented"), ("shortage", "catch-up")
 
 @dataclass
 class Simulation:
+    """A policy's figures as the simulator finds them, under the same names as in a result."""
+
     values: dict[str, float] = field(default_factory=dict)
     costs: Counter[str] = field(default_factory=Counter)
     schedule: list[dict[str, float]] = field(default_factory=list)
@@ -46,54 +51,85 @@ def simulate(
     """Follow a policy: the decided times of each cycle, the price, and the user's own decisions."""
     structure, numbers = model_of(instance)
     known = with_decisions(structure, numbers, decided or {})
-    p = defaultdict(int, {**structure.settings, **instance.parameters})
-    p.update({name: known[name] for name in structure.formulation.own.formulas})
+    given = defaultdict(int, {**structure.settings, **instance.parameters})
+    given.update({name: known[name] for name in structure.formulation.own.formulas})
     simulation, elapsed, carried = Simulation(), 0.0, 0.0
-    windows = _lead_times(p, cycles) if structure.has("lead_time") else []
+    windows = _lead_times(given, cycles) if structure.has("lead_time") else []
     marks = [placed for _, placed, _ in windows]
     for times in cycles:
         laws = Laws(structure, known.__getitem__, price, times["cycle_length"])
         order = laws.order(0, Instant(times["stockout_time"], elapsed + times["stockout_time"]))
         cycle = CycleEquations(laws, order, times, elapsed, marks)
-        if p["unit_cost_breaks"] or not set(structure.laws) <= set(BUILT_IN):
+        if given["unit_cost_breaks"] or not set(structure.laws) <= set(BUILT_IN):
             # Prices may depend on the size of the order, which a first pass finds.
             _add_cycle(trial := Simulation(), cycle, carried)
             quantity = trial.schedule[0]["order_quantity"]
-            cycle.order = laws.order(quantity, order.stockout, _unit_cost(p, quantity))
+            cycle.order = laws.order(quantity, order.stockout, _unit_cost(given, quantity))
         carried = _add_cycle(simulation, cycle, carried)
         elapsed += times["cycle_length"]
     if windows:
-        _add_reorder_points(simulation, windows, repeats=not p["horizon"])
-    _summarise(simulation, p, elapsed, structure, {"pi": math.pi, **known, **(decided or {})})
+        _add_reorder_points(simulation, windows, repeats=not given["horizon"])
+    _summarise(simulation, given, elapsed, structure, {"pi": math.pi, **known, **(decided or {})})
     return simulation
 
 
+def simulate_unstocked(instance: Instance, policy: Mapping[str, float]) -> Simulation:
+    """Nothing is ordered, and the demand at the policy's price is lost."""
+    structure, numbers = model_of(instance)
+    known = with_decisions(structure, numbers, policy)
+    laws = Laws(structure, known.__getitem__, policy.get("price", 0), 1)
+    rate, horizon = laws.value_of("discount_rate") or 0, laws.value_of("horizon")
+
+    def asked(time: float) -> float:
+        return float(max(laws.demand(Instant(time, time)), 0) * math.exp(-rate * time))
+
+    kinks = [min(laws.value_of("ramp_end") or 0, horizon or 0)]
+    lost = quad(asked, 0, horizon, points=kinks, limit=500)[0] if horizon else asked(0)
+    is_capped = (
+        structure.has("price", "price_points")
+        or structure.known_range("price", known)[1] < math.inf
+    )
+    is_priced_away = structure.has("a response to price") and not is_capped
+    cost = 0 if is_priced_away else lost * laws.cost("per", "lost", laws.order(0, Instant(0, 0)))
+    values = {
+        "order_quantity": 0,
+        "revenue_rate": 0,
+        "cost_rate": policy["cost_rate"] if horizon else cost,
+    }
+    values["objective"] = -cost if structure.is_priced else cost
+    return Simulation(values, Counter({"lost_sales": cost}))
+
+
 def _lead_times(
-    p: Mapping[str, Any], cycles: Sequence[Mapping[str, float]]
+    given: Mapping[str, Any], cycles: Sequence[Mapping[str, float]]
 ) -> list[tuple[float, float, float]]:
     """For each order: the whole cycles in its lead time, when it is placed, and when it is due."""
     lengths = [times["cycle_length"] for times in cycles]
-    if p["horizon"]:
-        return [(0, due - p["lead_time"], due) for due in accumulate(lengths[:-1], initial=0)]
+    if given["horizon"]:
+        return [(0, due - given["lead_time"], due) for due in accumulate(lengths[:-1], initial=0)]
     due = cycles[0].get("production_restart", lengths[0])
-    back, placed = divmod(due - p["lead_time"], lengths[0])
+    back, placed = divmod(due - given["lead_time"], lengths[0])
     return [(-back, placed, due)]
 
 
 def _add_reorder_points(
     simulation: Simulation, windows: Sequence[tuple[float, float, float]], *, repeats: bool
 ) -> None:
+    """An order's reorder point is what goes during its lead time, less the backlog it fills."""
     parts = [part for stretch in simulation.stretches for part in stretch.gone]
     orders = simulation.schedule
     backlogs = [order["peak_backlog"] for order in orders]
-    for order, (whole, placed, due), owed in zip(
-        orders, windows, backlogs if repeats else [0, *backlogs], strict=False
-    ):
-        gone = sum(units * ((time < due) - (time < placed)) for time, units in parts)
+    if not repeats:  # Each order fills the backlog of the cycle before its own.
+        backlogs.insert(0, 0)
+    for order, (whole, placed, due), owed in zip(orders, windows, backlogs, strict=False):
+        # A repeating cycle's order may be placed later in the cycle than it is due.
+        gone = sum(units for time, units in parts if placed <= time < due)
+        gone -= sum(units for time, units in parts if due <= time < placed)
         order["reorder_point"] = whole * order["order_quantity"] + gone - owed
 
 
 def _summed(phases: Sequence[Stretch], *kinds: str) -> Counter[str]:
+    """The flows of all the phases of these kinds."""
     flows = Counter[str]()
     for phase in phases:
         if phase.kind in kinds:
@@ -102,15 +138,16 @@ def _summed(phases: Sequence[Stretch], *kinds: str) -> Counter[str]:
 
 
 def _add_cycle(simulation: Simulation, cycle: CycleEquations, carried: float) -> float:
-    """`carried` is the backlog that the cycle before left. Returns this one's."""
+    """Simulate one cycle, and book its units, costs and revenue. Returns the backlog at its end.
+
+    `carried` is the backlog that the cycle before left.
+    """
     phases, unaccounted = cycle.phases()
-    length, stock, late = (
-        cycle.times["cycle_length"],
-        _summed(phases, *_STOCK),
-        _summed(phases, *_LATE),
-    )
+    length = cycle.times["cycle_length"]
+    stock, late = _summed(phases, *_STOCK), _summed(phases, *_LATE)
     owed = phases[-1].levels[-1] if phases[-1].kind == "shortage" else 0
-    stocked = sum(phase.levels[0] for phase in phases[: 1 + (phases[0].kind == "rented")])
+    stores = 2 if phases[0].kind == "rented" else 1
+    stocked = sum(phase.levels[0] for phase in phases[:stores])
     late_pv = owed * cycle.discount(length) + late["made_pv"]
     if cycle.given("horizon"):
         quantity = stocked + carried
@@ -144,32 +181,33 @@ def _add_cycle(simulation: Simulation, cycle: CycleEquations, carried: float) ->
     return owed
 
 
-def _unit_cost(p: Mapping[str, Any], quantity: float) -> float:
+def _unit_cost(given: Mapping[str, Any], quantity: float) -> float:
     """The average paid per unit of an order."""
-    cost: float = p["unit_cost"]
-    if not p["unit_cost_breaks"] or quantity <= 0:
+    cost: float = given["unit_cost"]
+    if not given["unit_cost_breaks"] or quantity <= 0:
         return cost
     paid = covered = 0.0
-    for start, next_cost in parse_breaks(p["unit_cost_breaks"]):
+    for start, next_cost in parse_breaks(given["unit_cost_breaks"]):
         if quantity >= start * (1 - TIGHT):
             paid, covered, cost = paid + cost * (start - covered), start, next_cost
-    if p["unit_cost_break_kind"] != "incremental":
+    if given["unit_cost_break_kind"] != "incremental":
         return cost
     return (paid + cost * (quantity - covered)) / quantity
 
 
 def _summarise(
     simulation: Simulation,
-    p: Mapping[str, Any],
+    given: Mapping[str, Any],
     elapsed: float,
     structure: Structure,
     policy: Mapping[str, float],
 ) -> None:
+    """Turn the totals of all cycles into a result's rates, shares and objective."""
     schedule, units, revenue = simulation.schedule, simulation.units, simulation.revenue
-    duration, rate = elapsed, p["discount_rate"]
-    if rate and p["discounting"] != "per_cycle":
+    duration, rate = elapsed, given["discount_rate"]
+    if rate and given["discounting"] != "per_cycle":
         duration = -math.expm1(-rate * elapsed) / rate
-    demanded, basis = units["sold"] + units["lost"], 1 if p["horizon"] else duration
+    demanded, basis = units["sold"] + units["lost"], 1 if given["horizon"] else duration
     values = {name: max(cycle[name] for cycle in schedule) for name in schedule[0]} | {
         "fill_rate": 1 - units["late"] / (demanded or 1),
         "lost_fraction": units["lost"] / (demanded or 1),
@@ -179,39 +217,12 @@ def _summarise(
     }
     costs = simulation.costs = Counter({line: c / basis for line, c in simulation.costs.items()})
     for line, text in structure.formulation.own.costs:
-        named = {**policy, **values, **({"revenue": revenue} if p["horizon"] else {})}
+        named = {**policy, **values, **({"revenue": revenue} if given["horizon"] else {})}
         costs[line] += as_function(parse_formula(text), named.__getitem__, ())({})
     cost = costs.total() * basis
     values |= {"cost_rate": cost / duration, "profit_rate": (revenue - cost) / duration}
     values["objective"] = (revenue - cost if structure.is_priced else cost) / basis
-    if p["horizon"]:
+    if given["horizon"]:
         values |= {"revenue": revenue, "cost": cost}
-        simulation.imbalance = max(simulation.imbalance, abs(elapsed / p["horizon"] - 1))
+        simulation.imbalance = max(simulation.imbalance, abs(elapsed / given["horizon"] - 1))
     simulation.values = values
-
-
-def simulate_unstocked(instance: Instance, policy: Mapping[str, float]) -> Simulation:
-    """Nothing is ordered, and the demand at the policy's price is lost."""
-    structure, numbers = model_of(instance)
-    known = with_decisions(structure, numbers, policy)
-    laws = Laws(structure, known.__getitem__, policy.get("price", 0), 1)
-    rate, horizon = laws.value_of("discount_rate") or 0, laws.value_of("horizon")
-
-    def asked(time: float) -> float:
-        return float(max(laws.demand(Instant(time, time)), 0) * math.exp(-rate * time))
-
-    kinks = [min(laws.value_of("ramp_end") or 0, horizon or 0)]
-    lost = quad(asked, 0, horizon, points=kinks, limit=500)[0] if horizon else asked(0)
-    is_capped = (
-        structure.has("price", "price_points")
-        or structure.known_range("price", known)[1] < math.inf
-    )
-    is_priced_away = structure.has("a response to price") and not is_capped
-    cost = 0 if is_priced_away else lost * laws.cost("per", "lost", laws.order(0, Instant(0, 0)))
-    values = {
-        "order_quantity": 0,
-        "revenue_rate": 0,
-        "cost_rate": policy["cost_rate"] if horizon else cost,
-    }
-    values["objective"] = -cost if structure.is_priced else cost
-    return Simulation(values, Counter({"lost_sales": cost}))

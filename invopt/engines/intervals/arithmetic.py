@@ -1,4 +1,4 @@
-"""Arithmetic on arrays of intervals, whose second axis holds the lower and the upper end.
+"""Interval arithmetic (Moore, 1966) on arrays whose second axis holds the lower and the upper end.
 
 NaN means that nothing is known. It passes through every operation, and rules nothing out.
 """
@@ -34,6 +34,7 @@ def widened(x: Array) -> Array:
 
 
 def times(a: Array, b: Array) -> Array:
+    """The product of two intervals: the least and the greatest product of their ends."""
     alike, crossed = a * b, a * b[:, ::-1]
     lows, highs = np.minimum(alike, crossed), np.maximum(alike, crossed, out=alike)
     np.minimum(lows[:, 0], lows[:, 1], out=crossed[:, 0])
@@ -42,7 +43,7 @@ def times(a: Array, b: Array) -> Array:
 
 
 def scaled(x: Array, factor: Any) -> Array:
-    """By plain numbers."""
+    """Intervals times plain numbers."""
     product = x * factor
     return product if np.all(factor >= 0) else _ordered(product)
 
@@ -52,6 +53,7 @@ def _ordered(ends: Array) -> Array:
 
 
 def magnitude(x: Array) -> Array:
+    """The largest absolute value in each interval."""
     return np.asarray(np.maximum(-x[:, 0], x[:, 1]))
 
 
@@ -60,7 +62,7 @@ def _holds_zero(x: Array) -> Array:
 
 
 def _to_the(x: Array, exponent: Any) -> Array:
-    """Only whole powers of negative numbers exist, so for others that part is left out."""
+    """x to a power. If the exponent is not whole, the negative part of x is left out."""
     is_whole = exponent % 1 == 0
     x = np.where(is_whole | (x[:, 1:] < 0), x, np.maximum(x, 0)) + 0.0  # This makes −0 into 0.
     ends = _ordered(x**exponent)
@@ -101,6 +103,7 @@ def _log(x: Array) -> Derivatives:
 
 
 def _wave(x: Array, function: Any, crest: float) -> Array:
+    """The range of a sine or cosine: its values at the ends, and ±1 if a peak lies between them."""
     ends = _ordered(function(x))
     for end, phase in ((0, crest + np.pi), (1, crest)):
         turns = (x - phase) / (2 * np.pi)
@@ -121,7 +124,7 @@ def _cos(x: Array) -> Derivatives:
 
 
 def _positive_part(x: Array) -> Derivatives:
-    """Across its kink it has no second derivative."""
+    """max(x, 0). Across its kink it has no second derivative."""
     slope = np.where(np.isnan(x).any(1, keepdims=True), np.nan, interval(x[:, 0] >= 0, x[:, 1] > 0))
     slope = _ordered(slope)
     return np.maximum(x, 0), slope, np.where(slope[:, :1] == slope[:, 1:], 0 * slope, np.nan)

@@ -1,7 +1,9 @@
 """Intervals that hold a graph's values, gradients and Hessians throughout each of many boxes.
 
-Derivatives are carried forwards through the graph. The centre of each box goes along as a box of
-no width, and every sum is cut down to its value there plus what its gradient allows.
+This is forward-mode automatic differentiation in interval arithmetic. The centre c of each box X
+goes along as a box of no width, so that every sum is narrowed by the mean value form:
+
+    f(X) ⊆ f(c) + ∇f(X) · (X − c)
 """
 
 from __future__ import annotations
@@ -28,7 +30,7 @@ _NUMBERS_AT_ONCE = 1_000_000
 
 
 class Enclosures(NamedTuple):
-    """By box, by end of the interval and by result; then by variable."""
+    """Each array is indexed by box, by end of the interval and by result; then by variable."""
 
     values: Array
     gradients: Array
@@ -38,7 +40,7 @@ class Enclosures(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """By node and by end; then by term, and by box."""
+    """The nodes' enclosures, indexed by node and by end; then by term, and by box."""
 
     first: Array
     """The value and the gradient: for all the boxes, and then for all their centres."""
@@ -55,7 +57,7 @@ def centre_and_radius(low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def enclose(graph: Graph, low: Array, high: Array, known: Array) -> Enclosures:
-    """`known` has a column of the graph's known numbers for each box."""
+    """Enclose the results on each box. `known` has a column of known numbers for each box."""
     size = max(_NUMBERS_AT_ONCE // (2 * graph.terms), 16)
     blocks = (slice(first, first + size) for first in range(0, len(low), size))
     with np.errstate(all="ignore"):
@@ -64,6 +66,8 @@ def enclose(graph: Graph, low: Array, high: Array, known: Array) -> Enclosures:
 
 
 class _Pass:
+    """One forward sweep through the graph, for a block of boxes."""
+
     def __init__(self, graph: Graph, low: Array, high: Array, known: Array) -> None:
         self._graph, (self._boxes, count) = graph, low.shape
         centre, self._radius = centre_and_radius(low.T, high.T)
@@ -97,6 +101,7 @@ class _Pass:
         return Enclosures(box[..., 0], box[..., 1:], hessians, centre[..., 0], centre[..., 1:])
 
     def _summed(self, matrix: Any) -> _Terms:
+        """The linear combinations of nodes in `matrix`, narrowed by the mean value form."""
         (height, width), boxes = matrix.shape, self._boxes
         first, second = (
             (matrix @ each[: width // 2].reshape(width, each[0, 0].size)).reshape(
@@ -111,6 +116,7 @@ class _Pass:
         return _Terms(first, second)
 
     def _apply(self, step: Step, operands: _Terms) -> _Terms:
+        """One nonlinear step, with the chain rule for its derivatives."""
         boxes, known = slice(self._boxes), self._known[step.known]
         if step.kind == "scale":
             return _Terms(scaled(operands.first, known), scaled(operands.second, known[..., boxes]))
@@ -130,6 +136,7 @@ class _Pass:
         return _Terms(first, second)
 
     def _product(self, a: _Terms, b: _Terms) -> _Terms:
+        """The product rule, to the second order."""
         boxes = slice(self._boxes)
         first = times(a.first[:, :, :1], b.first)
         first[:, :, 1:] += times(b.first[:, :, :1], a.first[:, :, 1:])

@@ -61,7 +61,10 @@ class Layer(NamedTuple):
 
 
 class Graph:
-    """Its nodes are the variables, then known numbers, and then the results of each layer."""
+    """The layered form of a CasADi expression in variables `x` and fixed `inputs`.
+
+    Its nodes are the variables, then known numbers, and then the results of each layer.
+    """
 
     def __init__(self, x: Any, inputs: Any, results: Any) -> None:
         self.variable_count: int = x.numel()
@@ -78,7 +81,7 @@ class Graph:
         return self.node_count * (2 + 2 * self.variable_count + curved * (curved + 1) // 2)
 
     def known_numbers(self, inputs: Array) -> Array:
-        """A column of them for each row of inputs."""
+        """The numbers that depend on the inputs alone: a column for each row of inputs."""
         rows: list[Any] = []
         for code, *operands in self._known:
             if code in (casadi.OP_CONST, casadi.OP_INPUT):
@@ -90,6 +93,7 @@ class Graph:
         return np.array([np.broadcast_to(row.nonzeros(), len(inputs)) for row in rows])
 
     def _read(self, function: Any) -> list[_Sum]:
+        """Replay CasADi's instructions on sums of nodes. Returns the sum for each result."""
         work: dict[int, _Value] = {}
         outputs: list[_Sum] = [{}] * function.nnz_out(0)
         for k in range(function.n_instructions()):
@@ -107,6 +111,7 @@ class Graph:
         return outputs
 
     def _number(self, *recipe: Any) -> _Known:
+        """The known number that this operation gives. Equal ones are shared."""
         if recipe not in self._places:
             self._places[recipe] = len(self._known)
             self._known.append(recipe)
@@ -116,11 +121,13 @@ class Graph:
         return (value if isinstance(value, _Known) else self._number(casadi.OP_CONST, value)).place
 
     def _node(self, kind: str, *operands: _Sum, known: int = 0) -> _Sum:
+        """The node that this operation gives, as a sum. Equal ones are shared."""
         key = (kind, known, *(frozenset(each.items()) for each in operands))
         if key not in self._places:
             below = (self._nodes[node].depth for each in operands for node in each)
+            depth = 1 + max(below, default=0) if operands else 0
             self._places[key] = len(self._nodes)
-            self._nodes.append(_Node(max(below, default=0) + bool(operands), kind, operands, known))
+            self._nodes.append(_Node(depth, kind, operands, known))
         return {self._places[key]: 1.0}
 
     def _as_sum(self, value: _Value) -> _Sum:
@@ -131,6 +138,7 @@ class Graph:
         return _combined((value, self._node("known")))
 
     def _apply(self, code: int, a: _Value, b: _Value | None = None) -> _Value:
+        """One of CasADi's operations, in terms of sums and the few kinds of node."""
         if not isinstance(a, dict) and not isinstance(b, dict):
             return self._number(
                 code, *(self._place_of(each) for each in (a, b) if each is not None)
@@ -197,10 +205,12 @@ class Graph:
         return self._node("exp", self._product(self._apply(casadi.OP_LOG, base), exponent))
 
     def _lay_out(self, outputs: list[_Sum]) -> None:
+        """Drop the nodes that no result needs, and sort the others into layers by depth."""
         nodes, count = self._nodes, self.variable_count
         needed = {node for each in outputs for node in each}
         for place in reversed(range(len(nodes))):
-            needed.update(n for each in nodes[place].operands * (place in needed) for n in each)
+            if place in needed:
+                needed.update(node for each in nodes[place].operands for node in each)
         groups = defaultdict(list)
         for place in sorted(needed - set(range(count))):
             groups[nodes[place][:2]].append(place)
@@ -213,11 +223,8 @@ class Graph:
             sums, steps, before = list[_Sum](), list[Step](), len(rows)
             for kind in sorted(kind for at, kind in groups if at == depth):
                 members, first, start = groups[depth, kind], len(sums), len(rows)
-                sums += (
-                    s
-                    for side in zip(*(nodes[m].operands for m in members), strict=True)
-                    for s in side
-                )
+                for side in zip(*(nodes[member].operands for member in members), strict=True):
+                    sums += side
                 rows |= {member: row for row, member in enumerate(members, start)}
                 known = np.array([nodes[member].known for member in members])
                 steps.append(Step(kind, slice(first, len(sums)), slice(start, len(rows)), known))
@@ -226,7 +233,7 @@ class Graph:
         self.curved = self._curved_variables(needed)
 
     def _curved_variables(self, needed: set[int]) -> Array:
-        """Those that can have a second derivative."""
+        """The variables that can have a second derivative."""
         is_bent = set[int]()
         for place in sorted(needed, reverse=True):
             node = self._nodes[place]
@@ -236,6 +243,7 @@ class Graph:
 
 
 def _combined(*terms: tuple[float, _Sum]) -> _Sum:
+    """A linear combination of sums, in which terms may cancel."""
     total: _Sum = {}
     for factor, each in terms:
         for node, weight in each.items():
@@ -244,6 +252,7 @@ def _combined(*terms: tuple[float, _Sum]) -> _Sum:
 
 
 def _normalised(each: _Sum) -> tuple[float, _Sum]:
+    """A factor and a sum, with the factor taken out if the sum has one term."""
     if len(each) != 1:
         return 1, each
     ((node, factor),) = each.items()
@@ -251,7 +260,7 @@ def _normalised(each: _Sum) -> tuple[float, _Sum]:
 
 
 def _matrix(sums: list[_Sum], rows: dict[int, int], width: int) -> Any:
-    """A negative factor takes a node's upper end into the lower end of the sum."""
+    """Sums as a sparse matrix on ends. A negative factor takes a node's upper end to the lower."""
     weights = np.array([weight for each in sums for weight in each.values()])
     nodes = np.array([rows[node] for each in sums for node in each], int)
     owners = np.repeat(np.arange(len(sums)), [len(each) for each in sums])
