@@ -3,23 +3,27 @@ import math
 import pytest
 from helpers import EOQ, gain, general, outcome, shipped
 from pytest import approx
+from slow_tails import slow_after
 
 import invopt
 
 
 @pytest.mark.parametrize(
     ("name", "limit", "value"),
-    [
-        ("delayed_decay", "min_fill_rate", 0.95),
-        ("delayed_decay", "max_price", 580),
-        ("delayed_decay", "max_peak_stock", 9),
-        ("trade_credit", "max_spoiled_fraction", 0.025),
-        ("two_warehouse", "min_order_quantity", 500),
-        ("two_warehouse", "max_peak_backlog", 50),
-        ("production_shortages", "max_peak_stock", 6),
-        ("variable_cycle", "max_peak_backlog", 0.3),
-        ("variable_cycle", "min_price", 14),
-    ],
+    slow_after(
+        3,
+        [
+            ("delayed_decay", "min_fill_rate", 0.95),
+            ("delayed_decay", "max_price", 580),
+            ("delayed_decay", "max_peak_stock", 9),
+            ("trade_credit", "max_spoiled_fraction", 0.025),
+            ("two_warehouse", "min_order_quantity", 500),
+            ("two_warehouse", "max_peak_backlog", 50),
+            ("production_shortages", "max_peak_stock", 6),
+            ("variable_cycle", "max_peak_backlog", 0.3),
+            ("variable_cycle", "min_price", 14),
+        ],
+    ),
 )
 def test_a_shadow_price_is_the_gain_from_relaxing(name, limit, value):
     result, step = invopt.solve(shipped(name, **{limit: value})), 1e-4 * value
@@ -114,12 +118,15 @@ def test_a_function_that_fails_is_named():
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [
-        ("delayed_decay", 4),
-        ("trade_credit", 50),
-        ("two_warehouse", 120),
-        ("production_shortages", 8),
-    ],
+    slow_after(
+        2,
+        [
+            ("delayed_decay", 4),
+            ("trade_credit", 50),
+            ("two_warehouse", 120),
+            ("production_shortages", 8),
+        ],
+    ),
 )
 def test_packs_match_trying_each_count(name, size):
     result = invopt.solve(shipped(name, order_multiple=size))
@@ -159,6 +166,7 @@ def test_every_order_of_a_horizon_is_in_packs():
     assert not result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraints", "cycles", "holds"),
     [
@@ -183,7 +191,9 @@ def test_a_constraint_holds_in_every_cycle_and_moves_the_count(constraints, cycl
         assert other.status == "infeasible" or gain(result, other) > 0
 
 
-@pytest.mark.parametrize("limit", ["max_lost_fraction", "max_spoiled_fraction", "max_peak_backlog"])
+@pytest.mark.parametrize(
+    "limit", slow_after(2, ["max_spoiled_fraction", "max_peak_backlog", "max_lost_fraction"])
+)
 def test_a_limit_of_zero(limit):
     assert invopt.solve(shipped("delayed_decay", **{limit: 0})).values[limit[4:]] == approx(
         0, abs=1e-10
@@ -196,6 +206,32 @@ def test_a_conflict_names_its_members_and_the_distance():
     assert result.status == "infeasible"
     assert result.conflict == approx({"min_order_quantity": 140, "shelf": 400 / 1300 - 0.2})
     assert "min_order_quantity by 140" in result.message
+
+
+@pytest.mark.parametrize(
+    ("label", "parameters", "conflict"),
+    [
+        ("cycle_length", {"min_cycle_length": 5}, {"min_cycle_length": 4, "cycle_length": 400}),
+        ("order_multiple", {"min_cycle_length": 5}, {"min_cycle_length": 4, "order_multiple": 400}),
+        ("shelf_life", {"min_cycle_length": 5, "shelf_life": 9}, {"min_cycle_length": 4, 'constraint "shelf_life"': 400}),
+        ("cycle_multiple", {"cycle_multiple": 7}, {"cycle_multiple": None, 'constraint "cycle_multiple"': 600}),
+    ],
+)  # fmt: skip
+def test_a_constraint_labelled_like_a_parameter_is_not_taken_for_it(label, parameters, conflict):
+    costs = {"demand_rate": 100, "order_cost": 40, "holding_cost": 0.02}
+    result = outcome(general({label: "order_quantity <= 100"}, **costs, **parameters))
+    assert result.conflict == approx(conflict)
+    assert "(order_quantity <= 100)" in result.message
+
+
+@pytest.mark.parametrize("label", ["fresh", "shelf_life"])
+def test_a_constraint_that_states_the_shelf_life_still_allows_leftovers(label):
+    # Without leftovers, the minimum order would conflict with the shelf life alone.
+    costs = {"demand_rate": 100, "order_cost": 40, "holding_cost": 0.02}
+    limits = {"shelf_life": 2, "min_order_quantity": 500, "max_spoiled_fraction": 0.1}
+    result = outcome(general({label: "stockout_time <= shelf_life"}, **costs, **limits))
+    assert len(result.conflict) == 3
+    assert result.conflict["max_spoiled_fraction"] == approx(0.5)
 
 
 def test_the_smallest_of_two_conflicts_is_named():
@@ -214,6 +250,7 @@ def test_packs_can_be_part_of_a_conflict():
     }
 
 
+@pytest.mark.slow
 def test_a_horizon_that_no_count_can_meet():
     result = outcome(shipped("variable_cycle_fixed_price", min_order_quantity=400))
     assert result.status == "infeasible"

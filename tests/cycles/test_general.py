@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from random_items import random_item, wide
+from slow_tails import slow_after
 from stockpyl import eoq
 
 import invopt
@@ -98,7 +99,7 @@ def test_discounts_agree_with_stockpyl(kind, draw):
 
 
 @pytest.mark.parametrize(
-    "formulation", ["delayed_decay", "two_warehouse", "trade_credit", "production"]
+    "formulation", slow_after(1, ["delayed_decay", "two_warehouse", "trade_credit", "production"])
 )
 @given(draw=draws)
 def test_matching_settings_give_a_papers_optimum(formulation, draw):
@@ -109,6 +110,7 @@ def test_matching_settings_give_a_papers_optimum(formulation, draw):
     assert ours.values["order_quantity"] == approx(paper.values["order_quantity"], rel=1e-5)
 
 
+@pytest.mark.slow
 @given(draw=draws)
 def test_free_order_times_are_never_worse_than_variable_cycle(draw):
     instance = random_item("variable_cycle", draw).changed(charge_all_units=True)

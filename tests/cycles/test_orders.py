@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 import pytest
 from helpers import general, host_of, outcome, shipped
 from pytest import approx
+from slow_tails import slow_after
 
 import invopt
 from invopt.methods import Budget, solve_all
@@ -60,7 +61,7 @@ def test_known_optima_alone_in_a_table_and_in_a_block(parameters, objective, val
 
 @pytest.mark.parametrize(
     "extra",
-    [{"backorder_cost": 0.3}, {"unit_cost_breaks": "250: 3.8"}, {"discount_rate": 0.002, "lead_time": 9}, {"production_rate": 70}, {"own_capacity": 60}],
+    slow_after(1, [{"backorder_cost": 0.3}, {"unit_cost_breaks": "250: 3.8"}, {"discount_rate": 0.002, "lead_time": 9}, {"production_rate": 70}, {"own_capacity": 60}]),
 )  # fmt: skip
 def test_whole_days_and_packs_are_the_best_of_all_of_them(extra):
     item = general(**ITEM, **extra, cycle_multiple=2, order_multiple=70)
@@ -75,7 +76,9 @@ def test_whole_days_and_packs_are_the_best_of_all_of_them(extra):
     assert (result.values["cycle_length"] % 2, result.values["order_quantity"] % 70) == (0, 0)
 
 
-@pytest.mark.parametrize("name", ["delayed_decay", "trade_credit", "two_warehouse", "production"])
+@pytest.mark.parametrize(
+    "name", slow_after(1, ["delayed_decay", "trade_credit", "two_warehouse", "production"])
+)
 def test_a_papers_model_takes_leftovers(name):
     free = invopt.solve(shipped(name)).values
     limits = {"shelf_life": free["stockout_time"] / 2, "min_peak_stock": 0.7 * free["peak_stock"]}
@@ -83,6 +86,7 @@ def test_a_papers_model_takes_leftovers(name):
     assert result.values["written_off"] > 0.05 * free["peak_stock"]
 
 
+@pytest.mark.slow
 def test_a_results_own_decisions_give_it_again():
     items = [
         general(**ITEM | {"demand_rate": demand, "decay_rate": decay}, order_multiple=pack, **extra)
@@ -233,7 +237,8 @@ def test_whole_days_that_just_use_up_their_packs_are_exact(extra):
     item = general(**MILK | lots, **extra)
     result = invopt.solve(item)
     assert (result.values["cycle_length"], result.values["order_quantity"]) == (24, 720)
-    for length in (24, 24.00000003)[: 2 - ("backorder_cost" in extra)]:
+    lengths = [24] if "backorder_cost" in extra else [24, 24.00000003]
+    for length in lengths:
         assert invopt.solve(item.changed(cycle_length=length)).objective == approx(result.objective)
 
 
@@ -303,6 +308,7 @@ def test_slips_in_optional_and_suppliers_say_what_to_write(tmp_path):
         invopt.load(path)
 
 
+@pytest.mark.slow
 def test_a_small_sweep_has_no_wrong_verdict():
     draw = random.Random(0)
     results, wrong = ordinary_items.wrong_verdicts(

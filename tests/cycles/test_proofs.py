@@ -12,6 +12,7 @@ import pytest
 from helpers import EOQ, gain, general, shipped
 from pytest import approx
 from random_items import random_item
+from slow_tails import slow_after
 
 import invopt
 from invopt.cycles.nlp.trials import prepare
@@ -41,10 +42,10 @@ def seeded(seed):
 
 @pytest.mark.parametrize(
     ("name", "reach"),
-    [
+    slow_after(4, [
         ("yoghurt", 10), ("cold_room", 10), ("fill_rate", 10), ("trade_credit", 10), ("cooling", 10),
         ("delayed_decay", 10), ("production_shortages", 2), ("advertising", 10), ("freshness", 10),
-    ],
+    ]),
 )  # fmt: skip
 def test_the_examples_are_proved(name, reach):
     result = invopt.solve(shipped(name), prove=True)
@@ -57,7 +58,7 @@ def test_the_examples_are_proved(name, reach):
     assert result.objective == invopt.solve(shipped(name)).objective
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", slow_after(2, range(18)))
 def test_a_policy_that_is_a_little_worse_than_the_best_is_never_proved(seed, monkeypatch):
     _, search = seeded(seed)
     search.winner.value += 1e-5 * abs(search.winner.value)
@@ -68,7 +69,7 @@ def test_a_policy_that_is_a_little_worse_than_the_best_is_never_proved(seed, mon
     assert claim.bound <= search.winner.points[2].goal[search.winner.place, 0]
 
 
-@pytest.mark.parametrize("seed", range(18, 30))
+@pytest.mark.parametrize("seed", slow_after(1, range(18, 30)))
 def test_no_sampled_policy_in_the_range_beats_the_bound(seed):
     (item, _), draw, samples = seeded(seed), random.Random(seed), []
     result = invopt.solve(item, prove=True)

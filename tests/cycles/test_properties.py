@@ -8,6 +8,7 @@ import pytest
 from helpers import gain, outcome
 from pytest import approx
 from random_items import FORMULATIONS, random_item
+from slow_tails import slow_after
 
 import invopt
 from invopt.cycles.horizon.bound import bounds_of
@@ -17,7 +18,7 @@ from invopt.methods import solve_all
 from invopt.modelling.parameters import CATALOGUE
 from invopt.studies.sensitivity import base_policy
 
-every_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
+first_seed_is_quick = pytest.mark.parametrize("draw", slow_after(1, range(10)), indirect=True)
 PAPERS = FORMULATIONS[:-1]
 
 
@@ -56,11 +57,12 @@ def holds_up(instance, draw):
 
 
 @pytest.mark.parametrize("formulation", PAPERS)
+@first_seed_is_quick
 def test_the_simulator_agrees_and_no_other_policy_wins(formulation, draw):
     holds_up(random_item(formulation, draw), draw)
 
 
-@pytest.mark.parametrize("draw", range(40), indirect=True)
+@pytest.mark.parametrize("draw", slow_after(2, range(40)), indirect=True)
 def test_the_same_holds_for_any_mix_of_laws(draw):
     instance = random_item("general", draw)
     if {"horizon", "unit_cost_breaks"} <= instance.parameters.keys():
@@ -90,7 +92,9 @@ def in_other_units(instance, time, money):
 @pytest.mark.parametrize("formulation", PAPERS)
 @pytest.mark.parametrize(
     ("draw", "units"),
-    list(zip(range(10), cycle(product([1e-6, 1e5, 100], [1e-3, 52, 8760])), strict=False)),
+    slow_after(
+        1, list(zip(range(10), cycle(product([1e-6, 1e5, 100], [1e-3, 52, 8760])), strict=False))
+    ),
     indirect=["draw"],
 )
 def test_units_change_no_policy(formulation, draw, units):
@@ -102,6 +106,7 @@ def test_units_change_no_policy(formulation, draw, units):
     assert other.values["profit_rate"] == approx(one.values["profit_rate"] * money / time, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", PAPERS)
 def test_rates_of_zero_are_the_limit_of_small_ones(formulation, draw):
     instance = random_item(formulation, draw)
@@ -118,7 +123,8 @@ def test_rates_of_zero_are_the_limit_of_small_ones(formulation, draw):
     assert zero.objective == approx(small.objective, rel=1e-7)
 
 
-@every_formulation
+@pytest.mark.slow
+@pytest.mark.parametrize("formulation", FORMULATIONS)
 def test_a_batch_equals_single_solves(formulation):
     draw = random.Random(5)
     instances = [random_item(formulation, draw) for _ in range(6)]
@@ -138,6 +144,7 @@ def test_a_batch_equals_single_solves(formulation):
 
 
 @pytest.mark.parametrize("formulation", ["variable_cycle", "general"])
+@first_seed_is_quick
 def test_the_bound_on_the_number_of_cycles_is_valid(formulation, draw):
     instance = random_item(formulation, draw)
     if formulation == "general":

@@ -133,11 +133,11 @@ def general(draw):
         0.2, decay_slope=wide(draw, 0.02, 1)
     )
     spoils |= maybe(0.2, weibull_scale=wide(draw, 0.02, 0.3), weibull_shape=wide(draw, 0.4, 4))
-    maybe(0.4 * spoils, decay_start=wide(draw, 0.05, 1))
-    maybe(0.4 * spoils, spoilage_cost=cost * wide(draw, 0.05, 1))
+    maybe(0.4 if spoils else 0, decay_start=wide(draw, 0.05, 1))
+    maybe(0.4 if spoils else 0, spoilage_cost=cost * wide(draw, 0.05, 1))
     maybe(0.2, holding_cost_slope=cost * wide(draw, 0.01, 0.2))
     if maybe(0.3, holding_rate=wide(draw, 0.05, 0.3)):
-        maybe(0.3 * is_priced, stock_valued_at="price")
+        maybe(0.3 if is_priced else 0, stock_valued_at="price")
     if maybe(
         0.5, backorder_cost=cost * wide(draw, 0.2, 3), lost_sale_cost=cost * wide(draw, 1.5, 4)
     ):
@@ -145,7 +145,7 @@ def general(draw):
         if maybe(0.6, impatience=wide(draw, 0.05, 3)):
             maybe(0.5, backlog_law="reciprocal")
     if maybe(0.25, discount_rate=wide(draw, 0.01, 0.2)):
-        maybe(0.2 * is_priced, discounting="per_cycle")
+        maybe(0.2 if is_priced else 0, discounting="per_cycle")
     first = demand * wide(draw, 0.2, 1)
     breaks = f"{first:.1f}: {cost * 0.98:.3f}; {2 * first:.1f}: {cost * 0.95:.3f}"
     if maybe(0.2, unit_cost_breaks=breaks):
@@ -157,7 +157,7 @@ def general(draw):
         maybe(0.3, production_cost=cost * 0.1, production_cost_exponent=draw.choice([0, 0.3]))
         return p
     credit = maybe(0.3, credit_period=wide(draw, 0.05, 1), interest_charged=wide(draw, 0.08, 0.2))
-    if credit and maybe(0.8 * is_priced, interest_earned=wide(draw, 0.02, 0.08)):
+    if credit and maybe(0.8 if is_priced else 0, interest_earned=wide(draw, 0.02, 0.08)):
         maybe(0.3, interest_earned_basis="paper")
     if maybe(0.2, own_capacity=demand * wide(draw, 0.1, 0.8)):
         maybe(0.8, rented_holding_cost=p["holding_cost"] * wide(draw, 1, 2))
