@@ -16,7 +16,7 @@ from invopt.embedding.choices import build_choices, rescale
 from invopt.embedding.contents import BlockContents
 from invopt.embedding.dated import dated_block
 from invopt.errors import InputError, did_you_mean
-from invopt.methods import method_for
+from invopt.methods import CYCLE, DATED_PLAN, REORDER_RULE, Method, method_for
 from invopt.modelling.cases import Case
 from invopt.modelling.structure import Structure
 from invopt.numerics import NOISE, ROUNDING
@@ -42,7 +42,7 @@ def block(
     """
     if not isinstance(instance, Instance):
         raise InputError(f"cannot embed a {type(instance).__name__}. Give one Instance.")
-    return _BUILDERS[method_for(instance).name](instance, case, cycles, parameters)
+    return _BUILDERS[method_for(instance)](instance, case, cycles, parameters)
 
 
 def _plan_block(instance: Instance, case: Any, cycles: Any, parameters: Mapping[str, Any]) -> Any:
@@ -89,12 +89,12 @@ def _cycle_block(instance: Instance, case: Any, cycles: Any, parameters: Mapping
     return result
 
 
-_BUILDERS: dict[str, Callable[[Instance, Any, Any, Mapping[str, Any]], Any]] = {
-    "cycle": _cycle_block,
-    "dated plan": _plan_block,
-    "reorder rule": _plan_block,  # It is refused there, unless a keyword makes its demand known.
+_BUILDERS: dict[Method, Callable[[Instance, Any, Any, Mapping[str, Any]], Any]] = {
+    CYCLE: _cycle_block,
+    DATED_PLAN: _plan_block,
+    REORDER_RULE: _plan_block,  # It is refused there, unless a keyword makes its demand known.
 }
-"""By the name of the method that solves the item alone."""
+"""By the method that solves the item alone."""
 
 
 def _add_quantities(block: Any, structure: Structure) -> None:

@@ -21,8 +21,6 @@ from invopt.engines.status import Termination
 from invopt.errors import InputError
 from invopt.numerics import FEASIBLE, TIGHT, Array
 
-__all__ = ["Answer", "Milp", "solve_milp"]
-
 _ENDINGS: dict[str, Termination] = {
     "kOptimal": Termination.OPTIMAL,
     "kModelEmpty": Termination.OPTIMAL,
