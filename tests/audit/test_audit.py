@@ -4,11 +4,19 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+from helpers import shipped
 from pytest import approx
 
+from invopt.audit.production_formula import printed_cost, stationary_point
 from invopt.audit.verdicts import audit
 
-PAPERS = ["variable_cycle", "delayed_decay", "two_warehouse", "production", "trade_credit"]
+PAPERS = [
+    pytest.param("variable_cycle", marks=pytest.mark.slow),
+    "delayed_decay",
+    pytest.param("two_warehouse", marks=pytest.mark.slow),
+    pytest.param("production", marks=pytest.mark.slow),
+    "trade_credit",
+]
 PAGE = Path(__file__).parents[2] / "docs" / "audit.md"
 
 
@@ -80,6 +88,15 @@ def test_the_findings_and_their_page(name):
         assert any(round(value, digits) == float(figure) for value in known), figure
 
 
+def test_the_first_example_of_production_is_a_saddle_point_of_its_formula():
+    printed_times, parameters = [2.45584, 3.34311], shipped("production").parameters
+    assert printed_cost(printed_times, parameters) == approx(1989.87, abs=0.01)
+    point = stationary_point([2.4, 3.3], parameters)
+    assert point.times == approx(printed_times, abs=1e-5)
+    assert point.signs == "-+"
+
+
+@pytest.mark.slow
 def test_the_command(cli):
     assert json.loads(cli("reproduce", "delayed_decay", "--json").out)["papers"] == [
         paper("delayed_decay")
@@ -88,6 +105,7 @@ def test_the_command(cli):
     assert cli("reproduce", "general").status == 2
 
 
+@pytest.mark.slow
 def test_the_audit_says_which_optima_are_proved():
     assert {row["proof"] for row in rows("delayed_decay").values()} == {"proved"}
     assert {row["proof"] for row in rows("variable_cycle").values() if row["optimum"]} == {"open"}

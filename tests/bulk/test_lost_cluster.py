@@ -54,7 +54,10 @@ def after_submit(client, count, mishap):
     return sent
 
 
-@pytest.mark.parametrize("jobs_sent", [0, 1, 2])
+@pytest.mark.parametrize(
+    "jobs_sent",
+    [pytest.param(0, marks=pytest.mark.slow), 1, pytest.param(2, marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("kind", ["table", "store"])
 def test_a_closed_client_changes_no_result(kind, jobs_sent, tmp_path, caplog):
     (tmp_path / "store.toml").write_text(STORE)
@@ -127,6 +130,7 @@ def scheduler(tmp_path):
         process.kill()
 
 
+@pytest.mark.slow
 def test_a_silent_scheduler_is_given_up(scheduler, monkeypatch):
     process, address = scheduler
 
@@ -141,6 +145,7 @@ def test_a_silent_scheduler_is_given_up(scheduler, monkeypatch):
         process.send_signal(signal.SIGCONT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
 def test_the_command_outlives_its_scheduler(scheduler, cli, monkeypatch, ending):
     process, address = scheduler

@@ -37,6 +37,7 @@ def client():
         yield c
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_threads", [False, True])
 def test_local_processes_give_the_same_table_from_an_unguarded_script(items, tmp_path, has_threads):
     items.to_parquet(tmp_path / "items.parquet")
@@ -66,14 +67,14 @@ def wait_for(name):
 """
 
 
-@pytest.fixture(params=["forked", "fresh"])
+@pytest.fixture(params=["forked", pytest.param("fresh", marks=pytest.mark.slow)])
 def script(request, tmp_path):
     """Starts a script in a process group of its own. A second thread rules out forking."""
     started = []
 
     def start(body):
         thread = "threading.Thread(target=threading.Event().wait, daemon=True).start()\n"
-        text = PRELUDE + thread * (request.param == "fresh") + textwrap.dedent(body)
+        text = PRELUDE + (thread if request.param == "fresh" else "") + textwrap.dedent(body)
         (tmp_path / "script.py").write_text(text)
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         command = [sys.executable, "script.py"]
@@ -95,10 +96,10 @@ def output(process):
 @pytest.mark.parametrize(
     "mishap",
     [
-        "os.kill(os.getpid(), signal.SIGKILL)",
+        pytest.param("os.kill(os.getpid(), signal.SIGKILL)", marks=pytest.mark.slow),
         "Connection._send = die_in_mid_message",
-        "raise MemoryError",
-        "return threading.Lock()",
+        pytest.param("raise MemoryError", marks=pytest.mark.slow),
+        pytest.param("return threading.Lock()", marks=pytest.mark.slow),
     ],
 )
 def test_a_job_that_a_local_process_loses_is_done_again(script, tmp_path, mishap):
@@ -117,6 +118,7 @@ def test_a_job_that_a_local_process_loses_is_done_again(script, tmp_path, mishap
     assert (tmp_path / "mishap").exists()
 
 
+@pytest.mark.slow
 def test_a_worker_goes_on_with_large_jobs_while_the_parent_is_busy(script):
     process = script("""
         def work(job):
@@ -132,7 +134,12 @@ def test_a_worker_goes_on_with_large_jobs_while_the_parent_is_busy(script):
 
 @pytest.mark.parametrize(
     ("ending", "has_kernel_help"),
-    [("SIGINT", True), ("SIGTERM", True), ("SIGKILL", True), ("SIGKILL", False)],
+    [
+        ("SIGINT", True),
+        pytest.param("SIGTERM", True, marks=pytest.mark.slow),
+        pytest.param("SIGKILL", True, marks=pytest.mark.slow),
+        pytest.param("SIGKILL", False, marks=pytest.mark.slow),
+    ],
 )
 def test_busy_workers_end_with_their_parent(script, ending, has_kernel_help, monkeypatch, tmp_path):
     if not has_kernel_help:  # As on other platforms, only the end of file tells them.
@@ -155,7 +162,7 @@ def test_busy_workers_end_with_their_parent(script, ending, has_kernel_help, mon
     assert [process.stdout.readline() for _ in range(2)] == ["busy\n"] * 2
     send = os.killpg if ending == "SIGINT" else os.kill  # Ctrl-C goes to the whole group.
     send(process.pid, getattr(signal, ending))
-    assert output(process) == ("stopped\n" * (ending == "SIGINT"), "")
+    assert output(process) == ("stopped\n" if ending == "SIGINT" else "", "")
 
 
 def test_lambdas_work_and_nothing_is_left_running(script):
@@ -171,6 +178,12 @@ def test_lambdas_work_and_nothing_is_left_running(script):
     assert output(process) == ("[0, 2, 4, 6]\n0 []\n", "")
 
 
+def test_two_workers_give_the_same_table(items):
+    table = items[:120]  # Two chunks.
+    shared = invopt.solve_table(table, workers=2)
+    pd.testing.assert_frame_equal(shared, invopt.solve_table(table), check_exact=True)
+
+
 def test_errors_of_the_work_and_of_the_jobs_reach_the_caller():
     with pytest.raises(ValueError, match="brie"):
         list(in_processes(2, int, iter(["1", "brie"])))
@@ -178,6 +191,7 @@ def test_errors_of_the_work_and_of_the_jobs_reach_the_caller():
         list(in_processes(2, abs, map(int, ["1", "2", "3", "feta"])))
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_table(items, client, cli):
     local = invopt.solve_table(items)
     pd.testing.assert_frame_equal(invopt.solve_table(items, client=client), local, check_exact=True)
@@ -187,6 +201,7 @@ def test_a_cluster_gives_the_same_table(items, client, cli):
     pd.testing.assert_series_equal(pd.read_parquet("plan.parquet")["objective"], local["objective"])
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_run_loses_no_row(items, client, monkeypatch, tmp_path):
     monkeypatch.setattr(rows, "_LARGEST_CHUNK", 50)
     items = items[:200]  # Two chunks for each worker.
@@ -213,6 +228,7 @@ def test_an_unreachable_scheduler_is_a_fault_of_the_call(items, cli):
     assert "cannot reach" in run.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", ["1", "2"])
 def test_resume_goes_on_after_ctrl_c(items, cli, workers):
     items = items[:300]  # Six chunks, so that some are left when the first is kept.

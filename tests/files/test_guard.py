@@ -90,7 +90,7 @@ def refusal(cli, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("link", [os.symlink, os.link])
+@pytest.mark.parametrize("link", [os.symlink, pytest.param(os.link, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("command", "victim"), CLASHES)
 def test_an_output_that_leads_to_an_input_is_refused(refusal, command, victim, link):
     output = command.split()[-1]

@@ -17,9 +17,9 @@ from invopt.files.examples import example_path
         "two_warehouse_fixed",
         "production_shortages",
         "trade_credit",
-        "variable_cycle",
+        pytest.param("variable_cycle", marks=pytest.mark.slow),
         "fill_rate",
-        "season",
+        pytest.param("season", marks=pytest.mark.slow),
     ],
 )
 def test_each_row_equals_a_separate_solve(name):
@@ -74,7 +74,14 @@ def test_constraints_and_data_take_part():
     assert "not possible" in frame["message"][1]
 
 
-@pytest.mark.parametrize("picture", ["png", "svg", "pdf"])
+@pytest.mark.parametrize(
+    "picture",
+    [
+        "png",
+        pytest.param("svg", marks=pytest.mark.slow),
+        pytest.param("pdf", marks=pytest.mark.slow),
+    ],
+)
 def test_the_command(cli, picture):
     flags = ["--parameters", "order_cost,decay_rate", "--steps", "-10,10", "--plot", f"a.{picture}"]
     run = cli("sensitivity", example_path("yoghurt"), *flags, "--json", "-o", "a.xlsx")
