@@ -120,8 +120,26 @@ class _Study(ABC):
         """The values of a result that its row shows."""
 
     @abstractmethod
+    def with_base_policy(self, item: Instance, base: Result) -> Instance:
+        """The changed item, with its decisions fixed at those of the base case."""
+
+    @abstractmethod
+    def outcome(self, base: Result, optimum: Result, kept: Result) -> _Outcome:
+        """Compare a scenario's optimum with the result of keeping the base policy."""
+
     def outcomes(self, base: Result, scenarios: Sequence[_Scenario]) -> list[_Outcome]:
-        """Solve the scenarios, and find their regrets."""
+        """Solve each scenario freely and with the base policy, and compare the two."""
+
+        def fixed(scenario: _Scenario) -> _Scenario:
+            if isinstance(scenario, InputError):
+                return scenario
+            try:
+                return self.with_base_policy(scenario, base)
+            except InputError as error:
+                return error
+
+        optima, kept = _solve_valid(scenarios), _solve_valid(list(map(fixed, scenarios)))
+        return [self.outcome(base, *pair) for pair in zip(optima, kept, strict=True)]
 
 
 class _CycleStudy(_Study):
@@ -131,13 +149,24 @@ class _CycleStudy(_Study):
     def columns(self) -> Sequence[str]:
         return [*model_of(self.instance)[0].decisions, "order_quantity"]
 
-    def outcomes(self, base: Result, scenarios: Sequence[_Scenario]) -> list[_Outcome]:
-        optima = _solve_valid(scenarios)
-        kept = _solve_valid([_with_base_policy(each, base) for each in scenarios])
-        return [self._outcome(base, *pair) for pair in zip(optima, kept, strict=True)]
+    def with_base_policy(self, item: Instance, base: Result) -> Instance:
+        if not base.values["orders_per_time"]:  # Only a limit that nothing meets keeps an item out.
+            return rebuilt(item, constraints={"left out": "order_quantity <= -1"})
+        item = item.changed(optional=None)
+        policy = {k: v for k, v in base_policy(base).items() if k not in item.parameters}
+        if item.parameters.keys() & set(DEPENDENT_TIMES):
+            # The user has fixed one of those, so the time at which stock ends follows from it.
+            has_backlog = "backorder_cost" in item.parameters
+            policy.pop("stockout_time" if has_backlog else "cycle_length", None)
+        if "packs" in base.values and not base.schedule:
+            # The same times no longer give whole packs, and the packs are what a buyer keeps.
+            policy.pop("stockout_time" if "stockout_time" in policy else "cycle_length", None)
+            order = f"order_quantity == {base.values['order_quantity']!r}"
+            item = item.changed(**policy, order_multiple=None)
+            return rebuilt(item, constraints={**item.constraints, "the base order": order})
+        return item.changed(**policy)
 
-    @staticmethod
-    def _outcome(base: Result, optimum: Result, kept: Result) -> _Outcome:
+    def outcome(self, base: Result, optimum: Result, kept: Result) -> _Outcome:
         outcome = _with_regret(base, optimum, kept)
         if outcome.regret < 0 and outcome.regret < -CLEARLY * _gross(optimum):
             message = "The base policy beats the optimum that was found here, which is a fault."
@@ -160,14 +189,11 @@ class _DatedPlanStudy(_Study):
     def columns(self) -> Sequence[str]:
         return ["order_today", "orders"]
 
-    def outcomes(self, base: Result, scenarios: Sequence[_Scenario]) -> list[_Outcome]:
-        optima = _solve_valid(scenarios)
-        kept = _solve_valid([_with_base_orders(each, base) for each in scenarios])
-        return [self._outcome(base, *pair) for pair in zip(optima, kept, strict=True)]
+    def with_base_policy(self, item: Instance, base: Result) -> Instance:
+        return item.changed(order_quantity=[row["order_quantity"] for row in base.schedule])
 
-    @staticmethod
-    def _outcome(base: Result, found: Result, kept: Result) -> _Outcome:
-        result, regret, message = _with_regret(base, found, kept)
+    def outcome(self, base: Result, optimum: Result, kept: Result) -> _Outcome:
+        result, regret, message = _with_regret(base, optimum, kept)
         if regret < 0:  # The search may stop short of its bound, so the base orders can be better.
             result, regret = kept, 0
         if result.has_plan and kept.has_plan:
@@ -262,39 +288,6 @@ def base_policy(result: Result) -> dict[str, Any]:
         else result.values[name]
         for name in names
     }
-
-
-def _with_base_policy(scenario: _Scenario, base: Result) -> _Scenario:
-    """A cycle's scenario, with its decisions fixed at those of the base case."""
-    if isinstance(scenario, InputError):
-        return scenario
-    if not base.values["orders_per_time"]:  # Only a limit that nothing meets keeps an item out.
-        return rebuilt(scenario, constraints={"left out": "order_quantity <= -1"})
-    item = scenario.changed(optional=None)
-    policy = {k: v for k, v in base_policy(base).items() if k not in item.parameters}
-    if item.parameters.keys() & set(DEPENDENT_TIMES):
-        # The user has fixed one of those, so the time at which stock ends follows from it.
-        policy.pop("stockout_time" if "backorder_cost" in item.parameters else "cycle_length", None)
-    try:
-        if "packs" in base.values and not base.schedule:
-            # The same times no longer give whole packs, and the packs are what a buyer keeps.
-            policy.pop("stockout_time" if "stockout_time" in policy else "cycle_length", None)
-            order = f"order_quantity == {base.values['order_quantity']!r}"
-            item = item.changed(**policy, order_multiple=None)
-            return rebuilt(item, constraints={**item.constraints, "the base order": order})
-        return item.changed(**policy)
-    except InputError as error:
-        return error
-
-
-def _with_base_orders(scenario: _Scenario, base: Result) -> _Scenario:
-    """A dated scenario, with its orders fixed at those of the base plan."""
-    if isinstance(scenario, InputError):
-        return scenario
-    try:
-        return scenario.changed(order_quantity=[row["order_quantity"] for row in base.schedule])
-    except InputError as error:
-        return error
 
 
 def _solve_valid(scenarios: Sequence[_Scenario]) -> list[Result]:
