@@ -8,6 +8,7 @@ import pytest
 from helpers import EOQ, general, shipped
 from pytest import approx
 from scipy.integrate import quad
+from slow_tails import slow_after
 
 import invopt
 import invopt.studies.sensitivity as steps
@@ -118,7 +119,7 @@ def imbalance_of(laws, length, stockout=None, **parameters):
     ).imbalance
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", slow_after(3, range(12)))
 def test_the_integrators_trial_levels_are_not_taken_for_a_negative_law(seed):
     swing, pace, length = np.random.default_rng(seed).uniform([0.5, 2, 8], [1, 5, 25]).tolist()
     laws = {"demand": f"3 * (1 + {swing} * sin({pace} * age))"}

@@ -150,7 +150,8 @@ def test_a_pack_larger_than_the_best_order():
 
 
 @pytest.mark.parametrize(
-    ("name", "points"), [("delayed_decay", [549, 579, 629, 2000]), ("variable_cycle", [10, 14])]
+    ("name", "points"),
+    slow_after(1, [("delayed_decay", [549, 579, 629, 2000]), ("variable_cycle", [10, 14])]),
 )
 def test_price_points_match_trying_each(name, points):
     result = invopt.solve(shipped(name, price_points=points))

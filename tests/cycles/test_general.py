@@ -44,7 +44,7 @@ OPTIMA = [
 # fmt: on
 
 
-@pytest.mark.parametrize(("parameters", "objective", "values"), OPTIMA)
+@pytest.mark.parametrize(("parameters", "objective", "values"), slow_after(6, OPTIMA))
 def test_optimum(parameters, objective, values):
     result = invopt.solve(general(**parameters))
     assert result.objective == approx(objective, rel=1e-8)
@@ -58,6 +58,7 @@ def agrees(parameters, quantity, cost):
     assert result.objective == approx(cost, rel=1e-8)
 
 
+@pytest.mark.slow
 @given(draw=draws)
 def test_the_classic_models_agree_with_stockpyl(draw):
     fixed, holding, demand = wide(draw, 1, 1e3), wide(draw, 0.01, 100), wide(draw, 1, 1e6)
@@ -72,6 +73,7 @@ def test_the_classic_models_agree_with_stockpyl(draw):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["all_units", "incremental"])
 @given(draw=draws)
 def test_discounts_agree_with_stockpyl(kind, draw):
@@ -203,6 +205,7 @@ def test_stock_that_costs_nothing_has_no_best_cycle():
     assert outcome(general(demand_rate=10, order_cost=5)).status == "unbounded"
 
 
+@pytest.mark.slow
 def test_growing_demand_can_give_a_far_longer_cycle_the_best_optimum():
     item = general(
         demand_rate=152, demand_slope=8, demand_curvature=2, price_slope=1.125, order_cost=158,

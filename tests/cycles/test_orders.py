@@ -39,7 +39,7 @@ LOST = {"demand_rate": 12000, "order_cost": 50, "holding_cost": 2}
 
 @pytest.mark.parametrize(
     ("parameters", "objective", "values"),
-    [
+    slow_after(3, [
         (MILK | {"cycle_length": 7, "order_multiple": 12}, 124.7713108, {"order_quantity": 912, "written_off": 912 * math.exp(-0.14) - 6000 * (1 - math.exp(-0.14))}),
         (SLOW | {"shelf_life": 10, "order_multiple": 12}, 1.962, {"cycle_length": 10, "written_off": 7, "spoiled_fraction": 7 / 12}),
         (ITEM | {"shelf_life": 4, "min_order_quantity": 100, "salvage_value": 1.5}, 106.1710889, {"order_quantity": 100}),
@@ -47,7 +47,7 @@ LOST = {"demand_rate": 12000, "order_cost": 50, "holding_cost": 2}
         (ITEM | {"demand_rate": 100, "price_slope": 10, "cycle_multiple": 1, "order_multiple": 100, "shelf_life": 9}, 76.34299382, {"cycle_length": 7, "price": 7.2416906}),
         (LOST | {"lost_sale_cost": 1}, 1549.193338, {"fill_rate": 1}),
         (LOST | {"lost_sale_cost": 0.1, "backlog_fraction": 0, "optional": True}, 1200, {"order_quantity": 0}),
-    ],
+    ]),
 )  # fmt: skip
 def test_known_optima_alone_in_a_table_and_in_a_block(parameters, objective, values):
     result = invopt.solve(general(**parameters))
@@ -115,7 +115,7 @@ def test_an_infeasible_limit_on_time_points_to_shelf_life():
 
 @pytest.mark.parametrize(
     ("changes", "words"),
-    [
+    slow_after(5, [
         ({"demand_rate": 10, "price_slope": 2}, ["no price that customers pay", "approaches 0 "]),
         ({"demand_rate": 100, "price_slope": 10, "production_rate": 35}, ["without a stop", "approaches 87.5 "]),
         ({"backlog_fraction": 0, "lost_sale_cost": 2}, ["lost_sale_cost, 2", "unit_cost, 4", "approaches 40 "]),
@@ -123,7 +123,7 @@ def test_an_infeasible_limit_on_time_points_to_shelf_life():
         (PLAIN | {"decay_rate": None, "lost_sale_cost": 1, "order_multiple": 12, "cycle_multiple": 1}, ["best not to stock", "approaches 100 "]),
         ({"demand_rate": 43.75532455366957, "order_cost": 3.171216799238979, "price_slope": 9.296334924764151, "decay_rate": 0.09645122473388024, "impatience": 0.4253602550770577, "unit_cost": 3.9641918751722574, "holding_cost": None, "holding_rate": 0.001376156729732108, "backorder_cost": 0.34681952523558857, "lost_sale_cost": 2.1893259170728507, "production_rate": 31.56856452625078}, ["no price that customers pay", "approaches 0 "]),
         ({"salvage_value": 9}, ["only to be written off", "salvage_value"]),
-    ],
+    ]),
 )  # fmt: skip
 def test_an_item_without_an_optimum_says_why(changes, words):
     result = outcome(general(**ITEM).changed(**changes))
@@ -131,6 +131,7 @@ def test_an_item_without_an_optimum_says_why(changes, words):
     assert [each for each in words if each not in result.message] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parameters",
     [
@@ -149,14 +150,17 @@ def test_a_plant_that_is_best_left_idle_is_neither_infeasible_nor_failed(paramet
 
 @pytest.mark.parametrize(
     ("changes", "objective", "words"),
-    [
-        ({"demand_rate": 10, "price_slope": 2}, 0, "the less it sells"),
-        ({}, 0, "no price and no lost_sale_cost"),
-        ({"price": 4.1}, 0, "does worse by"),
-        ({"price": 3, "lost_sale_cost": 0.5}, -10, "not worth"),
-        ({"price": 9, "max_order_quantity": 5, "order_multiple": 12}, 0, "no policy meets"),
-        ({"demand_rate": 100, "price_slope": 22, "horizon": 30}, 0, "does worse by 50"),
-    ],
+    slow_after(
+        1,
+        [
+            ({"demand_rate": 10, "price_slope": 2}, 0, "the less it sells"),
+            ({}, 0, "no price and no lost_sale_cost"),
+            ({"price": 4.1}, 0, "does worse by"),
+            ({"price": 3, "lost_sale_cost": 0.5}, -10, "not worth"),
+            ({"price": 9, "max_order_quantity": 5, "order_multiple": 12}, 0, "no policy meets"),
+            ({"demand_rate": 100, "price_slope": 22, "horizon": 30}, 0, "does worse by 50"),
+        ],
+    ),
 )
 def test_an_optional_item_is_left_out(cli, changes, objective, words):
     Path("a.json").write_text(json.dumps({"parameters": ITEM | changes | {"optional": True}}))
@@ -280,6 +284,7 @@ def test_a_plant_that_no_price_pays_and_that_must_start_often_sells_nothing():
     assert result.objective == approx(-87.09 / 14)
 
 
+@pytest.mark.slow
 def test_a_runaway_that_only_a_coarse_quadrature_favours_gives_no_warning():
     result = invopt.solve(general(**PLAIN, production_rate=101, decay_rate=0.05, cycle_multiple=1))
     assert (result.objective, result.warnings) == (approx(202.3021335), [])
@@ -318,6 +323,7 @@ def test_a_small_sweep_has_no_wrong_verdict():
     assert {"optimal", "unbounded"} <= {result.status for result in results}
 
 
+@pytest.mark.slow
 def test_a_plant_with_a_free_price_in_packs_is_worth_running():
     plant = general(
         demand_rate=1.4337228961544797, order_cost=3.943538056530057, price_elasticity=2.8514964303833557,

@@ -3,6 +3,7 @@
 import pytest
 from helpers import outcome, shipped
 from pytest import approx
+from slow_tails import slow_after
 
 import invopt
 from invopt.cycles import refinement
@@ -49,7 +50,10 @@ OPTIMA = [
 # fmt: on
 
 
-@pytest.mark.parametrize(("name", "changes", "objective", "values"), OPTIMA)
+@pytest.mark.parametrize(
+    ("name", "changes", "objective", "values"),
+    [pytest.param(*row, marks=pytest.mark.slow if row[1] else ()) for row in OPTIMA],
+)
 def test_optimum(name, changes, objective, values, capfd):
     result = invopt.solve(shipped(name, **changes))
     if objective:
@@ -64,16 +68,19 @@ def test_optimum(name, changes, objective, values, capfd):
 
 @pytest.mark.parametrize(
     ("name", "changes", "words"),
-    [
-        ("delayed_decay", {"unit_cost": 1200}, ["cycle_length grows", "unit_cost"]),
-        ("delayed_decay", {"demand_growth": 2}, ["demand_growth", "max_cycle_length"]),
-        ("production", {"order_cost": 0}, ["shrinks", "order_cost"]),
-        ("production_shortages", {"order_cost": 0}, ["shrinks", "order_cost"]),
-        ("trade_credit", {"price_elasticity": 0.8, "demand_rate": 3000}, ["price_elasticity"]),
-        ("trade_credit", {"price_elasticity": 1, "demand_rate": 3000}, ["max_price"]),
-        ("variable_cycle", {"order_cost": 0}, ["cycles grows", "max_cycles"]),
-        ("variable_cycle", {"price_slope": 0}, ["price grows"]),
-    ],
+    slow_after(
+        1,
+        [
+            ("delayed_decay", {"unit_cost": 1200}, ["cycle_length grows", "unit_cost"]),
+            ("delayed_decay", {"demand_growth": 2}, ["demand_growth", "max_cycle_length"]),
+            ("production", {"order_cost": 0}, ["shrinks", "order_cost"]),
+            ("production_shortages", {"order_cost": 0}, ["shrinks", "order_cost"]),
+            ("trade_credit", {"price_elasticity": 0.8, "demand_rate": 3000}, ["price_elasticity"]),
+            ("trade_credit", {"price_elasticity": 1, "demand_rate": 3000}, ["max_price"]),
+            ("variable_cycle", {"order_cost": 0}, ["cycles grows", "max_cycles"]),
+            ("variable_cycle", {"price_slope": 0}, ["price grows"]),
+        ],
+    ),
 )
 def test_a_runaway_is_named_with_its_mend(name, changes, words):
     with pytest.raises(invopt.SolveError) as failure:
@@ -93,6 +100,7 @@ def test_the_border_of_a_case_is_no_optimum_if_the_next_case_runs_away():
     assert "improves in another case" in {each["status"] for each in result.candidates}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes", "quantity", "limit"),
     [
@@ -137,12 +145,14 @@ def test_the_printed_policy_of_variable_cycle_is_priced():
     assert [cycle["cycle_length"] for cycle in result.schedule] == approx([5.138, 4, 2.862])
 
 
+@pytest.mark.slow
 def test_fixed_times_that_do_not_add_up_are_infeasible():
     result = outcome(shipped("two_warehouse_fixed", stockout_time=1.374, cycle_length=1.719))
     assert result.status == "infeasible"
     assert result.conflict["stockout_time"] == approx(1.374 - 1.358721, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_needs_few_counts():
     result = invopt.solve(shipped("variable_cycle", order_cost=0.00471))
     assert result.values["cycles"] == 150

@@ -87,6 +87,7 @@ def test_no_sampled_policy_in_the_range_beats_the_bound(seed):
     assert all(sign * (each.objective - result.proof["bound"]) <= 0 for each in others)
 
 
+@pytest.mark.slow
 def test_two_warehouse_claims_no_range_that_holds_its_cheaper_long_cycles():
     item = shipped("two_warehouse")
     result = invopt.solve(item, prove=True)
@@ -178,6 +179,7 @@ def test_a_proof_that_is_cut_off_is_open_or_short_and_its_bound_holds(monkeypatc
     assert "not proved" in proofs.of_item(result)[0]
 
 
+@pytest.mark.slow
 def test_a_quadrature_that_fails_at_the_best_cycle_proves_nothing():
     item = shipped("production_shortages", order_cost=None, cycle_length=4.56441)
     assert invopt.solve(item, prove=True).proof | {"longest_cycle": 0} == {
@@ -201,6 +203,7 @@ def test_a_table_proves_its_rows_as_they_are_proved_alone():
     assert invopt.solve_table(table, prove=True).columns.equals(table.columns)
 
 
+@pytest.mark.slow
 def test_a_portfolios_bound_rests_on_proved_items():
     pair = invopt.Portfolio([with_well(), general(**EOQ)], {"space": "sum(peak_stock) <= 400"})
     assert invopt.solve(pair).proof == {}
@@ -247,6 +250,7 @@ def test_a_narrow_rush_of_demand_at_some_age_is_found():
 SETTING = {"x": {"min": 0, "max": 100}}
 
 
+@pytest.mark.slow
 def test_a_bump_in_the_age_counts_even_where_only_one_setting_brings_it():
     item = invopt.Instance(
         parameters={"order_cost": 8, "holding_cost": 0.225, "price": 5, "cycle_length": 1},
@@ -259,6 +263,7 @@ def test_a_bump_in_the_age_counts_even_where_only_one_setting_brings_it():
     assert result.proof["status"] == "proved"
 
 
+@pytest.mark.slow
 def test_a_burst_at_the_delivery_is_not_proved_away():
     item = invopt.Instance(
         parameters={"order_cost": 8, "holding_cost": 0.225, "price": 5, "min_cycle_length": 0.2},
@@ -293,6 +298,7 @@ def test_a_constraint_with_a_jump_rules_policies_out_and_in():
         invopt.solve(general(long_enough(0.3), **EOQ), prove=True)
 
 
+@pytest.mark.slow
 def test_an_item_with_a_policy_but_no_optimum_is_not_called_infeasible():
     with pytest.raises(invopt.SolveError, match="failed"):
         invopt.solve(general(["1 / (cycle_length - 0.25) >= 100"], **EOQ), prove=True)
@@ -302,12 +308,15 @@ def test_an_item_with_a_policy_but_no_optimum_is_not_called_infeasible():
 
 @pytest.mark.parametrize(
     ("cost", "exponent", "least"),
-    [
-        ("200 + (x - 5)^n", {"values": [2, 3]}, 75),
-        ("200 + (x - 5)^n", {"min": 2, "max": 4, "integer": True}, 75),
-        ("200 + (x - 5)^(2 * n) + x", {"values": [1]}, 204.75),
-        ("200 + x^n + n", {"values": [1, 2]}, 201),
-    ],
+    slow_after(
+        3,
+        [
+            ("200 + (x - 5)^n", {"values": [2, 3]}, 75),
+            ("200 + (x - 5)^n", {"min": 2, "max": 4, "integer": True}, 75),
+            ("200 + (x - 5)^(2 * n) + x", {"values": [1]}, 204.75),
+            ("200 + x^n + n", {"values": [1, 2]}, 201),
+        ],
+    ),
 )
 def test_a_decided_power_of_a_negative_base_is_solved_and_proved(cost, exponent, least):
     decisions = {"x": {"min": 0, "max": 10}, "n": exponent}

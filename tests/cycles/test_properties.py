@@ -62,7 +62,8 @@ def test_the_simulator_agrees_and_no_other_policy_wins(formulation, draw):
     holds_up(random_item(formulation, draw), draw)
 
 
-@pytest.mark.parametrize("draw", slow_after(2, range(40)), indirect=True)
+@pytest.mark.slow
+@pytest.mark.parametrize("draw", range(40), indirect=True)
 def test_the_same_holds_for_any_mix_of_laws(draw):
     instance = random_item("general", draw)
     if {"horizon", "unit_cost_breaks"} <= instance.parameters.keys():
