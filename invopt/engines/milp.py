@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from invopt.engines.propagation import LinearRows
 from invopt.numerics import Array
@@ -31,19 +30,6 @@ class Milp:
     columns: list[int] = field(default_factory=list)
     entries: list[float] = field(default_factory=list)
 
-    @classmethod
-    def from_arrays(
-        cls, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, whole: ArrayLike = False
-    ) -> Self:
-        """A program with one column for each cost, and no rows. A scalar holds for all columns."""
-        costs = np.asarray(cost, float)
-        return cls(
-            lower=_spread(lower, len(costs)),
-            upper=_spread(upper, len(costs)),
-            cost=costs.tolist(),
-            is_whole=np.broadcast_to(np.asarray(whole, bool), len(costs)).tolist(),
-        )
-
     def column(self, lower: float = 0, upper: float = math.inf, *, whole: bool = False) -> int:
         """Add a variable with no cost, an integer if `whole`. Returns its index."""
         self.lower.append(lower)
@@ -62,20 +48,6 @@ class Milp:
         self.row_lower.append(lower)
         self.row_upper.append(upper)
         return len(self.row_lower) - 1
-
-    def add_rows(
-        self, matrix: Any, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf
-    ) -> None:
-        """Add lower ≤ matrix · x ≤ upper. The matrix is dense or sparse, and may be narrower."""
-        from scipy.sparse import csr_array
-
-        rows = csr_array(matrix, dtype=float)
-        rows.sum_duplicates()
-        self.starts += (len(self.columns) + rows.indptr[1:]).tolist()
-        self.columns += rows.indices.tolist()
-        self.entries += rows.data.tolist()
-        self.row_lower += _spread(lower, rows.shape[0])
-        self.row_upper += _spread(upper, rows.shape[0])
 
     def add_sos2(self, count: int) -> list[int]:
         """Add so many weights, of which only two neighbours may be above 0. Returns their columns.
@@ -128,7 +100,3 @@ class Milp:
         for column in np.flatnonzero(self.is_whole).tolist():
             held.lower[column] = held.upper[column] = round(x[column])
         return held
-
-
-def _spread(values: ArrayLike, count: int) -> list[float]:
-    return list(np.broadcast_to(np.asarray(values, float), count).tolist())

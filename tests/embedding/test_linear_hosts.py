@@ -1,11 +1,9 @@
 """A linear host is called proved, infeasible or unbounded only where that is known."""
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
 from pyomo.opt import TerminationCondition as Condition
-from scipy.sparse import coo_array
 
 import invopt
 from invopt.engines.highs import solve_milp
@@ -176,12 +174,3 @@ def test_an_option_that_reaches_no_solver_is_warned_of(option, advice, caplog):
     solver = pyo.SolverFactory("invopt").solve(shop(), options={option: 1}).solver
     for said in (solver.message, caplog.text):
         assert option in said and advice in said
-
-
-def test_a_program_from_arrays_takes_dense_and_sparse_rows():
-    milp = Milp.from_arrays([-3, -2, -1], 0, [4, 4, 0.5], whole=[True, True, False])
-    milp.add_rows(np.array([[2, 1, 0], [0, 1, 1]]), upper=[7.5, 3.25])
-    milp.add_rows(coo_array(([1.0, -1.0], ([0, 0], [0, 1])), shape=(1, 2)), -1, -1)
-    answer = solve_milp(milp, {})
-    assert answer.x == pytest.approx([2, 3, 0.25])
-    assert answer.value == pytest.approx(-12.25)
