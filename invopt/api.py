@@ -15,15 +15,15 @@ from invopt.bulk.stores import shared_out
 from invopt.bulk.workers import in_processes
 from invopt.errors import InputError, SolveError, shown
 from invopt.inputs.instances import read_problem
-from invopt.inputs.records import Settings, check_settings, own_tables
+from invopt.inputs.items import Context, Settings, check_settings, own_tables
+from invopt.inputs.products.reader import load_items
 from invopt.inputs.results import joined
-from invopt.inputs.tabulation import Context, table_of_frame
 from invopt.methods import Budget, solve_all
 from invopt.problems.dated import is_uncertain
 from invopt.problems.instance import Constraints, Instance, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
-from invopt.tables.reading import Reading, column_mapping
+from invopt.tables.options import Reading, column_mapping
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -277,7 +277,7 @@ def solve_table(
         wanted |= {str(name) for name in frame.select_dtypes("number")}
     with PauseGC():
         reading = Reading(decimal=decimal, columns=column_mapping(columns))
-        table = table_of_frame(frame, reading, Context(settings, wanted))
+        table = load_items(frame, reading, Context(settings, wanted), [])
     chunks = solve_rows(
         table,
         range(len(table)),

@@ -18,7 +18,7 @@ from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
 
 if TYPE_CHECKING:
-    from invopt.inputs.tables import Table
+    from invopt.inputs.products.table import Table
 
 Problem: TypeAlias = Instance | Portfolio
 

@@ -19,9 +19,9 @@ from pyomo.common.gc_manager import PauseGC
 from invopt.bulk.stores import Executor
 from invopt.errors import InputError
 from invopt.files.writing import to_json
-from invopt.inputs.records import Settings, instance_of, invalid_result
+from invopt.inputs.items import Settings, instance_of, invalid_result
+from invopt.inputs.products.table import Table
 from invopt.inputs.results import result_frame
-from invopt.inputs.tables import Table
 from invopt.methods import Budget, method_for, method_for_rows, solve_all
 from invopt.problems.instance import Instance
 from invopt.problems.result import Result, document_of

@@ -30,7 +30,7 @@ from invopt.files.writing import (
     to_json,
 )
 from invopt.inputs.instances import Loaded, is_table, read_problem
-from invopt.inputs.records import Settings, is_shared
+from invopt.inputs.items import Settings, is_shared
 from invopt.inputs.results import SOLVED
 from invopt.methods import method_for
 from invopt.problems.instance import Instance
@@ -42,7 +42,7 @@ from invopt.reports.descriptions import describe
 from invopt.reports.items import status_count
 from invopt.reports.wording import items_of
 from invopt.studies.sensitivity import sensitivity as sensitivity_frame
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 
 def solve(flags: Flags) -> None:
@@ -154,7 +154,7 @@ def _read(file: Path, settings: Settings, reading: Reading) -> Loaded:
     """Read the problem, and say how its tables were read."""
     loaded = read_problem(file, settings, reading)
     tell_what_was_read(loaded.table_path or file, loaded.table, loaded.notes)
-    for each in loaded.listings:
+    for each in loaded.forecast_and_stock:
         tell_account(each.source, len(each.rows), each.account)
         tell_what_was_read(Path(each.source), None, list(dict.fromkeys(each.notes)))
     return loaded

@@ -25,7 +25,7 @@ from invopt.problems.result import FORMAT
 from invopt.reports import terminal
 from invopt.reports.document import Document, FlagHint, TextTable
 from invopt.reports.text import number
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 _SHOWN = ("demand_rate", "demand_sd", "price_elasticity", "reference_price", "decay_rate")
 

@@ -22,14 +22,14 @@ from invopt.files.writing import (
     frame_records,
     to_json,
 )
-from invopt.inputs.records import Settings
-from invopt.inputs.sales.headings import ROLES
+from invopt.inputs.items import Settings
+from invopt.inputs.schemas import SALES
 from invopt.problems.result import FORMAT
 from invopt.reports import terminal
 from invopt.reports.descriptions import describe
 from invopt.studies.replay.comparison import replay_all
 from invopt.studies.replay.items import read_items
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,7 +93,7 @@ def _divided(reading: Reading, settings: Settings) -> tuple[Reading, Reading]:
     parameters = settings.under("dated").parameters
     of_items, of_sales = {}, {}
     for name, heading in reading.columns.items():
-        if name in parameters and name not in ROLES:
+        if name in parameters and name not in SALES.names:
             of_items[name] = heading
         else:
             of_sales[name] = heading

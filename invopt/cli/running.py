@@ -17,7 +17,7 @@ from invopt.reports.terminal import printable
 from invopt.reports.text import counted
 
 if TYPE_CHECKING:
-    from invopt.inputs.tables import Table
+    from invopt.inputs.products.table import Table
 
 
 def tell(message: str) -> None:

@@ -11,11 +11,11 @@ from typing import Any
 from invopt.cli.flags import Flags
 from invopt.errors import InputError, shown
 from invopt.files import cells
-from invopt.inputs.records import Settings
+from invopt.inputs.items import Settings
+from invopt.inputs.parameters import all_parameters
 from invopt.modelling.expressions import arithmetic
 from invopt.problems.terms import measure_in
-from invopt.tables.headers import all_parameters
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 
 def reading_of(flags: Flags) -> Reading:

@@ -25,10 +25,10 @@ from invopt.cli.running import (
 from invopt.errors import InputError
 from invopt.files.journal import Journal
 from invopt.files.writing import csv_text, write_frame, write_text
-from invopt.inputs.records import Settings, check_settings
+from invopt.inputs.items import Context, Settings, check_settings
+from invopt.inputs.products.reader import load_items
+from invopt.inputs.products.table import Table
 from invopt.inputs.results import SOLVED, joined, result_frame, result_from_dict
-from invopt.inputs.tables import Table
-from invopt.inputs.tabulation import Context, read_table
 from invopt.problems.dated import is_uncertain
 from invopt.problems.result import FORMAT, Result
 from invopt.reports import terminal
@@ -36,7 +36,7 @@ from invopt.reports.common import Origin
 from invopt.reports.descriptions import describe
 from invopt.reports.document import MOST_ROWS
 from invopt.reports.items import status_count
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +92,7 @@ class TableRun:
         path, context = self.flags.file, Context(self.settings, self.settings.wanted)
         try:
             with PauseGC():
-                table = read_table(path, self.reading, context, self.notes)
+                table = load_items(path, self.reading, context, self.notes)
         except InputError as error:
             raise error.within(path) from None
         tell_what_was_read(path, table, self.notes)

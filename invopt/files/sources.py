@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from invopt.errors import InputError, did_you_mean
+from invopt.errors import Fault, InputError, did_you_mean
 from invopt.files.delimited import SEPARATORS, read_csv
 from invopt.files.documents import parse_json
 from invopt.files.grids import (
@@ -176,7 +176,9 @@ def _grid_of_items(grids: dict[str, Grid], recognise: Recogniser) -> Grid:
     enough = min(max(scores.values()), 2)
     found = [name for name, score in scores.items() if score >= enough]
     if len(found) > 1:
-        raise InputError(f"the sheets {', '.join(found)} could each hold the items. Give --sheet.")
+        names = ", ".join(found)
+        cause = f"the sheets {names} could each hold the items."
+        raise InputError(Fault(cause, "Give --sheet.", about=names, code="several sheets"))
     return grids[found[0]]
 
 

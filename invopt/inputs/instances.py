@@ -17,9 +17,8 @@ from invopt.files.grids import TABLE_SUFFIXES
 from invopt.files.sources import suffix_of
 from invopt.files.text import read_bytes
 from invopt.inputs.dated.product_rows import ProductRows
-from invopt.inputs.dated.products import Key
 from invopt.inputs.dated.store import STORE_KEYS, StoreTables
-from invopt.inputs.records import (
+from invopt.inputs.items import (
     OWN_KEYS,
     Context,
     Record,
@@ -31,15 +30,16 @@ from invopt.inputs.records import (
     own_tables,
     parameter_names,
 )
-from invopt.inputs.tables import Table
-from invopt.inputs.tabulation import read_table
+from invopt.inputs.parameters import all_parameters, names_dated
+from invopt.inputs.products.reader import load_items
+from invopt.inputs.products.table import Table
 from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.problems.instance import Instance, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio, checked_suppliers
 from invopt.problems.result import FORMAT, Result
 from invopt.tables import reader
-from invopt.tables.headers import all_parameters, names_dated
-from invopt.tables.reading import Reading, column_mapping
+from invopt.tables.keys import Key
+from invopt.tables.options import Reading, column_mapping
 
 _ITEM_KEYS = ("formulation", "name", "parameters", "data", "constraints", "format", *OWN_KEYS)
 
@@ -60,13 +60,15 @@ class Loaded:
     notes: list[str]
     table: Table | None = None
     table_path: Path | None = None
-    listings: list[ProductRows] = field(default_factory=list)
-    """A dated plan's forecast and stock."""
+    forecast_and_stock: list[ProductRows] = field(default_factory=list)
+    """Those that a dated plan has."""
 
     @property
     def account(self) -> list[str]:
         """What was read from all its tables."""
-        others = (f"{Path(e.source).name}: {line}" for e in self.listings for line in e.account)
+        others = (
+            f"{Path(e.source).name}: {line}" for e in self.forecast_and_stock for line in e.account
+        )
         return [*(self.table.account if self.table else ()), *others]
 
     def by_row(self, results: Sequence[Result]) -> list[Result]:
@@ -145,7 +147,7 @@ def _load(
         )
     else:
         loaded = Loaded(_single_item(top, settings, tables), [])
-    loaded.listings = list(tables.by_kind.values()) if tables else []
+    loaded.forecast_and_stock = list(tables.by_kind.values()) if tables else []
     return loaded
 
 
@@ -305,7 +307,7 @@ class _PortfolioFile:
             given_elsewhere=self._tables.gives if self._tables else (),
         )
         try:
-            table = read_table(source, reading, context, notes)
+            table = load_items(source, reading, context, notes)
         except InputError as error:
             raise (error if source == self._path else error.within(f"items: {source}")) from None
         if table.totals:

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError
 from invopt.files.documents import read_document
+from invopt.inputs.earlier_plans import ESTIMATED, FIGURES, FIXED, OF_RULES
 from invopt.inputs.instances import check_format
-from invopt.inputs.plans import ESTIMATED, FIGURES, FIXED, OF_RULES
+from invopt.inputs.parameters import all_parameters
 from invopt.modelling.vocabulary import OF_DATED_PLAN, QUANTITIES
 from invopt.problems.result import PortfolioResult, Result, late_order
-from invopt.tables.headers import all_parameters
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from invopt.inputs.tables import Table
+    from invopt.inputs.products.table import Table
 
 SOLVED = ("optimal", "feasible")
 _LEADING = ["status", "objective", *QUANTITIES]

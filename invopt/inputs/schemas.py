@@ -15,8 +15,9 @@ from typing import Any, ClassVar
 
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.files.cells import to_choice, to_list
-from invopt.inputs.plans import drop_results, schedule_columns
-from invopt.inputs.records import Context, Settings
+from invopt.inputs.earlier_plans import drop_results, schedule_columns
+from invopt.inputs.items import Context, Settings
+from invopt.inputs.parameters import ON_HAND, names_dated, parameter_in
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.modelling.units import Unit
@@ -29,10 +30,9 @@ from invopt.tables.columns import (
     stem_of,
     unit_of,
 )
-from invopt.tables.headers import ON_HAND, names_dated, parameter_in
 from invopt.tables.headings import KEYS, Matches, Role, Schema
 from invopt.tables.moments import is_date, is_moment, week_or_month
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 _GOOD = (
     "(product|item|article|sku|material|goods|artikel|produkt|produit|producto|art[ií]culo"

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from invopt.errors import Fault
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.item_laws import Laws
@@ -70,10 +71,14 @@ def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator
     if own.decisions or own.costs or {kind for kind, _ in own.laws} - {"decay"}:
         yield "of your own laws, decisions and costs, a dated plan takes only the law of decay."
     if ("demand" in given) == ("demand_rate" in given):
-        cause = "and demand_rate are both given" if "demand" in given else "is missing"
-        yield f"demand {cause}. Give a list by period, or else demand_rate and periods."
+        mend = "Give a list by period, or else demand_rate and periods."
+        if "demand" in given:
+            yield Fault("demand and demand_rate are both given.", mend)
+        else:
+            yield Fault("demand is missing.", mend, about="demand", code="missing")
     elif not count:
-        yield "periods is missing. Give the number of periods to plan for."
+        mend = "Give the number of periods to plan for."
+        yield Fault("periods is missing.", mend, about="periods", code="missing")
     for name in ("demand", "demand_sd", "order_quantity", *SERIES):
         length = len(given[name]) if isinstance(given.get(name), list) else count
         if count and (length < count or (length > count and "periods" not in given)):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from invopt.errors import InputError, did_you_mean, shown
+from invopt.errors import Fault, InputError, did_you_mean, shown
 from invopt.modelling.expressions import evaluate, names_in, parse, parse_formula
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.item_laws import Laws, with_decisions
@@ -285,7 +285,9 @@ def value_faults(structure: Structure, numbers: Mapping[str, float]) -> Iterator
         )
         for law in laws.all:
             if hasattr(law, "formula") and (cause := _law_fault(law, structure, known)):
-                yield f'law "{law.kind}": {shown(law.formula.text)} {cause}. Mend the formula.'
+                code = "no demand" if cause == _NO_DEMAND else ""
+                fault = Fault(f"{shown(law.formula.text)} {cause}.", "Mend the formula.", code=code)
+                yield fault.within(f'law "{law.kind}"')
         for line, text in own.costs:
             if cause := _cost_fault(text, structure, known):
                 yield f'cost "{line}": {shown(text)} {cause}.'
@@ -310,6 +312,9 @@ def _seem_sound(structure: Structure, numbers: Mapping[str, float]) -> bool:
     return True
 
 
+_NO_DEMAND = "leaves no demand to plan for"
+
+
 def _law_fault(law: Any, structure: Structure, known: Mapping[str, Any]) -> str:
     start = getattr(law, "start", 0) + 1e-9
     first = np.asarray(law.formula(start, start))
@@ -324,7 +329,7 @@ def _law_fault(law: Any, structure: Structure, known: Mapping[str, Any]) -> str:
         if ((law.formula(waits) + 0 * waits).reshape(4, -1) > 1 + 1e-9).all(1).any():
             return "is above 1, though it is the share of customers who wait"
     elif not first.any() and law.kind == "demand" and law.formula.is_steady:
-        return "leaves no demand to plan for"
+        return _NO_DEMAND
     if "horizon" not in known:
         return ""
     for margin in margins(law.formula.text, structure.unsure):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from invopt.errors import InputError, shown
+from invopt.errors import Fault, InputError, shown
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.units import (
     CONTAINERS,
@@ -77,7 +77,7 @@ def time_unit_of(stated: Iterable[tuple[str, Unit]], bare: Iterable[str]) -> str
     )
 
 
-def goods_faults(stated: Sequence[tuple[str, Unit]]) -> Iterator[str]:
+def goods_faults(stated: Sequence[tuple[str, Unit]]) -> Iterator[Fault]:
     """Kilograms and cases are not converted, so all the values must count in the same."""
     labels = {name: unit.goods for name, unit in stated if unit.goods}
     if any(
@@ -89,9 +89,11 @@ def goods_faults(stated: Sequence[tuple[str, Unit]]) -> Iterator[str]:
     )
     for name, goods in labels.items():
         if goods != usual:
-            yield (
+            yield Fault(
                 f'{name} counts the stock in "{goods}", and the other numbers in '
-                f'"{usual or "units"}". Only units of time are converted: give them all in one.'
+                f'"{usual or "units"}".',
+                "Only units of time are converted: give them all in one.",
+                about=name,
             )
 
 

@@ -24,7 +24,7 @@ from pydantic import (
 )
 from typing_extensions import TypedDict
 
-from invopt.errors import InputError, did_you_mean, shown
+from invopt.errors import Fault, InputError, did_you_mean, shown
 from invopt.modelling.declaration import ANY, Parameter, Range
 from invopt.modelling.expressions import parse_formula
 from invopt.modelling.formulation import Formulation
@@ -167,7 +167,7 @@ def _fault(formulation: Formulation, name: Any, error: Any) -> str:
     parameter = accepted(formulation)[name]
     mend = f"Give {parameter.meaning}"
     if kind == "missing":
-        return f"{name} is missing. {mend}."
+        return Fault(f"{name} is missing.", f"{mend}.", about=name, code="missing")
     if kind == "value_error":
         cause = str(error["ctx"]["error"])
     elif kind == "literal_error":

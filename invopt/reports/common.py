@@ -28,7 +28,7 @@ from invopt.reports.wording import Terms, expected, full_name
 if TYPE_CHECKING:
     import pandas as pd
 
-    from invopt.inputs.tables import Table
+    from invopt.inputs.products.table import Table
 
 _NO_COSTS = "there are no costs to draw. Give an optimal result."
 

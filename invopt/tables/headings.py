@@ -24,7 +24,7 @@ from typing import Any
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.modelling.units import Unit, parse_unit
 from invopt.tables.columns import Column, find_column, key_of, listed, split_brackets
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 KEYS = ("name", "sku")
 """The roles that say which product a row is about. Every schema has them."""

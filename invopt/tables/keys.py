@@ -1,13 +1,14 @@
-"""Tells when two names or codes mean the same product."""
+"""Tells when two names or codes mean the same product, and finds the product that a row means."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
+from invopt.errors import InputError
 from invopt.files.cells import to_code
 
 
@@ -36,3 +37,92 @@ def respelled_keys(cells: Sequence[Any], other_cells: Sequence[Any]) -> list[str
         spellings[without_zeros(each)].append(each)
     only = {k: found[0] for k, found in spellings.items() if len(found) == rivals[k] == 1}
     return [only.get(without_zeros(key), key) for key in keys]
+
+
+class Key(NamedTuple):
+    """What a row calls its product. Either part may be empty."""
+
+    name: str
+    sku: str = ""
+
+    def __str__(self) -> str:
+        is_double = self.name and self.sku and self.name != self.sku
+        return f"{self.name} ({self.sku})" if is_double else self.name or self.sku
+
+
+class Products:
+    """An index of known products, in which other tables look theirs up."""
+
+    def __init__(self, keys: Sequence[Key]) -> None:
+        self.keys = keys
+        self._names = _places_by_text(normal_key(key.name) for key in keys)
+        self._codes = _places_by_text(normal_key(key.sku) for key in keys)
+        self._bare_codes = _places_by_text(without_zeros(normal_key(key.sku)) for key in keys)
+        self._found: dict[Key, int | None] = {}
+
+    def knows(self, text: str) -> bool:
+        """Whether a text is some product's name or code."""
+        return bool(self._with_name(text) or self._with_code(text))
+
+    def _with_name(self, text: str) -> list[int]:
+        return self._names.get(normal_key(text), [])
+
+    def _with_code(self, text: str) -> list[int]:
+        code = normal_key(text)
+        return self._codes.get(code) or self._bare_codes.get(without_zeros(code), [])
+
+    def find(self, key: Key) -> int | None:
+        """The place of its product, or None. Raises InputError if it could be either of two."""
+        if key not in self._found:
+            self._found[key] = self._find(key)
+        return self._found[key]
+
+    def _find(self, key: Key) -> int | None:
+        coded, named = self._with_code(key.sku), self._with_name(key.name)
+        if coded and named and set(coded).isdisjoint(named):
+            raise InputError(
+                f'the code {key.sku} is that of "{self.keys[coded[0]].name}", not of '
+                f'"{key.name}". Mend one of the two.'
+            )
+        # With another code, it is another product of the same name.
+        uncoded = [place for place in named if not (key.sku and self.keys[place].sku)]
+        # One table may have under its codes what the other has under its names.
+        crossed = self._with_name(key.sku) if key.sku else self._with_code(key.name)
+        found = [place for place in coded if place in named] or coded or uncoded or crossed
+        if len(found) > 1:
+            raise InputError(
+                f'{len(found)} products are "{key}". Give each a name or a code of its own, in '
+                "both tables."
+            )
+        return found[0] if found else None
+
+
+def _places_by_text(texts: Iterable[str]) -> dict[str, list[int]]:
+    places = defaultdict(list)
+    for place, text in enumerate(texts):
+        if text:
+            places[text].append(place)
+    return places
+
+
+def distinct_products(written: Sequence[Key]) -> tuple[list[Key], list[int], list[str]]:
+    """The products that some keys mean, where there is no list of them to look in.
+
+    Also returns each key's place among them, or -1 for an empty one, and a note on each name with
+    several spellings. A code, where there is one, tells products apart.
+    """
+    sku_of = {normal_key(key.name): key.sku for key in written if key.sku}
+    products: list[Key] = []
+    places, place_of, respelled = [], dict[str, int](), dict[str, None]()
+    for name, own_sku in written:
+        if not name:
+            places.append(-1)
+            continue
+        sku = own_sku or sku_of.get(normal_key(name), "")
+        place = place_of.setdefault(normal_key(sku or name), len(products))
+        places.append(place)
+        if place == len(products):
+            products.append(Key(" ".join(name.split()), sku))
+        elif products[place].name != name:
+            respelled[f'"{name}" is "{products[place].name}"'] = None
+    return products, places, list(respelled)

@@ -21,7 +21,7 @@ from invopt.modelling.units import parse_unit
 from invopt.tables.columns import Column, split_brackets, unit_of
 from invopt.tables.headings import HeaderRecogniser, Schema
 from invopt.tables.moments import is_date
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 from invopt.tables.rows import Rows
 
 

@@ -23,7 +23,7 @@ from invopt.numerics import Array
 from invopt.tables.columns import Column
 from invopt.tables.headings import HeaderRecogniser, Schema, match_headings
 from invopt.tables.layout import rows_of_named_grid
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 from invopt.tables.regular_csv import HEAD_ROWS, read_regular
 from invopt.tables.rows import Rows
 

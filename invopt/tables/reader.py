@@ -23,7 +23,7 @@ from invopt.files.sources import read_grid, suffix_of
 from invopt.tables.headings import HeaderRecogniser, Schema, match_headings
 from invopt.tables.joining import join
 from invopt.tables.layout import rows_of_grid, rows_of_named_grid, settle_repeats
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 from invopt.tables.rows import Rows
 
 if TYPE_CHECKING:

@@ -25,7 +25,7 @@ from invopt.numerics import Array
 from invopt.tables.columns import Column
 from invopt.tables.headings import HeaderRecogniser
 from invopt.tables.layout import rows_of_grid
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 HEAD_ROWS = 100
 """At least so many rows go through the tolerant reader, which finds the header and the columns."""

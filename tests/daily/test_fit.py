@@ -16,7 +16,7 @@ import invopt
 from invopt.cli.commands import app
 from invopt.daily.demand.estimates import dated_parameters
 from invopt.inputs.sales.reader import read_sales
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -16,8 +16,8 @@ from invopt.files import cells, grids
 from invopt.inputs.schemas import SALES
 from invopt.tables import long_tables, regular_csv
 from invopt.tables.headings import HeaderRecogniser
+from invopt.tables.options import Reading
 from invopt.tables.reader import read_unmatched
-from invopt.tables.reading import Reading
 from invopt.tables.regular_csv import read_regular
 
 SPACES = "".join(letter for letter in map(chr, range(sys.maxunicode)) if letter.isspace())

@@ -13,8 +13,8 @@ import invopt
 from invopt.errors import InputError
 from invopt.inputs.schemas import FORECAST, PRODUCTS, SALES, STOCK
 from invopt.tables.headings import Role, Schema
+from invopt.tables.options import Reading
 from invopt.tables.reader import read
-from invopt.tables.reading import Reading
 
 SCHEMAS = {"products": PRODUCTS, "forecast": FORECAST, "stock": STOCK, "sales": SALES}
 

@@ -120,7 +120,8 @@ class VariedItem:
             instance = self.at(value)
         except InputError as error:
             # A datum of the user's own law of demand can end the demand too.
-            if is_zero_rate or (value == 0 and "leaves no demand" in str(error)):
+            ends_demand = any(fault.code == "no demand" for fault in error.faults)
+            if is_zero_rate or (value == 0 and ends_demand):
                 return self._without_demand()
             return Result(self.instance.name, self.instance.formulation, "invalid", str(error))
         return self._without_demand() if is_zero_rate and not _may_grow(instance) else instance

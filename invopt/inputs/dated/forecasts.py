@@ -20,10 +20,10 @@ from typing import Any, NamedTuple
 
 from invopt.errors import InputError, first_few
 from invopt.inputs.dated.product_rows import ProductRows
-from invopt.inputs.dated.products import Key, Products
 from invopt.modelling.units import Unit
 from invopt.problems.dates import Order
 from invopt.tables.columns import Column, listed, split_brackets
+from invopt.tables.keys import Key, Products
 from invopt.tables.moments import (
     ORDERS,
     Moment,

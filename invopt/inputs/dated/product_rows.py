@@ -8,19 +8,19 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from invopt.errors import InputError, shown, some_of
+from invopt.errors import Fault, InputError, shown, some_of
 from invopt.files.cells import Percent, holds_number, to_code
 from invopt.files.grids import Grid
-from invopt.inputs.dated.products import Key, Products
 from invopt.inputs.schemas import FORECAST, STOCK
 from invopt.modelling.parameters import DATED
 from invopt.modelling.units import Measure, Unit
 from invopt.tables.columns import Column, listed, merged, unit_of
 from invopt.tables.headings import KEYS
+from invopt.tables.keys import Key, Products
 from invopt.tables.moments import UnsettledDatesError
 from invopt.tables.numbers import NumberReader
+from invopt.tables.options import Reading
 from invopt.tables.reader import read, split_sheet
-from invopt.tables.reading import Reading
 from invopt.tables.rows import Rows
 from invopt.tables.totals import RunningSums, is_called_total
 
@@ -66,10 +66,12 @@ def _grid_of_rows(kind: str, rows: Any) -> Grid:
     return Grid([names, *([row.get(name) for name in names] for row in rows)], first_number=0)
 
 
-def _without_sheet_flag(fault: str, path: Path) -> str:
+def _without_sheet_flag(fault: Fault, path: Path) -> Fault:
     """A fault with the mend that fits here: --sheet is for the products."""
+    if fault.code != "several sheets":
+        return fault
     mend = f'Name its sheet, as in "{split_sheet(path)[0].name}#Sheet".'
-    return fault.replace("the items. Give --sheet.", f"it. {mend}")
+    return Fault(f"the sheets {fault.about} could each hold it.", mend)
 
 
 @dataclass

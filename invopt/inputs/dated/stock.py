@@ -10,11 +10,11 @@ from typing import Any
 
 from invopt.errors import InputError
 from invopt.inputs.dated.product_rows import DASHES, ProductRows
-from invopt.inputs.dated.products import Key, Products
 from invopt.modelling.units import Unit
 from invopt.problems.dates import Order
 from invopt.problems.validation import MOST_CYCLES
 from invopt.tables.columns import Column, flag_for
+from invopt.tables.keys import Key, Products
 from invopt.tables.moments import MomentReader, is_date
 
 _MOMENTS = ("expires", "arrives")

@@ -14,7 +14,6 @@ from invopt.errors import InputError, first_few, shown
 from invopt.inputs.dated.forecasts import Forecast, counts_days, read_forecast
 from invopt.inputs.dated.periods import PlanPeriods
 from invopt.inputs.dated.product_rows import SCHEMAS, ProductRows, own_roles, read_product_rows
-from invopt.inputs.dated.products import Key, Products
 from invopt.inputs.dated.stock import StockList, read_stock
 from invopt.modelling.formulation import find_formulation
 from invopt.modelling.units import Unit, time_unit_named
@@ -23,8 +22,9 @@ from invopt.problems.dates import checked_lots, date_in
 from invopt.problems.terms import goods_faults
 from invopt.problems.validation import validated
 from invopt.tables.headings import KEYS
+from invopt.tables.keys import Key, Products
 from invopt.tables.moments import checked_order
-from invopt.tables.reading import Reading
+from invopt.tables.options import Reading
 
 STORE_KEYS = (*SCHEMAS, "date_order")
 _GIVEN_BY = {"forecast": ("demand", "demand_rate"), "stock": ("stock",)}

@@ -1,1 +1,1 @@
-"""A table of products: the values of its parameters, and what the user is told about them."""
+"""A table of products. `reader.load_items` is the way in."""

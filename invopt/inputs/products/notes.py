@@ -15,6 +15,7 @@ from typing import Any
 
 from invopt.errors import Fault, first_few
 from invopt.files.cells import holds_number
+from invopt.inputs.parameters import all_parameters
 from invopt.inputs.products.values import UsedColumn
 from invopt.inputs.schemas import ProductSchema
 from invopt.modelling.declaration import Parameter
@@ -23,7 +24,6 @@ from invopt.modelling.units import Unit, time_unit_named
 from invopt.modelling.vocabulary import QUANTITIES
 from invopt.problems.dated import is_uncertain
 from invopt.tables.columns import Column, flag_for, key_of, listed, split_brackets
-from invopt.tables.headers import all_parameters
 
 _WASTE = (
     r"waste\w*|wastage|loss(es)?|shrink\w*|spoil\w*|decay\w*|deteriorat\w*|schwund|verderb"

@@ -13,6 +13,7 @@ from typing import Any
 
 from invopt.errors import InputError, shown
 from invopt.files.cells import Percent
+from invopt.inputs.parameters import all_parameters
 from invopt.inputs.schemas import ProductSchema
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.parameters import YIELDING
@@ -20,7 +21,6 @@ from invopt.modelling.units import TIME_UNITS, Measure, Unit, parse_unit, time_u
 from invopt.problems.terms import goods_faults, measure_in, time_unit_of, unit_fault
 from invopt.problems.validation import first_misfit
 from invopt.tables.columns import Column, flag_for, merged
-from invopt.tables.headers import all_parameters
 from invopt.tables.headings import KEYS
 from invopt.tables.numbers import NumberReader
 from invopt.tables.rows import Rows
@@ -95,8 +95,8 @@ def _refuse_other_goods(uses: dict[str, UsedColumn]) -> dict[Column, str]:
     """Drop the guesses that count in other goods than the rest, such as cases beside kilograms."""
     refusals = {}
     while faults := list(goods_faults([(name, use.unit) for name, use in uses.items()])):
-        odd_one = uses.get(faults[0].split()[0])
-        if odd_one is None or not odd_one.is_guess:
+        odd_one = uses[faults[0].about]
+        if not odd_one.is_guess:
             raise InputError(*faults)
         refusals[odd_one.column] = _left_alone(uses.pop(odd_one.name), faults[0])
     return refusals

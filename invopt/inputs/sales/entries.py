@@ -14,12 +14,12 @@ import pandas as pd
 
 from invopt.errors import InputError, first_few, shown
 from invopt.files.cells import to_code, to_flag
-from invopt.inputs.dated.products import Key, distinct_products
 from invopt.modelling.units import Measure, Unit
 from invopt.numerics import Array
 from invopt.problems.validation import LARGEST_NUMBER
 from invopt.tables.columns import listed
 from invopt.tables.headings import KEYS
+from invopt.tables.keys import Key, distinct_products
 from invopt.tables.long_tables import Coded, encode
 from invopt.tables.moments import is_moment
 from invopt.tables.numbers import NumberReader

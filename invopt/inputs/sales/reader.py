@@ -17,18 +17,17 @@ from invopt.daily.demand.records import Calendar, History, Sales
 from invopt.errors import InputError, first_few
 from invopt.files.cells import holds_number
 from invopt.files.grids import MOST_CELLS, within_memory
-from invopt.inputs.sales.closures import open_periods
 from invopt.inputs.sales.entries import Entries, read_entries
 from invopt.inputs.sales.histories import PeriodSums, doubts_of, duplicates, series_of
-from invopt.inputs.sales.periods import place_entries
+from invopt.inputs.sales.periods import open_periods, place_entries
 from invopt.inputs.schemas import SALES, mostly
 from invopt.numerics import Array
 from invopt.problems.dates import Order
 from invopt.tables.columns import listed
 from invopt.tables.headings import KEYS
 from invopt.tables.moments import checked_order, is_date
+from invopt.tables.options import Reading
 from invopt.tables.reader import read
-from invopt.tables.reading import Reading
 from invopt.tables.rows import Rows
 
 

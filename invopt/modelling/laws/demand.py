@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
+from invopt.errors import Fault
 from invopt.modelling.algebra import Expr, exp, is_zero, positive_part, product, smaller, total
 from invopt.modelling.declaration import ANY, POSITIVE
 from invopt.modelling.laws.base import Law, borrowed, parameter
@@ -135,7 +136,8 @@ class Demand(DemandLaw):
                 f"Give a price below {price + first / given['price_slope']:g}."
             )
         elif rate == 0 and (slope, curvature) <= (0, 0):
-            yield "demand_rate: 0 leaves no demand to plan for. Give the demand per time unit."
+            cause, mend = "0 leaves no demand to plan for.", "Give the demand per time unit."
+            yield Fault(cause, mend, code="no demand").within("demand_rate")
         elif "horizon" in given and (slope < 0 or curvature < 0):
             end = min(given["horizon"], get("ramp_end", math.inf))
             for time in (end, min(max(-slope / (2 * curvature), 0), end) if curvature else 0):

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from invopt.files.workbooks.sheet_columns import SheetTable
-from invopt.inputs.plans import ESTIMATED
+from invopt.inputs.earlier_plans import ESTIMATED
 from invopt.inputs.results import expected_figures
 from invopt.reports.dated import tables
 from invopt.reports.dated.plan import SOME_TIME_AFTER, OrderBook, Product, SupplierOrder, lines_of

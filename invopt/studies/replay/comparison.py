@@ -11,9 +11,9 @@ import pandas as pd
 
 from invopt.daily.demand.records import Sales
 from invopt.errors import InputError, SolveError, first_few, some_of
-from invopt.inputs.dated.products import Key, Products
 from invopt.studies.replay.items import Backtest, ReplayItem, ReplayItems, backtest_of
 from invopt.studies.replay.walk import PREFIXES, walk
+from invopt.tables.keys import Key, Products
 
 _Walked = tuple[pd.DataFrame, list[str]]
 """One product's rows and notes."""

@@ -6,7 +6,6 @@ fitted to the same records is not used, and a policy sees only `Backtest.known_b
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
@@ -18,18 +17,18 @@ import numpy as np
 
 from invopt.daily.demand.records import Calendar, History
 from invopt.errors import InputError, first_few
-from invopt.inputs.dated.products import Key
 from invopt.inputs.instances import is_table, read_problem
-from invopt.inputs.records import Record, Settings, check_settings, instance_of
-from invopt.inputs.sales.closures import open_periods
-from invopt.inputs.tables import Table
-from invopt.inputs.tabulation import Context, read_table
+from invopt.inputs.items import Context, Record, Settings, check_settings, instance_of
+from invopt.inputs.products.reader import load_items
+from invopt.inputs.products.table import Table
+from invopt.inputs.sales.periods import open_periods
 from invopt.numerics import Array
 from invopt.problems.dated import SERIES, pattern_of, price_factors
 from invopt.problems.idle_parameters import idle_parameters
 from invopt.problems.instance import Instance, is_dated, model_of
 from invopt.problems.portfolio import Portfolio, limits_of
-from invopt.tables.reading import Reading
+from invopt.tables.keys import Key
+from invopt.tables.options import Reading
 
 Made = TypeVar("Made")
 
@@ -109,7 +108,7 @@ def _read_rows(path: Path, settings: Settings, reading: Reading) -> ReplayItems:
     remarks: list[str] = []
     context = Context(settings, settings.wanted, given_elsewhere=("demand_rate", "periods"))
     try:
-        table = read_table(path, reading, context, remarks)
+        table = load_items(path, reading, context, remarks)
     except InputError as error:
         raise error.within(path) from None
     rows = _product_rows(table)
@@ -145,7 +144,8 @@ def _made_with_placeholders(
         try:
             return make(replace(settings, values={**settings.values, **filling})), True
         except InputError as error:
-            if not re.search(r"(demand|demand_rate|periods) (is|are) missing", str(error)):
+            missing = {fault.about for fault in error.faults if fault.code == "missing"}
+            if missing.isdisjoint(("demand", "demand_rate", "periods")):
                 raise
     return make(replace(settings, values={**settings.values, **_PLACEHOLDER_DEMAND})), False
 

@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, cast
 from invopt.errors import InputError
 from invopt.files import cells
 from invopt.files.grids import within_memory
+from invopt.inputs.items import Context
+from invopt.inputs.parameters import all_decisions, all_parameters
 from invopt.inputs.products.notes import (
     account_of,
     currency_warnings,
@@ -22,6 +24,7 @@ from invopt.inputs.products.notes import (
     lacking,
     relabelled,
 )
+from invopt.inputs.products.table import OutputColumn, Table
 from invopt.inputs.products.values import (
     UsedColumn,
     convert,
@@ -29,9 +32,7 @@ from invopt.inputs.products.values import (
     settle_time_unit,
     used_columns,
 )
-from invopt.inputs.records import Context as Context
 from invopt.inputs.schemas import LABELS, PRODUCTS, ProductSchema
-from invopt.inputs.tables import OutputColumn, Table
 from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.formulation import find_formulation, formulation_names
 from invopt.modelling.parameters import YIELDING
@@ -39,11 +40,10 @@ from invopt.modelling.units import TIME_UNITS, Measure, time_unit_named
 from invopt.problems.formulas import Verbatim, is_formula
 from invopt.problems.validation import accepted
 from invopt.tables.columns import Column, unit_of
-from invopt.tables.headers import all_decisions, all_parameters
 from invopt.tables.headings import KEYS
 from invopt.tables.numbers import NumberReader
+from invopt.tables.options import Reading
 from invopt.tables.reader import read, split_sheet
-from invopt.tables.reading import Reading
 from invopt.tables.rows import Rows
 from invopt.tables.totals import total_rows
 
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def read_table(
+def load_items(
     source: Path | pd.DataFrame, reading: Reading, context: Context, notes: list[str]
 ) -> Table:
     """The items of a table. `notes` gets what the user should hear about a file.
@@ -73,10 +73,6 @@ def read_table(
     if table.lacks and is_refused:
         raise InputError(table.lacks)
     return table
-
-
-def table_of_frame(frame: pd.DataFrame, reading: Reading, context: Context) -> Table:
-    return read_table(frame, reading, context, [])
 
 
 class _Loader:

@@ -7,10 +7,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from invopt.files.cells import to_number
-from invopt.inputs.records import Context
+from invopt.inputs.items import Context
+from invopt.inputs.parameters import all_decisions, parameter_in
 from invopt.modelling.vocabulary import HORIZON_TOTALS, QUANTITIES
 from invopt.tables.columns import Column
-from invopt.tables.headers import all_decisions, parameter_in
 
 FIXED = "fixed_decisions"
 """The output's column that lists the decisions which were given and not chosen."""

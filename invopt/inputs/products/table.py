@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from invopt.inputs.records import Record
+from invopt.inputs.items import Record
 from invopt.modelling.units import Unit
 from invopt.problems.result import Result
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from invopt.errors import Fault, InputError, shown
+from invopt.inputs.parameters import all_decisions, all_parameters, names_dated
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse, parse_formula
 from invopt.modelling.formulation import Formulation, find_formulation
@@ -18,7 +19,6 @@ from invopt.problems.instance import Instance
 from invopt.problems.result import Result
 from invopt.problems.terms import in_plain_terms
 from invopt.problems.validation import accepted, unknown_name, validated
-from invopt.tables.headers import all_decisions, all_parameters, names_dated
 
 OWN_KEYS = ("decisions", "laws", "costs")
 
