@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any, overload
 
 from pyomo.common.gc_manager import PauseGC
 
+from invopt.bulk.executor import Executor, shared_out
 from invopt.bulk.rows import solve_rows
-from invopt.bulk.stores import shared_out
-from invopt.bulk.workers import in_processes
 from invopt.errors import InputError, SolveError, shown
 from invopt.inputs.instances import read_problem
 from invopt.inputs.items import Context, Settings, check_settings, own_tables
@@ -141,14 +140,14 @@ def reorder_rule(item: Instance) -> ReorderRule:
         SolveError: If there is no rule. Its `result` says why.
     """
     from invopt.daily.rules.results import verdict_on
-    from invopt.daily.rules.rule import ReorderRule, Rule
+    from invopt.daily.rules.rule import ReorderPolicy, ReorderRule
 
     if not (isinstance(item, Instance) and is_uncertain(item.parameters)):
         raise InputError(
             'a reorder rule is for one item with formulation = "dated" and an uncertain demand. '
             "Give it demand_sd or demand_distribution."
         )
-    rule = Rule(item)
+    rule = ReorderPolicy(item)
     if not (verdict := verdict_on(rule)).has_plan:
         raise SolveError(verdict)
     return ReorderRule(rule)
@@ -219,7 +218,7 @@ def replay(
     _check_workers(workers)
     reading = Reading(encoding, sheet, decimal, columns=column_mapping(columns))
     items, records = items_of(item), read_sales(sales, reading, date_order)
-    return replay_all(items, records, partial(in_processes, workers) if workers > 1 else map)
+    return replay_all(items, records, partial(Executor(workers).map, count=len(items.entries)))
 
 
 def _check_workers(workers: Any) -> None:

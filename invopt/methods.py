@@ -95,7 +95,7 @@ def _cycles(items: Sequence[Instance], budget: Budget) -> list[Result]:
 
 
 def _linked_cycles(portfolio: Portfolio, budget: Budget) -> PortfolioResult:
-    from invopt.cycles.portfolios.search import solve_portfolio
+    from invopt.cycles.portfolios.solve import solve_portfolio
 
     return solve_portfolio(
         portfolio, verify=budget.simulate, prove=budget.prove, time_limit=budget.time_limit
@@ -116,9 +116,9 @@ def _store_plan(store: Portfolio, budget: Budget) -> PortfolioResult:
 
 def _rule(item: Instance, _: Budget) -> Result:
     from invopt.daily.rules.results import result_of_rule
-    from invopt.daily.rules.rule import Rule
+    from invopt.daily.rules.rule import ReorderPolicy
 
-    return result_of_rule(Rule(item))
+    return result_of_rule(ReorderPolicy(item))
 
 
 def _store_rules(store: Portfolio, budget: Budget) -> PortfolioResult:

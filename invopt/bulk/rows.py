@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo.common.gc_manager import PauseGC
 
-from invopt.bulk.stores import Executor
+from invopt.bulk.executor import Executor
 from invopt.errors import InputError
 from invopt.files.writing import to_json
 from invopt.inputs.items import Settings, instance_of, invalid_result

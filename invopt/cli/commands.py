@@ -50,7 +50,7 @@ COMMANDS = (
     Command(
         "solve",
         "Find the best policy for an item, for each row of a table, or for a portfolio.",
-        "actions",
+        "solving",
         "file sets constraints as_json output formulation workers scheduler verify time_limit "
         f"prove resume {_READING}",
     ),
@@ -77,13 +77,13 @@ COMMANDS = (
     Command(
         "sensitivity",
         "Change parameters by percentages, and solve again.",
-        "actions",
+        "solving",
         "file parameters steps together as_json output plot sets constraints formulation encoding",
     ),
     Command(
         "plot",
         "Draw one item's best policy.",
-        "actions",
+        "solving",
         "file output kind sets constraints formulation encoding",
         required="file output",
         spelled={"output": Annotated[Path, output_option("PNG, SVG or PDF.")]},
@@ -91,7 +91,7 @@ COMMANDS = (
     Command(
         "report",
         "Write one self-contained page that explains the answer.",
-        "actions",
+        "solving",
         f"file output sets constraints formulation workers verify time_limit prove {_READING}",
         required="file output",
         spelled={"output": Annotated[Path, output_option("The HTML page to write.")]},

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from invopt.bulk.workers import in_processes
+from invopt.bulk.executor import Executor
 from invopt.cli.fitting import read_and_tell
 from invopt.cli.flags import NO_OPTIMUM, Flags
 from invopt.cli.output import RESULT_SUFFIXES, write_result
@@ -73,7 +73,7 @@ def _replayed(flags: Flags, settings: Settings, reading: Reading) -> tuple[pd.Da
     with progress(len(items.entries)) as advance:
 
         def run(work: Any, jobs: Any) -> Iterator[Any]:
-            for done in in_processes(workers, work, jobs) if workers > 1 else map(work, jobs):
+            for done in Executor(workers).map(work, jobs, len(items.entries)):
                 advance(1)
                 yield done
 

@@ -10,7 +10,7 @@ from invopt.files.examples import example_path, examples, summary_of
 from invopt.files.writing import to_json
 from invopt.modelling.formulation import find_formulation, formulation_names
 from invopt.problems.result import FORMAT
-from invopt.reports import description, terminal
+from invopt.reports import declarations, terminal
 from invopt.reports.document import Document, Note, TextTable, Title
 from invopt.reports.text import number
 
@@ -44,7 +44,7 @@ def describe(flags: Flags) -> None:
         rows = [(name, find_formulation(name).summary) for name in formulation_names()]
         terminal.show([TextTable("Formulations", (), rows)])
     else:
-        terminal.show(description.of_formulation(find_formulation(flags.formulation)))
+        terminal.show(declarations.of_formulation(find_formulation(flags.formulation)))
 
 
 def example(flags: Flags) -> None:

@@ -31,10 +31,10 @@ from pyomo.contrib.solver.common.util import (
 )
 from pyomo.core.expr.symbol_map import SymbolMap
 
+from invopt.embedding.solver.gdp import Gdp
 from invopt.embedding.solver.outcome import Outcome, load, loaded
 from invopt.embedding.solver.settings import HostSettings
 from invopt.embedding.solver.solve import solve_host
-from invopt.embedding.solver.statement import Gdp
 from invopt.version import VERSION
 
 _VERSION = tuple(map(int, VERSION.split(".")))

@@ -94,7 +94,7 @@ class Milp:
         linear = LinearRows(rows[kept], columns[kept], entries[kept], limits)
         return linear.tightened(np.array(self.lower, float), np.array(self.upper, float))
 
-    def at_wholes_of(self, x: Array) -> Self:
+    def with_integers_fixed(self, x: Array) -> Self:
         """The linear program that is left when the integer variables are held at these values."""
         held = replace(self.copy(), is_whole=[False] * len(x))
         for column in np.flatnonzero(self.is_whole).tolist():

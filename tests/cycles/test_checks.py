@@ -53,12 +53,12 @@ def test_a_bound_that_its_plan_beats_is_reported(monkeypatch):
     portfolio = invopt.Portfolio([general(**EOQ)] * 2, ["sum(peak_stock) <= 400"])
     sound = invopt.solve(portfolio)
     assert (sound.bound, sound.warnings) == (approx(sound.objective), [])
-    honest = lagrangian.Round
+    honest = lagrangian.DualRound
 
     def too_high(charges, value, bound, *rest):
         return honest(charges, value, bound + 1, *rest)
 
-    monkeypatch.setattr(lagrangian, "Round", too_high)
+    monkeypatch.setattr(lagrangian, "DualRound", too_high)
     corrupted = invopt.solve(portfolio)
     assert corrupted.bound is None
     assert "beats its own bound" in corrupted.warnings[0]

@@ -9,7 +9,7 @@ import invopt
 from invopt.daily.rules.monte_carlo import Runs
 from invopt.daily.rules.order_up_to import OrderUpTo, OrderUpToSettings
 from invopt.daily.rules.results import result_of_rule
-from invopt.daily.rules.rule import Rule
+from invopt.daily.rules.rule import ReorderPolicy
 
 COSTS = {"unit_cost": 2, "order_cost": 1.5, "spoilage_cost": 0.5, "salvage_value": 0.2}
 BREAD = {"demand_rate": 6, "demand_distribution": "poisson", "shelf_life": 1, "periods": 3}
@@ -139,7 +139,7 @@ def test_lots_outside_the_exact_rule_leave_its_order_unproved():
     [(0.96, "feasible", False), (0.945, "feasible", True), (0.935, "failed", False)],
 )
 def test_a_tuned_rule_must_keep_its_limit_within_the_interval(fill_rate, status, is_warned):
-    rule = Rule(invopt.Instance("dated", BREAD | {"unit_cost": 2, "min_fill_rate": 0.95}))
+    rule = ReorderPolicy(invopt.Instance("dated", BREAD | {"unit_cost": 2, "min_fill_rate": 0.95}))
     rule.tuned = OrderUpTo(rule.item, OrderUpToSettings(*np.ones((9, 1)), *np.zeros((2, 1, 1))))
     figures, errors, _ = measured = rule.measured
     rule.measured = measured._replace(
@@ -153,7 +153,9 @@ def test_a_tuned_rule_must_keep_its_limit_within_the_interval(fill_rate, status,
 
 @pytest.mark.parametrize(("orders", "today"), [({2: 11.0, 3: 4.0}, 11), ({3: 4.0}, 0), ({}, 0)])
 def test_todays_order_is_that_of_the_orders_that_replace_the_rules(orders, today):
-    rule = Rule(invopt.Instance("dated", BREAD | {"unit_cost": 2, "price": 8, "lead_time": 1}))
+    rule = ReorderPolicy(
+        invopt.Instance("dated", BREAD | {"unit_cost": 2, "price": 8, "lead_time": 1})
+    )
     own, replaced = result_of_rule(rule), result_of_rule(rule, orders)
     assert own.values["order_today"] == poisson.ppf(6 / 8, 6)
     assert replaced.values["order_today"] == today

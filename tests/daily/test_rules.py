@@ -14,7 +14,7 @@ import invopt
 from invopt.daily.plans.items import DatedItem
 from invopt.daily.rules.distributions import distribution
 from invopt.daily.rules.monte_carlo import Runs
-from invopt.daily.rules.rule import Rule
+from invopt.daily.rules.rule import ReorderPolicy
 from invopt.modelling.periods import Owned
 
 CREAM = {
@@ -33,7 +33,7 @@ def cream(constraints=None, supplier=None, **changes):
 
 
 def by_levels(item):
-    rule, life = Rule(item), item.parameters.get("shelf_life", math.inf)
+    rule, life = ReorderPolicy(item), item.parameters.get("shelf_life", math.inf)
 
     def order(shelf, coming, period):
         lots = [Owned(units, 0, life - 1 - age) for age, units in enumerate(shelf)]
@@ -111,7 +111,7 @@ def test_the_distributions_are_those_of_scipy(kind, law):
     ],
 )
 def test_the_two_simulators_agree(changes):
-    item = Rule(cream(**changes)).item
+    item = ReorderPolicy(cream(**changes)).item
     draw, runs = np.random.default_rng(1), Runs(item)
     demands = draw.integers(0, 9, (runs.length, 1)).astype(float)
     sizes = iter(draw.integers(0, 10, runs.length).astype(float))

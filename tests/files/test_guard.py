@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import invopt
-from invopt.cli import actions, fitting, replaying, table_run
+from invopt.cli import fitting, replaying, solving, table_run
 from invopt.errors import InputError
 from invopt.files.guard import guarded
 from invopt.files.text import read_bytes
@@ -70,7 +70,7 @@ def folder(cli):
 def refusal(cli, monkeypatch):
     """The message of a command that must stop before any work, and leave every file alone."""
     workers = {
-        actions: ["attempt", "solve_problem", "sensitivity_frame"],
+        solving: ["attempt", "solve_problem", "sensitivity_frame"],
         fitting: ["table_of"],
         replaying: ["replay_all"],
         table_run: ["solve_rows"],

@@ -13,7 +13,7 @@ from installed_copy import ROOT, run_python, run_shell
 
 import invopt
 from invopt.modelling.formulation import find_formulation
-from invopt.reports import description
+from invopt.reports import declarations
 
 README = ROOT / "README.md"
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
@@ -53,7 +53,7 @@ def test_every_command_and_snippet_runs(page, tmp_path):
 
 def with_current_tables(text):
     def table(match):
-        grid = getattr(description, match[2])(find_formulation(match[3]))
+        grid = getattr(declarations, match[2])(find_formulation(match[3]))
         rows = [grid.header, ["---"] * len(grid.header)]
         rows += [(f"`{name}`", *rest) for name, *rest in grid.rows]
         return match[1] + "".join(f"| {' | '.join(row)} |\n" for row in rows) + match[4]

@@ -23,7 +23,7 @@ from invopt.cycles.nlp.trials import Trial, prepare
 from invopt.cycles.portfolios.joint_nlp import PortfolioPlan, plan_of, solve_jointly
 from invopt.cycles.portfolios.joint_replenishment import Effort
 from invopt.cycles.portfolios.knapsack import ItemPolicy, Knapsack
-from invopt.cycles.portfolios.lagrangian import Mix, Relaxation, Round
+from invopt.cycles.portfolios.lagrangian import DualRound, Mix, Relaxation
 from invopt.cycles.portfolios.runners_up import (
     by_rising_loss,
     choice_of,
@@ -129,7 +129,7 @@ class LagrangianHeuristic:
     def gap(self) -> float:
         return self.plan.net_cost - self.relaxation.bound if self.plan else math.inf
 
-    def _gap_to(self, relaxed: Round) -> float:
+    def _gap_to(self, relaxed: DualRound) -> float:
         return self.plan.net_cost - relaxed.bound if self.plan else math.inf
 
     def _is_gap_closed(self) -> bool:
@@ -140,7 +140,7 @@ class LagrangianHeuristic:
             share = max(share, 2 * self._effort.gap)
         return self.gap <= share * max(abs(self.plan.net_cost), self.relaxation.size)
 
-    def _fine_tolerance(self, relaxed: Round) -> float:
+    def _fine_tolerance(self, relaxed: DualRound) -> float:
         tolerance = CLEARLY
         if not self._is_small:  # A bound that is close beside the whole objective is close enough.
             enough = PROVED / 10 * abs(relaxed.value) / self.relaxation.size
@@ -195,7 +195,7 @@ class LagrangianHeuristic:
 
     # Step 1
 
-    def _try_round(self, relaxed: Round) -> None:
+    def _try_round(self, relaxed: DualRound) -> None:
         # If many items are held by whole counts, a joint solve takes long to find them infeasible.
         if self._is_small or (relaxed.excess <= 0).all() or not _is_mostly_discrete(relaxed.mix):
             self._try(relaxed.mix)
@@ -215,7 +215,7 @@ class LagrangianHeuristic:
 
     # Step 2
 
-    def _try_higher_multipliers(self, best: Round) -> None:
+    def _try_higher_multipliers(self, best: DualRound) -> None:
         """At a kink of the dual the choices overshoot the limits. A little more holds them back."""
         relaxation = self.relaxation
         floor = 1e-2 * relaxation.size / relaxation.magnitudes
@@ -230,13 +230,13 @@ class LagrangianHeuristic:
             if self._is_small or mix.has_runaway:
                 self._try(mix)
 
-    def _cheapest_feasible_round(self) -> Round | None:
+    def _cheapest_feasible_round(self) -> DualRound | None:
         """Of those without a runaway."""
         return next((r for r in self.relaxation.feasible_rounds if not r.mix.has_runaway), None)
 
     # Step 3
 
-    def _try_knapsack(self, best: Round, choices: list[list[Trial]]) -> None:
+    def _try_knapsack(self, best: DualRound, choices: list[list[Trial]]) -> None:
         feasible = self._cheapest_feasible_round()
         knapsack = self._filled_knapsack(best, feasible, choices)
         gap = (CLEARLY if self._is_small else PROVED / 10) * abs(best.value)
@@ -255,7 +255,7 @@ class LagrangianHeuristic:
             self._try(feasible.mix)
 
     def _filled_knapsack(
-        self, best: Round, feasible: Round | None, choices: list[list[Trial]]
+        self, best: DualRound, feasible: DualRound | None, choices: list[list[Trial]]
     ) -> Knapsack:
         """With the policies of the rounds and of the incumbent, and with the runners-up."""
         relaxation = self.relaxation
@@ -277,7 +277,7 @@ class LagrangianHeuristic:
 
     # Step 4
 
-    def _try_runners_up(self, best: Round, choices: list[list[Trial]]) -> None:
+    def _try_runners_up(self, best: DualRound, choices: list[list[Trial]]) -> None:
         """Find the choices that lose less than the gap, and try their mixes."""
         least_unknown_loss = 0.0
         if self._is_small and not self._is_gap_closed():
@@ -290,7 +290,7 @@ class LagrangianHeuristic:
             self.is_exhausted = True
             self.is_proved = least_unknown_loss >= self._gap_to(best)
 
-    def _try_by_rising_loss(self, best: Round, choices: list[list[Trial]]) -> bool:
+    def _try_by_rising_loss(self, best: DualRound, choices: list[list[Trial]]) -> bool:
         """Whether the budget sufficed for every mix that loses less than the gap."""
         determined = fully_determined(self.relaxation.items, choices)
         solves_left = max(8, min(300, 2000 // len(choices)))

@@ -71,7 +71,7 @@ class Mix(NamedTuple):
 
 
 @dataclass
-class Round:
+class DualRound:
     """The relaxed problem, solved at one set of multipliers."""
 
     multipliers: Array
@@ -117,8 +117,8 @@ class Relaxation:
             for member in supplier.members
         }
         """By the place of each item that has a supplier."""
-        self.rounds: list[Round] = []
-        self.best: Round | None = None
+        self.rounds: list[DualRound] = []
+        self.best: DualRound | None = None
         """The round with the highest value."""
         self.bound = -math.inf
         self.without_plan: list[BaseCycleSearch] = []
@@ -158,7 +158,7 @@ class Relaxation:
         return np.asarray(np.sum([trial.usage() for trial in mix.trials], axis=0) - self.amounts)
 
     @property
-    def feasible_rounds(self) -> list[Round]:
+    def feasible_rounds(self) -> list[DualRound]:
         """Those that keep the limits, if only by running away. The cheapest comes first."""
         feasible = (
             each
@@ -197,7 +197,7 @@ class Relaxation:
             if radius < _LEAST_RADIUS:
                 return
 
-    def _solve_master(self, centre: Round, least_step: Array, most_step: Array) -> Array | None:
+    def _solve_master(self, centre: DualRound, least_step: Array, most_step: Array) -> Array | None:
         """The step from the centre's multipliers, and last the rise in L that the cuts allow.
 
         The rise is in units of `size`, and the step in units of `size / magnitudes`.
@@ -216,7 +216,7 @@ class Relaxation:
 
     # Rounds
 
-    def evaluate(self, multipliers: Array) -> Round | None:
+    def evaluate(self, multipliers: Array) -> DualRound | None:
         """Add the round at these multipliers. None if some item or supplier has no policy."""
         if (this := self._solve_relaxed(multipliers)) is None:
             return None
@@ -250,10 +250,10 @@ class Relaxation:
         if self._multipliers is not multipliers:
             self.set_multipliers(multipliers)
 
-    def _is_stale(self, each: Round) -> bool:
+    def _is_stale(self, each: DualRound) -> bool:
         return not each.is_repeated and self._pool.undercuts(each.item_values, each.multipliers)
 
-    def _solve_relaxed(self, multipliers: Array) -> Round | None:
+    def _solve_relaxed(self, multipliers: Array) -> DualRound | None:
         """Solve every item alone, and then each supplier's base cycle."""
         self.set_multipliers(multipliers)
         searches = search_all(self.items, finish=False, thorough=not self.rounds)
@@ -282,7 +282,7 @@ class Relaxation:
         value -= float(multipliers @ self.amounts)
         gaps = sum(plan.net_cost - s.bound for plan, s in zip(plans, base_cycles, strict=True))
         bound, excess = value - gaps, self.excess_of(mix)
-        return Round(multipliers, value, bound, excess, searches, base_cycles, mix, item_values)
+        return DualRound(multipliers, value, bound, excess, searches, base_cycles, mix, item_values)
 
 
 class _PolicyPool:

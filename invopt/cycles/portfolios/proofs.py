@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from invopt.cycles.portfolios.heuristic import LagrangianHeuristic
 from invopt.cycles.portfolios.joint_nlp import PortfolioPlan
-from invopt.cycles.portfolios.lagrangian import Round
+from invopt.cycles.portfolios.lagrangian import DualRound
 from invopt.cycles.proofs.claims import Claim
 from invopt.cycles.proofs.proving import prove
 from invopt.cycles.proofs.results import can_be_proved
@@ -67,7 +67,7 @@ def prove_linked(search: LagrangianHeuristic, time_limit: float | None) -> Linke
     return LinkedProof(least_of_items - float(best.multipliers @ relaxation.amounts), items)
 
 
-def _claims(relaxed: Round, plan: PortfolioPlan) -> dict[int, Claim]:
+def _claims(relaxed: DualRound, plan: PortfolioPlan) -> dict[int, Claim]:
     """For each item that can be proved. Its range of cycles must hold the one in the plan."""
     claims = {}
     for place, (search, trial) in enumerate(zip(relaxed.searches, plan.mix.trials, strict=True)):

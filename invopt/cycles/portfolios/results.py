@@ -12,7 +12,7 @@ from invopt.cycles.nlp.trials import Item, Trial
 from invopt.cycles.portfolios.heuristic import LagrangianHeuristic
 from invopt.cycles.portfolios.joint_nlp import PortfolioPlan, marginal_prices
 from invopt.cycles.portfolios.joint_replenishment import BaseCycleSearch
-from invopt.cycles.portfolios.lagrangian import Mix, Round
+from invopt.cycles.portfolios.lagrangian import DualRound, Mix
 from invopt.cycles.results import candidates, result_of_search, result_of_trial, why_not_stocked
 from invopt.cycles.search import Search
 from invopt.cycles.simulation.check import confirm, needs_simulator
@@ -84,7 +84,7 @@ class _LinkedReport:
         self._portfolio, self._places, self._search = portfolio, places, search
         self._relaxation = search.relaxation
 
-    def with_plan(self, plan: PortfolioPlan, best: Round, *, simulate: bool) -> JointSolution:
+    def with_plan(self, plan: PortfolioPlan, best: DualRound, *, simulate: bool) -> JointSolution:
         self._relaxation.set_multipliers(best.multipliers)
         results = [
             self._item_result(place, item, plan.mix, best.searches[place])
@@ -159,7 +159,7 @@ class _LinkedReport:
             )
         }
 
-    def without_plan(self, best: Round) -> JointSolution:
+    def without_plan(self, best: DualRound) -> JointSolution:
         """Every item has policies, but no mix of them was found that keeps the limits."""
         search = self._search
         if self._relaxation.is_dual_unbounded:
@@ -185,7 +185,7 @@ class _LinkedReport:
         message = "No plan within the shared limits was found. Relax them a little."
         return self._failure("failed", message)
 
-    def _conflict(self, best: Round) -> str:
+    def _conflict(self, best: DualRound) -> str:
         """The limits that cannot be met. Endless multipliers are a certificate: λ·excess > 0."""
         limits, multipliers = self._relaxation.limits, best.multipliers
         weights = np.abs(multipliers) * self._relaxation.magnitudes

@@ -37,7 +37,7 @@ from invopt.cycles.nlp.trials import (
 from invopt.cycles.portfolios.cost_curves import PACKS
 from invopt.cycles.portfolios.joint_replenishment import BaseCycleSearch, Effort, search_base_cycles
 from invopt.cycles.portfolios.knapsack import ItemPolicy
-from invopt.cycles.portfolios.lagrangian import Round
+from invopt.cycles.portfolios.lagrangian import DualRound
 from invopt.cycles.portfolios.supplied_items import SuppliedItem
 from invopt.cycles.search import Search, Steps
 from invopt.cycles.solve import search_all
@@ -213,7 +213,7 @@ class _Delivery(NamedTuple):
     base: float
 
 
-def other_deliveries(relaxed: Round, gap: float, *, widely: bool) -> Iterator[ItemPolicy]:
+def other_deliveries(relaxed: DualRound, gap: float, *, widely: bool) -> Iterator[ItemPolicy]:
     """The supplied items' policies at other multiples, and if `widely`, at other base cycles.
 
     Only those are solved that may lose less than `gap` at the round's multipliers.

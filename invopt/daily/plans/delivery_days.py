@@ -107,4 +107,4 @@ def _at_days(program: GroupProgram, days: set[Delivery]) -> Answer:
     """The relaxation's optimum, with just these deliveries."""
     x = np.zeros(len(program.milp.cost))
     x[[program.delivers[day] for day in days]] = 1
-    return solve_milp(program.relaxed().at_wholes_of(x), {})
+    return solve_milp(program.relaxed().with_integers_fixed(x), {})

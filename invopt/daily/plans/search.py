@@ -140,7 +140,7 @@ class LotSizingSearch:
         answer = self._run_highs(program.milp, time_share, self._tolerance, start)
         if answer.x is not None:
             # With its integers rounded, no order slips through a binary that is nearly 0.
-            exact = solve_milp(program.milp.at_wholes_of(answer.x), {})
+            exact = solve_milp(program.milp.with_integers_fixed(answer.x), {})
             x = answer.x if exact.x is None else exact.x
             self._consider(self.group.follow(program.orders_at(x)))
 

@@ -1,6 +1,7 @@
 """Reorder rules for an uncertain demand, judged by their long-run average cost.
 
-Today's order is the rule's answer to today's lots: `Rule.order`. To follow how it is sized, read:
+Today's order is the rule's answer to today's lots: `ReorderPolicy.order`. To follow how it is
+sized, read:
 
     rule             chooses one of the three methods below, and asks it for an order
     newsvendor       exact, where stock lasts one period

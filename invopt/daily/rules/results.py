@@ -11,7 +11,7 @@ import numpy as np
 from invopt.daily.plans.items import Orders
 from invopt.daily.plans.results import dated_result, solution_of_plan
 from invopt.daily.rules.monte_carlo import LONGEST_INTERVAL
-from invopt.daily.rules.rule import Rule
+from invopt.daily.rules.rule import ReorderPolicy
 from invopt.daily.rules.verdicts import verdict_on_rule
 from invopt.numerics import NOISE, TINY
 from invopt.problems.idle_parameters import idle_parameters
@@ -23,13 +23,13 @@ _OF_SCHEDULE = ("order_quantity", "peak_stock", "periods", "orders")
 """The values that are those of the schedule. All others are long-run figures."""
 
 
-def verdict_on(rule: Rule) -> Result:
+def verdict_on(rule: ReorderPolicy) -> Result:
     """A result with the rule's status, and no figures."""
     verdict = verdict_on_rule(rule)
     return dated_result(rule.instance, Solution(verdict.status, verdict.message))
 
 
-def result_of_rule(rule: Rule, orders: Orders | None = None) -> Result:
+def result_of_rule(rule: ReorderPolicy, orders: Orders | None = None) -> Result:
     """The rule's result, whatever its status. `orders` replace the rule's own in the schedule."""
     if not (verdict := verdict_on(rule)).has_plan:
         return verdict
@@ -54,7 +54,7 @@ def result_of_rule(rule: Rule, orders: Orders | None = None) -> Result:
     return dated_result(rule.instance, solution)
 
 
-def _add_long_run(solution: Solution, rule: Rule, objective: str) -> None:
+def _add_long_run(solution: Solution, rule: ReorderPolicy, objective: str) -> None:
     """Put the rule's long-run figures in place of the schedule's totals: exact ones, if known."""
     figures, errors, periods = rule.measured
     if rule.exact:
@@ -94,7 +94,7 @@ def _distribution_warnings(given: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
-def _rule_warnings(rule: Rule, solution: Solution) -> Iterator[str]:
+def _rule_warnings(rule: ReorderPolicy, solution: Solution) -> Iterator[str]:
     item, values = rule.item, solution.values
     if item.means.any() and not values["orders_per_time"]:
         yield "No order pays, or fits the limits: the rule orders nothing, and the demand is lost."

@@ -35,7 +35,7 @@ _TUNING, _MEASURING = range(2)
 """Two streams of random numbers, so that no rule is measured on the demands that tuned it."""
 
 
-class Rule:
+class ReorderPolicy:
     """One item's reorder rule. Each part is worked out when it is first needed.
 
     With `days`, orders arrive only in these periods of the item's plan.
@@ -155,7 +155,7 @@ def _nearest_in_table(item: UncertainItem, lots: Sequence[Owned]) -> list[Owned]
 class ReorderRule:
     """Says what to order, whatever the stock. `invopt.reorder_rule` makes one."""
 
-    def __init__(self, rule: Rule) -> None:
+    def __init__(self, rule: ReorderPolicy) -> None:
         self._rule = rule
 
     @property

@@ -25,7 +25,7 @@ from invopt.daily.plans.results import dated_result, deliveries_of, joint_of, sh
 from invopt.daily.plans.store import Runner, linking_suppliers
 from invopt.daily.rules.distributions import Normal
 from invopt.daily.rules.results import result_of_rule
-from invopt.daily.rules.rule import Rule
+from invopt.daily.rules.rule import ReorderPolicy
 from invopt.daily.rules.uncertain import UncertainItem
 from invopt.errors import InputError
 from invopt.modelling.structure import Constraint
@@ -91,7 +91,7 @@ class _StoreSolve:
         }
         self._linked = self._tied | {p for p, i in enumerate(items) if i.supplier in self._linking}
         self.uncertain = [p for p, item in enumerate(items) if is_uncertain(item.parameters)]
-        self._rules = {place: Rule(items[place]) for place in self.uncertain}
+        self._rules = {place: ReorderPolicy(items[place]) for place in self.uncertain}
         """After step 3, only those of tied items, as a rule's table can be large."""
         self._planned = list(items)
         """The items, with each linked uncertain one as step 1 plans it."""
@@ -203,7 +203,7 @@ def _placed(orders: Sequence[Orders], periods: range) -> list[Orders]:
 # 1. The plan for the mean.
 
 
-def _certainty_equivalent(rule: Rule, *, is_tied: bool) -> Instance:
+def _certainty_equivalent(rule: ReorderPolicy, *, is_tied: bool) -> Instance:
     """The item without its limits on averages. A fill rate becomes a high cost of a lost sale."""
     instance, stated = rule.instance, model_of(rule.instance)[0].rules
     limits = {each.name for each in stated if each.is_limit and is_long_run(each)}
@@ -232,7 +232,12 @@ def _prohibitive_cost(item: UncertainItem) -> float:
 
 
 def _with_delivery_for_today(
-    group: ItemGroup, supplier: str, rules: list[Rule], days: list[int], *, is_first_needed: bool
+    group: ItemGroup,
+    supplier: str,
+    rules: list[ReorderPolicy],
+    days: list[int],
+    *,
+    is_first_needed: bool,
 ) -> list[int]:
     """The days, with one for today's order if waiting risks more than coming sooner costs.
 
@@ -260,7 +265,7 @@ def _with_delivery_for_today(
     return [soonest, *days]
 
 
-def _risk_of_waiting(rule: Rule, periods: range, interval: int) -> float:
+def _risk_of_waiting(rule: ReorderPolicy, periods: range, interval: int) -> float:
     """The margin that the present stock is expected to miss in these periods.
 
     It is infinite if that is more sales than the fill rate lets go in an `interval` between orders.
@@ -282,7 +287,7 @@ def _risk_of_waiting(rule: Rule, periods: range, interval: int) -> float:
 
 class _Job(NamedTuple):
     place: int
-    rule: Rule
+    rule: ReorderPolicy
     days: list[int] | None
     is_tied: bool
 
@@ -290,13 +295,13 @@ class _Job(NamedTuple):
 class _Done(NamedTuple):
     places: list[int]
     result: Result
-    rule: Rule | None
+    rule: ReorderPolicy | None
     """Where step 4 may yet change its orders."""
 
 
 def _find_rule(job: _Job) -> _Done:
     # A supplier's chosen days give the item another round, and so another rule.
-    rule = job.rule if job.days is None else Rule(job.rule.instance, job.days)
+    rule = job.rule if job.days is None else ReorderPolicy(job.rule.instance, job.days)
     return _Done([job.place], result_of_rule(rule), rule if job.is_tied else None)
 
 
@@ -304,7 +309,7 @@ def _find_rule(job: _Job) -> _Done:
 
 
 def _within_limits(
-    group: ItemGroup, rules: dict[int, Rule], mean: list[Orders]
+    group: ItemGroup, rules: dict[int, ReorderPolicy], mean: list[Orders]
 ) -> dict[int, Orders]:
     """The rules' orders, moved towards the plan for the mean as far as the group's limits ask.
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from invopt.daily.plans.verdicts import SIMULATOR_DISAGREES, DailyVerdict
 from invopt.daily.rules.monte_carlo import LONGEST_INTERVAL, measured
-from invopt.daily.rules.rule import Rule
+from invopt.daily.rules.rule import ReorderPolicy
 from invopt.numerics import NOISE
 
 _AGREED_INTERVALS, _AGREED_SHARE = 3, 0.005
 """An exact profit and its simulation may differ by so many intervals, and a share of turnover."""
 
 
-def verdict_on_rule(rule: Rule) -> DailyVerdict:
+def verdict_on_rule(rule: ReorderPolicy) -> DailyVerdict:
     """The first two tests need no rule, so none is looked for where they fail."""
     if _is_unbounded(rule):
         return DailyVerdict(
@@ -39,7 +39,7 @@ def verdict_on_rule(rule: Rule) -> DailyVerdict:
     return DailyVerdict("feasible", "The rule is tuned by simulation, so a better one may exist.")
 
 
-def _is_unbounded(rule: Rule) -> bool:
+def _is_unbounded(rule: ReorderPolicy) -> bool:
     """Whether a unit that is never sold costs nothing, and no limit stops the orders."""
     item = rule.item
     if min(item.most_order, item.most_stock) < math.inf or not item.means.any():
@@ -53,7 +53,7 @@ def _is_unbounded(rule: Rule) -> bool:
     return cost <= 0
 
 
-def _most_fill_rate(rule: Rule) -> float:
+def _most_fill_rate(rule: ReorderPolicy) -> float:
     """A bound on the fill rate: that of a full shelf, or else of the largest order at all times."""
     item = rule.item
     if not item.means.any():
@@ -69,7 +69,7 @@ def _most_fill_rate(rule: Rule) -> float:
     return figures["fill_rate"] + 2 * errors["fill_rate"]
 
 
-def _is_contradicted(rule: Rule, exact: dict[str, float]) -> bool:
+def _is_contradicted(rule: ReorderPolicy, exact: dict[str, float]) -> bool:
     """Whether the simulation finds another profit than the exact rule claims."""
     figures, errors, _ = rule.measured
     turnover = abs(exact["cost_rate"]) + exact["revenue_rate"]
@@ -79,7 +79,7 @@ def _is_contradicted(rule: Rule, exact: dict[str, float]) -> bool:
     return can_tell and abs(exact["profit_rate"] - figures["profit_rate"]) > tolerance
 
 
-def _breaks_a_limit(rule: Rule) -> bool:
+def _breaks_a_limit(rule: ReorderPolicy) -> bool:
     """Whether a limit on an average is broken at both ends of the measured intervals."""
     figures, errors, _ = rule.measured
     low = {name: figures[name] - errors[name] for name in figures}
@@ -87,7 +87,7 @@ def _breaks_a_limit(rule: Rule) -> bool:
     return bool((np.minimum(rule.targets.excess(low), rule.targets.excess(high)) > 0).any())
 
 
-def _nearest_to_limits(rule: Rule) -> str:
+def _nearest_to_limits(rule: ReorderPolicy) -> str:
     figures = rule.measured.figures
     reached = ", ".join(f"{name} {figures[name]:.4g}" for name in sorted(rule.targets.limited))
     return (

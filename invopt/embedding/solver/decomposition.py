@@ -14,7 +14,7 @@ from typing import Any
 import pyomo.environ as pyo
 from scipy.cluster.hierarchy import DisjointSet
 
-from invopt.embedding.solver.statement import Gdp, Member, Within, add_domain, leaves
+from invopt.embedding.solver.gdp import Gdp, HostItem, Within, add_domain, leaves
 from invopt.errors import InputError
 
 
@@ -106,7 +106,7 @@ class _IncidenceGraph:
             indicators = [each.indicator for each in disjuncts if each.indicator is not None]
             self._join(disjunction, [*disjuncts, *disjunction.within, *indicators])
 
-    def is_used(self, item: Member, quantity: str) -> bool:
+    def is_used(self, item: HostItem, quantity: str) -> bool:
         """Whether the host names or bounds this quantity."""
         variable = item.block.component(quantity)
         is_named = id(variable) in self._named

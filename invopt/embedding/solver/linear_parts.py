@@ -16,10 +16,10 @@ import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition
 from pyomo.repn import generate_standard_repn
 
+from invopt.embedding.solver.gdp import Gdp
 from invopt.embedding.solver.linearisation import HostMilp, MilpRow
 from invopt.embedding.solver.outcome import INFEASIBLE_MESSAGE, UNBOUNDED_MESSAGE, Outcome, loaded
 from invopt.embedding.solver.settings import HostSettings
-from invopt.embedding.solver.statement import Gdp
 from invopt.engines.highs import Answer, solve_milp
 from invopt.engines.milp import Milp
 from invopt.engines.status import Termination
@@ -130,7 +130,7 @@ class _DisjunctBranching:
                 settings.stop(by_time=answer.ending is Termination.TIME_LIMIT)
             if answer.x is None or not any(milp.is_whole):
                 break
-            exact = solve_milp(milp.at_wholes_of(answer.x), {})
+            exact = solve_milp(milp.with_integers_fixed(answer.x), {})
             is_as_good = exact.value <= answer.value + 10 * FEASIBLE * (abs(answer.value) + 1)
             if is_as_good or (settings.stopped_by and exact.x is not None):
                 break

@@ -22,12 +22,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from invopt.embedding.solver.nlp_setup import Point, Selection
-from invopt.embedding.solver.statement import (
+from invopt.embedding.solver.gdp import (
     Disjunct,
     Disjunction,
     Gdp,
-    Member,
+    HostItem,
     Within,
     auxiliary_variable,
     is_linear,
@@ -35,6 +34,7 @@ from invopt.embedding.solver.statement import (
     terms_of,
     translated,
 )
+from invopt.embedding.solver.nlp_setup import Point, Selection
 from invopt.engines.from_pyomo import Translator
 from invopt.engines.highs import solve_milp
 from invopt.engines.linear_form import LinearForm
@@ -80,7 +80,7 @@ class HostMilp(LinearForm):
         self.disjunctive_rows: list[MilpRow] = []
         """The linear rows that lie in a disjunct."""
         self.binary_of: dict[Disjunct, int] = {}
-        self.inputs: dict[tuple[Member, str], int] = {}
+        self.inputs: dict[tuple[HostItem, str], int] = {}
         """The column of each parameter of an item that the host decides."""
         self.reformulations = _Reformulations(part, self.column)
         self._symbols: dict[int, Any] = {}
@@ -114,7 +114,7 @@ class HostMilp(LinearForm):
         chosen = {self.binary_of[disjunct]: 1.0 for disjunct in disjunction.disjuncts}
         self.milp.row(chosen | {self.switch(disjunction.within): -1}, 0, 0)
 
-    def _add_item(self, item: Member) -> None:
+    def _add_item(self, item: HostItem) -> None:
         for variable in map(item.block.component, item.used):
             column = self.column(variable)
             # Its bounds hold only where the item's disjuncts are chosen, so they become a row.

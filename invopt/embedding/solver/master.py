@@ -28,11 +28,11 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.repn import generate_standard_repn
 
 from invopt.cycles.nlp.scales import REACH
+from invopt.embedding.solver.gdp import Gdp, HostItem, is_linear
 from invopt.embedding.solver.linearisation import HostMilp, MilpRow
-from invopt.embedding.solver.menus import Menu, Sample, fill, ranges_of
+from invopt.embedding.solver.menus import Menu, MenuPolicy, fill, ranges_of
 from invopt.embedding.solver.nlp_setup import Point, Selection
 from invopt.embedding.solver.settings import HostSettings
-from invopt.embedding.solver.statement import Gdp, Member, is_linear
 from invopt.engines.highs import Answer, solve_milp
 from invopt.engines.milp import Milp
 from invopt.engines.status import Termination
@@ -62,7 +62,7 @@ class MasterMilp:
         self.was_unbounded = False
         self._cuts: list[MilpRow] = []
         for menu in menus:
-            menu.grid = [self._grid(menu.member, name) for name in menu.member.inputs]
+            menu.grid = [self._grid(menu.host_item, name) for name in menu.host_item.inputs]
         self._binaries = [
             column
             for column, variable in self.host.variables.items()
@@ -81,7 +81,7 @@ class MasterMilp:
             return self._proposal(point, is_elastic=True)
         return proposal
 
-    def add_columns(self, policies: Sequence[tuple[Menu, Sample]]) -> None:
+    def add_columns(self, policies: Sequence[tuple[Menu, MenuPolicy]]) -> None:
         """Add the policies of a subproblem's solution, and samples near them."""
         fill([(menu, request) for menu, sample in policies for request in menu.around(sample)])
 
@@ -98,7 +98,7 @@ class MasterMilp:
         milp.cost = [0.0] * len(milp.cost)
         ranges = ranges_of(self.menus)
         for menu in self.menus:
-            item = menu.member
+            item = menu.host_item
             switches = [host.switch(within) for _, within in item.cases_within()]
             for name in set(item.used).intersection(menu.structure.aims) - set(item.inputs):
                 by_case = {each: ranges[menu, place, name] for place, each in enumerate(switches)}
@@ -144,7 +144,7 @@ class MasterMilp:
 
     def _add_samples(self, milp: Milp, menu: Menu, is_elastic: bool) -> list[MilpRow]:
         """Add a weight for each sample. Returns the rows that tie their mean to the host."""
-        host, item, rows = self.host, menu.member, []
+        host, item, rows = self.host, menu.host_item, []
         samples = {milp.column(0, 1): sample for sample in menu.distinct()}
         for place, (_, within) in enumerate(item.cases_within()):
             weights = {column: 1.0 for column, each in samples.items() if each.place == place}
@@ -192,7 +192,7 @@ class MasterMilp:
     def _options(self, **defaults: Any) -> dict[str, Any]:
         return self.settings.highs(**defaults) | {"log_to_console": False}
 
-    def _grid(self, item: Member, name: str) -> list[float]:
+    def _grid(self, item: HostItem, name: str) -> list[float]:
         """The values at which a parameter that the host decides is first sampled."""
         count = min(max(round(_GRID_POINTS ** (1 / len(item.inputs))), 2), _MOST_ALONG_ONE_AXIS)
         low, high = self._range_of_input(item, name)
@@ -205,7 +205,7 @@ class MasterMilp:
             return sorted(set(np.linspace(low, high, count).tolist()))
         return sorted({low, *np.geomspace(max(low, high / _GRID_SPAN), high, count).tolist()})
 
-    def _range_of_input(self, item: Member, name: str) -> tuple[float, float]:
+    def _range_of_input(self, item: HostItem, name: str) -> tuple[float, float]:
         """As far as the host limits it. An open end is guessed from its typical value."""
         expression, typical = item.block.linked[name].expr, abs(item.about.scales[name])
         if is_linear(expression):
@@ -247,7 +247,7 @@ def _mean_policy(menu: Menu, weights: Array) -> Point:
     point: Point = defaultdict(float)
     for place in np.flatnonzero(weights > FEASIBLE**2).tolist():
         sample = menu.samples[place]
-        variables = menu.member.about.choices[sample.place].holder.variables
+        variables = menu.host_item.about.choices[sample.place].holder.variables
         for name, value in sample.variables.items():
             point[id(variables[name])] += weights[place] * value
     return point

@@ -29,7 +29,7 @@ from invopt.cycles.nlp.trials import Item, Task, Trial, prepare
 from invopt.cycles.policy_samples import items_with, sample_policies, with_numbers
 from invopt.embedding.bounds import unit_of
 from invopt.embedding.choices import linked_structure
-from invopt.embedding.solver.statement import Member
+from invopt.embedding.solver.gdp import HostItem
 from invopt.engines.status import Termination
 from invopt.modelling.cases import Case
 from invopt.modelling.vocabulary import SHARES
@@ -49,10 +49,10 @@ _STEERED_BY = {"packs[0]": "order_quantity", "steps": "cycle_length"}
 """For a count, the quantity whose targets vary it."""
 
 Inputs = tuple[float, ...]
-"""Values for the member's `inputs`."""
+"""Values for the item's `inputs`."""
 
 
-class Sample(NamedTuple):
+class MenuPolicy(NamedTuple):
     """One policy on a menu."""
 
     place: int
@@ -74,15 +74,15 @@ class MenuRequest(NamedTuple):
 class Menu:
     """One block's samples, and where it wants more."""
 
-    def __init__(self, member: Member) -> None:
-        self.member = member
+    def __init__(self, host_item: HostItem) -> None:
+        self.host_item = host_item
         self.grid: list[list[float]] = []
         """The values of each input. Every combination of them is sampled."""
-        self.samples: list[Sample] = []
+        self.samples: list[MenuPolicy] = []
         self._sampled: set[Inputs] = set()
 
-        (item,) = prepare([member.about.instance])
-        structure = linked_structure(member.block, item)
+        (item,) = prepare([host_item.about.instance])
+        structure = linked_structure(host_item.block, item)
         self.wholes: list[str] = []
         """The block's integer variables."""
         unsteerable: set[str] = set()
@@ -90,12 +90,12 @@ class Menu:
             # The largest of several cycles has no gradient. Their count gives it range enough.
             unsteerable = {"cycles", "orders_per_time", *structure.per_cycle}
         else:
-            variables = member.about.choices[0].holder.variables
+            variables = host_item.about.choices[0].holder.variables
             self.wholes = [name for name, variable in variables.items() if variable.is_integer()]
         own_goal = {"objective", "profit_rate"}
         if not structure.is_priced:
             own_goal |= {"cost_rate", "cost"}
-        names = dict.fromkeys([*member.used, *(_STEERED_BY.get(n, n) for n in self.wholes)])
+        names = dict.fromkeys([*host_item.used, *(_STEERED_BY.get(n, n) for n in self.wholes)])
         self.structure = replace(structure, aims=tuple(n for n in names if n not in unsteerable))
         self.aimed = [name for name in self.structure.aims if name not in own_goal]
         """The quantities that get targets."""
@@ -118,7 +118,7 @@ class Menu:
         ranges |= dict.fromkeys(SHARES, (0, 1))
         return np.linspace(*ranges[name], 11).tolist() if name in ranges else []
 
-    def around(self, found: Sample) -> Iterator[MenuRequest]:
+    def around(self, found: MenuPolicy) -> Iterator[MenuRequest]:
         """Keep a policy that the host has settled on, and ask for those near it."""
         inputs = self._put_on_grid(found.inputs)
         if np.allclose(inputs, found.inputs, rtol=10 * FEASIBLE):
@@ -141,11 +141,11 @@ class Menu:
             nearest.append(min(values, key=lambda each: abs(each - value)))
         return tuple(nearest)
 
-    def distinct(self) -> list[Sample]:
+    def distinct(self) -> list[MenuPolicy]:
         """The samples, with repeats dropped: targets beyond the border of a case all end on it."""
-        names = self.member.used
+        names = self.host_item.used
 
-        def key(sample: Sample) -> tuple[object, ...]:
+        def key(sample: MenuPolicy) -> tuple[object, ...]:
             values = [*map(sample.quantities.get, names), *map(sample.variables.get, self.wholes)]
             return sample.place, sample.inputs, *(f"{value or 0:.8g}" for value in values)
 
@@ -154,13 +154,13 @@ class Menu:
 
     def numbers_at(self, inputs: Inputs) -> dict[str, float]:
         """The item's numbers, with those that the host has fixed and with these inputs."""
-        linked = {n: each() for n, each in self.member.block.linked.items() if each.is_fixed()}
-        linked |= zip(self.member.inputs, inputs, strict=True)
-        return self.member.about.scales | linked
+        linked = {n: each() for n, each in self.host_item.block.linked.items() if each.is_fixed()}
+        linked |= zip(self.host_item.inputs, inputs, strict=True)
+        return self.host_item.about.scales | linked
 
     def usual(self, name: str, item: Item) -> float:
         """A quantity's usual size, at the inputs of this item."""
-        about = self.member.about
+        about = self.host_item.about
         here = unit_of(name, self.structure, item.numbers)
         return float(about.magnitudes[name] * here / unit_of(name, self.structure, about.scales))
 
@@ -189,9 +189,9 @@ class Menu:
     def add(self, item: Item, inputs: Inputs, place: int, policy: Trial) -> None:
         """Add a policy of the case at `place`, unless one of its quantities is far too large."""
         quantities = policy.quantities()
-        if all(abs(quantities[n]) <= _FARTHEST * self.usual(n, item) for n in self.member.used):
+        if all(abs(quantities[n]) <= _FARTHEST * self.usual(n, item) for n in self.host_item.used):
             variables = dict(zip(policy.compiled.variable_names, policy.x.tolist(), strict=True))
-            self.samples.append(Sample(place, inputs, quantities, variables))
+            self.samples.append(MenuPolicy(place, inputs, quantities, variables))
 
 
 def fill(requests: Sequence[tuple[Menu, MenuRequest]]) -> None:
@@ -214,7 +214,7 @@ def ranges_of(menus: Sequence[Menu]) -> dict[tuple[Menu, int, str], list[float]]
     asked = [
         (menu, name, sign)
         for menu in menus
-        if not menu.member.inputs
+        if not menu.host_item.inputs
         for name, sign in product(menu.structure.aims, (-1, 1))
     ]
     pairs = zip(asked, _items_at([(menu, ()) for menu, _, _ in asked]), strict=True)
@@ -228,24 +228,24 @@ def ranges_of(menus: Sequence[Menu]) -> dict[tuple[Menu, int, str], list[float]]
             ranges[menu, place, name][side] = -sign * math.inf
         elif all(trial.state is Termination.OPTIMAL for trial in trials):
             end = max(sign * value for value in (*known, *(t.quantities()[name] for t in trials)))
-            margin = 1e3 * TIGHT * (abs(end) + menu.member.about.magnitudes[name])
+            margin = 1e3 * TIGHT * (abs(end) + menu.host_item.about.magnitudes[name])
             ranges[menu, place, name][side] = sign * (end + margin)
     return ranges
 
 
-def cases_beyond(found: Sequence[tuple[Menu, Sample]]) -> list[list[int]]:
+def cases_beyond(found: Sequence[tuple[Menu, MenuPolicy]]) -> list[list[int]]:
     """For each policy on the border of its case, the places of the cases that meet it there."""
     items = _items_at([(menu, sample.inputs) for menu, sample in found])
     tasks = []
     for (menu, sample), item in zip(found, items, strict=True):
-        about = menu.member.about
+        about = menu.host_item.about
         fixed = tuple((name, value, value) for name, value in sample.variables.items())
         case = about.choices[sample.place].case
         tasks.append(Task(item, case, about.level - 1, fixed, _ONE_START, "measure"))
     crossings = {}
     for number, (task, (trial,)) in enumerate(zip(tasks, explore(tasks), strict=True)):
         menu, _ = found[number]
-        for place, other in enumerate(menu.member.about.choices):
+        for place, other in enumerate(menu.host_item.about.choices):
             is_rival = other.case != task.case and other.case.cycles == task.case.cycles
             if trial.on_border and is_rival and other.case.is_stocked:
                 crossing = Task(task.item, other.case, task.level, (), trial, "cross")
@@ -264,7 +264,7 @@ def _items_at(wanted: Sequence[tuple[Menu, Inputs]]) -> list[Item]:
         groups[menu.structure].append((menu, inputs))
     items: dict[tuple[Menu, Inputs], Item] = {}
     for structure, keys in groups.items():
-        instances = [menu.member.about.instance for menu, _ in keys]
+        instances = [menu.host_item.about.instance for menu, _ in keys]
         numbers = [menu.numbers_at(inputs) for menu, inputs in keys]
         items |= zip(keys, items_with(structure, instances, numbers), strict=True)
     return [items[key] for key in wanted]
@@ -275,7 +275,7 @@ def _in_each_case(wanted: Sequence[tuple[Menu, Item]]) -> dict[tuple[int, int], 
     tasks = {}
     cases: dict[Case, Case] = {}
     for number, (menu, item) in enumerate(wanted):
-        about = menu.member.about
+        about = menu.host_item.about
         for place, choice in enumerate(about.choices):
             case = cases.setdefault(choice.case, choice.case)  # Tasks are grouped by identity.
             tasks[number, place] = Task(item, case, about.level - 1, (), _ONE_START)

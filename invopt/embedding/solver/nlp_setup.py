@@ -12,8 +12,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from invopt.embedding.contents import Choice
+from invopt.embedding.solver.gdp import HostItem, Within
 from invopt.embedding.solver.outcome import Outcome
-from invopt.embedding.solver.statement import Member, Within
 from invopt.embedding.solver.switched_nlp import Epigraph, SwitchedNlp
 from invopt.engines.from_pyomo import Translator
 from invopt.engines.program import Lanes
@@ -113,7 +113,7 @@ class NlpSetup:
         rows, switches = self._rows_and_their_switches
         return np.asarray(np.bincount(rows, 1 - on[switches], len(self.nlp.rows)) == 0)
 
-    def choice_of(self, item: Member, on: Array) -> Choice | None:
+    def choice_of(self, item: HostItem, on: Array) -> Choice | None:
         """Its case. None if it lies in a disjunct that is off, or is transformed."""
         if item.is_transformed or not self.is_on(item.within, on):
             return None

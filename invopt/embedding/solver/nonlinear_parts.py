@@ -19,10 +19,10 @@ from invopt.embedding.blocks import rescale_if_moved
 from invopt.embedding.choices import build_choices
 from invopt.embedding.contents import SolveRecord
 from invopt.embedding.results import checked_result, chosen
+from invopt.embedding.solver.gdp import Gdp, HostItem
 from invopt.embedding.solver.outcome import INFEASIBLE_MESSAGE, UNBOUNDED_MESSAGE, Outcome, loaded
 from invopt.embedding.solver.search import HostSearch
 from invopt.embedding.solver.settings import HostSettings
-from invopt.embedding.solver.statement import Gdp, Member
 from invopt.embedding.solver.subproblems import Subproblem
 from invopt.engines.status import Termination
 from invopt.errors import InputError, first_few
@@ -72,13 +72,13 @@ def solve_nonlinear(
     return None if failures else outcome
 
 
-def _nonzero_inputs(item: Member) -> dict[str, float]:
+def _nonzero_inputs(item: HostItem) -> dict[str, float]:
     """The parameters that the host has decided. One that is as good as zero has no scale."""
     values, typical = {name: item.block.linked[name]() for name in item.inputs}, item.about.scales
     return {name: v for name, v in values.items() if abs(v) > FEASIBLE * abs(typical[name])}
 
 
-def _failed_checks(items: list[Member]) -> Iterator[tuple[Member, str]]:
+def _failed_checks(items: list[HostItem]) -> Iterator[tuple[HostItem, str]]:
     """Each item whose loaded policy the simulator does not confirm, with the reason."""
     for item in items:
         try:
@@ -164,7 +164,7 @@ def _offer_other_counts(search: HostSearch, best: Subproblem | None, widened: se
     return has_changed
 
 
-def _has_open_counts(item: Member) -> bool:
+def _has_open_counts(item: HostItem) -> bool:
     """Whether it has a horizon, and the user has in no way settled its numbers of cycles."""
     if not item.about.are_counts_open or not item.block.case.active:
         return False

@@ -31,11 +31,11 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.embedding.contents import Choice
+from invopt.embedding.solver.gdp import Gdp, HostItem
 from invopt.embedding.solver.master import MasterMilp, Proposal
-from invopt.embedding.solver.menus import Menu, Sample, cases_beyond
+from invopt.embedding.solver.menus import Menu, MenuPolicy, cases_beyond
 from invopt.embedding.solver.nlp_setup import Combination, Integers, NlpSetup, Point, Selection
 from invopt.embedding.solver.settings import HostSettings, OutOfTimeError
-from invopt.embedding.solver.statement import Gdp, Member
 from invopt.embedding.solver.subproblems import Subproblem, SubproblemSolver
 from invopt.embedding.solver.switched_nlp import SwitchedNlp
 from invopt.engines.status import Termination
@@ -156,13 +156,13 @@ class HostSearch:
     def _menus(self) -> list[Menu]:
         return [Menu(item) for item in self.part.intact_items]
 
-    def _policies(self, solved: Subproblem) -> list[tuple[Menu, Sample]]:
+    def _policies(self, solved: Subproblem) -> list[tuple[Menu, MenuPolicy]]:
         """The policy of each item that is switched on, as a sample."""
         policies, value_of = [], self.setup.evaluator(solved.lanes)
         for menu in self._menus:
-            item = menu.member
+            item = menu.host_item
             if choice := self.setup.choice_of(item, solved.lanes.inputs[0]):
-                sample = Sample(
+                sample = MenuPolicy(
                     next(p for p, each in enumerate(item.about.choices) if each is choice),
                     tuple(value_of(item.block.linked[name]) for name in item.inputs),
                     {name: value_of(choice.quantities[name]) for name in {*item.used, *menu.aimed}},
@@ -303,10 +303,10 @@ class HostSearch:
 
     def _crossings(self, solved: Subproblem) -> list[list[_Move]]:
         """The moves of the items that rest on a border, grouped by the cases on its two sides."""
-        policies = [pair for pair in self._policies(solved) if pair[0].member.disjunction]
+        policies = [pair for pair in self._policies(solved) if pair[0].host_item.disjunction]
         by_border = defaultdict(list)
         for (menu, sample), beyond in zip(policies, cases_beyond(policies), strict=True):
-            cases, choices = menu.member.disjunction, menu.member.about.choices
+            cases, choices = menu.host_item.disjunction, menu.host_item.about.choices
             assert cases is not None
             for place in beyond:
                 if (disjunct := cases.disjuncts[place]).is_allowed:
@@ -404,7 +404,7 @@ class HostSearch:
         return None
 
 
-def _counts_in_every_case(item: Member, chosen: Choice, point: Point) -> Point:
+def _counts_in_every_case(item: HostItem, chosen: Choice, point: Point) -> Point:
     """The values of the chosen case's integers, for the variables of those names in all cases."""
     counts = {}
     for name, variable in chosen.holder.variables.items():

@@ -24,11 +24,11 @@ from invopt.embedding.blocks import rescale_if_moved
 from invopt.embedding.contents import SolveRecord, linear_blocks_of, values_in
 from invopt.embedding.results import chosen, policy_of, shadow_prices_from
 from invopt.embedding.solver.decomposition import decompose
+from invopt.embedding.solver.gdp import Gdp, read_gdp
 from invopt.embedding.solver.linear_parts import solve_linear
 from invopt.embedding.solver.nonlinear_parts import solve_nonlinear
 from invopt.embedding.solver.outcome import Outcome, loaded
 from invopt.embedding.solver.settings import HostSettings, OutOfTimeError
-from invopt.embedding.solver.statement import Gdp, read_gdp
 
 _MOST_PASSES = 12
 _PASSES_THAT_RESCALE = 2

@@ -24,12 +24,12 @@ import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 from pyomo.core.expr.numeric_expr import MaxExpression
 
-from invopt.embedding.solver.statement import (
+from invopt.embedding.solver.gdp import (
     Disjunct,
     Disjunction,
     Gdp,
     GdpConstraint,
-    Member,
+    HostItem,
     Within,
     auxiliary_variable,
     is_linear,
@@ -138,7 +138,7 @@ class SwitchedNlp:
         values = self._figures(x, switches)[2][0].tolist()
         return dict(zip(map(id, self._used), values, strict=True))
 
-    def _add_quantity_bounds(self, item: Member) -> None:
+    def _add_quantity_bounds(self, item: HostItem) -> None:
         """A quantity is an expression here, so its bounds become rows."""
         for name in item.about.quantities:
             variable = item.block.component(name)
@@ -210,12 +210,12 @@ class SwitchedNlp:
         self._add_row(self._symbol(variable) - value, NlpRow((), is_equality=True))
         return self._symbol(variable)
 
-    def _definition(self, item: Member, name: str) -> Any:
+    def _definition(self, item: HostItem, name: str) -> Any:
         """The quantity's expression in whichever case is switched on."""
         by_case = [self._from_block(choice.quantities[name]) for choice in item.about.choices]
         return by_case[0] if item.disjunction is None else self._switched(item.disjunction, by_case)
 
-    def _quantity(self, item: Member, name: str) -> Any:
+    def _quantity(self, item: HostItem, name: str) -> Any:
         """Its definition; or an epigraph, if it is the largest over the cycles of a horizon."""
         exact = self._definition(item, name)
         if not any(
@@ -230,7 +230,7 @@ class SwitchedNlp:
             terms += [(self._from_block(term), within) for term in by_cycle]
         return self._epigraph(item.block.component(name), exact, terms)
 
-    def _watched(self, item: Member, name: str) -> Any:
+    def _watched(self, item: HostItem, name: str) -> Any:
         if name not in item.about.quantities:
             return casadi.SX(0)
         if item.is_transformed:

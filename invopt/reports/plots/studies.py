@@ -104,7 +104,7 @@ def replay(days: pd.DataFrame, ax: Axes | None = None, *, kind: str = "gain") ->
         kind: "gain", for the running total of the money gained over the habit; or "orders", for
             the deliveries beside the sales in the last 42 periods.
     """
-    from invopt.studies.replay.walk import PREFIXES  # It loads pandas, which other plots spare.
+    from invopt.studies.replay.backtest import PREFIXES
 
     if "comparison" not in getattr(days, "attrs", ()) or not len(days):
         raise InputError("there is no replay to draw. Give what invopt.replay returns.")

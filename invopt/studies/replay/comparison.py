@@ -11,8 +11,8 @@ import pandas as pd
 
 from invopt.daily.demand.records import Sales
 from invopt.errors import InputError, SolveError, first_few, some_of
+from invopt.studies.replay.backtest import PREFIXES, walk
 from invopt.studies.replay.items import Backtest, ReplayItem, ReplayItems, backtest_of
-from invopt.studies.replay.walk import PREFIXES, walk
 from invopt.tables.keys import Key, Products
 
 _Walked = tuple[pd.DataFrame, list[str]]

@@ -17,7 +17,7 @@ from invopt.daily.demand.estimates import dated_parameters
 from invopt.daily.demand.records import History
 from invopt.daily.rules.items import uncertain_item
 from invopt.daily.rules.results import verdict_on
-from invopt.daily.rules.rule import Rule
+from invopt.daily.rules.rule import ReorderPolicy
 from invopt.daily.rules.uncertain import UncertainItem
 from invopt.errors import SolveError
 from invopt.modelling.periods import Owned
@@ -117,7 +117,7 @@ class LearningRule:
 
     def __init__(self, backtest: Backtest) -> None:
         self._backtest = backtest
-        self._rule: Rule | None = None
+        self._rule: ReorderPolicy | None = None
         self._is_idle = True
         """Whether the estimate of demand is zero, so that nothing is ordered."""
         self._source: Literal["none", "item", "records"] = "none"
@@ -173,7 +173,7 @@ class LearningRule:
 
     def _adopt(self, demand: dict[str, Any]) -> None:
         """Switch to the rule for this demand, unless it is about the same, or is infeasible."""
-        rule = Rule(self._backtest.terms.changed(**NO_DEMAND | demand))
+        rule = ReorderPolicy(self._backtest.terms.changed(**NO_DEMAND | demand))
         if self._rule and _is_about_the_same(self._rule.item, rule.item):
             return
         # Only limits on averages can make one demand have a rule, and another none.

@@ -11,7 +11,7 @@ from random_items import random_item
 from random_portfolios import random_portfolio
 
 import invopt
-from invopt.cli import actions
+from invopt.cli import solving
 from invopt.files.examples import example_path
 
 
@@ -183,7 +183,7 @@ def test_the_grocery_store_and_its_page(cli, monkeypatch):
         results.append(invopt.solve(problem, **keywords))
         return results[-1]
 
-    monkeypatch.setattr(actions, "attempt", recorded)
+    monkeypatch.setattr(solving, "attempt", recorded)
     assert cli("report", example_path("grocery_store"), "-o", "a.html").status == 0
     page = Path("a.html").read_text(encoding="utf-8")
     for part in ("cold_room binds", "Largest wasters", "Who uses budget", "24,000"):

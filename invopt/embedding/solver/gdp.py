@@ -58,7 +58,7 @@ class Disjunction:
 
 
 @dataclass(eq=False)
-class Member:
+class HostItem:
     """An item: a block from `invopt.block`, with its place in the host."""
 
     block: Any
@@ -94,7 +94,7 @@ class GdpConstraint(NamedTuple):
     within: Within
     source: Any
     """The Pyomo constraint, or the other component that it comes from."""
-    owner: Member | None = None
+    owner: HostItem | None = None
     """The item whose own constraint it is."""
 
 
@@ -110,12 +110,12 @@ class Gdp:
     constraints: list[GdpConstraint] = field(default_factory=list)
     disjunctions: list[Disjunction] = field(default_factory=list)
     """Each comes before those inside it."""
-    items: list[Member] = field(default_factory=list)
+    items: list[HostItem] = field(default_factory=list)
     constants: list[Any] = field(default_factory=list)
     """The mutable parameters and fixed variables that it depends on."""
 
     @cached_property
-    def intact_items(self) -> list[Member]:
+    def intact_items(self) -> list[HostItem]:
         """Those that are not transformed. Their quantities are replaced by their expressions."""
         return [item for item in self.items if not item.is_transformed]
 
@@ -180,7 +180,7 @@ class _Reader:
     def __init__(self, gdp: Gdp, warm_start: bool) -> None:
         self._gdp, self._warm_start = gdp, warm_start
         self._known_disjuncts: set[int] = set()
-        self._owners: dict[int, Member] = {}
+        self._owners: dict[int, HostItem] = {}
         self._skipped: set[int] = set()
 
     def read(self, holder: Any, within: Within) -> None:
@@ -210,7 +210,7 @@ class _Reader:
 
     def _add_item(self, block: Any, about: BlockContents, within: Within) -> None:
         refuse_edits(block, about)
-        item = Member(block, about, within, None)
+        item = HostItem(block, about, within, None)
         self._gdp.items.append(item)
         holders = [choice.holder for choice in about.choices]
         is_as_built = len(holders) == 1 or block.case.active
