@@ -168,9 +168,36 @@ def test_a_nonlinear_host_keeps_a_constraint_in_any_unit(scale):
         ("ipop.max_iter", 'Did you mean "ipopt"'),
         ("gurobi.MIPGap", '"highs."'),
         ("mip_rel_gap", '"highs."'),
+        ("bonmin.nope", '"highs."'),
     ],
 )
 def test_an_option_that_reaches_no_solver_is_warned_of(option, advice, caplog):
     solver = pyo.SolverFactory("invopt").solve(shop(), options={option: 1}).solver
     for said in (solver.message, caplog.text):
         assert option in said and advice in said
+
+
+def test_a_limit_on_solutions_is_not_called_the_node_limit():
+    solver = solved(shop(), mip_max_improving_sols=1)
+    assert solver.termination_condition == Condition.feasible
+    assert "node limit" not in solver.message
+
+
+@pytest.mark.parametrize("big_m", [1e8, 1e10, 1e12])
+def test_a_huge_big_m_gives_the_optimum_or_claims_none(big_m):
+    rent, freight, demand = [150, 178, 112], [[19, 17, 9], [2, 12, 5], [9, 13, 11]], [7, 3, 12]
+    model = pyo.ConcreteModel()
+    model.open = pyo.Var(range(3), within=pyo.Binary)
+    model.flow = pyo.Var(range(3), range(3), bounds=(0, None))
+    model.only_if_open = pyo.Constraint(
+        range(3), rule=lambda m, d: sum(m.flow[d, :]) <= big_m * m.open[d]
+    )
+    model.served = pyo.Constraint(range(3), rule=lambda m, s: sum(m.flow[:, s]) >= demand[s])
+    model.cost = pyo.Objective(
+        expr=sum(rent[d] * model.open[d] for d in range(3))
+        + sum(freight[d][s] * flow for (d, s), flow in model.flow.items())
+    )
+    solver = solved(model)
+    assert solver.termination_condition != Condition.infeasible
+    if big_m <= 1e8 or solver.termination_condition == Condition.optimal:
+        assert model.cost() == pytest.approx(178 + 2 * 7 + 12 * 3 + 5 * 12)

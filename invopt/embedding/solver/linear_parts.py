@@ -126,8 +126,11 @@ class _DisjunctBranching:
                 mip_rel_gap=CLEARLY, mip_abs_gap=0, mip_feasibility_tolerance=tolerance
             )
             answer = exact = solve_milp(milp, options, start)
-            if answer.ending in (Termination.TIME_LIMIT, Termination.ITERATION_LIMIT):
-                settings.stop(by_time=answer.ending is Termination.TIME_LIMIT)
+            if answer.ending is Termination.TIME_LIMIT:
+                settings.stop(by_time=True)
+            # HiGHS ends alike at a limit on its solutions, which only leaves the gap open.
+            elif answer.ending is Termination.ITERATION_LIMIT and settings.limits_nodes:
+                settings.stop(by_time=False)
             if answer.x is None or not any(milp.is_whole):
                 break
             exact = solve_milp(milp.with_integers_fixed(answer.x), {})

@@ -46,7 +46,10 @@ class HostSettings:
         """The termination condition of a limit that has cut a search short."""
 
         by_solver, self._ignored = _by_solver(given)
-        self._given_for_ipopt = list(by_solver["ipopt"])
+        self._nonlinear_options = [
+            *by_solver["ipopt"],
+            *(f"bonmin.{n}" for n in by_solver["bonmin"]),
+        ]
         self.ipopt = {"max_iter": 500, "print_level": 5 if tee else 0} | by_solver["ipopt"]
         self.bonmin, self._highs = by_solver["bonmin"], by_solver["highs"]
         if self._highs:  # A wrong option is refused even where HiGHS is not needed.
@@ -60,11 +63,11 @@ class HostSettings:
 
     def ignored_options(self, *, is_linear: bool) -> list[str]:
         """A warning for each option that no solver of this model gets."""
-        if not (is_linear and self._given_for_ipopt):
+        if not (is_linear and self._nonlinear_options):
             return self._ignored
         unused = (
-            f"Ipopt's options ({first_few(self._given_for_ipopt)}) are ignored, as HiGHS solves a "
-            'linear model. Start an option for HiGHS with "highs.".'
+            f"The options for Ipopt and Bonmin ({first_few(self._nonlinear_options)}) are ignored, "
+            'as HiGHS solves a linear model. Start an option for HiGHS with "highs.".'
         )
         return [*self._ignored, unused]
 
@@ -88,6 +91,11 @@ class HostSettings:
         """How far from its bound the user's own options let HiGHS stop."""
         share, amount = (float(self._highs.get(n, 0)) for n in ("mip_rel_gap", "mip_abs_gap"))
         return max(share * abs(goal), amount)
+
+    @property
+    def limits_nodes(self) -> bool:
+        """Whether the user has given HiGHS a node limit."""
+        return self.node_limit < math.inf or "mip_max_nodes" in self._highs
 
     def stop(self, *, by_time: bool) -> None:
         """Record that the time limit, or else the node limit, was reached. Time counts first."""
