@@ -25,7 +25,7 @@ GENERATED = re.compile(r"(<!-- (\w+): (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 def follow(page, folder):
     script = output = ""
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        assert language in ("sh", "python", "toml", "text", "console")
+        assert language in ("sh", "python", "toml", "text", "console", "mermaid")
         if name := re.match(r"# (\w+\.\w+)\n", code):
             (folder / name[1]).write_text(code, encoding="utf-8")
         elif language == "sh":
