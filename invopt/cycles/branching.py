@@ -12,23 +12,17 @@ this proves nothing: `proofs` does that.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from operator import attrgetter
 
 from invopt.cycles.extra_starts import oversized_lot_tasks
 from invopt.cycles.nlp.runaways import Runaway
-from invopt.cycles.nlp.trials import (
-    Steps,
-    Trial,
-    counts_of,
-    fractional_packs,
-    pinned_packs,
-    range_of,
-    split,
-)
+from invopt.cycles.nlp.trials import BranchBounds, Item, Steps, Task, Trial
 from invopt.cycles.refinement import polish
 from invopt.cycles.search_state import SearchState
 from invopt.engines.status import Termination
+from invopt.numerics import TIGHT
 
 MOST_BRANCHINGS = 150
 """After so many, the search dives for any integral plan. It gives up after four times as many."""
@@ -90,3 +84,53 @@ def fractional_write_off(search: SearchState) -> tuple[Trial, str, float] | None
         if trial.runaway & both == both and (fractional := fractional_packs(trial)):
             return trial, *fractional
     return None
+
+
+def split(item: Item, trial: Trial, name: str, count: float) -> list[Task]:
+    """The child nodes: below a count, above it, and if it is an integer, at it."""
+    low, high = range_of(item, trial, name)
+    ranges: list[tuple[float, float]] = [(low, math.ceil(count) - 1), (math.floor(count) + 1, high)]
+    if count == round(count):
+        ranges.append((count, count))
+    case, level = trial.case, trial.compiled.level
+    return [
+        Task(item, case, level, (*trial.branch_bounds, (name, least, most)), trial)
+        for least, most in ranges
+        if least <= most
+    ]
+
+
+def range_of(item: Item, trial: Trial, name: str) -> tuple[float, float]:
+    """The range that the trial's branch leaves to an integer variable."""
+    known = (*(each[:3] for each in item.structure.formulation.own.decisions), *trial.branch_bounds)
+    return next(((low, high) for key, low, high in reversed(known) if key == name), (1, math.inf))
+
+
+def packs_of(trial: Trial) -> list[tuple[str, float]]:
+    """The variables that count packs, by name, with their values."""
+    if not trial.compiled.structure.has("order_multiple"):
+        return []
+    variables = zip(trial.compiled.variable_names, trial.x.tolist(), strict=True)
+    return [(name, value) for name, value in variables if name.startswith("packs[")]
+
+
+def counts_of(trial: Trial) -> list[tuple[str, float]]:
+    """All the variables that must be integers: own decisions, steps of time, and packs."""
+    own = trial.compiled.structure.formulation.own.decisions
+    if not own and not trial.compiled.structure.has("cycle_multiple"):
+        return packs_of(trial)
+    values = dict(zip(trial.compiled.variable_names, trial.x.tolist(), strict=True))
+    names = [d.name for d in own if d.is_whole and d.name in values]
+    names += [name for name in values if name.partition("[")[0] == "steps"]
+    return [(name, values[name]) for name in names] + packs_of(trial)
+
+
+def fractional_packs(trial: Trial) -> tuple[str, float] | None:
+    """The first integer variable whose value is fractional, which is the one to branch on."""
+    counts = counts_of(trial)
+    return next(((n, x) for n, x in counts if abs(x - round(x)) > TIGHT * max(x, 1)), None)
+
+
+def pinned_packs(trial: Trial) -> BranchBounds:
+    """The trial's bounds, with each integer variable fixed at its rounded value."""
+    return (*trial.branch_bounds, *((name, round(x), round(x)) for name, x in counts_of(trial)))

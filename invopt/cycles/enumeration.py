@@ -12,8 +12,9 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import product
 
+from invopt.cycles.branching import fractional_packs
 from invopt.cycles.nlp.guesses import Start
-from invopt.cycles.nlp.trials import BranchBounds, Item, Steps, Task, Trial, fractional_packs
+from invopt.cycles.nlp.trials import BranchBounds, Item, Steps, Task, Trial
 from invopt.cycles.search_state import SearchState
 from invopt.engines.status import Termination, is_feasible
 from invopt.modelling.cases import Case

@@ -50,7 +50,7 @@ def oversized_lot_tasks(search: SearchState, case: Case, branch_bounds: BranchBo
         return []
     if (lot := item.numbers["scale.lot"]) <= item.numbers["scale.quantity"]:
         return []
-    task = Task(item, case, search._first_level(), branch_bounds, LOT_STARTS)
+    task = Task(item, case, search.first_level(), branch_bounds, LOT_STARTS)
     if not item.structure.has_leftovers:
         return [task]
     return [task, task._replace(origin=WRITE_OFF_STARTS, start_at=(("leftover", lot),))]

@@ -2,8 +2,8 @@
 
 Sampling has three steps, and thousands of samples take each step together.
 
-1. `items_with` makes items of a variant of their structure, in which what varies is an input of
-   the compiled model: a fixed cycle, say, or a target for some quantity.
+1. `trials.items_with` makes items of a variant of their structure, in which what varies is an input
+   of the compiled model: a fixed cycle, say, or a target for some quantity.
 2. `with_numbers` gives a copy of an item the values of one sample.
 3. `sample_policies` or `best_policies` runs one local search for each sample and case. That costs
    far less than the full search, since it neither branches on counts nor proves that it failed.
@@ -17,36 +17,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from invopt.cycles.nlp.local_solves import explore
-from invopt.cycles.nlp.scales import scales
 from invopt.cycles.nlp.trials import Item, Task, Trial
 from invopt.engines.status import Termination, is_feasible
 from invopt.modelling.quadrature import LEVELS
-from invopt.modelling.structure import Structure
 from invopt.numerics import RESOLVED
-from invopt.problems.instance import Instance
 
 _FINEST_LEVEL = len(LEVELS) - 3
-
-
-def items_with(
-    structure: Structure, instances: Sequence[Instance], numbers: Sequence[Mapping[str, float]]
-) -> list[Item]:
-    """Items of one structure, each with these numbers and the scales that follow from them.
-
-    The goal is their own objective: any multipliers, and the weights of any targets, are 0.
-    """
-    columns = {name: np.array([n[name] for n in numbers], float) for name in structure.numbers}
-    columns |= scales(structure, columns)
-    zeros = np.zeros(len(instances))
-    if structure.aims:
-        columns["pull"] = np.ones(len(instances))
-        columns |= {f"{kind}.{name}": zeros for kind in ("aim", "pull") for name in structure.aims}
-    columns |= {f"charge[{k}]": zeros for k in range(len(structure.usages))}
-    names, rows = tuple(columns), np.column_stack(list(columns.values()))
-    return [Item(each, structure, names, row) for each, row in zip(instances, rows, strict=True)]
 
 
 def with_numbers(item: Item, numbers: Mapping[str, float]) -> Item:

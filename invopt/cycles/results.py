@@ -14,14 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from invopt.cycles.branching import MOST_BRANCHINGS
+from invopt.cycles.branching import MOST_BRANCHINGS, packs_of
 from invopt.cycles.nlp.runaways import movement
 from invopt.cycles.nlp.sampling import at
-from invopt.cycles.nlp.trials import Item, Trial, packs_of
+from invopt.cycles.nlp.trials import Item, Trial
 from invopt.cycles.refinement import is_surely_below
 from invopt.cycles.search import Search
-from invopt.cycles.verdicts import approached, no_optimum, worse_than_not_stocking
-from invopt.cycles.verdicts import why_not_stocked as why_not_stocked
+from invopt.cycles.verdicts import approached, no_optimum, why_not_stocked, worse_than_not_stocking
 from invopt.engines.status import Termination, is_feasible
 from invopt.modelling.expressions import names_in
 from invopt.modelling.item_laws import Laws, with_decisions

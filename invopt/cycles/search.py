@@ -32,22 +32,26 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
 
-from invopt.cycles.branching import branch, fractional_write_off, polish_integral, select_node
+from invopt.cycles.branching import (
+    branch,
+    fractional_packs,
+    fractional_write_off,
+    polish_integral,
+    select_node,
+)
 from invopt.cycles.enumeration import cross_border, listed_choices, multi_start, split_cases
 from invopt.cycles.extra_starts import try_extra_starts
 from invopt.cycles.idle_plants import shut_down
 from invopt.cycles.nlp.guesses import (
-    SPREAD_STARTS,
     THOROUGH_STARTS,
     TREND_STARTS,
     USUAL_STARTS,
     Start,
+    with_spread,
 )
 from invopt.cycles.nlp.sampling import shape_of
-from invopt.cycles.nlp.trials import BranchBounds, Task, Trial, fractional_packs
-from invopt.cycles.nlp.trials import Steps as Steps
+from invopt.cycles.nlp.trials import BranchBounds, Steps, Task, Trial
 from invopt.cycles.refinement import (
     FINEST_FOR_VERDICTS,
     MISLEADING,
@@ -72,7 +76,6 @@ from invopt.cycles.search_state import SearchState
 from invopt.engines.status import Termination
 from invopt.modelling.cases import NOT_STOCKED, Case
 from invopt.modelling.quadrature import LEVELS
-from invopt.modelling.structure import Structure
 from invopt.numerics import CLEARLY
 
 
@@ -127,7 +130,7 @@ class Search(SearchState):
     def possible_cases(self) -> list[Case]:
         """The cases that the data leave open. The others are noted in `ruled_out`."""
         possible, ruled_out = split_cases(self.item)
-        self.ruled_out += ruled_out
+        self.ruled_out = ruled_out
         return possible
 
     def choices(self) -> list[BranchBounds]:
@@ -142,7 +145,7 @@ class Search(SearchState):
         level: int = 0,
     ) -> Steps[None]:
         """Add the trials of a multi-start, at this level of quadrature or the least allowed."""
-        level = max(level, self._first_level())
+        level = max(level, self.first_level())
         self.trials += yield from multi_start(self.item, cases, choices, starts, level)
 
     # Step 2: settle
@@ -277,16 +280,3 @@ class Search(SearchState):
 
 def _is_policy(optimum: Trial) -> bool:
     return is_resolved(optimum) and not fractional_packs(optimum)
-
-
-def with_spread(starts: tuple[Start, ...], structure: Structure) -> tuple[Start, ...]:
-    """These starts, and if the user has free decisions of their own, more across their ranges."""
-    own = structure.formulation.own.decisions
-    is_free = own and any(not each.values and each.name not in structure.numbers for each in own)
-    return _spread(starts) if is_free else starts
-
-
-@cache
-def _spread(starts: tuple[Start, ...]) -> tuple[Start, ...]:
-    """Cached, because tasks are batched by the identity of their starts."""
-    return (*starts, *SPREAD_STARTS)

@@ -45,7 +45,7 @@ class SearchState:
             if not any(_is_same(trial, other) for other in self.trials):
                 self.trials.append(trial)
 
-    def _first_level(self) -> int:
+    def first_level(self) -> int:
         """The level of quadrature at which a fresh start is solved."""
         if is_rough(self.item.structure):
             # Nodes crowded towards the start of a rough law leave too few for the lowest level.

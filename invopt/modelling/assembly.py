@@ -48,7 +48,7 @@ def goal(model: Model) -> tuple[Expr, Expr]:
         return _breach(model, structure.loosened)
     if structure.usages:
         penalties = [
-            model.number(f"charge[{index}]") * _use(model, usage, index)
+            model.number(f"multiplier[{index}]") * _use(model, usage, index)
             for index, usage in enumerate(structure.usages)
         ]
         return total(penalties) - model.quantities["profit_rate"], money

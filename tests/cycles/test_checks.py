@@ -55,8 +55,8 @@ def test_a_bound_that_its_plan_beats_is_reported(monkeypatch):
     assert (sound.bound, sound.warnings) == (approx(sound.objective), [])
     honest = lagrangian.DualRound
 
-    def too_high(charges, value, bound, *rest):
-        return honest(charges, value, bound + 1, *rest)
+    def too_high(multipliers, value, bound, *rest):
+        return honest(multipliers, value, bound + 1, *rest)
 
     monkeypatch.setattr(lagrangian, "DualRound", too_high)
     corrupted = invopt.solve(portfolio)

@@ -26,11 +26,11 @@ from invopt.cycles.horizon.bound import HorizonBound
 from invopt.cycles.horizon.counts import allowed_counts, fewest_by_age, needed_count, stride_search
 from invopt.cycles.horizon.one_cycle import first_cycle, typical_cycle
 from invopt.cycles.horizon.plan_tasks import tier_bounds
-from invopt.cycles.nlp.guesses import USUAL_STARTS
+from invopt.cycles.nlp.guesses import USUAL_STARTS, with_spread
 from invopt.cycles.nlp.runaways import Runaway
 from invopt.cycles.nlp.sampling import shape_of
-from invopt.cycles.nlp.trials import BranchBounds, Item, Trial, with_cycles
-from invopt.cycles.search import Search, Steps, with_spread
+from invopt.cycles.nlp.trials import BranchBounds, Item, Steps, Trial, with_cycles
+from invopt.cycles.search import Search
 from invopt.engines.status import Termination
 from invopt.modelling.cases import Case
 from invopt.numerics import NOISE, ROUNDING

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 
-from invopt.cycles.search import Steps
+from invopt.cycles.nlp.trials import Steps
 from invopt.modelling.structure import Structure
 from invopt.numerics import FEASIBLE, NOISE
 

@@ -16,8 +16,8 @@ from itertools import chain, product
 
 import numpy as np
 
-from invopt.cycles.nlp.trials import BranchBounds, Item, Task, Trial, packs_of
-from invopt.cycles.search import Steps
+from invopt.cycles.branching import packs_of
+from invopt.cycles.nlp.trials import BranchBounds, Item, Steps, Task, Trial
 from invopt.engines.status import Termination
 from invopt.modelling.billing import reach_variable
 from invopt.numerics import CLEARLY, TIGHT, Array

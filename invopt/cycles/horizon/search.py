@@ -47,11 +47,10 @@ from invopt.cycles.horizon.settings import (
     setting_of,
     with_best_penalties,
 )
-from invopt.cycles.nlp.guesses import USUAL_STARTS
+from invopt.cycles.nlp.guesses import USUAL_STARTS, with_spread
 from invopt.cycles.nlp.runaways import Runaway
 from invopt.cycles.nlp.starts import relative_excess
-from invopt.cycles.nlp.trials import BranchBounds, Task, Trial, with_cycles
-from invopt.cycles.search import Steps, with_spread
+from invopt.cycles.nlp.trials import BranchBounds, Steps, Task, Trial, with_cycles
 from invopt.engines.status import Termination
 from invopt.numerics import CLEARLY, FEASIBLE, RESOLVED, TIGHT
 from invopt.problems.validation import MOST_CYCLES
@@ -346,7 +345,7 @@ class ProgrammeSearch(HorizonSearch):
         return problem.choice + discrete_choices(self.item, plan.orders)
 
     def _task(self, start: WarmStart, setting: Setting, bounds: BranchBounds) -> Task:
-        case, level = with_cycles(self._cases[0], start.cycles), self._first_level()
+        case, level = with_cycles(self._cases[0], start.cycles), self.first_level()
         return Task(
             self.item,
             case,

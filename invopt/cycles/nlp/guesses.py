@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -131,3 +132,16 @@ def _latest_times(structure: Structure, case: Case, columns: Columns) -> dict[st
             ceiling = np.minimum(ceiling, structure.known_range(limit, columns)[1])
         latest[name] = ceiling
     return latest
+
+
+def with_spread(starts: tuple[Start, ...], structure: Structure) -> tuple[Start, ...]:
+    """These starts, and if the user has free decisions of their own, more across their ranges."""
+    own = structure.formulation.own.decisions
+    is_free = own and any(not each.values and each.name not in structure.numbers for each in own)
+    return _spread(starts) if is_free else starts
+
+
+@cache
+def _spread(starts: tuple[Start, ...]) -> tuple[Start, ...]:
+    """Cached, because tasks are batched by the identity of their starts."""
+    return (*starts, *SPREAD_STARTS)

@@ -8,9 +8,8 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple, TypeAlias, TypeVar
@@ -24,7 +23,7 @@ from invopt.engines.status import Termination
 from invopt.errors import InputError
 from invopt.modelling.cases import Case
 from invopt.modelling.structure import Structure
-from invopt.numerics import TIGHT, Array
+from invopt.numerics import Array
 from invopt.problems.instance import Instance, model_of
 
 BranchBounds: TypeAlias = tuple[tuple[str, float, float], ...]
@@ -52,20 +51,34 @@ def prepare(instances: Sequence[Instance], structures: Sequence[Structure] = ())
     groups = defaultdict(list)
     for place, instance in enumerate(instances):
         groups[structures[place] if structures else model_of(instance)[0]].append(place)
-    items = {}
+    items: dict[int, Item] = {}
     for structure, places in groups.items():
         if structure.formulation.is_dated:
             raise InputError("this needs an item with cycles, and a dated plan has none.")
-        numbers = [model_of(instances[place])[1] for place in places]
-        columns = {name: np.array([n[name] for n in numbers], float) for name in structure.numbers}
-        columns |= scales(structure, columns)
-        columns |= {f"charge[{k}]": np.zeros(len(places)) for k in range(len(structure.usages))}
-        names, rows = tuple(columns), np.column_stack(list(columns.values()))
         if structure.has_functions:
             structure = _afresh(structure)
-        for place, row in zip(places, rows, strict=True):
-            items[place] = Item(instances[place], structure, names, row)
+        alike = [instances[place] for place in places]
+        numbers = [model_of(instance)[1] for instance in alike]
+        items |= zip(places, items_with(structure, alike, numbers), strict=True)
     return [items[place] for place in range(len(instances))]
+
+
+def items_with(
+    structure: Structure, instances: Sequence[Instance], numbers: Sequence[Mapping[str, float]]
+) -> list[Item]:
+    """Items of one structure, each with these numbers and the scales that follow from them.
+
+    The goal is their own objective: any multipliers, and the weights of any targets, are 0.
+    """
+    columns = {name: np.array([n[name] for n in numbers], float) for name in structure.numbers}
+    columns |= scales(structure, columns)
+    zeros = np.zeros(len(instances))
+    if structure.aims:
+        columns["pull"] = np.ones(len(instances))
+        columns |= {f"{kind}.{name}": zeros for kind in ("aim", "pull") for name in structure.aims}
+    columns |= {f"multiplier[{k}]": zeros for k in range(len(structure.usages))}
+    names, rows = tuple(columns), np.column_stack(list(columns.values()))
+    return [Item(each, structure, names, row) for each, row in zip(instances, rows, strict=True)]
 
 
 def with_longest(item: Item, longest: float) -> Item:
@@ -190,53 +203,3 @@ Steps: TypeAlias = Generator[list[Task], list[list[Trial]], T]
 def with_cycles(case: Case, cycles: int) -> Case:
     """The case with this number of cycles. The cache makes equal cases one object."""
     return replace(case, cycles=cycles)
-
-
-def packs_of(trial: Trial) -> list[tuple[str, float]]:
-    """The variables that count packs, by name, with their values."""
-    if not trial.compiled.structure.has("order_multiple"):
-        return []
-    variables = zip(trial.compiled.variable_names, trial.x.tolist(), strict=True)
-    return [(name, value) for name, value in variables if name.startswith("packs[")]
-
-
-def counts_of(trial: Trial) -> list[tuple[str, float]]:
-    """All the variables that must be integers: own decisions, steps of time, and packs."""
-    own = trial.compiled.structure.formulation.own.decisions
-    if not own and not trial.compiled.structure.has("cycle_multiple"):
-        return packs_of(trial)
-    values = dict(zip(trial.compiled.variable_names, trial.x.tolist(), strict=True))
-    names = [d.name for d in own if d.is_whole and d.name in values]
-    names += [name for name in values if name.partition("[")[0] == "steps"]
-    return [(name, values[name]) for name in names] + packs_of(trial)
-
-
-def fractional_packs(trial: Trial) -> tuple[str, float] | None:
-    """The first integer variable whose value is fractional, which is the one to branch on."""
-    counts = counts_of(trial)
-    return next(((n, x) for n, x in counts if abs(x - round(x)) > TIGHT * max(x, 1)), None)
-
-
-def pinned_packs(trial: Trial) -> BranchBounds:
-    """The trial's bounds, with each integer variable fixed at its rounded value."""
-    return (*trial.branch_bounds, *((name, round(x), round(x)) for name, x in counts_of(trial)))
-
-
-def range_of(item: Item, trial: Trial, name: str) -> tuple[float, float]:
-    """The range that the trial's branch leaves to an integer variable."""
-    known = (*(each[:3] for each in item.structure.formulation.own.decisions), *trial.branch_bounds)
-    return next(((low, high) for key, low, high in reversed(known) if key == name), (1, math.inf))
-
-
-def split(item: Item, trial: Trial, name: str, count: float) -> list[Task]:
-    """The child nodes: below a count, above it, and if it is an integer, at it."""
-    low, high = range_of(item, trial, name)
-    ranges: list[tuple[float, float]] = [(low, math.ceil(count) - 1), (math.floor(count) + 1, high)]
-    if count == round(count):
-        ranges.append((count, count))
-    case, level = trial.case, trial.compiled.level
-    return [
-        Task(item, case, level, (*trial.branch_bounds, (name, least, most)), trial)
-        for least, most in ranges
-        if least <= most
-    ]

@@ -20,11 +20,12 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
+from invopt.cycles.branching import pinned_packs
 from invopt.cycles.idle_plants import shut_down
 from invopt.cycles.nlp.compilation import CompiledCase, compiled
 from invopt.cycles.nlp.local_solves import explore, in_lockstep
 from invopt.cycles.nlp.starts import Layout, lay_out
-from invopt.cycles.nlp.trials import Task, Trial, pinned_packs
+from invopt.cycles.nlp.trials import Task, Trial
 from invopt.cycles.portfolios.lagrangian import Mix, Relaxation
 from invopt.engines import ipopt
 from invopt.engines.program import Lanes, Program

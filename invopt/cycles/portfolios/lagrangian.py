@@ -33,7 +33,7 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.cycles.nlp.local_solves import explore, in_lockstep
-from invopt.cycles.nlp.trials import Item, Trial
+from invopt.cycles.nlp.trials import Item, Steps, Trial
 from invopt.cycles.portfolios.joint_replenishment import (
     BaseCycleSearch,
     Effort,
@@ -41,7 +41,7 @@ from invopt.cycles.portfolios.joint_replenishment import (
     search_base_cycles,
 )
 from invopt.cycles.portfolios.supplied_items import Supplier
-from invopt.cycles.search import Search, Steps
+from invopt.cycles.search import Search
 from invopt.cycles.solve import search_all
 from invopt.engines.highs import solve_milp
 from invopt.engines.milp import Milp

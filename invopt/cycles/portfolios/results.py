@@ -13,10 +13,11 @@ from invopt.cycles.portfolios.heuristic import LagrangianHeuristic
 from invopt.cycles.portfolios.joint_nlp import PortfolioPlan, marginal_prices
 from invopt.cycles.portfolios.joint_replenishment import BaseCycleSearch
 from invopt.cycles.portfolios.lagrangian import DualRound, Mix
-from invopt.cycles.results import candidates, result_of_search, result_of_trial, why_not_stocked
+from invopt.cycles.results import candidates, result_of_search, result_of_trial
 from invopt.cycles.search import Search
 from invopt.cycles.simulation.check import confirm, needs_simulator
 from invopt.cycles.solve import price_current_policies, solve_cycles
+from invopt.cycles.verdicts import why_not_stocked
 from invopt.engines.status import Termination
 from invopt.errors import first_few, some_of
 from invopt.numerics import CLEARLY, PROVED

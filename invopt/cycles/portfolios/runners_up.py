@@ -20,13 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from invopt.cycles.nlp.local_solves import explore, in_lockstep
-from invopt.cycles.nlp.starts import lay_out
-from invopt.cycles.nlp.trials import (
-    BranchBounds,
-    Item,
-    Task,
-    Trial,
+from invopt.cycles.branching import (
     counts_of,
     fractional_packs,
     packs_of,
@@ -34,12 +28,15 @@ from invopt.cycles.nlp.trials import (
     range_of,
     split,
 )
+from invopt.cycles.nlp.local_solves import explore, in_lockstep
+from invopt.cycles.nlp.starts import lay_out
+from invopt.cycles.nlp.trials import BranchBounds, Item, Steps, Task, Trial
 from invopt.cycles.portfolios.cost_curves import PACKS
 from invopt.cycles.portfolios.joint_replenishment import BaseCycleSearch, Effort, search_base_cycles
 from invopt.cycles.portfolios.knapsack import ItemPolicy
 from invopt.cycles.portfolios.lagrangian import DualRound
 from invopt.cycles.portfolios.supplied_items import SuppliedItem
-from invopt.cycles.search import Search, Steps
+from invopt.cycles.search import Search
 from invopt.cycles.solve import search_all
 from invopt.engines.status import Termination
 from invopt.numerics import NOISE, PROVED

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from invopt.cycles.branching import packs_of
 from invopt.cycles.nlp.compilation import CompiledCase
-from invopt.cycles.nlp.guesses import USUAL_STARTS
+from invopt.cycles.nlp.guesses import USUAL_STARTS, with_spread
 from invopt.cycles.nlp.sampling import is_rough
 from invopt.cycles.nlp.starts import lay_out
-from invopt.cycles.nlp.trials import Item, Report, Task, Trial, packs_of
-from invopt.cycles.policy_samples import best_policies, items_with, with_numbers
+from invopt.cycles.nlp.trials import Item, Report, Task, Trial, items_with
+from invopt.cycles.policy_samples import best_policies, with_numbers
 from invopt.cycles.portfolios.cost_curves import PACKS, CostCurve, CostSample
-from invopt.cycles.search import with_spread
 from invopt.modelling.structure import Structure
 from invopt.numerics import TINY, Array
 from invopt.problems.instance import model_of

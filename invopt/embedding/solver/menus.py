@@ -25,8 +25,8 @@ import numpy as np
 from invopt.cycles.nlp.guesses import USUAL_STARTS
 from invopt.cycles.nlp.local_solves import explore
 from invopt.cycles.nlp.scales import REACH
-from invopt.cycles.nlp.trials import Item, Task, Trial, prepare
-from invopt.cycles.policy_samples import items_with, sample_policies, with_numbers
+from invopt.cycles.nlp.trials import Item, Task, Trial, items_with, prepare
+from invopt.cycles.policy_samples import sample_policies, with_numbers
 from invopt.embedding.bounds import unit_of
 from invopt.embedding.choices import linked_structure
 from invopt.embedding.solver.gdp import HostItem
