@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 from invopt.problems.dated import is_uncertain
 from invopt.problems.instance import Instance, is_dated
+from invopt.problems.kinds import CYCLE_KIND, DATED_KIND
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
 
@@ -175,7 +176,7 @@ def method_for_rows(table: Table) -> Method:
 
     Each row is still solved by its own.
     """
-    return DATED_PLAN if table.is_dated else CYCLE
+    return {CYCLE_KIND: CYCLE, DATED_KIND: DATED_PLAN}[table.kind]
 
 
 def solve_all(problems: Sequence[Problem], budget: Budget | None = None) -> list[Any]:

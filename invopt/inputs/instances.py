@@ -17,12 +17,13 @@ from invopt.files.grids import TABLE_SUFFIXES
 from invopt.files.sources import suffix_of
 from invopt.files.text import read_bytes
 from invopt.inputs.dated.product_rows import ProductRows
-from invopt.inputs.dated.store import STORE_KEYS, StoreTables
+from invopt.inputs.dated.store import StoreTables
 from invopt.inputs.items import (
     OWN_KEYS,
     Context,
     Record,
     Settings,
+    common_formulation,
     instance_of,
     invalid_result,
     names_in_formulas,
@@ -30,11 +31,12 @@ from invopt.inputs.items import (
     own_tables,
     parameter_names,
 )
-from invopt.inputs.parameters import all_parameters, names_dated
 from invopt.inputs.products.reader import load_items
 from invopt.inputs.products.table import Table
+from invopt.inputs.schemas import PRODUCT_SCHEMAS, STORE_KEYS
 from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.problems.instance import Instance, is_number, named_constraints
+from invopt.problems.kinds import kind_named
 from invopt.problems.portfolio import Portfolio, checked_suppliers
 from invopt.problems.result import FORMAT, Result
 from invopt.tables import reader
@@ -110,8 +112,8 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
     top, faults = _record(document, "", extra_keys=("items", "columns", "suppliers", *STORE_KEYS))
     if faults and not document.keys() & {"parameters", "items"}:
         raise InputError(*faults)
-    top.formulation = settings.formulation or top.formulation or _common_formulation(document)
-    if names_dated(top.formulation):
+    top.formulation = settings.formulation or top.formulation or _formulation_of_items(document)
+    if top.formulation:
         settings = settings.under(top.formulation)
     try:
         loaded = _load(document, top, path, settings, reading)
@@ -165,26 +167,25 @@ def _single_item(record: Record, settings: Settings, tables: StoreTables | None)
     return instance
 
 
-def _common_formulation(document: Mapping[str, Any]) -> Any:
-    """That of the listed items, if they are all dated."""
+def _formulation_of_items(document: Mapping[str, Any]) -> Any:
     items = document["items"] if isinstance(document.get("items"), list) else []
     named = [item.get("formulation") if isinstance(item, dict) else None for item in items]
-    return named[0] if named and all(map(names_dated, named)) else None
+    return common_formulation(named)
 
 
 def _store_tables(
     document: Mapping[str, Any], path: Path, settings: Settings, reading: Reading
 ) -> StoreTables | None:
-    """The forecast and the stock that a document names. None if it is no dated store's."""
+    """The forecast and the stock that a document names. None if it has none of their keys."""
+    allowed = PRODUCT_SCHEMAS[settings.kind].file_keys
     keys = [key for key in STORE_KEYS if key in document]
-    if not settings.is_dated:
-        if keys:
+    for key in keys:
+        if key not in allowed:
             raise InputError(
-                f'{keys[0]} is for plans by period. Give formulation = "dated", or leave it out.'
+                f'{key} is for plans by period. Give formulation = "dated", or leave it out.'
             )
-        return None
     stated = document.get("parameters") or {}
-    for key in STORE_KEYS:
+    for key in allowed:
         # As a parameter, stock may be a text like "12 kg".
         if isinstance(stated.get(key), str) and (key != "stock" or is_table(Path(stated[key]))):
             raise InputError(f"{key} is no parameter here. Put it at the top, above [parameters].")
@@ -238,7 +239,7 @@ def _record(
 
 
 def _advice_on_key(key: str, document: Mapping[str, Any], keys: Sequence[str]) -> str:
-    if key in all_parameters(names_dated(document.get("formulation"))):
+    if key in kind_named(document.get("formulation")).parameters:
         return "Put it under [parameters]."
     if key == "supplier" and not isinstance(document[key], dict):
         return "Put it beside the name of each of the items."

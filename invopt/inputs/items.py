@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from invopt.errors import Fault, InputError, shown
-from invopt.inputs.parameters import all_decisions, all_parameters, names_dated
+from invopt.inputs.parameters import all_decisions, all_parameters
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse, parse_formula
 from invopt.modelling.formulation import Formulation, find_formulation
@@ -16,6 +16,7 @@ from invopt.modelling.parameters import OF_CHANCE
 from invopt.modelling.structure import Constraint
 from invopt.problems.formulas import is_formula
 from invopt.problems.instance import Instance
+from invopt.problems.kinds import DATED_KIND, ItemKind, kind_named
 from invopt.problems.result import Result
 from invopt.problems.terms import in_plain_terms
 from invopt.problems.validation import accepted, unknown_name, validated
@@ -67,16 +68,22 @@ class Settings:
 
     @property
     def is_dated(self) -> bool:
-        return names_dated(self.formulation)
+        return self.kind is DATED_KIND
+
+    @property
+    def kind(self) -> ItemKind:
+        return kind_named(self.formulation)
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
         """Those that its items may have."""
-        return all_parameters(self.is_dated)
+        return self.kind.parameters
 
     def under(self, formulation: Any) -> Settings:
         """The settings for items of this formulation."""
-        values = {**self.values, **self.if_dated} if names_dated(formulation) else self.values
+        values = self.values
+        if kind_named(formulation) is DATED_KIND:
+            values = {**values, **self.if_dated}
         return replace(self, formulation=formulation, values=values)
 
     @property
@@ -125,6 +132,19 @@ class Context:
         """The parameters that hold for every row, beside those of the table's columns."""
         merged = {k: v for k, v in self.defaults.items() if k not in beside} | self.overrides
         return {name: value for name, value in merged.items() if value is not None}
+
+
+def common_formulation(named: Iterable[Any]) -> Any:
+    """The formulation to read a whole file under, from those that its items name.
+
+    A file is read as one of cycles unless all its items are dated, so otherwise this is None.
+    """
+    first = None
+    for formulation in named:
+        if kind_named(formulation) is not DATED_KIND:
+            return None
+        first = first or formulation
+    return first
 
 
 def check_settings(settings: Settings) -> None:
@@ -220,7 +240,7 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
     tables: Mapping[str, Any] = record.own
     if settings.own:
         tables = {key: {**settings.own.get(key, {}), **tables.get(key, {})} for key in OWN_KEYS}
-    if settings.if_dated and not settings.is_dated and names_dated(formulation):
+    if settings.if_dated and kind_named(formulation) is not settings.kind:
         settings = settings.under(formulation)
     if settings.values or wanted:
         parameters, data = _parameters_and_data(record, formulation, tables, settings, wanted)

@@ -129,9 +129,8 @@ def joined(table: Table, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
     filled = [part for part in parts if len(part)] or [pd.DataFrame()]
     results = arranged(pd.concat(filled).sort_index().reset_index(drop=True))
+    results = results.drop(columns=list(table.kind.repeated_in_results), errors="ignore")
     own: dict[str, Any] = {}
-    if table.is_dated:  # Its `periods` is an input too, and stays one.
-        results = results.drop(columns="periods", errors="ignore")
     fixed = {name: cells for name, cells in table.parameters.items() if name in table.decisions}
     for title, cells, typed in table.columns:
         if title in table.decisions and (typed is None or title not in all_parameters()):

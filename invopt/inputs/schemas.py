@@ -1,4 +1,4 @@
-"""The four kinds of table that invopt reads: PRODUCTS, FORECAST, STOCK and SALES.
+"""The four kinds of table that invopt reads: products, a forecast, a stock list and sales records.
 
 Each schema lists its roles with their usual headings, as regular expressions for a heading's key
 ("Best before" is best_before). To make invopt know another heading, add it here.
@@ -16,11 +16,12 @@ from typing import Any, ClassVar
 from invopt.errors import InputError, did_you_mean, shown
 from invopt.files.cells import to_choice, to_list
 from invopt.inputs.earlier_plans import drop_results, schedule_columns
-from invopt.inputs.items import Context, Settings
-from invopt.inputs.parameters import ON_HAND, names_dated, parameter_in
+from invopt.inputs.items import Context, common_formulation
+from invopt.inputs.parameters import Synonyms, parameter_in
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.parameters import OF_CHANCE, YIELDING
 from invopt.modelling.units import Unit
+from invopt.problems.kinds import CYCLE_KIND, DATED_KIND, ItemKind
 from invopt.tables.columns import (
     Column,
     find_column,
@@ -50,6 +51,10 @@ _DATE_OF_SALE = (
     "|datum|fecha|date_?time|time_?stamp|ds|week_(start|beginning|commencing|of)(ing)?"
 )
 _MONTH = "month|monat|mois"
+_ON_HAND = (
+    "((current|opening|qty|quantity|units)_)?(stock|inventory|(stock_)?on_hand|in_stock)"
+    "(_(level|qty|quantity))?|onhand|soh|(lager)?bestand"
+)
 _CLOSING_STOCK = "(closing|overnight|ending|end)_(stock|inventory)|stock_(kept|overnight)"
 
 _NAME = Role(
@@ -74,6 +79,8 @@ _SKU = Role("sku", (*_PRODUCT_CODES, _BARE_CODE), is_label=True)
 
 LABELS = (*KEYS, "formulation")
 """The roles in a table of products that are no parameters."""
+STORE_KEYS = ("forecast", "stock", "date_order")
+"""Under these, a file of dated items gives its other tables, and says how to read their dates."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,17 +96,16 @@ class ProductSchema(Schema):
     takes_first_of_equals: bool = True
     may_be_empty: bool = False
 
+    kind: ClassVar[ItemKind] = CYCLE_KIND
     figure_kinds: ClassVar[tuple[str, ...]] = ("number",)
     """The kinds of parameter that a row of totals may add up."""
+    synonyms: ClassVar[Synonyms] = ()
+    file_keys: ClassVar[tuple[str, ...]] = ()
+    """The keys that only a file of such items may have."""
 
-    def given(self, context: Context) -> ProductSchema:
-        """The schema for a table about which so much is known from outside."""
-        schema = DatedProductSchema if context.settings.is_dated else ProductSchema
-        return schema(roles=self.roles, context=context)
-
-    @cached_property
+    @property
     def parameters(self) -> Mapping[str, Parameter]:
-        return self.context.settings.parameters
+        return self.kind.parameters
 
     @property
     def names(self) -> list[str]:
@@ -117,7 +123,7 @@ class ProductSchema(Schema):
 
     def ranks_of_title(self, title: str) -> dict[str, int]:
         """A parameter's bare name has rank 0, and its name with a unit rank 1."""
-        if name := self._parameter_named(title):
+        if name := parameter_in(title, self.kind, self.synonyms):
             return {name: 0 if key_of(title) in self.parameters else 1}
         return super().ranks_of_title(title)
 
@@ -128,9 +134,6 @@ class ProductSchema(Schema):
             if role and (role in LABELS or self.is_exact(column) or role not in self.left_to_user):
                 ranks[role] = rank
         return ranks
-
-    def _parameter_named(self, title: str) -> str | None:
-        return parameter_in(title)
 
     def _role_by_content(self, named: str, column: Column) -> str | None:
         """The role of a column whose heading names this one, once its cells have been seen."""
@@ -152,13 +155,13 @@ class ProductSchema(Schema):
         """Follow the table's column of formulations, and drop the results of an earlier plan."""
         context = self.context
         named = next((column.cells for column in columns if column.key == "formulation"), [])
-        if named and all(names_dated(to_choice(cell)) for cell in named):
-            context = replace(context, settings=context.settings.under(to_choice(named[0])))
-        further = self.given(context).further_results(columns)
+        if common := common_formulation(map(to_choice, named)):
+            context = replace(context, settings=context.settings.under(common))
+        further = product_schema(context).further_results(columns)
         columns = drop_results(columns, context, reading.columns, further, notes)
         # These would change the kind of plan, so a constraint's own number must not become one.
         own = set(OF_CHANCE).intersection(context.wanted) - {*context.defaults, *reading.columns}
-        return self.given(replace(context, own_names={*context.own_names, *own})), columns
+        return product_schema(replace(context, own_names={*context.own_names, *own})), columns
 
     def further_results(self, columns: Sequence[Column]) -> Collection[str]:
         """The headings of results that only the outputs of such items have."""
@@ -205,10 +208,10 @@ class ProductSchema(Schema):
 class DatedProductSchema(ProductSchema):
     """Items that are planned period by period. They have stock, and lists by period."""
 
+    kind = DATED_KIND
     figure_kinds = ("number", "times", "lots")
-
-    def _parameter_named(self, title: str) -> str | None:
-        return parameter_in(title, is_dated=True)
+    synonyms = (("stock", _ON_HAND),)
+    file_keys = STORE_KEYS
 
     def _role_by_content(self, named: str, column: Column) -> str | None:
         """Single numbers are no lists by period, and the value of the stock is not its units."""
@@ -237,9 +240,13 @@ class DatedProductSchema(ProductSchema):
         return figures.get("demand_rate", [None] * count if len(figures) > 1 else ())
 
 
-PRODUCTS = ProductSchema(
-    roles=(_NAME, _SKU, Role("formulation", is_label=True)), context=Context(Settings(), ())
-)
+PRODUCT_SCHEMAS = {schema.kind: schema for schema in (ProductSchema, DatedProductSchema)}
+_PRODUCT_ROLES = (_NAME, _SKU, Role("formulation", is_label=True))
+
+
+def product_schema(context: Context) -> ProductSchema:
+    """The schema for the kind of item that the settings name."""
+    return PRODUCT_SCHEMAS[context.settings.kind](roles=_PRODUCT_ROLES, context=context)
 
 
 # A forecast: a row for each product and date, or a column for each date or each product.
@@ -307,7 +314,7 @@ STOCK = Schema(
     roles=(
         _NAME,
         _SKU,
-        Role("quantity", (_AMOUNT, ON_HAND), last_resort=f"{_CLOSING_STOCK}|pieces|pcs"),
+        Role("quantity", (_AMOUNT, _ON_HAND), last_resort=f"{_CLOSING_STOCK}|pieces|pcs"),
         Role(
             "expires",
             (
@@ -409,7 +416,7 @@ SALES = SalesSchema(
                 "|(einzel|verkaufs|stück)?preis|prix(_unitaire)?|precio|prijs",
             ),
         ),
-        Role("stock", (_CLOSING_STOCK, ON_HAND)),
+        Role("stock", (_CLOSING_STOCK, _ON_HAND)),
         Role("spoiled", (f"({_UNITS}_)?{_WASTE}(_{_UNITS})?",)),
         Role("sold_out", ("(is_)?(sold_?out|stock_?out|out_of_stock)|oos|ausverkauft",)),
         Role(

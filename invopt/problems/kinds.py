@@ -1,19 +1,23 @@
-"""What differs between a cycle and a dated item when it is made, or joins a portfolio.
+"""What differs between a cycle and a dated item when it is read, is made, or joins a portfolio.
 
-`Instance` and `Portfolio` take these steps from `kind_of(formulation)`, and ask nothing else.
+The readers, `Instance` and `Portfolio` take these from `kind_of(formulation)`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from invopt.errors import InputError
+from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse_formula
-from invopt.modelling.formulation import Formulation
+from invopt.modelling.formulation import Formulation, find_formulation, formulation_names
+from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import SHELF_LIFE, Rule, Structure
 from invopt.problems.constraints import keeps_shelf_life
-from invopt.problems.dated import SERIES, dated_faults, period_count, uncertain_faults
+from invopt.problems.dated import SERIES, dated_faults, is_uncertain, period_count, uncertain_faults
+from invopt.problems.validation import accepted
 
 Given = Mapping[str, Any]
 """An item's parameters, or a supplier's terms."""
@@ -26,6 +30,19 @@ class ItemKind:
 
     needed_of_all: Mapping[str, str] = {}
     """Parameters that a portfolio's items should all have or all lack, with the effect of a gap."""
+    repeated_in_results: tuple[str, ...] = ()
+    """Parameters that its results only repeat. In a table they stay inputs."""
+
+    @cached_property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """What any installed formulation of this kind accepts. Other names are the user's own."""
+        installed = map(find_formulation, formulation_names())
+        own = (accepted(formulation) for formulation in installed if kind_of(formulation) is self)
+        return {name: parameter for names in own for name, parameter in names.items()}
+
+    def required_parameters(self, formulation: Formulation, given: Collection[str]) -> list[str]:
+        """Those that an item must have, if it has the `given` ones."""
+        return [each.name for each in formulation.parameters if each.role == "required"]
 
     def implied_parameters(self, formulation: Formulation, given: Given) -> Given:
         return {}
@@ -106,6 +123,18 @@ class _CycleKind(ItemKind):
 
 class _DatedKind(ItemKind):
     needed_of_all: Mapping[str, str] = {"unit_cost": "cost nothing", "price": "earn nothing"}
+    repeated_in_results = ("periods",)
+
+    @cached_property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """Also a cycle's, so that they are refused, apart from those that may be a user's data."""
+        of_cycles = {n: each for n, each in CYCLE_KIND.parameters.items() if n not in YIELDING}
+        return {**of_cycles, **super().parameters}
+
+    def required_parameters(self, formulation: Formulation, given: Collection[str]) -> list[str]:
+        if "demand" in given:
+            return []
+        return ["demand_rate"] if is_uncertain(given) else ["demand_rate", "periods"]
 
     def parameter_faults(self, formulation: Formulation, given: Given) -> Iterable[str]:
         return dated_faults(formulation, given)
@@ -141,8 +170,15 @@ class _DatedKind(ItemKind):
             yield f"its supplier's order_cost: {len(fees)} entries for {count} periods. Add more."
 
 
-_CYCLE, _DATED = _CycleKind(), _DatedKind()
+CYCLE_KIND, DATED_KIND = _CycleKind(), _DatedKind()
 
 
 def kind_of(formulation: Formulation) -> ItemKind:
-    return _DATED if formulation.is_dated else _CYCLE
+    return DATED_KIND if formulation.is_dated else CYCLE_KIND
+
+
+def kind_named(formulation: Any) -> ItemKind:
+    """The kind for a name as a user gave it. Without a known one, items are read as cycles."""
+    if formulation in formulation_names():
+        return kind_of(find_formulation(formulation))
+    return CYCLE_KIND

@@ -11,11 +11,13 @@ from pytest import approx
 
 import invopt
 from invopt.errors import InputError
-from invopt.inputs.schemas import FORECAST, PRODUCTS, SALES, STOCK
+from invopt.inputs.items import Context, Settings
+from invopt.inputs.schemas import FORECAST, SALES, STOCK, product_schema
 from invopt.tables.headings import Role, Schema
 from invopt.tables.options import Reading
 from invopt.tables.reader import read
 
+PRODUCTS = product_schema(Context(Settings(), ()))
 SCHEMAS = {"products": PRODUCTS, "forecast": FORECAST, "stock": STOCK, "sales": SALES}
 
 

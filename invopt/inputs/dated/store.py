@@ -26,7 +26,6 @@ from invopt.tables.keys import Key, Products
 from invopt.tables.moments import checked_order
 from invopt.tables.options import Reading
 
-STORE_KEYS = (*SCHEMAS, "date_order")
 _GIVEN_BY = {"forecast": ("demand", "demand_rate"), "stock": ("stock",)}
 _REMARKS = {
     "own demand": "Not in it, and planned on their own demand",

@@ -22,7 +22,7 @@ from invopt.modelling.declaration import Parameter
 from invopt.modelling.formulation import Formulation, find_formulation, formulation_names
 from invopt.modelling.units import Unit, time_unit_named
 from invopt.modelling.vocabulary import QUANTITIES
-from invopt.problems.dated import is_uncertain
+from invopt.problems.kinds import kind_of
 from invopt.tables.columns import Column, flag_for, key_of, listed, split_brackets
 
 _WASTE = (
@@ -266,10 +266,5 @@ def lacking(
 
 def _missing(formulation: Formulation, given: Collection[str]) -> list[str]:
     """The parameters that a formulation needs beside the given ones."""
-    if not formulation.is_dated:
-        required = [each.name for each in formulation.parameters if each.role == "required"]
-    elif "demand" in given:
-        required = []
-    else:
-        required = ["demand_rate"] if is_uncertain(given) else ["demand_rate", "periods"]
+    required = kind_of(formulation).required_parameters(formulation, given)
     return [name for name in required if name not in given]

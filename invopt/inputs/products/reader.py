@@ -32,7 +32,7 @@ from invopt.inputs.products.values import (
     settle_time_unit,
     used_columns,
 )
-from invopt.inputs.schemas import LABELS, PRODUCTS, ProductSchema
+from invopt.inputs.schemas import LABELS, ProductSchema, product_schema
 from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.formulation import find_formulation, formulation_names
 from invopt.modelling.parameters import YIELDING
@@ -59,7 +59,7 @@ def load_items(
     If no row could be solved for want of a column, a file is refused with InputError. A frame is
     refused only if none of its columns means anything; else each of its rows reports the lack.
     """
-    schema = PRODUCTS.given(context)
+    schema = product_schema(context)
     if isinstance(source, Path):
         file, sheet = split_sheet(source)
         reading = replace(reading, sheet=reading.sheet or sheet)
@@ -106,7 +106,7 @@ class _Loader:
         rows = self.rows
         table = Table("", rows.row_numbers.tolist(), self.labels, {}, {}, [], rows.faults)
         table.remarks, table.decisions = rows.remarks, self.context.decisions
-        table.is_dated = self.context.settings.is_dated
+        table.formulation = self.context.settings.formulation
         table.units = [(name, use.unit) for name, use in self.uses.items() if use.parameter]
         # These two look at the values as they were typed, so they come before the conversion.
         self._give_account(table)

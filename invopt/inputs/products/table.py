@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from invopt.inputs.items import Record
 from invopt.modelling.units import Unit
+from invopt.problems.kinds import DATED_KIND, ItemKind, kind_named
 from invopt.problems.result import Result
 
 
@@ -44,12 +45,21 @@ class Table:
     decisions: Collection[str] = ()
     lacks: str = ""
     """A message, if no row can be solved for want of a column."""
-    is_dated: bool = False
+    formulation: Any = None
+    """The one that it was read under."""
     units: list[tuple[str, Unit]] = field(default_factory=list)
     """Of the parameters' columns."""
 
     def __len__(self) -> int:
         return len(self.row_numbers)
+
+    @property
+    def is_dated(self) -> bool:
+        return self.kind is DATED_KIND
+
+    @property
+    def kind(self) -> ItemKind:
+        return kind_named(self.formulation)
 
     def product_rows(self) -> list[int]:
         """The places of the rows that are neither totals nor headings."""

@@ -95,7 +95,7 @@ def read_items(path: Path, settings: Settings, reading: Reading) -> ReplayItems:
     items = items_of(loaded.problem)
     items.entries = [replace(each, has_demand=has_demand) for each in items.entries]
     if table := loaded.table:
-        pairs = zip(items.entries, _product_rows(table), strict=True)
+        pairs = zip(items.entries, table.product_rows(), strict=True)
         items.entries = [_with_row(each, table, row) for each, row in pairs]
     if not has_demand and len(items.entries) > 1:
         items.notes.append("Not every item has a demand, so all start from the records alone.")
@@ -111,16 +111,12 @@ def _read_rows(path: Path, settings: Settings, reading: Reading) -> ReplayItems:
         table = load_items(path, reading, context, remarks)
     except InputError as error:
         raise error.within(path) from None
-    rows = _product_rows(table)
+    rows = table.product_rows()
     pairs = zip(table.records(rows), rows, strict=True)
     entries = [_with_row(_of_record(record, settings), table, row) for record, row in pairs]
     if not entries:
         raise InputError(f"{path}: it has no items. Give a row for each product.")
     return ReplayItems(entries, [], table, remarks)
-
-
-def _product_rows(table: Table) -> list[int]:
-    return [row for row in range(len(table)) if row not in table.totals]
 
 
 def _of_record(record: Record, settings: Settings) -> ReplayItem:
