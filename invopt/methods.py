@@ -2,6 +2,9 @@
 
 The first entry of `METHODS` that accepts a problem solves it. Each imports its solver only when it
 is used, so that a cycle does not wait for the daily wing to load.
+
+A new method for one item also needs an entry in the tables of `embedding/blocks.py` and
+`studies/sensitivity.py`, which say how such an item is embedded and varied.
 """
 
 from __future__ import annotations

@@ -24,7 +24,7 @@ from invopt.inputs.products.table import Table
 from invopt.inputs.results import result_frame
 from invopt.methods import Budget, method_for, method_for_rows, solve_all
 from invopt.problems.instance import Instance
-from invopt.problems.result import Result, document_of
+from invopt.problems.result import Result, as_json_data
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,7 +112,7 @@ def _solve_chunk(
         documents = {}
         if detailed:
             pairs = zip(rows, results, strict=True)
-            documents = {row: to_json(document_of(result), None) for row, result in pairs}
+            documents = {row: to_json(as_json_data(result), None) for row, result in pairs}
         return Chunk(result_frame(results, rows), documents)
 
 

@@ -34,7 +34,7 @@ def select_node(nodes: Sequence[Trial], branchings: int) -> Trial | None:
     """The best open node. After MOST_BRANCHINGS, the best integral one, or else the deepest."""
     if branchings <= MOST_BRANCHINGS or not nodes:
         return min(nodes, key=_by_value, default=None)
-    integral = [trial for trial in nodes if not fractional_packs(trial)]
+    integral = [trial for trial in nodes if not first_fractional(trial)]
     if integral or branchings > 4 * MOST_BRANCHINGS:
         return min(integral, key=_by_value, default=None)
     return max(nodes, key=lambda trial: (len(trial.branch_bounds), -trial.value))
@@ -63,7 +63,7 @@ def polish_integral(search: SearchState, node: Trial) -> Steps[None]:
 
     A count can be within the tolerance of an integer, and yet too far off to be held to it.
     """
-    yield from polish(search, [node], pinned_packs(node))
+    yield from polish(search, [node], integers_fixed(node))
     if search.trials[-1].state is Termination.INFEASIBLE:
         for name, count in counts_of(node):
             low, high = range_of(search.item, node, name)
@@ -81,7 +81,7 @@ def fractional_write_off(search: SearchState) -> tuple[Trial, str, float] | None
         return None
     both = Runaway.LEFTOVERS | Runaway.SHORT_CYCLE
     for trial in search.in_state(Termination.UNBOUNDED):
-        if trial.runaway & both == both and (fractional := fractional_packs(trial)):
+        if trial.runaway & both == both and (fractional := first_fractional(trial)):
             return trial, *fractional
     return None
 
@@ -125,12 +125,12 @@ def counts_of(trial: Trial) -> list[tuple[str, float]]:
     return [(name, values[name]) for name in names] + packs_of(trial)
 
 
-def fractional_packs(trial: Trial) -> tuple[str, float] | None:
+def first_fractional(trial: Trial) -> tuple[str, float] | None:
     """The first integer variable whose value is fractional, which is the one to branch on."""
     counts = counts_of(trial)
     return next(((n, x) for n, x in counts if abs(x - round(x)) > TIGHT * max(x, 1)), None)
 
 
-def pinned_packs(trial: Trial) -> BranchBounds:
+def integers_fixed(trial: Trial) -> BranchBounds:
     """The trial's bounds, with each integer variable fixed at its rounded value."""
     return (*trial.branch_bounds, *((name, round(x), round(x)) for name, x in counts_of(trial)))

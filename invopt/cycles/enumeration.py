@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import product
 
-from invopt.cycles.branching import fractional_packs
+from invopt.cycles.branching import first_fractional
 from invopt.cycles.nlp.guesses import Start
 from invopt.cycles.nlp.trials import BranchBounds, Item, Steps, Task, Trial
 from invopt.cycles.search_state import SearchState
@@ -87,7 +87,7 @@ def cross_border(search: SearchState, best: Trial) -> Steps[None]:
         is_policy = trial.state is not Termination.INFEASIBLE and is_feasible(trial.violation)
         if is_policy and trial.value < bar:
             # A fractional point is only a bound: it says nothing of the integer ones near it.
-            are_integral = not fractional_packs(best) and not fractional_packs(trial)
+            are_integral = not first_fractional(best) and not first_fractional(trial)
             if are_integral or trial.state is Termination.UNBOUNDED:
                 best.state = Termination.ON_BORDER
             search.add_new([trial])

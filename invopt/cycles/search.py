@@ -5,12 +5,12 @@ The problem is a nonconvex mixed-integer nonlinear program, whose integrals are 
 1. **Enumerate** the cases and the listed choices. Solve the continuous relaxation of each from
    several starting points, with a coarse quadrature (`enumeration`, `extra_starts`). Each end
    point is a *trial*.
-2. **Settle** the *incumbent*, which is the best local optimum among the trials. Take the first of
-   these steps that applies, and repeat until none does:
+2. **Settle** the *best node*: the best local optimum among the trials, which may be fractional.
+   Take the first of these steps that applies, and repeat until none does:
 
    a. Refine the quadrature of any trial whose error could change the answer, and give Ipopt any
       stalled trial that could win (`refinement`).
-   b. Drop an incumbent that only lies on the way to a better runaway (`search_limits`).
+   b. Drop a best node that only lies on the way to a better runaway (`search_limits`).
    c. If it is on the border of its case, solve the neighbouring cases from it (`enumeration`).
    d. If a pack count or another integer is fractional, branch on it (`branching`).
    e. Polish it with Ipopt, with its integers fixed.
@@ -35,7 +35,7 @@ from dataclasses import dataclass
 
 from invopt.cycles.branching import (
     branch,
-    fractional_packs,
+    first_fractional,
     fractional_write_off,
     polish_integral,
     select_node,
@@ -151,7 +151,7 @@ class Search(SearchState):
     # Step 2: settle
 
     def settle(self) -> Steps[None]:
-        """Refine, branch on and polish the incumbent until it is integral and converged.
+        """Refine, branch on and polish the best node until it is integral and converged.
 
         It is then the `winner`, which is None if no local optimum is left.
         """
@@ -170,7 +170,7 @@ class Search(SearchState):
                 return
 
     def _next_recheck(self, optima: list[Trial], bar: float) -> Steps[None] | None:
-        """Step 2a, if any trial that may reach the incumbent's value is still in doubt."""
+        """Step 2a, if any trial that may reach the best node's value is still in doubt."""
         if coarse := unresolved_optima(optima, bar):
             return refine(self, coarse)
         if len(optima) == len(self.trials):
@@ -184,10 +184,10 @@ class Search(SearchState):
         return None
 
     def _next_improvement(self, best: Trial) -> Steps[None] | None:
-        """The first of steps 2c to 2e that the incumbent still needs."""
+        """The first of steps 2c to 2e that the best node still needs."""
         if best.on_border:
             return cross_border(self, best)
-        if fractional := fractional_packs(best):
+        if fractional := first_fractional(best):
             return branch(self, best, *fractional)
         if self.finish and not best.finished:
             return polish_integral(self, best)
@@ -279,4 +279,4 @@ class Search(SearchState):
 
 
 def _is_policy(optimum: Trial) -> bool:
-    return is_resolved(optimum) and not fractional_packs(optimum)
+    return is_resolved(optimum) and not first_fractional(optimum)

@@ -26,7 +26,7 @@ class SearchState:
     trials: list[Trial] = field(default_factory=list)
     """Those whose state is OPTIMAL are the open nodes of the branch and bound."""
     winner: Trial | None = None
-    """The incumbent while the search runs, and then its answer."""
+    """The best open node while the search runs, and then its answer."""
     ruled_out: list[Case] = field(default_factory=list)
     """The cases that the data make impossible."""
     warnings: list[str] = field(default_factory=list)

@@ -1,8 +1,8 @@
 """The four kinds of table that invopt reads: products, a forecast, a stock list and sales records.
 
 Each schema lists its roles with their usual headings, as regular expressions for a heading's key
-("Best before" is best_before). To make invopt know another heading, add it here.
-`invopt.tables.headings` does the matching.
+("Best before" is best_before). To make invopt know another heading, add it here; or for a
+parameter, to `inputs.parameters.parameter_in`. `invopt.tables.headings` does the matching.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The quantities that every formulation offers, under the same names."""
+"""The names of the quantities and times of cycles and of dated plans, with their meanings."""
 
 QUANTITIES = {
     "price": "selling price, where the item has one",

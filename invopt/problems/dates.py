@@ -18,14 +18,14 @@ _MONTHS = (
 )  # fmt: skip
 _LOT_KEYS = ("quantity", "expires", "arrives")
 
-Order = Literal["day first", "month first"]
+DateOrder = Literal["day first", "month first"]
 
 
 class AmbiguousDateError(ValueError):
     pass
 
 
-def date_in(value: Any, order: Order | None = None) -> date:
+def date_in(value: Any, order: DateOrder | None = None) -> date:
     """Raises ValueError with the cause. `order` settles a date like 03/04/2027."""
     if isinstance(value, date):
         return value.date() if isinstance(value, datetime) else value

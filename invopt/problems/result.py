@@ -30,7 +30,7 @@ class _Answer:
 
     def to_dict(self: Any) -> dict[str, Any]:
         """Plain data, as in `invopt solve --json`."""
-        return deepcopy(document_of(self))
+        return deepcopy(as_json_data(self))
 
 
 def show_in_notebooks_with(html: Callable[[Any], str]) -> None:
@@ -111,11 +111,11 @@ class PortfolioResult(_Answer):
     """If one was asked for: the `bound` that rests on proved items, and its `status`."""
 
 
-def document_of(result: Result | PortfolioResult) -> dict[str, Any]:
+def as_json_data(result: Result | PortfolioResult) -> dict[str, Any]:
     """The fields of a result file. It shares the result's lists and dictionaries."""
     document: dict[str, Any] = {"format": FORMAT}
     for name in result.__dataclass_fields__:
         value = getattr(result, name)
         if name != "instance" and (value or name not in _ONLY_IF_FILLED):
-            document[name] = [document_of(item) for item in value] if name == "items" else value
+            document[name] = [as_json_data(item) for item in value] if name == "items" else value
     return document

@@ -41,6 +41,8 @@ LARGEST_NUMBER = 1e30
 LONGEST_LABEL = 20
 MOST_CYCLES = 2000
 """A limit on size: the model grows with every cycle."""
+MOST_PERIODS = MOST_CYCLES
+"""A list has one entry for each cycle or for each period, so the two limits are one."""
 
 
 @lru_cache(maxsize=1024)

@@ -8,7 +8,7 @@ of one kind of table, with their usual headings; `invopt.inputs.schemas` has the
 2. Each other column gets a *rank* for each role that its heading could mean. Rank 0 is the role's
    own name, and a higher rank is a vaguer heading: "Product name" comes before "Description".
 3. In the schema's order, each role takes the free column of the lowest rank. A tie is the user's
-   to settle.
+   to settle, except in a table of products, where the leftmost wins.
 
 Before there are columns, `HeaderRecogniser` uses the same ranks to find the row of headings.
 """

@@ -14,10 +14,10 @@ from typing import Any
 
 from invopt.errors import Fault, InputError, shown
 from invopt.files.cells import to_code
-from invopt.problems.dates import AmbiguousDateError, Order, date_in
+from invopt.problems.dates import AmbiguousDateError, DateOrder, date_in
 
 Moment = date | int
-ORDERS: tuple[Order, Order] = ("day first", "month first")
+ORDERS: tuple[DateOrder, DateOrder] = ("day first", "month first")
 
 _NUMBERED = re.compile(
     r"(?i)(?:(?:period|day|week|wk|[pdtw])[ _.]?)?(?P<number>[0-9]{1,8})(?:[.,]0+)?"
@@ -36,7 +36,7 @@ class UnsettledDatesError(InputError):
     """One mend settles all the dates like this one."""
 
 
-def checked_order(given: Any) -> Order | None:
+def checked_order(given: Any) -> DateOrder | None:
     """The user's `date_order`, in any spelling."""
     for order in ORDERS:
         if re.sub("[-_]", " ", str(given).lower()) == order:
@@ -93,11 +93,11 @@ class MomentReader:
     `cells` are the evidence for what 03/04 means in any of them, unless `order` says it.
     """
 
-    def __init__(self, cells: Iterable[Any], start: date | None, order: Order | None) -> None:
+    def __init__(self, cells: Iterable[Any], start: date | None, order: DateOrder | None) -> None:
         self._start, self._order = start, order
         self._read: dict[Any, Moment] = {}
         # A date that proves each order, for those with dots and, apart from them, for the others.
-        self._evidence: dict[bool, dict[Order, str]] = {True: {}, False: {}}
+        self._evidence: dict[bool, dict[DateOrder, str]] = {True: {}, False: {}}
         distinct = dict.fromkeys(cell for cell in cells if isinstance(cell, str | date))
         for cell in distinct:
             if isinstance(cell, str) and len(fitting := self._fitting(cell)) == 1:
@@ -114,7 +114,7 @@ class MomentReader:
                 "spreadsheet has likely swapped days and months. Enter the dates again."
             )
 
-    def _fitting(self, cell: str) -> list[Order]:
+    def _fitting(self, cell: str) -> list[DateOrder]:
         """The orders in which a cell is a date."""
         fitting = []
         for order in ORDERS:
@@ -159,7 +159,7 @@ def _is_dotted(cell: Any) -> bool:
     return isinstance(cell, str) and bool(re.match(r"\D*\d+\.", cell))
 
 
-def _moment(cell: Any, order: Order | None, start: date | None) -> Moment:
+def _moment(cell: Any, order: DateOrder | None, start: date | None) -> Moment:
     """Raises ValueError with the cause."""
     if isinstance(cell, date):
         return date.fromordinal(cell.toordinal())
@@ -181,7 +181,7 @@ def _moment(cell: Any, order: Order | None, start: date | None) -> Moment:
         return day
 
 
-def _in_year_of_plan(text: str, order: Order | None, start: date) -> date | None:
+def _in_year_of_plan(text: str, order: DateOrder | None, start: date) -> date | None:
     """The date of a day and a month without a year."""
     first = start - timedelta(_DAYS_BEFORE_START)
     for year in (first.year, first.year + 1):

@@ -198,7 +198,7 @@ class HorizonSearch(Search):
         return [choice + bounds for choice in self.choices() for bounds in in_tiers]
 
     def _settle_at(self, cycles: int) -> Steps[None]:
-        """Settle the incumbent. If there is none, try this count from many more starts."""
+        """Settle the best node. If there is none, try this count from many more starts."""
         yield from self.settle()
         is_cheap = cycles <= 3 * FEW_CYCLES and not self.branchings
         if self.winner is None and not self.runaway and is_cheap:

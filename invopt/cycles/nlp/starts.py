@@ -3,8 +3,8 @@
 A *lane* is one local solve: one task from one start. The lanes of a case are rows of the same
 arrays.
 
-A presolve then turns singleton rows into bounds. A row that has one free variable left, and is
-linear in it, bounds that variable; this may fix it, and make further rows singletons. What whole
+A presolve then turns singleton constraints into bounds. One that has one free variable left, and
+is linear in it, bounds that variable; this may fix it, and make further ones singletons. What whole
 days and packs settle thus comes out exact, and an order that just uses up its packs needs no
 interior for a solver to move in.
 """
@@ -29,7 +29,7 @@ from invopt.numerics import ROUNDING, TIGHT, TINY, Array
 _SAME_POLICY = 1e-5
 """Two policies whose times differ by less than this share of the cycle are one."""
 _ON_ITS_LIMIT = TIGHT / 2
-"""The most by which a presolved row may be missed. An excess is a share of both its sides."""
+"""The most by which a presolved constraint may be missed, relative to |left| + |right|."""
 
 
 @dataclass

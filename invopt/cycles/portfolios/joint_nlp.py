@@ -20,7 +20,7 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from invopt.cycles.branching import pinned_packs
+from invopt.cycles.branching import integers_fixed
 from invopt.cycles.idle_plants import shut_down
 from invopt.cycles.nlp.compilation import CompiledCase, compiled
 from invopt.cycles.nlp.local_solves import explore, in_lockstep
@@ -107,7 +107,7 @@ def marginal_prices(relaxation: Relaxation, plan: PortfolioPlan) -> Array:
 def _tasks(relaxation: Relaxation, mix: Mix, levels: list[int]) -> list[Task]:
     """For each item, to evaluate its policy where it stands, with its counts fixed."""
     return [
-        Task(item, trial.case, level, pinned_packs(trial), trial, "measure")
+        Task(item, trial.case, level, integers_fixed(trial), trial, "measure")
         for item, trial, level in zip(relaxation.items_of(mix), mix.trials, levels, strict=True)
     ]
 

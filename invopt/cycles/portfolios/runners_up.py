@@ -22,9 +22,9 @@ import numpy as np
 
 from invopt.cycles.branching import (
     counts_of,
-    fractional_packs,
+    first_fractional,
+    integers_fixed,
     packs_of,
-    pinned_packs,
     range_of,
     split,
 )
@@ -92,7 +92,7 @@ def ranked_choices(
     for first, others in zip(chosen, trials, strict=True):
         best = {choice_of(first): first}
         for trial in sorted(others, key=lambda trial: trial.value):
-            if not fractional_packs(trial) and trial.value >= first.value - NOISE * first.size:
+            if not first_fractional(trial) and trial.value >= first.value - NOISE * first.size:
                 best.setdefault(choice_of(trial), trial)
         ranked.append(list(best.values()))
     return ranked
@@ -101,7 +101,7 @@ def ranked_choices(
 def _neighbouring_counts(item: Item, trials: list[Trial], reach: int) -> Iterator[Task]:
     """The counts of packs or days around each case's best trial, a whole one if it has any."""
     centres = {}
-    for trial in sorted(trials, key=lambda trial: (not fractional_packs(trial), -trial.value)):
+    for trial in sorted(trials, key=lambda trial: (not first_fractional(trial), -trial.value)):
         choice = choice_of(trial)
         centres[choice.case, choice.other_bounds] = trial  # The last, and best, stays.
     for trial in centres.values():
@@ -152,7 +152,7 @@ def _choices_within(search: Search, best: Trial, gap: float) -> Steps[float]:
 
 def _count_to_branch_on(item: Item, trial: Trial) -> tuple[str, float] | None:
     """A count that is fractional, or else one that the trial's bounds do not yet fix."""
-    if fractional := fractional_packs(trial):
+    if fractional := first_fractional(trial):
         return fractional
     for name, count in counts_of(trial):
         low, high = range_of(item, trial, name)
@@ -174,7 +174,7 @@ def fully_determined(items: Sequence[Item], choices: Sequence[Sequence[Trial]]) 
     groups = defaultdict(list)
     for item, trials in zip(items, choices, strict=True):
         for t in trials:
-            task = Task(item, t.case, t.compiled.level, pinned_packs(t), t, "measure")
+            task = Task(item, t.case, t.compiled.level, integers_fixed(t), t, "measure")
             groups[t.compiled].append((t, task))
     determined: set[Trial] = set()
     for case, pairs in groups.items():

@@ -28,7 +28,7 @@ from invopt.modelling.quadrature import Instant
 from invopt.modelling.vocabulary import BREAKPOINTS
 from invopt.numerics import ROUNDING
 
-Rate = Callable[[float, float], float]
+StockOnShow = Callable[[float, float], float]
 """The stock on show, from the time in the cycle and the phase's own level."""
 
 _FLOWS = ("held", "demand", "lost", "spoiled", "made")
@@ -103,7 +103,9 @@ class CycleEquations:
         gaps += [min(*phase.levels, -phase.negative) for phase in phases]
         return phases, max(map(abs, gaps))
 
-    def follow(self, kind: str, start: float, end: float, level: float, shown: Rate) -> Stretch:
+    def follow(
+        self, kind: str, start: float, end: float, level: float, shown: StockOnShow
+    ) -> Stretch:
         """Integrate one phase from the time at which its level is known, backwards if need be."""
         stretch = Stretch(kind, self.cycle_start, [start], [level])
         low, high = sorted((start, end))
@@ -158,7 +160,7 @@ class _SmoothPart:
         first: float,
         last: float,
         phase_end: float,
-        shown: Rate,
+        shown: StockOnShow,
     ) -> None:
         self.cycle, self.kind, self.phase_end, self.shown = cycle, kind, phase_end, shown
         laws = self.laws = cycle.laws.rented if kind == "rented" else cycle.laws

@@ -7,8 +7,10 @@
 4. The MILP may sell lots in an order that customers would not. If a gap is still left, add the rows
    that forbid that, and solve it again.
 
+For several items without packs, minimums or breaks, step 3 usually comes first, as it is quicker.
 Steps 3 and 4 run only where they are likely to be quick, or needed, or a time limit asks for them.
-Every candidate counts only at the cost that the simulator finds for it.
+Every candidate counts only at the cost that the simulator finds for it. Today's order is the
+plan's arrival in period 1 + lead_time.
 """
 
 from __future__ import annotations

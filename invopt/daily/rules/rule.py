@@ -1,7 +1,8 @@
 """An item's reorder rule, and the order that it gives for any lots.
 
 The rule is exact where that can be had: the newsvendor's for a shelf life of one period, or else a
-table from value iteration. Otherwise it is an order-up-to formula, tuned by simulation.
+table from value iteration. Otherwise it is an order-up-to formula, tuned by simulation. Lots that
+the table does not cover get its order for the nearest ones, shifted as the tuned rule would shift.
 """
 
 from __future__ import annotations

@@ -28,8 +28,9 @@ from invopt.errors import InputError
 from invopt.methods import Budget, solve_all
 from invopt.modelling.cases import NOT_STOCKED
 from invopt.numerics import CLEARLY, MINOR, NOISE, Array
-from invopt.problems.instance import Instance, labels_of, model_of, rebuilt
+from invopt.problems.instance import Instance, model_of, rebuilt
 from invopt.problems.result import Result
+from invopt.problems.solution import Solution, to_result
 
 FIGURES = ("cost_rate", "profit_rate", "objective", "cost")
 """What a curve follows. Without a horizon, `cost` stands for `cost_rate`."""
@@ -128,15 +129,14 @@ class VariedItem:
 
     def _without_demand(self) -> Result:
         instance, (structure, numbers) = self.instance, model_of(self.instance)
-        result = Result(instance.name, instance.formulation, "optimal", _NO_DEMAND)
-        result.sense = "maximize" if structure.is_priced else "minimize"
-        result.objective, result.case = 0.0, NOT_STOCKED.name
-        result.values = dict.fromkeys(structure.quantities, 0.0)
+        values = dict.fromkeys(structure.quantities, 0.0)
         if "price" in numbers:
-            result.values["price"] = numbers["price"]
-        result.check = {"method": "nothing to check", "deviation": 0.0, "nodes": 0}
-        result.time_unit, result.currency = labels_of(instance)
-        return result
+            values["price"] = numbers["price"]
+        check = {"method": "nothing to check", "deviation": 0.0, "nodes": 0}
+        solution = Solution(
+            "optimal", _NO_DEMAND, case=NOT_STOCKED.name, values=values, check=check
+        )
+        return to_result(instance, solution)
 
 
 def _may_grow(instance: Instance) -> bool:

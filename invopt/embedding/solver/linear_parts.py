@@ -127,10 +127,10 @@ class _DisjunctBranching:
             )
             answer = exact = solve_milp(milp, options, start)
             if answer.ending is Termination.TIME_LIMIT:
-                settings.stop(by_time=True)
+                settings.record_limit(by_time=True)
             # HiGHS ends alike at a limit on its solutions, which only leaves the gap open.
             elif answer.ending is Termination.ITERATION_LIMIT and settings.limits_nodes:
-                settings.stop(by_time=False)
+                settings.record_limit(by_time=False)
             if answer.x is None or not any(milp.is_whole):
                 break
             exact = solve_milp(milp.with_integers_fixed(answer.x), {})

@@ -109,7 +109,7 @@ class MasterMilp:
             yield host.selection_of(answer.x)
             host.no_good_cut(answer.x).add_to(milp)
         if answer.ending is not Termination.INFEASIBLE:
-            self.settings.stop(by_time=answer.ending is Termination.TIME_LIMIT)
+            self.settings.record_limit(by_time=answer.ending is Termination.TIME_LIMIT)
 
     def _proposal(self, point: Point, *, is_elastic: bool) -> Proposal | None:
         milp, first_weights = self._build(point, is_elastic)
@@ -184,9 +184,9 @@ class MasterMilp:
         self.simplex_iterations += answer.iterations
         self.was_unbounded |= answer.ending is Termination.UNBOUNDED
         if answer.ending is Termination.TIME_LIMIT:
-            self.settings.stop(by_time=True)
+            self.settings.record_limit(by_time=True)
         elif answer.ending is Termination.ITERATION_LIMIT and self.settings.node_limit <= _NODES:
-            self.settings.stop(by_time=False)
+            self.settings.record_limit(by_time=False)
         return answer
 
     def _options(self, **defaults: Any) -> dict[str, Any]:

@@ -86,7 +86,7 @@ class HostSearch:
             self._search()
             self._reject_false_optima()
         except OutOfTimeError:
-            self.settings.stop(by_time=True)
+            self.settings.record_limit(by_time=True)
         return self._incumbent if self.solved else None
 
     @property

@@ -97,7 +97,7 @@ class HostSettings:
         """Whether the user has given HiGHS a node limit."""
         return self.node_limit < math.inf or "mip_max_nodes" in self._highs
 
-    def stop(self, *, by_time: bool) -> None:
+    def record_limit(self, *, by_time: bool) -> None:
         """Record that the time limit, or else the node limit, was reached. Time counts first."""
         if by_time:
             self.stopped_by = TerminationCondition.maxTimeLimit

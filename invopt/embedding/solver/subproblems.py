@@ -182,7 +182,7 @@ class SubproblemSolver:
         if status == "LIMIT_EXCEEDED":
             is_late = "time_limit" in options or settings.seconds_left(NOISE) < seconds / 2
             if is_late or limit <= nodes:
-                settings.stop(by_time=is_late)
+                settings.record_limit(by_time=is_late)
             else:
                 self.is_cut_short = True
         return x, status

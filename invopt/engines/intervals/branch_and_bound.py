@@ -28,7 +28,7 @@ from invopt.engines.intervals.enclosures import Enclosures, centre_and_radius, e
 from invopt.engines.intervals.graph import Graph
 from invopt.numerics import TINY, Array
 
-_A_ROUND = 256
+_BOXES_PER_ROUND = 256
 """The most boxes of one problem in a round."""
 _FEW_WHOLE = 4
 """An integer variable with a narrower range than this is branched on first."""
@@ -49,7 +49,7 @@ class Boxes:
     floor: Array
     """The least goal for each unit of weight."""
     estimate: Array
-    """The same, as a guess."""
+    """An estimate of `floor` that is tighter, but not rigorous."""
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -97,7 +97,7 @@ class BoxSearch:
         boxes = self.open[np.lexsort((self.open.rank, self.open.owner))]
         boxes = boxes[boxes.rank <= self.highest_rank[boxes.owner]]
         turn = np.arange(len(boxes)) - np.searchsorted(boxes.owner, boxes.owner)
-        is_next = (turn < _A_ROUND) & is_served[boxes.owner]
+        is_next = (turn < _BOXES_PER_ROUND) & is_served[boxes.owner]
         self.open, boxes = boxes[~is_next], boxes[is_next]
         if not len(boxes):
             return BoxRound(boxes, np.zeros(0, bool))

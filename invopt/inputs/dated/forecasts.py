@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 from invopt.errors import InputError, first_few
 from invopt.inputs.dated.product_rows import ProductRows
 from invopt.modelling.units import Unit
-from invopt.problems.dates import Order
+from invopt.problems.dates import DateOrder
 from invopt.tables.columns import Column, listed, split_brackets
 from invopt.tables.keys import Key, Products
 from invopt.tables.moments import (
@@ -65,7 +65,7 @@ class _Figure(NamedTuple):
 
 
 def read_forecast(
-    table: ProductRows, products: Products, start: date | None, order: Order | None
+    table: ProductRows, products: Products, start: date | None, order: DateOrder | None
 ) -> Forecast:
     """Each product's demands. `start` and `order` settle the dates that leave something open."""
     roles = table.roles
@@ -151,7 +151,7 @@ def _span(cells: Sequence[Any]) -> str:
 
 
 def _moment_reader(
-    cells: Sequence[Any], start: date | None, order: Order | None
+    cells: Sequence[Any], start: date | None, order: DateOrder | None
 ) -> Callable[[Any], Moment]:
     read = MomentReader(cells, start, order or _order_by_start(cells, start))
     if not (span := _span(cells)):
@@ -170,7 +170,7 @@ def _first_to_last(columns: Sequence[Column]) -> str:
     )
 
 
-def _order_by_start(cells: Sequence[Any], start: date | None) -> Order | None:
+def _order_by_start(cells: Sequence[Any], start: date | None) -> DateOrder | None:
     """The order in which the forecast begins on the start, if there is just one."""
     if start is None:
         return None

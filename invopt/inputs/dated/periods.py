@@ -15,7 +15,7 @@ from itertools import pairwise
 
 from invopt.errors import InputError, first_few
 from invopt.inputs.dated.forecasts import Forecast
-from invopt.problems.validation import MOST_CYCLES
+from invopt.problems.validation import MOST_PERIODS
 from invopt.tables.moments import Moment
 
 _DAYS_EACH = {"day": 1, "week": 7}
@@ -93,8 +93,10 @@ class PlanPeriods:
                     f"it has nothing between {self._named(ticks.start)} and "
                     f"{self._named(later.start)}. Check these two, or fill the gap with 0."
                 )
-        if self.periods > MOST_CYCLES and not is_cut:
-            raise InputError(f"{span}, which is over {MOST_CYCLES} periods. Give fewer as periods.")
+        if self.periods > MOST_PERIODS and not is_cut:
+            raise InputError(
+                f"{span}, which is over {MOST_PERIODS} periods. Give fewer as periods."
+            )
 
     def _note(self, first: int, end: int) -> None:
         """Note where figures are spread, added up, cut off or missing."""

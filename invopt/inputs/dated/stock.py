@@ -11,8 +11,8 @@ from typing import Any
 from invopt.errors import InputError
 from invopt.inputs.dated.product_rows import DASHES, ProductRows
 from invopt.modelling.units import Unit
-from invopt.problems.dates import Order
-from invopt.problems.validation import MOST_CYCLES
+from invopt.problems.dates import DateOrder
+from invopt.problems.validation import MOST_PERIODS
 from invopt.tables.columns import Column, flag_for
 from invopt.tables.keys import Key, Products
 from invopt.tables.moments import MomentReader, is_date
@@ -32,7 +32,7 @@ class StockList:
 
 
 def read_stock(
-    table: ProductRows, products: Products, start: date | None, order: Order | None
+    table: ProductRows, products: Products, start: date | None, order: DateOrder | None
 ) -> StockList:
     """Each product's lots. `start` and `order` settle the dates that leave something open."""
     table.find_key_column(products)
@@ -83,7 +83,7 @@ def _moments_of_lot(
         except InputError as error:
             table.refuse(row, column, error)
     expires, arrives = moments.get("expires"), moments.get("arrives")
-    if any(isinstance(each, int) and each > MOST_CYCLES for each in (expires, arrives)):
+    if any(isinstance(each, int) and each > MOST_PERIODS for each in (expires, arrives)):
         table.refuse(row, None, f"{key} has a year for a date. Add its day and month.")
     elif expires and arrives and type(expires) is not type(arrives):
         mend = "Give two dates, and check the row for a stray separator."

@@ -14,7 +14,7 @@ from invopt.daily.demand.records import Calendar
 from invopt.errors import Fault, InputError, shown
 from invopt.inputs.sales.entries import Entries
 from invopt.numerics import Array
-from invopt.problems.dates import WEEKDAYS, Order, checked_weekdays
+from invopt.problems.dates import WEEKDAYS, DateOrder, checked_weekdays
 from invopt.tables.moments import Moment, MomentReader, week_or_month
 
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
@@ -26,7 +26,7 @@ _LONGEST_GAP = 3 * 366
 """In days. A date so far from all others is a slip, or stands for an empty cell."""
 
 
-def place_entries(entries: Entries, order: Order | None) -> tuple[Calendar, Array]:
+def place_entries(entries: Entries, order: DateOrder | None) -> tuple[Calendar, Array]:
     """The calendar, and each entry's period. Without dates, a product's rows are its periods."""
     if "date" not in entries.coded:
         periods = _in_turn(entries.products)
@@ -77,7 +77,7 @@ def _first_day(cell: Any) -> Any:
     return week_or_month(cell)[1]
 
 
-def _moments(entries: Entries, used: Array, order: Order | None) -> list[Moment]:
+def _moments(entries: Entries, used: Array, order: DateOrder | None) -> list[Moment]:
     """The moments of the `used` cells of the column of dates."""
     dates = entries.coded["date"]
     cells = [_first_day(dates.column.cells[code]) for code in used]

@@ -22,7 +22,7 @@ from invopt.inputs.sales.histories import PeriodSums, doubts_of, duplicates, ser
 from invopt.inputs.sales.periods import open_periods, place_entries
 from invopt.inputs.schemas import SALES, mostly
 from invopt.numerics import Array
-from invopt.problems.dates import Order
+from invopt.problems.dates import DateOrder
 from invopt.tables.columns import listed
 from invopt.tables.headings import KEYS
 from invopt.tables.moments import checked_order, is_date
@@ -46,7 +46,7 @@ def read_sales(source: Any, reading: Reading, date_order: str | None = None) -> 
         raise error.within(source) from None
 
 
-def _sales_of(source: Path | pd.DataFrame, reading: Reading, order: Order | None) -> Sales:
+def _sales_of(source: Path | pd.DataFrame, reading: Reading, order: DateOrder | None) -> Sales:
     rows = read(source, SALES, reading)
     _check_header(rows)
     entries = read_entries(rows, reading.decimal)
