@@ -100,7 +100,7 @@ def plot(flags: Flags) -> None:
     problem = _read(flags.file, settings, reading_of(flags)).problem
     if isinstance(problem, Portfolio) and not problem.is_dated:
         raise _not_one_item(flags.file)
-    save(figure_of(kind, solve_problem(problem, prove=True)), output)
+    save(figure_of(OF_RESULTS[kind], solve_problem(problem, prove=True)), output)
 
 
 def sensitivity(flags: Flags) -> None:

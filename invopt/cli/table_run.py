@@ -25,10 +25,11 @@ from invopt.cli.running import (
 from invopt.errors import InputError
 from invopt.files.journal import Journal
 from invopt.files.writing import csv_text, write_frame, write_text
-from invopt.inputs.items import Context, Settings, check_settings
+from invopt.inputs.items import Context, Settings, check_settings, instance_of
 from invopt.inputs.products.reader import load_items
 from invopt.inputs.products.table import Table
 from invopt.inputs.results import SOLVED, joined, result_frame, result_from_dict
+from invopt.methods import method_for_rows
 from invopt.problems.dated import is_uncertain
 from invopt.problems.result import FORMAT, Result
 from invopt.reports import terminal
@@ -70,7 +71,7 @@ class TableRun:
             terminal.show(describe(_parsed(as_text)).summary())
         elif not output:
             sys.stdout.write(csv_text(frame))
-        _tell_of_faults(frame, table)
+        _tell_of_faults(frame, table, self.settings)
         tell(status_count(frame["status"]))
         return bool(frame["status"].isin(SOLVED).all())
 
@@ -98,8 +99,9 @@ class TableRun:
         tell_what_was_read(path, table, self.notes)
         if (time_limit := self.flags.time_limit) is not None:
             # The rows become problems only in the workers, so the columns must tell their method.
-            bounds, prove = "search" if table.is_dated else "proof", bool(self.flags.prove)
-            if (table.is_dated or prove) and is_uncertain(table.parameters | context.constants(())):
+            bounds, prove = method_for_rows(table).time_limit_bounds, bool(self.flags.prove)
+            would_apply = bounds == "search" or prove
+            if would_apply and is_uncertain(table.parameters | context.constants(())):
                 bounds = "nothing"
             tell_if_time_limit_is_idle(time_limit, bounds, prove=prove)
         return table
@@ -169,11 +171,16 @@ def _parsed(as_text: Mapping[int, str]) -> list[Result]:
     return [result_from_dict(json.loads(as_text[row])) for row in sorted(as_text)]
 
 
-def _tell_of_faults(frame: pd.DataFrame, table: Table) -> None:
+def _tell_of_faults(frame: pd.DataFrame, table: Table, settings: Settings) -> None:
     lacking = frame.index[~frame["status"].isin(SOLVED)].tolist()
     for row, record in zip(lacking, table.records(lacking[:_MOST_FAULTS]), strict=False):
         message = str(frame.at[row, "message"])
-        tell(message if message.startswith(record.place) else f"{record.place}: {message}")
+        try:
+            instance_of(record, settings, settings.wanted)
+        except InputError:
+            tell(message)  # A row that was refused as it was read has its place in its message.
+        else:
+            tell(f"{record.place}: {message}")
     if len(lacking) > _MOST_FAULTS:
         tell(f"And {len(lacking) - _MOST_FAULTS:,} more; see the column message.")
 

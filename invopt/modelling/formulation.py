@@ -118,6 +118,15 @@ class Formulation:
         """Those that each of its results has, beside the decisions."""
         return tuple(name for name in QUANTITIES if name != "price")
 
+    @property
+    def quantity_meanings(self) -> Mapping[str, str]:
+        """What each quantity means, for its documentation."""
+        return QUANTITIES | (HORIZON_TOTALS if "horizon" in self.declared else {})
+
+    def meaning_of(self, parameter: Parameter) -> str:
+        """What one of its parameters means, for its documentation."""
+        return parameter.meaning
+
 
 @dataclass(frozen=True, eq=False)
 class DatedFormulation(Formulation):
@@ -146,6 +155,16 @@ class DatedFormulation(Formulation):
     @cached_property
     def quantities(self) -> tuple[str, ...]:
         return (*BY_PERIOD, *OF_DATED_PLAN)
+
+    @property
+    def quantity_meanings(self) -> Mapping[str, str]:
+        by_period = {name: f"in each period: {meaning}" for name, meaning in BY_PERIOD.items()}
+        return by_period | OF_DATED_PLAN
+
+    def meaning_of(self, parameter: Parameter) -> str:
+        if parameter.kind == "times":
+            return f"{parameter.meaning}; one number, or a list by period"
+        return parameter.meaning
 
 
 @lru_cache(maxsize=1024)

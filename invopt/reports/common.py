@@ -16,13 +16,14 @@ from invopt.reports.document import (
     Bullets,
     Document,
     Heading,
+    Plot,
     SheetDocument,
     Text,
     TextTable,
     Title,
 )
 from invopt.reports.text import number, rounded
-from invopt.reports.totals import CostBreakdown, cost_lines
+from invopt.reports.totals import CostBreakdown, ItemRow, cost_lines
 from invopt.reports.wording import Terms, expected, full_name
 
 if TYPE_CHECKING:
@@ -78,12 +79,24 @@ class Description(ABC):
     def cost_breakdown(self) -> CostBreakdown:
         raise InputError(_NO_COSTS)
 
+    def plot(self, kind: str) -> Plot:
+        """What is drawn for one who asks for its "stock", "contours" or "cycles"."""
+        if kind == "stock":
+            raise InputError(
+                "only a dated store has a plot of its whole stock. Give one of its items."
+            )
+        raise InputError(f"only a single item has a plot of {kind}. Give one item's result.")
 
-def cost_breakdown_of(item: Result) -> CostBreakdown:
+    def as_row(self) -> ItemRow:
+        """For a list of many items. Only the description of a single item has it."""
+        raise NotImplementedError
+
+
+def cost_breakdown_of(item: Result, terms: Terms) -> CostBreakdown:
     if not item.costs:
         raise InputError(_NO_COSTS)
     title = expected("costs", [item])
-    return CostBreakdown(full_name(item), title, Terms.of(item), cost_lines(item))
+    return CostBreakdown(full_name(item), title, terms, cost_lines(item))
 
 
 def page_title(result: Result | PortfolioResult, origin: Origin) -> Title:
@@ -104,7 +117,7 @@ def tables_under(heading: str, tables: Sequence[TextTable]) -> Document:
 
 def constraints(result: Result | PortfolioResult) -> TextTable:
     """Each constraint's slack and shadow price."""
-    terms = Terms.of(result)
+    terms = Terms.of_cycles(result)
     rows = [
         (
             name,
@@ -118,9 +131,9 @@ def constraints(result: Result | PortfolioResult) -> TextTable:
     return TextTable("Constraints", header, rows, [2, 3])
 
 
-def what_binds(result: Result | PortfolioResult) -> list[str]:
+def what_binds(result: Result | PortfolioResult, terms: Terms) -> list[str]:
     """A sentence for each constraint that has a shadow price."""
-    terms, change = Terms.of(result), "raise" if result.sense == "maximize" else "lower"
+    change = "raise" if result.sense == "maximize" else "lower"
     return [
         f"{name} binds. Relaxing it by one unit would {change} the {terms.goal} by "
         f"{terms.amount('objective', entry['shadow_price'])}, at the margin."
@@ -132,9 +145,10 @@ def what_binds(result: Result | PortfolioResult) -> list[str]:
 def what_constraints_cost(result: Result | PortfolioResult) -> Document:
     if not result.constraints:
         return []
+    binding = what_binds(result, Terms.of_cycles(result))
     return [
         Heading("What the constraints cost"),
-        Text(what_binds(result) or ["No constraint costs anything at the margin."]),
+        Text(binding or ["No constraint costs anything at the margin."]),
         constraints(result)._replace(title=""),
     ]
 

@@ -22,7 +22,7 @@ from invopt.reports.document import (
     caveats,
 )
 from invopt.reports.text import capitalised, counted, number, percent
-from invopt.reports.totals import NOISE, CostBreakdown, cost_lines
+from invopt.reports.totals import NOISE, CostBreakdown, ItemRow, cost_lines
 from invopt.reports.wording import Terms, full_name, tabulated
 
 if TYPE_CHECKING:
@@ -79,7 +79,18 @@ class CycleDescription(Description):
         return self.origin.frame_of([self.result])
 
     def cost_breakdown(self) -> CostBreakdown:
-        return common.cost_breakdown_of(self.result)
+        return common.cost_breakdown_of(self.result, Terms.of_cycles(self.result))
+
+    def plot(self, kind: str) -> Plot:
+        return Plot(kind, self.result)
+
+    def as_row(self) -> ItemRow:
+        result = self.result
+        # Money is a total over the horizon, if there is one, and otherwise a rate already.
+        horizon = sum(cycle["cycle_length"] for cycle in result.schedule)
+        to_rate = 1 / horizon if result.schedule else 1
+        terms = Terms.of_cycles(result)
+        return ItemRow(result, terms, result.values, to_rate, lambda: [recommendation(result)])
 
     def _lead(self) -> LeadText:
         return LeadText([recommendation(self.result), *proofs.of_item(self.result)])
@@ -103,7 +114,7 @@ def recommendation(result: Result) -> str:
     """The policy in plain words."""
     if not result.has_plan:
         return result.message
-    terms, values = Terms.of(result), result.values
+    terms, values = Terms.of_cycles(result), result.values
     money = f"The {terms.goal} is {terms.amount('objective', values['objective'])}."
     if not is_stocked(result):
         return " ".join(filter(None, ["Order none.", result.message, money]))
@@ -137,7 +148,7 @@ def _what_to_order(result: Result, terms: Terms) -> str:
 
 def order_size(result: Result) -> str:
     """Such as "56 packs (672 units)", or over a horizon "296 to 563 units"."""
-    terms, cycles = Terms.of(result), result.schedule or [result.values]
+    terms, cycles = Terms.of_cycles(result), result.schedule or [result.values]
 
     def span(name: str, noun: str) -> str:
         ordered = sorted(cycles, key=lambda cycle: cycle[name])
@@ -210,7 +221,7 @@ def _own_decisions(result: Result) -> list[str]:
 
 def _quantities(title: str, result: Result, names: Iterable[str]) -> TextTable:
     """A row for each name: its label, its figure and its unit."""
-    terms, rows = Terms.of(result), []
+    terms, rows = Terms.of_cycles(result), []
     for name in names:
         label = capitalised(terms.label(name))
         if terms.has_horizon and name in (*PER_CYCLE, "packs", "reorder_point"):
@@ -222,7 +233,7 @@ def _quantities(title: str, result: Result, names: Iterable[str]) -> TextTable:
 
 
 def costs(result: Result) -> TextTable:
-    terms = Terms.of(result)
+    terms = Terms.of_cycles(result)
     lines = [*cost_lines(result).labelled(terms), ("Total", sum(result.costs.values()))]
     rows = [(label, terms.figure("cost", cost)) for label, cost in lines]
     return TextTable(f"Costs ({terms.unit('cost')})", (), rows, [1])
@@ -234,7 +245,7 @@ def schedule(result: Result) -> TextTable:
     runs_out = any(cycle["stockout_time"] != cycle["cycle_length"] for cycle in result.schedule)
     says_something = {"peak_backlog": has_backlog, "stockout_time": runs_out}
     names = [name for name in _SCHEDULE_COLUMNS if says_something.get(name, True)]
-    terms = Terms.of(result)
+    terms = Terms.of_cycles(result)
     return tabulated("Schedule", {}, [(terms, cycle) for cycle in result.schedule], names)
 
 
@@ -248,5 +259,5 @@ def candidates(result: Result) -> TextTable:
     rows = [  # Unrounded, because candidates can differ by less than a cent.
         (label(each), each["status"], number(each["objective"], 8)) for each in result.candidates
     ]
-    header = ("Choice", "How it ended", Terms.of(result).heading("objective"))
+    header = ("Choice", "How it ended", Terms.of_cycles(result).heading("objective"))
     return TextTable("Candidates", header, rows, [2])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.structure import Structure
-from invopt.modelling.vocabulary import BY_PERIOD, HORIZON_TOTALS, OF_DATED_PLAN, QUANTITIES
 from invopt.reports.document import Document, Text, TextTable, Title
 
 _FORMS = {
@@ -42,12 +41,6 @@ def _default(parameter: Parameter) -> str:
     return "none" if parameter.default is None else str(parameter.default).lower()
 
 
-def _meaning(parameter: Parameter, formulation: Formulation) -> str:
-    if formulation.is_dated and parameter.kind == "times":
-        return f"{parameter.meaning}; one number, or a list by period"
-    return parameter.meaning
-
-
 def parameters(formulation: Formulation) -> TextTable:
     rows = [
         (
@@ -56,7 +49,7 @@ def parameters(formulation: Formulation) -> TextTable:
             each.unit,
             _range(each),
             _default(each),
-            _meaning(each, formulation),
+            formulation.meaning_of(each),
         )
         for each in formulation.declared.values()
     ]
@@ -67,20 +60,14 @@ def parameters(formulation: Formulation) -> TextTable:
 
 
 def quantities(formulation: Formulation) -> TextTable:
-    names = QUANTITIES | (HORIZON_TOTALS if "horizon" in formulation.declared else {})
-    if formulation.is_dated:
-        names = {
-            name: f"in each period: {meaning}" for name, meaning in BY_PERIOD.items()
-        } | OF_DATED_PLAN
-    rows = [row for row in names.items() if row[0] != "price" or "price" in formulation.declared]
+    meanings = formulation.quantity_meanings.items()
+    rows = [row for row in meanings if row[0] != "price" or "price" in formulation.declared]
     return TextTable("Quantities, each with a min_ and a max_ limit", ("name", "meaning"), rows)
 
 
 def cases(formulation: Formulation) -> TextTable:
     required = [each.name for each in formulation.parameters if each.role == "required"]
-    if formulation.is_dated:
-        names = ["one case"]
-    elif "horizon" in required:
+    if "horizon" in required:
         names = ["1 cycle, 2 cycles and so on"]
     elif formulation.name == "general":
         names = ["one for each order of the breakpoints given, and for each cost tier"]
@@ -90,4 +77,4 @@ def cases(formulation: Formulation) -> TextTable:
             for given in (required, formulation.declared)
         )
         names = list({case.name: None for structure in structures for case in structure.cases})
-    return TextTable("Cases", (), [(name,) for name in names])
+    return TextTable("Cases", (), [(name,) for name in names or ["one case"]])

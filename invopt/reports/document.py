@@ -93,7 +93,7 @@ class ItemList(NamedTuple):
 
 
 class Plot(NamedTuple):
-    """It is drawn only when a page is rendered. `kind` is a key of `plots.figures.PLOTS`."""
+    """It is not drawn until it is needed. `kind` is a key of `plots.figures.DRAWINGS`."""
 
     kind: str
     subject: Any

@@ -14,7 +14,7 @@ from invopt.errors import InputError, first_few
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import common, cycle, proofs
 from invopt.reports.common import Description, Origin
-from invopt.reports.dated.description import PlanDescription, arrivals_side_by_side
+from invopt.reports.dated.description import arrivals_side_by_side
 from invopt.reports.document import (
     Beside,
     Document,
@@ -29,8 +29,8 @@ from invopt.reports.document import (
     caveats,
 )
 from invopt.reports.text import counted, number, percent, rounded
-from invopt.reports.totals import NOISE, AlikeItems, CostBreakdown, added_cost_lines, alike, to_rate
-from invopt.reports.wording import Terms, expected, is_dated, tabulated
+from invopt.reports.totals import NOISE, AlikeItems, CostBreakdown, ItemRow, alike
+from invopt.reports.wording import Terms, expected, tabulated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,11 +47,12 @@ _MOST_COST_PLOTS = 4
 
 
 class TableDescription(Description):
-    def __init__(self, items: Iterable[Result], origin: Origin) -> None:
-        self.items, self.origin = list(items), origin
+    def __init__(self, rows: Sequence[ItemRow], origin: Origin) -> None:
+        self.rows, self.origin = rows, origin
+        self.items = [row.result for row in rows]
 
     def summary(self, most_items: int | None = None) -> Document:
-        document: Document = [item_table(self.items)]
+        document: Document = [item_table(self.rows)]
         if any(item.intervals for item in self.items):
             hint = "A row with a safety stock has long-run expectations. -o gives their intervals."
             document.append(FlagHint(hint))
@@ -59,29 +60,30 @@ class TableDescription(Description):
         return document + [Note([paragraph]) for paragraph in self._totals()]
 
     def report(self) -> Document:
-        groups = alike(self.items)
+        groups = alike(self.rows)
         return [
             Title(self.origin.file_name),
             LeadText([status_count(item.status for item in self.items), *self._totals()]),
             *common.what_was_read(self.origin.account),
             *_cost_plots([group.items for group in groups]),
             *common.tables_under("Waste", [wasters(group) for group in groups]),
-            *_every_item(self.items, self.origin),
+            *_every_item(self.rows, self.origin),
         ]
 
     def frame(self) -> pd.DataFrame:
         return self.origin.frame_of(self.items)
 
     def cost_breakdown(self) -> CostBreakdown:
-        return _added_costs("", self.items)
+        return _added_costs("", self.rows)
 
     def _totals(self) -> list[str]:
-        return [*table_totals(self.items), *proofs.of_items(self.items)]
+        return [*table_totals(self.rows), *proofs.of_items(self.items)]
 
 
 @dataclass
 class PortfolioDescription(Description):
     result: PortfolioResult
+    rows: Sequence[ItemRow]
     origin: Origin
 
     def summary(self, most_items: int | None = None) -> Document:
@@ -91,12 +93,12 @@ class PortfolioDescription(Description):
             self._lead(),
             common.constraints(result),
             deliveries(result),
-            item_table(result.items[:most_items]),
+            item_table(self.rows[:most_items]),
             *caveats(result.warnings),
         ]
 
     def report(self) -> Document:
-        result, groups = self.result, alike(self.result.items)
+        result, groups = self.result, alike(self.rows)
         # Only a plot of the whole portfolio has the suppliers' deliveries.
         is_whole = result.suppliers and len(groups) == 1
         return [
@@ -109,21 +111,22 @@ class PortfolioDescription(Description):
             *common.tables_under("Waste", [wasters(group) for group in groups]),
             *common.what_constraints_cost(result),
             Beside([limit_users(result, name) for name in result.constraints]),
-            *_every_item(result.items, self.origin),
+            *_every_item(self.rows, self.origin),
         ]
 
     def frame(self) -> pd.DataFrame:
         return self.origin.frame_of(self.result.items)
 
     def cost_breakdown(self) -> CostBreakdown:
-        breakdown = _added_costs(self.result.name, self.result.items)
+        breakdown = _added_costs(self.result.name, self.rows)
         if fees := _delivery_cost(self.result):
             others = breakdown.lines.others
             others["deliveries"] = others.get("deliveries", 0) + fees
         return breakdown
 
     def _lead(self) -> LeadText:
-        return LeadText([_portfolio_totals(self.result), *proofs.of_portfolio(self.result)])
+        totals = _portfolio_totals(self.result, self.rows)
+        return LeadText([totals, *proofs.of_portfolio(self.result)])
 
 
 def status_count(statuses: Iterable[str]) -> str:
@@ -133,22 +136,22 @@ def status_count(statuses: Iterable[str]) -> str:
     return f"{counted(counts.total(), 'item')}: {parts}."
 
 
-def table_totals(items: Sequence[Result]) -> list[str]:
+def table_totals(rows: Sequence[ItemRow]) -> list[str]:
     """A paragraph for each group of items that can be added up."""
     paragraphs = []
-    for group in alike(items):
+    for group in alike(rows):
         terms, profit = group.terms, sum(item.values["profit_rate"] for item in group.items)
         total = terms.amount("objective", profit if terms.goal == "profit" else -profit)
         goal = expected(terms.goal, group.items)
-        money = f"The {goal} of {counted(len(group.items), 'item')} is {total}."
+        money = f"The {goal} of {counted(len(group.rows), 'item')} is {total}."
         paragraphs.append(" ".join([money, *_waste_and_saving(group)]))
     return paragraphs
 
 
-def _portfolio_totals(result: PortfolioResult) -> str:
+def _portfolio_totals(result: PortfolioResult, rows: Sequence[ItemRow]) -> str:
     if result.objective is None:
         return result.message
-    terms = Terms.of(result)
+    terms = Terms.of_cycles(result)
     total = terms.amount("objective", result.objective)
     sentences = [f"The {terms.goal} of {counted(len(result.items), 'item')} is {total}."]
     if result.suppliers:
@@ -163,7 +166,7 @@ def _portfolio_totals(result: PortfolioResult) -> str:
     ]
     if left_out:
         sentences.append(f"Not stocked: {first_few(left_out)}.")
-    for group in alike(result.items):
+    for group in alike(rows):
         sentences += _waste_and_saving(group)
     return " ".join(sentences)
 
@@ -174,14 +177,14 @@ def _delivery_cost(result: PortfolioResult) -> float:
 
 def _waste_and_saving(group: AlikeItems) -> list[str]:
     terms, sentences = group.terms, []
-    lines = added_cost_lines(group.items)
+    lines = group.cost_lines()
     if lines.waste_units:
         units = terms.amount("waste_units", lines.waste_units)
         cost = terms.amount("waste_cost", lines.waste_cost)
         sentences.append(f"Waste is {units}, and costs {cost}.")
-    if compared := [item for item in group.items if item.current]:
-        saving = sum(item.current["saving"] * to_rate(item) for item in compared)
-        size = sum(abs(item.current["objective"]) * to_rate(item) for item in compared)
+    if compared := [row for row in group.rows.values() if row.result.current]:
+        saving = sum(row.result.current["saving"] * row.to_rate for row in compared)
+        size = sum(abs(row.result.current["objective"]) * row.to_rate for row in compared)
         today = f"today's policy for {counted(len(compared), 'item')}"
         amount = terms.amount("saving", abs(saving))
         if abs(saving) <= NOISE * size:
@@ -193,15 +196,15 @@ def _waste_and_saving(group: AlikeItems) -> list[str]:
     return sentences
 
 
-def _added_costs(name: str, items: Sequence[Result]) -> CostBreakdown:
-    group, *others = alike(items) or [AlikeItems(Terms(), [], [])]
+def _added_costs(name: str, rows: Sequence[ItemRow]) -> CostBreakdown:
+    group, *others = alike(rows) or [AlikeItems(Terms(), {})]
     if others:
         raise InputError(
             "these items differ in time_unit or currency, so their costs cannot be added up. "
             "Give items that share both."
         )
-    title = expected(f"costs of {counted(len(group.items), 'item')}", items)
-    return CostBreakdown(name, title, group.terms, added_cost_lines(group.items))
+    title = expected(f"costs of {counted(len(group.rows), 'item')}", group.items)
+    return CostBreakdown(name, title, group.terms, group.cost_lines())
 
 
 def _cost_plots(subjects: Sequence[object]) -> Document:
@@ -210,8 +213,9 @@ def _cost_plots(subjects: Sequence[object]) -> Document:
     return [Heading("Plots"), *(Plot("costs", each) for each in subjects[:_MOST_COST_PLOTS])]
 
 
-def item_table(items: Sequence[Result]) -> TextTable:
+def item_table(rows: Sequence[ItemRow]) -> TextTable:
     """A row for each item, with the columns that say something about some of them."""
+    items = [row.result for row in rows]
     texts = _names(list(enumerate(items, 1)))
     if any(each.status != "optimal" for each in items):
         texts["Status"] = [each.status for each in items]
@@ -223,7 +227,7 @@ def item_table(items: Sequence[Result]) -> TextTable:
         "spoiled_fraction": any(each.values.get("spoiled_fraction") for each in items),
     }
     names = [name for name in _ITEM_COLUMNS if says_something.get(name, True)]
-    return tabulated("Items", texts, [_item_row(each) for each in items], names)
+    return tabulated("Items", texts, [(row.terms, _figures(row)) for row in rows], names)
 
 
 def _names(places_and_items: Sequence[tuple[int, Result]]) -> dict[str, list[str]]:
@@ -240,18 +244,16 @@ def _joins(every: int | None) -> str:
     return {None: "", 0: "none", 1: "each delivery"}.get(every, f"1 in {every}")
 
 
-def _item_row(item: Result) -> tuple[Terms, dict[str, Any]]:
-    terms = Terms.of(item)
-    values: dict[str, Any] = {k: v for k, v in item.values.items() if k != "cost"}
-    if is_dated(item):  # Its largest order must not be taken for the one to place.
-        values.pop("order_quantity", None)
+def _figures(row: ItemRow) -> dict[str, Any]:
+    item = row.result
+    values: dict[str, Any] = {name: value for name, value in row.values.items() if name != "cost"}
     if item.has_plan:
-        values[terms.goal] = item.objective
+        values[row.terms.goal] = item.objective
         if item.waste:
             values |= {"waste_units": item.waste["units"], "waste_cost": item.waste["cost"]}
         if item.current:
             values["saving"] = cycle.saving_of(item)
-    return terms, values
+    return values
 
 
 def deliveries(result: PortfolioResult) -> TextTable:
@@ -261,26 +263,25 @@ def deliveries(result: PortfolioResult) -> TextTable:
         "Supplier": list(result.suppliers),
         "Items": [f"{joining[name]:,}" for name in result.suppliers],
     }
-    rows = [(Terms.of(result), each) for each in result.suppliers.values()]
+    rows = [(Terms.of_cycles(result), each) for each in result.suppliers.values()]
     return tabulated("Deliveries", texts, rows, ("cycle_length", "cost_rate"))
 
 
 def wasters(group: AlikeItems) -> TextTable:
     """The items whose waste costs most."""
-    by_place = dict(zip(group.places, group.items, strict=True))
     rates = {
         place: {
-            "waste_cost": item.waste["cost"] * to_rate(item),
-            "waste_units": item.waste["units"] * to_rate(item),
-            "spoiled_fraction": item.values["spoiled_fraction"],
+            "waste_cost": row.result.waste["cost"] * row.to_rate,
+            "waste_units": row.result.waste["units"] * row.to_rate,
+            "spoiled_fraction": row.values["spoiled_fraction"],
         }
-        for place, item in by_place.items()
-        if item.waste
+        for place, row in group.rows.items()
+        if row.result.waste
     }
     leaders = sorted(rates, key=lambda place: tuple(rates[place].values()), reverse=True)[:_LEADERS]
     return tabulated(
         "Largest wasters",
-        _names([(place, by_place[place]) for place in leaders]),
+        _names([(place, group.rows[place].result) for place in leaders]),
         [(group.terms, rates[place]) for place in leaders],
         ("waste_cost", "waste_units", "spoiled_fraction"),
     )
@@ -308,13 +309,14 @@ def limit_users(result: PortfolioResult, limit: str) -> TextTable:
     return TextTable(f"Who uses {limit}", header, rows, [len(texts), len(texts) + 1])
 
 
-def _every_item(items: Sequence[Result], origin: Origin) -> Document:
+def _every_item(rows: Sequence[ItemRow], origin: Origin) -> Document:
     """The end of a page: the list of items, how they were checked, and their constraints."""
+    items = [row.result for row in rows]
     inputs = origin.inputs or [_inputs(item) for item in items]
     listing = ItemList(
-        item_table(items),
+        item_table(rows),
         faults=["" if item.has_plan else item.message for item in items],
-        notes=["\n".join(_notes(item, given)) for item, given in zip(items, inputs, strict=True)],
+        notes=["\n".join(_notes(row, given)) for row, given in zip(rows, inputs, strict=True)],
     )
     return [
         listing,
@@ -327,22 +329,16 @@ def _inputs(item: Result) -> Mapping[str, Any]:
     return {**item.instance.parameters, **item.instance.data} if item.instance else {}
 
 
-def _notes(item: Result, given: Mapping[str, Any]) -> list[str]:
+def _notes(row: ItemRow, given: Mapping[str, Any]) -> list[str]:
     """What an item's row opens to."""
-    notes = [*_what_to_order(item), *item.warnings, *common.what_binds(item)]
+    item = row.result
+    orders = row.what_to_order() if item.has_plan else []
+    notes = [*orders, *item.warnings, *common.what_binds(item, row.terms)]
     if tried := cycle.candidates(item).rows:
         endings = (f"{choice}: {ending} {value}".strip() for choice, ending, value in tried)
         notes.append(f"Candidates: {'; '.join(endings)}.")
     stated = ", ".join(f"{name} = {number(value, 10)}" for name, value in given.items())
     return [*notes, f"Inputs ({item.formulation}): {stated}."]
-
-
-def _what_to_order(item: Result) -> list[str]:
-    if not item.has_plan:
-        return []
-    if is_dated(item):
-        return PlanDescription(item, Origin()).what_to_order()
-    return [cycle.recommendation(item)]
 
 
 def _how_checked(solved: Sequence[Result]) -> Document:

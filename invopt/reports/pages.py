@@ -50,9 +50,9 @@ def _templates() -> Environment:
 
 
 def _drawn(plot: Plot) -> Picture:
-    from invopt.reports.plots.figures import figure_of, picture
+    from invopt.reports.plots.figures import DRAWINGS, figure_of, picture
 
-    return picture(figure_of(plot.kind, plot.subject))
+    return picture(figure_of(DRAWINGS[plot.kind], plot.subject))
 
 
 def _versions() -> dict[str, str]:

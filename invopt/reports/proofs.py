@@ -22,7 +22,7 @@ def _margin(result: Result | PortfolioResult) -> str:
     gap, size = abs(result.proof["bound"] - result.objective), abs(result.objective)
     is_single = isinstance(result, Result) and result.proof["status"] == "proved"
     if not gap or gap > size * (1e-6 if is_single else 1):
-        terms = Terms.of(result)
+        terms = Terms.of_cycles(result)
         return f"{_in_digits(gap, 2, upwards=True):.2g} {terms.unit('objective')}"
     return f"{rounded(_in_digits(100 * gap / size, 2, upwards=True), 2)} %"
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from invopt.files.writing import frame_records
-from invopt.reports.common import Description, Origin, what_was_read
+from invopt.reports.common import Description, what_was_read
 from invopt.reports.document import (
     Document,
     Heading,
@@ -20,7 +20,7 @@ from invopt.reports.document import (
     in_one_piece,
 )
 from invopt.reports.text import capitalised, cents, counted, percent, spaced, with_unit
-from invopt.reports.totals import NOISE
+from invopt.reports.totals import NOISE, ItemRow
 from invopt.reports.wording import Terms, tabulated
 
 if TYPE_CHECKING:
@@ -39,15 +39,16 @@ _HOW_REPLAYED = (
 
 
 class SensitivityDescription(Description):
-    def __init__(self, steps: pd.DataFrame, origin: Origin) -> None:
-        self.steps, self.base = steps, steps.attrs["base"]
-        self.terms = Terms.of_dict(self.base)
+    def __init__(self, steps: pd.DataFrame, base: ItemRow) -> None:
+        self.steps, self.base, self.terms = steps, base.result, base.terms
+        assert self.base.objective is not None
+        self._objective = self.base.objective
 
     def summary(self, most_items: int | None = None) -> Document:
-        case, goal = self.base["case"], self.terms.goal
-        objective = self.terms.amount("objective", self.base["objective"])
+        case, goal = self.base.case, self.terms.goal
+        objective = self.terms.amount("objective", self._objective)
         hidden = ["parameter", "step", "case", "message", "status", "value"]
-        if "intervals" in self.base:
+        if self.base.intervals:
             hidden.append("regret")
             lead = [
                 f"In the base case ({case}), the expected {goal} is {objective}.",
@@ -66,9 +67,9 @@ class SensitivityDescription(Description):
 
     def _table(self, records: Sequence[Mapping[str, Any]], names: Sequence[str]) -> TextTable:
         texts = {"If": [f"{spaced(each['parameter'])} {each['step']:+g} %" for each in records]}
-        if any(each["case"] != self.base["case"] for each in records):
+        if any(each["case"] != self.base.case for each in records):
             texts["Case"] = [each["case"] for each in records]
-        noise = {"regret": NOISE * abs(self.base["objective"]), "change_percent": 100 * NOISE}
+        noise = {"regret": NOISE * abs(self._objective), "change_percent": 100 * NOISE}
         rows = []
         for record in records:
             values = dict(record)
@@ -85,7 +86,7 @@ def _remark(record: Mapping[str, Any]) -> str:
 
 
 class ReplayDescription(Description):
-    def __init__(self, days: pd.DataFrame, origin: Origin) -> None:
+    def __init__(self, days: pd.DataFrame) -> None:
         self.days, self.about = days, days.attrs
         self.goal: str = self.about["goal"]
         self.totals: Mapping[str, Any] = self.about["comparison"]

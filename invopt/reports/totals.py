@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from invopt.problems.result import Result
 from invopt.reports.text import capitalised, spaced
-from invopt.reports.wording import Terms, is_dated
+from invopt.reports.wording import Terms
 
 NOISE = 1e-8
 """A difference below this share of what it comes from is the solver's, and no real amount."""
@@ -52,19 +52,12 @@ def cost_lines(result: Result) -> CostLines:
     return CostLines(others, result.waste["cost"], result.waste["units"])
 
 
-def to_rate(item: Result) -> float:
-    """The factor that turns the item's costs, waste and saving into amounts per time unit."""
-    if is_dated(item):
-        return 1 if item.intervals else 1 / len(item.schedule)
-    return 1 / sum(cycle["cycle_length"] for cycle in item.schedule) if item.schedule else 1
-
-
-def added_cost_lines(items: Iterable[Result], *, as_rates: bool = True) -> CostLines:
-    """For items that share their units: per time unit, or else over the horizon that they share."""
+def added_cost_lines(items_and_factors: Iterable[tuple[Result, float]]) -> CostLines:
+    """The sum of each item's lines times its factor, which brings them all to one span of time."""
     others: dict[str, float] = defaultdict(float)
     waste_cost = waste_units = 0.0
-    for item in items:
-        lines, factor = cost_lines(item), to_rate(item) if as_rates else 1
+    for item, factor in items_and_factors:
+        lines = cost_lines(item)
         for name, cost in lines.others.items():
             others[name] += factor * cost
         waste_cost += factor * lines.waste_cost
@@ -72,24 +65,43 @@ def added_cost_lines(items: Iterable[Result], *, as_rates: bool = True) -> CostL
     return CostLines(dict(others), waste_cost, waste_units)
 
 
+class ItemRow(NamedTuple):
+    """One item among many. Its own description fills this in, so a list may mix kinds."""
+
+    result: Result
+    terms: Terms
+    values: Mapping[str, float]
+    """Those of its values that may stand beside other items'."""
+    to_rate: float
+    """The factor that turns its costs, waste and saving into amounts per time unit."""
+    what_to_order: Callable[[], list[str]]
+    """In sentences, if it has a plan. They are slow to make, and only a page has them."""
+
+
 class AlikeItems(NamedTuple):
     """Items that have a plan and share a time unit and a currency, so that they can be added up."""
 
     terms: Terms
-    items: list[Result]
-    places: list[int]
-    """Where each stands among all the items, from 1."""
+    rows: dict[int, ItemRow]
+    """By where each stands among all the items, from 1."""
+
+    @property
+    def items(self) -> list[Result]:
+        return [row.result for row in self.rows.values()]
+
+    def cost_lines(self) -> CostLines:
+        """Per time unit."""
+        return added_cost_lines((row.result, row.to_rate) for row in self.rows.values())
 
 
-def alike(items: Sequence[Result]) -> list[AlikeItems]:
+def alike(rows: Sequence[ItemRow]) -> list[AlikeItems]:
     """The items that have a plan, in groups that can be added up. The largest comes first."""
-    places = defaultdict(list)
-    for place, item in enumerate(items, 1):
-        if item.has_plan:
-            places[item.time_unit, item.currency].append(place)
+    by_units: dict[tuple[str, str], dict[int, ItemRow]] = defaultdict(dict)
+    for place, row in enumerate(rows, 1):
+        if row.result.has_plan:
+            by_units[row.result.time_unit, row.result.currency][place] = row
     groups = []
-    for units, members in places.items():
-        group = [items[place - 1] for place in members]
-        sense = "maximize" if any(item.sense == "maximize" for item in group) else "minimize"
-        groups.append(AlikeItems(Terms(*units, sense), group, members))
-    return sorted(groups, key=lambda group: -len(group.items))
+    for units, members in by_units.items():
+        has_profit = any(row.result.sense == "maximize" for row in members.values())
+        groups.append(AlikeItems(Terms(*units, "maximize" if has_profit else "minimize"), members))
+    return sorted(groups, key=lambda group: -len(group.rows))

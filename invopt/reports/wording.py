@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-from invopt.problems.instance import is_dated as is_dated_instance
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.document import TextTable
 from invopt.reports.text import capitalised, counted, number, percent, rounded, spaced, with_unit
@@ -69,19 +68,6 @@ def items_of(result: Result | PortfolioResult) -> list[Result]:
     return result.items if isinstance(result, PortfolioResult) else [result]
 
 
-def is_dated(result: Result | PortfolioResult) -> bool:
-    """Whether it is a plan by period. A result from a file has only its formulation's name."""
-    return any(
-        is_dated_instance(item.instance) if item.instance else item.formulation == "dated"
-        for item in items_of(result)[:1]
-    )
-
-
-def is_uncertain(result: Result | PortfolioResult) -> bool:
-    """Whether a reorder rule sizes some of its orders. Its money is then for one period."""
-    return any(item.intervals for item in items_of(result))
-
-
 def expected(words: str, items: Iterable[Result]) -> str:
     """Such as "expected profit", if the demand of any of the items is uncertain."""
     return f"expected {words}" if any(item.intervals for item in items) else words
@@ -95,11 +81,6 @@ def full_name(result: Result | PortfolioResult) -> str:
 
 def _in_tenths(days_or_hours: float, finer: int = 0) -> str:
     return rounded(days_or_hours, 2 + finer, 1 if days_or_hours < 100 else 0)
-
-
-def period_noun(time_unit: str, schedule: Sequence[Mapping[str, Any]]) -> str:
-    """What a period of a dated plan is called, such as "week"."""
-    return time_unit or ("day" if schedule[0]["date"] else "period")
 
 
 def _kind(name: str) -> Kind:
@@ -116,21 +97,10 @@ class Terms(NamedTuple):
     """Whether totals are over a horizon. Otherwise they are per time unit."""
 
     @classmethod
-    def of(cls, result: Result | PortfolioResult) -> Terms:
-        if result.has_plan and is_uncertain(result):
-            period = period_noun(result.time_unit, items_of(result)[0].schedule)
-            return cls(period, result.currency, result.sense)
+    def of_cycles(cls, result: Result | PortfolioResult) -> Terms:
+        """For one item's cycle, its cycles over a horizon, or a portfolio of cycles."""
         has_horizon = isinstance(result, Result) and "cycles" in result.values
-        return cls(result.time_unit, result.currency, result.sense, has_horizon or is_dated(result))
-
-    @classmethod
-    def of_dict(cls, result: Mapping[str, Any]) -> Terms:
-        """For what `Result.to_dict` gives, or for an empty dictionary."""
-        units = (result.get("time_unit", ""), result.get("currency", ""))
-        if result.get("intervals"):
-            return cls(period_noun(units[0], result["schedule"]), units[1], result.get("sense"))
-        has_horizon = "cycles" in result.get("values", ()) or result.get("formulation") == "dated"
-        return cls(*units, result.get("sense"), has_horizon)
+        return cls(result.time_unit, result.currency, result.sense, has_horizon)
 
     @property
     def goal(self) -> str:

@@ -6,7 +6,7 @@ from helpers import EOQ, general, shipped
 import invopt
 from invopt.files.examples import example_path
 from invopt.reports import cycle, items, terminal, totals
-from invopt.reports.descriptions import describe
+from invopt.reports.descriptions import describe, rows_of
 from invopt.reports.wording import Terms
 
 IN_DAYS = {"time_unit": "day", "currency": "EUR"}
@@ -100,11 +100,11 @@ def test_a_schedule_has_words_as_headings():
 def test_items_in_different_units_are_kept_apart():
     one = replace(yoghurt(), sku="007")
     results = [one, one, yoghurt(time_unit="week", currency="$")]
-    table = columns(items.item_table(results))
+    table = columns(items.item_table(rows_of(results)))
     assert table["SKU"] == ("007", "007", "")
     assert table["Order quantity (units)"] == ("673",) * 3
     assert table["Cost"] == ("122.80 EUR a day", "122.80 EUR a day", "122.80 $ a week")
-    assert items.table_totals(results) == [
+    assert items.table_totals(rows_of(results)) == [
         "The cost of 2 items is 245.59 EUR a day. Waste is 13 units a day, and costs 11.89 EUR a day.",
         "The cost of 1 item is 122.80 $ a week. Waste is 6.6 units a week, and costs 5.95 $ a week.",
     ]
@@ -113,14 +113,14 @@ def test_items_in_different_units_are_kept_apart():
 def test_totals_take_a_horizons_amounts_per_time_unit():
     season = invopt.solve(shipped("season", **IN_DAYS))
     season.current = {"objective": season.objective + 60, "saving": 60}
-    (words,) = items.table_totals([season, yoghurt()])
+    (words,) = items.table_totals(rows_of([season, yoghurt()]))
     assert words.startswith("The cost of 2 items is 337.35 EUR a day.")
     assert words.endswith("Against today's policy for 1 item, the plan saves 2.00 EUR a day.")
 
 
 def test_the_largest_wasters_come_first():
     results = [replace(yoghurt(decay_rate=rate), name=str(rate)) for rate in (0.01, 0, 0.05)]
-    (group,) = totals.alike(results)
+    (group,) = totals.alike(rows_of(results))
     assert columns(items.wasters(group))["Item"] == ("0.05", "0.01")
 
 
@@ -140,7 +140,7 @@ def test_sensitivity_in_words(cli):
 
 
 def test_a_narrow_terminal_gets_several_tables():
-    grid = items.item_table([yoghurt(order_multiple=12, lead_time=2)])
+    grid = items.item_table(rows_of([yoghurt(order_multiple=12, lead_time=2)]))
     parts = terminal.fitted(grid, 60)
     assert [part.title for part in parts] == ["Items", "Items, continued"]
     assert {part.rows[0][0] for part in parts} == {"yoghurt"}

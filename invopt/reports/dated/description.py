@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, zip_longest
 from typing import TYPE_CHECKING
 
@@ -14,8 +15,17 @@ from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import common
 from invopt.reports.common import Description, Origin
 from invopt.reports.dated import exports, tables
-from invopt.reports.dated.demand import demand_of
-from invopt.reports.dated.plan import OrderBook, Product, SupplierOrder, lines_of
+from invopt.reports.dated.demand import KindOfDemand, demand_of
+from invopt.reports.dated.plan import (
+    OrderBook,
+    Product,
+    SupplierOrder,
+    is_dated,
+    is_uncertain,
+    lines_of,
+    terms_of,
+    to_rate,
+)
 from invopt.reports.dated.tables import PlanColumn, exact_units, in_cells, in_words, list_sheet
 from invopt.reports.document import (
     Beside,
@@ -35,8 +45,8 @@ from invopt.reports.document import (
     section,
 )
 from invopt.reports.text import capitalised, counted, percent, rounded
-from invopt.reports.totals import CostBreakdown, to_rate
-from invopt.reports.wording import expected, full_name, is_dated, is_uncertain, items_of
+from invopt.reports.totals import CostBreakdown, ItemRow
+from invopt.reports.wording import expected, full_name, items_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,14 +59,48 @@ _MOST_ITEM_PLOTS = 6
 _MOST_SIDE_BY_SIDE, _MOST_PERIODS_SIDE_BY_SIDE = 8, 28
 
 
-class PlanDescription(Description):
-    def __init__(self, result: Result | PortfolioResult, origin: Origin) -> None:
-        self.result, self.origin = result, origin
-        self.plan = OrderBook(result)
-        self.demand = demand_of(self.plan)
+@dataclass
+class _DatedDescription(Description):
+    """Of one item or of a store, with a plan or without."""
+
+    result: Result | PortfolioResult
+    origin: Origin
+
+    def plot(self, kind: str) -> Plot:
+        if kind != "stock":
+            raise InputError(f"a dated plan has no plot of {kind}. Choose stock or costs.")
+        if not self.result.has_plan:
+            raise self._nothing_to_draw()
+        return Plot("stock by age", self.result)
+
+    def as_row(self) -> ItemRow:
+        (item,) = items_of(self.result)
+        # Its largest order must not be taken for the one to place.
+        values = {name: value for name, value in item.values.items() if name != "order_quantity"}
+        factor = to_rate(item) if item.has_plan else 1
+        return ItemRow(item, terms_of(item), values, factor, self.what_to_order)
+
+    def what_to_order(self) -> list[str]:
+        return []
+
+    def _title(self) -> Title:
+        return Title(full_name(self.result) or "Dated plan", self.result.status)
+
+    def _nothing_to_draw(self) -> InputError:
+        return InputError(f"there is no plan to draw, as the result is {self.result.status}.")
+
+
+class PlanDescription(_DatedDescription):
+    @cached_property
+    def plan(self) -> OrderBook:
+        return OrderBook(self.result)
+
+    @cached_property
+    def demand(self) -> KindOfDemand:
+        return demand_of(self.plan)
 
     def summary(self, most_items: int | None = None) -> Document:
-        document = [_title(self.result), *self._today(), *self._after_today(_LOSSES_IN_SUMMARY)]
+        document = [self._title(), *self._today(), *self._after_today(_LOSSES_IN_SUMMARY)]
         if not self._calendar_has_every_line():
             hint = "For every order line, and a sheet for each supplier, write a file with -o"
             document.append(FlagHint(f"{hint} plan.xlsx."))
@@ -97,7 +141,7 @@ class PlanDescription(Description):
     def cost_breakdown(self) -> CostBreakdown:
         result = self.result
         if isinstance(result, Result):
-            return common.cost_breakdown_of(result)
+            return common.cost_breakdown_of(result, self.plan.terms)
         title = expected(f"costs of {counted(len(result.items), 'item')}", result.items)
         return CostBreakdown(result.name, title, self.plan.terms, self.demand.cost_lines())
 
@@ -318,7 +362,7 @@ class PlanDescription(Description):
 
     def _plots(self) -> Document:
         plan = self.plan
-        plots: Document = [Plot("stock", self.result)] if plan.has_ages else []
+        plots: Document = [self.plot("stock")] if plan.has_ages else []
         if any(item.costs for item in items_of(self.result)):
             plots.append(Plot("costs", self.result))
         if plan.is_store and plan.has_ages:
@@ -326,7 +370,7 @@ class PlanDescription(Description):
             if 0 < len(shown) < len(plan.products):
                 which = "the dearest waste, the most lost sales and the largest cost"
                 plots.append(Text([f"These are the items with {which}."]))
-            plots += [Plot("stock", each.result) for each in shown]
+            plots += [Plot("stock by age", each.result) for each in shown]
         return [Heading("Plots"), *plots] if plots else []
 
     def _items_to_plot(self) -> list[Product]:
@@ -366,15 +410,11 @@ class PlanDescription(Description):
         return [*tables.units_by_item(self.plan), *self.demand.money_by_item()]
 
 
-@dataclass
-class NoPlanDescription(Description):
+class NoPlanDescription(_DatedDescription):
     """A dated result without a plan. It still fills its files, so no old order stays behind."""
 
-    result: Result | PortfolioResult
-    origin: Origin
-
     def summary(self, most_items: int | None = None) -> Document:
-        return [_title(self.result), *self._why()]
+        return [self._title(), *self._why()]
 
     def report(self) -> Document:
         title = common.page_title(self.result, self.origin)
@@ -389,19 +429,11 @@ class NoPlanDescription(Description):
 
     def cost_breakdown(self) -> CostBreakdown:
         if isinstance(self.result, Result):
-            return common.cost_breakdown_of(self.result)
-        raise no_plan_to_draw(self.result)
+            return common.cost_breakdown_of(self.result, terms_of(self.result))
+        raise self._nothing_to_draw()
 
     def _why(self) -> Document:
         return [LeadText([self.result.message]), *caveats(self.result.warnings)]
-
-
-def no_plan_to_draw(result: Result | PortfolioResult) -> InputError:
-    return InputError(f"there is no plan to draw, as the result is {result.status}.")
-
-
-def _title(result: Result | PortfolioResult) -> Title:
-    return Title(full_name(result) or "Dated plan", result.status)
 
 
 def arrivals_side_by_side(items: Sequence[Result]) -> Document:

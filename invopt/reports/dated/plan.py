@@ -11,12 +11,42 @@ from typing import Any, NamedTuple
 
 from invopt.numerics import FEASIBLE
 from invopt.problems.dates import WEEKDAYS
+from invopt.problems.instance import is_dated as is_dated_instance
 from invopt.problems.result import PortfolioResult, Result, late_order
 from invopt.reports.text import cents, counted
-from invopt.reports.wording import Terms, is_uncertain, items_of, period_noun
+from invopt.reports.wording import Terms, items_of
 
 SOME_TIME_AFTER = 10**9
 """The period of an arrival after the plan, where a result file does not say which it is."""
+
+
+def is_dated(result: Result | PortfolioResult) -> bool:
+    """Whether it is a plan by period. A result from a file has only its formulation's name."""
+    return any(
+        is_dated_instance(item.instance) if item.instance else item.formulation == "dated"
+        for item in items_of(result)[:1]
+    )
+
+
+def is_uncertain(result: Result | PortfolioResult) -> bool:
+    """Whether a reorder rule sizes some of its orders. Its money is then for one period."""
+    return any(item.intervals for item in items_of(result))
+
+
+def terms_of(result: Result | PortfolioResult) -> Terms:
+    if result.has_plan and is_uncertain(result):
+        return Terms(_period_noun(result), result.currency, result.sense)
+    return Terms(result.time_unit, result.currency, result.sense, has_horizon=True)
+
+
+def to_rate(item: Result) -> float:
+    """The factor that turns a planned item's costs and waste into amounts for one period."""
+    return 1 if is_uncertain(item) else 1 / len(item.schedule)
+
+
+def _period_noun(result: Result | PortfolioResult) -> str:
+    """What a period is called, such as "week"."""
+    return result.time_unit or ("day" if items_of(result)[0].schedule[0]["date"] else "period")
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +142,7 @@ class OrderBook:
     """The orders and the calendar of a dated result that has a plan."""
 
     def __init__(self, result: Result | PortfolioResult) -> None:
-        self.result, self.terms = result, Terms.of(result)
+        self.result, self.terms = result, terms_of(result)
         items = items_of(result)
         self.products = [Product(*each) for each in enumerate(items, 1)]
         self.suppliers = result.suppliers if isinstance(result, PortfolioResult) else {}
@@ -123,7 +153,7 @@ class OrderBook:
         """Each period's date, or else its number."""
         self.has_dates = isinstance(self.moments[1], date)
         self.has_suppliers = any(product.supplier for product in self.products)
-        self.period_noun = period_noun(result.time_unit, items[0].schedule)
+        self.period_noun = _period_noun(result)
         self.last_period = len(self.moments)
 
     @property

@@ -21,7 +21,7 @@ from invopt.problems.result import Result
 from invopt.reports.cycle import order_size
 from invopt.reports.plots.axes import BLUE, GREEN, GREY, ORANGE, PINK, RED, legend, prepared
 from invopt.reports.text import number, spaced
-from invopt.reports.wording import Terms, full_name, is_dated
+from invopt.reports.wording import Terms, full_name
 from invopt.studies import landscape
 
 if TYPE_CHECKING:
@@ -39,9 +39,9 @@ _DASHES: tuple[Any, ...] = (":", "--", "-.")
 
 
 def stock_over_time(result: Result, ax: Axes | None = None) -> Axes:
-    """Stock and backlog over a cycle or the horizon, with the orders and the breakpoints."""
+    """Draws the simulator's stock and backlog, phase by phase."""
     given = with_decisions(*model_of(landscape.instance_of(result)), result.values)
-    terms = Terms.of(result)
+    terms = Terms.of_cycles(result)
     stretches = simulate_result(result).stretches
     title = "stock over the horizon" if result.schedule else "stock over one cycle"
     if "price" in result.values:
@@ -77,7 +77,7 @@ def _named(terms: Terms, name: str, value: float) -> str:
 
 def _mark_breakpoints(ax: Axes, result: Result, given: Mapping[str, Any]) -> Iterator[Any]:
     """A line wherever a law changes, and one at the own store's capacity. Yields the handles."""
-    terms, cycles = Terms.of(result), result.schedule or [{"start": 0, **result.values}]
+    terms, cycles = Terms.of_cycles(result), result.schedule or [{"start": 0, **result.values}]
     end = cycles[-1]["start"] + cycles[-1]["cycle_length"]
     style: dict[str, Any] = {"color": GREY, "linewidth": 1}
     for name, dashes in zip(BREAKPOINTS, _DASHES, strict=True):
@@ -97,7 +97,7 @@ def _mark_breakpoints(ax: Axes, result: Result, given: Mapping[str, Any]) -> Ite
 
 def _mark_decisions(ax: Axes, result: Result) -> Iterator[Any]:
     """A mark at each order, and one on the axis at each decided time. Yields the handles."""
-    terms, values = Terms.of(result), result.values
+    terms, values = Terms.of_cycles(result), result.values
     style: dict[str, Any] = {"color": "black", "markersize": 5, "linestyle": "", "zorder": 5}
     if result.schedule:
         peaks = [(each["start"], each["peak_stock"]) for each in result.schedule]
@@ -135,19 +135,10 @@ def _label_peak(ax: Axes, text: str, peak: tuple[float, float], alignment: str =
     )
 
 
-def _refuse_dated(result: Result, kind: str) -> None:
-    if is_dated(result):
-        raise InputError(f"a dated plan has no plot of {kind}. Choose stock or costs.")
-
-
-def contours(
+def objective_contours(
     result: Result, x: str | None = None, y: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The objective over two decisions, with the borders of cases, the constraints and the optimum.
-
-    An item with only one free decision gets a curve.
-    """
-    _refuse_dated(result, "contours")
+    """Over two decisions, or as a curve over the only one that is free."""
     free = landscape.free_decisions(result)
     asked = [name for name in (x, y) if name is not None]
     if not free or not set(asked) <= set(free) or len(set(asked)) < len(asked):
@@ -156,7 +147,7 @@ def contours(
     spare = (name for name in free if name not in asked)
     names = [name for name in (x or next(spare, None), y or next(spare, None)) if name]
     view = landscape.landscape(result, names, 41 if len(names) == 2 else 161)
-    is_curve, terms = len(names) == 1, Terms.of(result)
+    is_curve, terms = len(names) == 1, Terms.of_cycles(result)
     shown = [*names, "objective"][:2]
     title = f"{terms.goal} ({terms.unit('objective')}) around the optimum"
     ax = prepared(ax, full_name(result), title, *map(terms.heading, shown))
@@ -226,7 +217,7 @@ def _draw_levels(
 
 def _mark_optimum(ax: Axes, result: Result, x: str, y: str) -> list[Line2D]:
     """A star, with lines to the axes and its values for the legend."""
-    terms, values = Terms.of(result), result.values
+    terms, values = Terms.of_cycles(result), result.values
     stated = [
         f"{terms.label(n)} {terms.amount(n, values[n])}" for n in dict.fromkeys([x, y, "objective"])
     ]
@@ -238,9 +229,8 @@ def _mark_optimum(ax: Axes, result: Result, x: str, y: str) -> list[Line2D]:
     return ax.plot(values[x], values[y], "*", label=label, clip_on=False, zorder=5, **style)
 
 
-def cycles(result: Result, ax: Axes | None = None) -> Axes:
-    """The best objective for each number of cycles around the best one."""
-    _refuse_dated(result, "cycles")
+def objective_by_cycles(result: Result, ax: Axes | None = None) -> Axes:
+    """Solves the item again for some numbers of cycles around the best one."""
     instance, best = landscape.instance_of(result), len(result.schedule)
     if not best:
         raise InputError("only an item with a horizon has a number of cycles. Give it a horizon.")
@@ -252,7 +242,7 @@ def cycles(result: Result, ax: Axes | None = None) -> Axes:
         if name in ("cycle_length", "stockout_time") and isinstance(value, list)
     }
     results = landscape.quick_results([instance.changed(cycles=count, **lists) for count in counts])
-    terms = Terms.of(result)
+    terms = Terms.of_cycles(result)
     title = f"{terms.goal} by the number of orders"
     ax = prepared(ax, full_name(result), title, terms.heading("cycles"), terms.heading("objective"))
     values = np.array([each.values["objective"] if each else np.nan for each in results])

@@ -15,7 +15,6 @@ from invopt.daily.plans.items import DatedItem
 from invopt.errors import InputError
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.dated.demand import KindOfDemand, demand_of
-from invopt.reports.dated.description import no_plan_to_draw
 from invopt.reports.dated.plan import OrderBook
 from invopt.reports.plots.axes import GREY, ORANGE, PINK, legend, prepared
 from invopt.reports.text import capitalised, counted, number
@@ -29,8 +28,6 @@ _MOST_BANDS, _MOST_TICKS, _MOST_SEPARATE_PERIODS = 6, 5, 62
 
 def stock_by_age(result: Result | PortfolioResult, ax: Axes | None = None) -> Axes:
     """The shelf once each period's deliveries are in. Below the axis, what expires or is missed."""
-    if not result.has_plan:
-        raise no_plan_to_draw(result)
     plan = OrderBook(result)
     if not plan.has_ages:
         raise InputError("a result file does not hold the stock's ages. Solve the item again.")

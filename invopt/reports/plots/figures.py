@@ -13,15 +13,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from invopt.errors import InputError
 from invopt.files.replacing import atomically
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.descriptions import describe
 from invopt.reports.plots.axes import BLUE, GREEN, RED, bar_rows, prepared
-from invopt.reports.plots.cycles import contours, cycles, stock_over_time
+from invopt.reports.plots.cycles import objective_by_cycles, objective_contours, stock_over_time
 from invopt.reports.plots.dated import stock_by_age
 from invopt.reports.plots.studies import replay, spider, tornado
-from invopt.reports.wording import is_dated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,11 +31,28 @@ def stock(result: Result | PortfolioResult, ax: Axes | None = None) -> Axes:
 
     For a dated plan, of an item or a store, it is the stock by age.
     """
-    if is_dated(result):
-        return stock_by_age(result, ax)
-    if isinstance(result, PortfolioResult):
-        raise InputError("only a dated store has a plot of its whole stock. Give one of its items.")
-    return stock_over_time(result, ax)
+    return _draw("stock", result, ax=ax)
+
+
+def contours(
+    result: Result, x: str | None = None, y: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The objective over two decisions, with the borders of cases, the constraints and the optimum.
+
+    An item with only one free decision gets a curve.
+    """
+    return _draw("contours", result, x=x, y=y, ax=ax)
+
+
+def cycles(result: Result, ax: Axes | None = None) -> Axes:
+    """The best objective for each number of cycles around the best one."""
+    return _draw("cycles", result, ax=ax)
+
+
+def _draw(kind: str, result: Result | PortfolioResult, **options: Any) -> Axes:
+    """The result's description says which drawing that is, or why it has none."""
+    plot = describe(result).plot(kind)
+    return DRAWINGS[plot.kind](plot.subject, **options)
 
 
 def costs(result: Result | PortfolioResult | Sequence[Result], ax: Axes | None = None) -> Axes:
@@ -59,12 +74,22 @@ OF_RESULTS: dict[str, Callable[..., Axes]] = {
     "contours": contours,
     "cycles": cycles,
 }
-PLOTS = OF_RESULTS | {kind: partial(replay, kind=kind) for kind in ("gain", "orders")}
+"""What `invopt plot --kind` chooses from."""
+DRAWINGS: dict[str, Callable[..., Axes]] = {
+    "stock": stock_over_time,
+    "stock by age": stock_by_age,
+    "costs": costs,
+    "contours": objective_contours,
+    "cycles": objective_by_cycles,
+    "gain": partial(replay, kind="gain"),
+    "orders": partial(replay, kind="orders"),
+}
+"""What a document's `Plot` may name."""
 
 
-def figure_of(kind: str, subject: Any) -> Figure:
+def figure_of(draw: Callable[..., Axes], subject: Any) -> Figure:
     figure = Figure(figsize=(8, 4.6), layout="constrained")
-    PLOTS[kind](subject, ax=figure.subplots())
+    draw(subject, ax=figure.subplots())
     return figure
 
 

@@ -9,6 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from invopt.errors import InputError
+from invopt.reports.descriptions import base_of
 from invopt.reports.plots.axes import (
     BLUE,
     GREEN,
@@ -78,8 +79,10 @@ def spider(frame: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def _base(frame: pd.DataFrame) -> tuple[str, Terms]:
-    base = frame.attrs.get("base", {})  # A table that was read from a file has none.
-    return base.get("name", ""), Terms.of_dict(base)
+    if "base" not in frame.attrs:  # A table that was read from a file has none.
+        return "", Terms()
+    base = base_of(frame)
+    return base.result.name, base.terms
 
 
 def _influential(changes: pd.DataFrame, least_share: float) -> pd.Index:
