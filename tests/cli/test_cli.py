@@ -123,3 +123,14 @@ def test_the_commands_load_no_command_module_until_one_runs():
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {f"invopt.cli.{command.module}" for command in COMMANDS} & set(modules)
     assert not {"invopt.api", "invopt.reports", "matplotlib", "pandas"} & set(modules)
+
+
+def test_a_row_without_a_plan_is_told_with_its_place_once(cli):
+    Path("items.csv").write_text(
+        "name,demand_rate,order_cost,holding_cost,max_peak_stock,min_order_quantity\n"
+        "Brie,-5,8,0.2,,\nFeta,100,8,0.2,5,9\n"
+    )
+    *_, invalid, infeasible, _ = cli("solve", "items.csv").err.splitlines()
+    assert invalid.startswith("items.csv, row 2 (Brie), demand_rate")
+    assert infeasible.startswith("items.csv, row 3 (Feta): ")
+    assert invalid.count("items.csv") == infeasible.count("items.csv") == 1

@@ -9,6 +9,7 @@ import pytest
 from helpers import EOQ, general
 
 import invopt
+from invopt import InputError, PortfolioResult
 from invopt.files.workbooks.sheet_columns import SheetColumn, SheetTable
 from invopt.reports import pages, terminal
 from invopt.reports.descriptions import describe
@@ -94,3 +95,14 @@ def test_a_notebook_says_what_a_terminal_does(capsys):
 def test_what_is_no_result_has_no_description():
     with pytest.raises(TypeError, match="not a result"):
         describe(general(**EOQ))
+
+
+def test_a_list_of_what_are_no_results_is_refused():
+    with pytest.raises(TypeError, match="A str is not an item's result"):
+        describe("yoghurt.toml")
+
+
+@pytest.mark.parametrize("kind", ["stock", "contours", "cycles"])
+def test_a_portfolio_of_cycles_has_no_plot_of_one_item(kind):
+    with pytest.raises(InputError, match=f"has a plot of (its whole )?{kind}"):
+        describe(PortfolioResult("shop", "optimal")).plot(kind)
