@@ -10,7 +10,7 @@ A new method for one item also needs an entry in the tables of `embedding/blocks
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
@@ -71,6 +71,8 @@ class Method:
     """Whether many problems are solved much faster together than in turn."""
     shares_out: bool = False
     """Whether it splits one problem into jobs for the budget's `run`."""
+    has_plots: bool = True
+    """Whether its result can be drawn as a whole, and not only item by item."""
 
 
 def _in_turn(
@@ -166,6 +168,7 @@ METHODS = (
         lambda problem: isinstance(problem, Portfolio),
         _in_turn(_linked_cycles),
         "proof",
+        has_plots=False,
     ),
 )
 
@@ -180,6 +183,14 @@ def method_for_rows(table: Table) -> Method:
     Each row is still solved by its own.
     """
     return {CYCLE_KIND: CYCLE, DATED_KIND: DATED_PLAN}[table.kind]
+
+
+def time_limit_bounds_for_rows(table: Table, given: Container[str], *, prove: bool) -> str:
+    """What a time limit cuts short in a table whose rows have the `given` parameters."""
+    bounds = method_for_rows(table).time_limit_bounds
+    if (bounds == "search" or prove) and is_uncertain(given):
+        return REORDER_RULE.time_limit_bounds
+    return bounds
 
 
 def solve_all(problems: Sequence[Problem], budget: Budget | None = None) -> list[Any]:

@@ -80,7 +80,7 @@ def _replayed(flags: Flags, settings: Settings, reading: Reading) -> tuple[pd.Da
         try:
             return replay_all(items, records, run), len(items.entries)
         except InputError as error:
-            if all(str(file) in fault for fault in error.faults):
+            if all(str(file) in fault.places for fault in error.faults):
                 raise
             raise error.within(file) from None
 

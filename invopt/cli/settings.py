@@ -14,6 +14,7 @@ from invopt.files import cells
 from invopt.inputs.items import Settings
 from invopt.inputs.parameters import all_parameters
 from invopt.modelling.expressions import arithmetic
+from invopt.problems.kinds import DATED_KIND
 from invopt.problems.terms import measure_in
 from invopt.tables.options import Reading
 
@@ -38,7 +39,7 @@ def settings_of(flags: Flags) -> Settings:
     for each in flags.sets or ():
         name, text = _pair("--set", each, "NAME=VALUE", "price=600")
         values[name] = _value(name, text) if text else None
-        if text and name in all_parameters(True) and (dated := _dated_value(name, text)):
+        if text and name in DATED_KIND.parameters and (dated := _dated_value(name, text)):
             if_dated[name] = dated
     for each in flags.constraints or ():
         labelled = re.fullmatch(r"\s*(\w+)\s*:(.*)", each, re.DOTALL)
@@ -73,7 +74,7 @@ def _value(name: str, text: str) -> Any:
 
 def _dated_value(name: str, text: str) -> Any:
     """What it gives a dated item, or None if that is the same."""
-    kind = all_parameters(True)[name].kind
+    kind = DATED_KIND.parameters[name].kind
     if kind in ("date", "weekdays"):
         return re.sub(r"""[]["']""", "", text)
     if name == "demand_sd" and "%" in text and not re.search("[*(]", text):

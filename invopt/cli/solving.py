@@ -76,8 +76,7 @@ def report(flags: Flags) -> None:
     settings, reading, output = settings_of(flags), reading_of(flags), flags.output
     assert output is not None
     check_target(output, PAGE_SUFFIXES)
-    # A table of dated items is solved as a store, whose page has the orders by supplier.
-    if _are_rows_independent(flags.file, settings) and not settings.is_dated:
+    if _are_rows_independent(flags.file, settings) and not settings.kind.is_reported_as_store:
         items, origin = TableRun(flags, settings, reading).results()
         description = describe(items, origin)
     else:
@@ -98,7 +97,7 @@ def plot(flags: Flags) -> None:
     if kind not in OF_RESULTS:
         raise InputError(f'--kind: "{kind}" is no plot. Choose from {", ".join(OF_RESULTS)}.')
     problem = _read(flags.file, settings, reading_of(flags)).problem
-    if isinstance(problem, Portfolio) and not problem.is_dated:
+    if not method_for(problem).has_plots:
         raise _not_one_item(flags.file)
     save(figure_of(OF_RESULTS[kind], solve_problem(problem, prove=True)), output)
 

@@ -29,8 +29,7 @@ from invopt.inputs.items import Context, Settings, check_settings, instance_of
 from invopt.inputs.products.reader import load_items
 from invopt.inputs.products.table import Table
 from invopt.inputs.results import SOLVED, joined, result_frame, result_from_dict
-from invopt.methods import method_for_rows
-from invopt.problems.dated import is_uncertain
+from invopt.methods import time_limit_bounds_for_rows
 from invopt.problems.result import FORMAT, Result
 from invopt.reports import terminal
 from invopt.reports.common import Origin
@@ -99,10 +98,8 @@ class TableRun:
         tell_what_was_read(path, table, self.notes)
         if (time_limit := self.flags.time_limit) is not None:
             # The rows become problems only in the workers, so the columns must tell their method.
-            bounds, prove = method_for_rows(table).time_limit_bounds, bool(self.flags.prove)
-            would_apply = bounds == "search" or prove
-            if would_apply and is_uncertain(table.parameters | context.constants(())):
-                bounds = "nothing"
+            given, prove = table.parameters | context.constants(()), bool(self.flags.prove)
+            bounds = time_limit_bounds_for_rows(table, given, prove=prove)
             tell_if_time_limit_is_idle(time_limit, bounds, prove=prove)
         return table
 

@@ -67,10 +67,6 @@ class Settings:
     """The values that mean something else to a dated item, where 2027-11-14 is no subtraction."""
 
     @property
-    def is_dated(self) -> bool:
-        return self.kind is DATED_KIND
-
-    @property
     def kind(self) -> ItemKind:
         return kind_named(self.formulation)
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import cache, lru_cache
 
 from invopt.modelling.declaration import Parameter
-from invopt.problems.kinds import CYCLE_KIND, DATED_KIND, ItemKind
+from invopt.problems.kinds import CYCLE_KIND, ItemKind
 from invopt.tables.columns import key_of, keys_with_units
 
 Synonyms = tuple[tuple[str, str], ...]
@@ -17,9 +17,9 @@ _RATES = {"demand": "demand_rate", "decay": "decay_rate", "deterioration_rate": 
 """Headings that mean a parameter once a unit of time shows them to be rates."""
 
 
-def all_parameters(is_dated: bool = False) -> Mapping[str, Parameter]:
+def all_parameters() -> Mapping[str, Parameter]:
     """What any installed formulation with cycles accepts."""
-    return (DATED_KIND if is_dated else CYCLE_KIND).parameters
+    return CYCLE_KIND.parameters
 
 
 @cache

@@ -32,6 +32,8 @@ class ItemKind:
     """Parameters that a portfolio's items should all have or all lack, with the effect of a gap."""
     repeated_in_results: tuple[str, ...] = ()
     """Parameters that its results only repeat. In a table they stay inputs."""
+    is_reported_as_store = False
+    """Whether a table's rows are solved together for a page, which has the orders by supplier."""
 
     @cached_property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -124,6 +126,7 @@ class _CycleKind(ItemKind):
 class _DatedKind(ItemKind):
     needed_of_all: Mapping[str, str] = {"unit_cost": "cost nothing", "price": "earn nothing"}
     repeated_in_results = ("periods",)
+    is_reported_as_store = True
 
     @cached_property
     def parameters(self) -> Mapping[str, Parameter]:

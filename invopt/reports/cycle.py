@@ -214,7 +214,7 @@ def outcomes(result: Result) -> TextTable:
 
 
 def _own_decisions(result: Result) -> list[str]:
-    """The user's own decisions, which are whatever the vocabulary does not know."""
+    """The user's own decisions: whatever is not `known`. List a new built-in figure there."""
     known = {"written_off", *_POLICY, *QUANTITIES, *HORIZON_TOTALS}
     return [name for name in result.values if name not in known]
 

@@ -134,3 +134,19 @@ def test_a_row_without_a_plan_is_told_with_its_place_once(cli):
     assert invalid.startswith("items.csv, row 2 (Brie), demand_rate")
     assert infeasible.startswith("items.csv, row 3 (Feta): ")
     assert invalid.count("items.csv") == infeasible.count("items.csv") == 1
+
+
+@pytest.mark.parametrize("rows", ["Bread,-1", "Bread,-1\nBun,-2", "Cake,1"])
+def test_a_replay_that_fails_names_its_file_once_in_each_fault(cli, rows):
+    sales = (f"2027-03-{day:02},{name},9\n" for day in range(1, 29) for name in ("Bread", "Bun"))
+    Path("till.csv").write_text("date,name,quantity\n" + "".join(sales))
+    Path("items.csv").write_text(f"name,unit_cost\n{rows}\n")
+    run = cli("replay", "items.csv", "--sales", "till.csv", "--set", "price=3")
+    faults = run.err.splitlines()[-len(rows.splitlines()) :]
+    assert run.status == 2 and [fault.count("items.csv") for fault in faults] == [1] * len(faults)
+
+
+def test_a_portfolio_of_cycles_is_not_drawn(cli):
+    item = "[[items]]\n[items.parameters]\ndemand_rate = 9\norder_cost = 8\nholding_cost = 1\n"
+    Path("two.toml").write_text(item * 2)
+    assert "takes one item" in cli("plot", "two.toml", "-o", "two.png").err

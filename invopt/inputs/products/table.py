@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from invopt.inputs.items import Record
 from invopt.modelling.units import Unit
-from invopt.problems.kinds import DATED_KIND, ItemKind, kind_named
+from invopt.problems.kinds import ItemKind, kind_named
 from invopt.problems.result import Result
 
 
@@ -52,10 +52,6 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.row_numbers)
-
-    @property
-    def is_dated(self) -> bool:
-        return self.kind is DATED_KIND
 
     @property
     def kind(self) -> ItemKind:

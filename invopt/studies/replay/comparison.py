@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from invopt.daily.demand.records import Sales
-from invopt.errors import InputError, SolveError, first_few, some_of
+from invopt.errors import Fault, InputError, SolveError, first_few, some_of
 from invopt.studies.replay.backtest import PREFIXES, walk
 from invopt.studies.replay.items import Backtest, ReplayItem, ReplayItems, backtest_of
 from invopt.tables.keys import Key, Products
@@ -138,7 +138,14 @@ def _joined(errors: _Errors, names: list[str]) -> Exception:
     """One error for all the items."""
     if len(set(map(str, errors.values()))) == 1:
         return errors[0]
-    return InputError(*some_of([f"{names[place]}: {errors[place]}" for place in sorted(errors)], 5))
+    faults = [_as_one_fault(errors[place]).within(names[place]) for place in sorted(errors)]
+    return InputError(*some_of(faults, 5))
+
+
+def _as_one_fault(error: InputError | SolveError) -> Fault:
+    if isinstance(error, InputError) and len(error.faults) == 1:
+        return error.faults[0]
+    return Fault(str(error))
 
 
 def _stacked(frames: dict[str, pd.DataFrame], *, is_priced: bool) -> pd.DataFrame:

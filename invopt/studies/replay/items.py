@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from invopt.daily.demand.records import Calendar, History
-from invopt.errors import InputError, first_few
+from invopt.errors import Fault, InputError, first_few
 from invopt.inputs.instances import is_table, read_problem
 from invopt.inputs.items import Context, Record, Settings, check_settings, instance_of
 from invopt.inputs.products.reader import load_items
@@ -125,7 +125,8 @@ def _of_record(record: Record, settings: Settings) -> ReplayItem:
             partial(instance_of, record, wanted=settings.wanted), settings
         )
     except InputError as error:
-        return ReplayItem(Key(record.name), None, fault=f"{record.place}, {' '.join(error.faults)}")
+        fault = record.located(Fault(" ".join(error.faults)))
+        return ReplayItem(Key(record.name), None, fault=fault)
     return ReplayItem(Key(record.name), *made)
 
 
