@@ -37,6 +37,7 @@ from invopt.reports.descriptions import describe
 from invopt.reports.document import MOST_ROWS
 from invopt.reports.items import status_count
 from invopt.tables.options import Reading
+from invopt.tables.reader import split_sheet
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,9 +106,8 @@ class TableRun:
 
     def _key(self) -> tuple[object, ...]:
         """What a journal's rows must have been solved under, for a run to go on from them."""
-        key = (self.settings, self.reading, self.flags.verify)
-        # A run without proofs keeps the key that an earlier release's journal has.
-        return (*key, True) if self.flags.prove else key
+        sheet = split_sheet(self.flags.file)[1]
+        return self.settings, self.reading, sheet, self.flags.verify, bool(self.flags.prove)
 
     def _collect(
         self, table: Table, journal: Journal | None, detailed: bool

@@ -47,8 +47,10 @@ class Landscape:
 
 def instance_of(result: Result) -> Instance:
     """The item of a result that has a policy to draw."""
-    if not result.has_plan or result.instance is None:
+    if not result.has_plan:
         raise InputError("there is no policy to draw. Give an optimal result of invopt.solve.")
+    if result.instance is None:
+        raise InputError("a result file holds no model or policy to draw. Solve the item again.")
     if not result.values["orders_per_time"]:
         raise InputError("there is no policy to draw, as the item is best left unstocked.")
     return result.instance
@@ -56,7 +58,8 @@ def instance_of(result: Result) -> Instance:
 
 def free_decisions(result: Result) -> list[str]:
     """The single numbers that the solver chose freely, the most telling first."""
-    policy, given = base_policy(result), instance_of(result).parameters
+    given = instance_of(result).parameters
+    policy = base_policy(result)
     own = [
         d.name
         for d in _own_decisions(result).values()

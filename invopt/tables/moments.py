@@ -146,6 +146,11 @@ class MomentReader:
             )
             raise UnsettledDatesError(Fault(cause, mend, code="date order")) from None
         except ValueError as error:
+            if _ISO_WEEK.fullmatch(str(cell)):
+                is_week = week_or_month(cell)[0]
+                cause = "is a week, among days" if is_week else "is no week of that year"
+                mend = "Write all as weeks, like 2027-W01, or all as dates."
+                raise InputError(Fault(f"{shown(cell)} {cause}.", mend)) from None
             if self._start is None and is_date(cell) and not self._order:
                 cause, mend = f"{shown(cell)} has no year.", "Add it, or give start."
                 raise UnsettledDatesError(Fault(cause, mend, code="no year")) from None

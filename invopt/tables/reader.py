@@ -17,7 +17,7 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from invopt.errors import InputError
+from invopt.errors import Fault, InputError
 from invopt.files.grids import TABLE_SUFFIXES, TITLE_ROWS, Grid, grid_of_frame
 from invopt.files.sources import read_grid, suffix_of
 from invopt.tables.headings import HeaderRecogniser, Schema, match_headings
@@ -43,7 +43,7 @@ def read(source: Path | Grid | pd.DataFrame, schema: Schema, reading: Reading) -
         try:
             _join_file(rows, path, key, reading)
         except InputError as error:
-            raise error.within(f"--join {path}") from None
+            raise without_sheet_flag(error, path).within(f"--join {path}") from None
     rows.matches = match_headings(rows.columns, rows.schema, reading)
     return rows
 
@@ -56,7 +56,10 @@ def read_unmatched(source: Path | Grid | pd.DataFrame, schema: Schema, reading: 
         if not is_table(source):
             raise InputError(f"it is not a table. Use one of {', '.join(TABLE_SUFFIXES)}.")
         file, sheet = split_sheet(source)
-        return _rows_of_file(file, schema, replace(reading, sheet=sheet or reading.sheet))
+        rows = _rows_of_file(file, schema, replace(reading, sheet=reading.sheet or sheet))
+        if sheet and reading.sheet not in (None, sheet):
+            rows.notes.append(f'--sheet "{reading.sheet}" is read, in place of "{sheet}".')
+        return rows
     if schema.is_long:
         from invopt.tables.long_tables import long_rows_of_frame
 
@@ -70,13 +73,26 @@ def is_table(path: Path) -> bool:
 
 
 def split_sheet(path: Path) -> tuple[Path, str | None]:
-    """The file and the sheet of "book.xlsx#Losses". A file's own name may hold a # too."""
-    file, mark, sheet = str(path).rpartition("#")
-    if not mark or path.exists():
+    """The file and the sheet of "book.xlsx#Losses". Either name may hold a # of its own."""
+    text = str(path)
+    if "#" not in text or path.exists():
         return path, None
-    if path.suffix.lower() in TABLE_SUFFIXES and not Path(file).exists():
-        return path, None
-    return Path(file), sheet
+    splits = [(Path(text[:at]), text[at + 1 :]) for at, sign in enumerate(text) if sign == "#"]
+    for file, sheet in reversed(splits):
+        if file.is_file():
+            return file, sheet
+    # Nothing is there, so it only remains to say which file is missing.
+    return (path, None) if path.suffix.lower() in TABLE_SUFFIXES else splits[-1]
+
+
+def without_sheet_flag(error: InputError, path: Path) -> InputError:
+    """With the mend that fits a further table, as --sheet is for the first one."""
+    mend = f'Name its sheet, as in "{split_sheet(path)[0].name}#Sheet".'
+    faults = list(error.faults)
+    for place, fault in enumerate(faults):
+        if fault.code == "several sheets":
+            faults[place] = Fault(f"the sheets {fault.about} could each hold it.", mend)
+    return InputError(*faults)
 
 
 def _rows_of_file(file: Path, schema: Schema, reading: Reading) -> Rows:

@@ -32,3 +32,10 @@ def test_a_stored_instance_solves_alike(stored, cli):
     source = min(stored.parent.glob(f"{name}.[ct]*"))
     now, then = json.loads(cli("solve", source, "--json").out), json.loads(stored.read_text())
     assert objectives(now) == pytest.approx(objectives(then), rel=1e-6)
+
+
+@pytest.mark.parametrize("plot", ["stock", "contours", "cycles"])
+def test_a_plot_that_needs_the_model_says_so_of_a_stored_result(plot):
+    stored = invopt.load_result(STORED[0].with_name("yoghurt.result.json"))
+    with pytest.raises(invopt.InputError, match="Solve the item again"):
+        getattr(invopt.plots, plot)(stored)

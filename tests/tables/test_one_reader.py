@@ -177,3 +177,48 @@ def test_a_hash_may_be_part_of_a_files_name():
     assert invopt.load("shop#2.csv").items[0].name == "Milk"
     with pytest.raises(InputError, match=r"^shop#3\.csv: there is no such file"):
         invopt.load("shop#3.csv")
+
+
+def test_resume_starts_afresh_on_another_sheet(cli, monkeypatch):
+    write_book()
+    monkeypatch.setattr("invopt.files.journal.Journal.discard", lambda _: None)
+    cli("solve", "book.xlsx#Items", "-o", "plan.csv")
+    assert "after 1 rows" in cli("solve", "book.xlsx#Items", "-o", "plan.csv", "--resume").err
+    assert "after 0 rows" in cli("solve", "book.xlsx#Last year", "-o", "plan.csv", "--resume").err
+    assert pd.read_csv("plan.csv")["order_quantity"].tolist() == approx([40])
+
+
+def test_the_flag_overrides_the_sheet_of_a_path_and_says_so(cli):
+    write_book()
+    run = cli("solve", "book.xlsx#Items", "--sheet", "Last year", "--json")
+    assert json.loads(run.out)["items"][0]["values"]["order_quantity"] == approx(40)
+    for said in (run.err, cli("fit", "book.xlsx#Items", "--sheet", "Sales").err):
+        assert 'is read, in place of "Items"' in said
+
+
+def test_a_hash_may_be_part_of_a_sheets_name_and_a_bad_row_names_its_sheet(cli):
+    book = openpyxl.Workbook()
+    book.active.title = "No#2"
+    for row in (["demand_rate", "order_cost", "holding_cost"], [50, 4, 1], [50, -4, 1]):
+        book.active.append(row)
+    book.save("book.xlsx")
+    assert "book.xlsx#No#2, row 3" in cli("solve", "book.xlsx#No#2").err
+
+
+def test_a_join_with_several_sheets_is_told_to_name_one(cli):
+    write_book()
+    Path("items.csv").write_text("name,unit_cost\nMilk,1\n")
+    assert '"book.xlsx#Sheet"' in cli("solve", "items.csv", "--join", "book.xlsx").err
+
+
+def test_one_row_under_week_beginning_is_a_week():
+    assert item("Week beginning,demand\n2027-01-04,70\n")["demand"] == approx([10] * 7)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "cause"),
+    [("2027-W52", "2027-W53", "no week of that year"), ("2027-01-04", "2027-W02", "among days")],
+)
+def test_a_week_that_cannot_be_read_gets_its_cause(first, second, cause):
+    with pytest.raises(InputError, match=cause):
+        item(f"date,demand\n{first},70\n{second},70\n")

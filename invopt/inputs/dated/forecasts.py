@@ -333,6 +333,8 @@ def _counted_in(table: ProductRows) -> str:
         unit
         for text in texts
         for unit, usual in _COUNTED_IN.items()
-        if re.fullmatch(rf"(?i)({usual})[ _.]?\d*", str(text))
+        if re.fullmatch(
+            rf"(?i)({usual})[ _.]?(\d*|start|starting|beginning|commencing|of)", str(text)
+        )
     )
     return next(found, "")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from invopt.errors import Fault, InputError, shown, some_of
+from invopt.errors import InputError, shown, some_of
 from invopt.files.cells import Percent, holds_number, to_code
 from invopt.files.grids import Grid
 from invopt.inputs.schemas import FORECAST, STOCK
@@ -20,7 +20,7 @@ from invopt.tables.keys import Key, Products
 from invopt.tables.moments import UnsettledDatesError
 from invopt.tables.numbers import NumberReader
 from invopt.tables.options import Reading
-from invopt.tables.reader import read, split_sheet
+from invopt.tables.reader import read, without_sheet_flag
 from invopt.tables.rows import Rows
 from invopt.tables.totals import RunningSums, is_called_total
 
@@ -53,7 +53,7 @@ def read_product_rows(
     try:
         return ProductRows(kind, path, read(path, SCHEMAS[kind], reading), reading.decimal)
     except InputError as error:
-        raise InputError(*(_without_sheet_flag(fault, path) for fault in error.faults)) from None
+        raise without_sheet_flag(error, path) from None
 
 
 def _grid_of_rows(kind: str, rows: Any) -> Grid:
@@ -64,14 +64,6 @@ def _grid_of_rows(kind: str, rows: Any) -> Grid:
         )
     names = list({name: None for row in rows for name in row}) or ["name", *own_roles(kind)]
     return Grid([names, *([row.get(name) for name in names] for row in rows)], first_number=0)
-
-
-def _without_sheet_flag(fault: Fault, path: Path) -> Fault:
-    """A fault with the mend that fits here: --sheet is for the products."""
-    if fault.code != "several sheets":
-        return fault
-    mend = f'Name its sheet, as in "{split_sheet(path)[0].name}#Sheet".'
-    return Fault(f"the sheets {fault.about} could each hold it.", mend)
 
 
 @dataclass

@@ -7,7 +7,6 @@ settled, the account is written, totals are marked, and all values are put into 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -43,7 +42,7 @@ from invopt.tables.columns import Column, unit_of
 from invopt.tables.headings import KEYS
 from invopt.tables.numbers import NumberReader
 from invopt.tables.options import Reading
-from invopt.tables.reader import read, split_sheet
+from invopt.tables.reader import read
 from invopt.tables.rows import Rows
 from invopt.tables.totals import total_rows
 
@@ -61,10 +60,8 @@ def load_items(
     """
     schema = product_schema(context)
     if isinstance(source, Path):
-        file, sheet = split_sheet(source)
-        reading = replace(reading, sheet=reading.sheet or sheet)
-        table = within_memory(lambda: _Loader(read(file, schema, reading), reading).table(notes))
-        table.file = str(file)
+        table = within_memory(lambda: _Loader(read(source, schema, reading), reading).table(notes))
+        table.file = str(source)
         is_refused = True
     else:
         table = _Loader(read(source, schema, reading), reading).table(notes)
