@@ -82,3 +82,11 @@ def test_each_order_of_a_horizon_is_checked():
     result = solved(horizon=4, cycles=2, cycle_length=[2.5, 1.5])
     result.schedule[1]["order_quantity"] += 0.25
     assert checked(result).check["deviation"] == pytest.approx(0.25 / 250)
+
+
+def test_a_slow_seller_that_is_not_stocked_loses_its_demand_over_the_horizon():
+    slow = {"demand_rate": 0.2, "order_cost": 30, "holding_cost": 0.3, "lost_sale_cost": 2}
+    result = invopt.solve(general(**slow, horizon=10, optional=True))
+    assert (result.case, result.objective) == ("not stocked", pytest.approx(0.2 * 10 * 2))
+    assert checked(result).status == "optimal"
+    assert checked(result, "costs", lost_sales=4.001).status == "failed"

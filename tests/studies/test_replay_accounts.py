@@ -169,3 +169,28 @@ def test_the_rule_is_told_the_age_of_what_is_on_the_shelf():
         orders.append(rule.order([fresh, old]))
         fresh, old = orders[-1], max(fresh - max(units - old, 0), 0)
     assert days["order_quantity"].tolist() == [0, *orders]
+
+
+@pytest.mark.parametrize(
+    ("money", "goal"), [({"price": 5}, "profit"), ({"lost_sale_cost": 5}, "cost")]
+)
+def test_the_schedule_has_the_demand_and_a_date_for_each_order_alone(money, goal):
+    terms = TERMS | money | {"shelf_life": 3, "order_cost": 20, "lead_time": 1}
+    days = invopt.replay(terms, records())
+    assert days.attrs["goal"] == goal
+    assert days["demand"].tolist() == SOLD
+    is_ordered = days["order_quantity"] > 0
+    assert 0 < is_ordered.sum() < len(days)
+    assert days["order_by"].notna().tolist() == is_ordered.tolist()
+
+
+def test_the_notes_count_the_compared_days_that_sold_out():
+    flags = [day in (2, 9, 12) for day in range(len(SOLD))]  # The first week is not compared.
+    with_flags, without = (
+        " ".join(invopt.replay(TERMS | {"price": 5}, sales).attrs["notes"])
+        for sales in (records(sold_out=flags), records())
+    )
+    assert "2 of the compared figures sold out" in with_flags
+    assert "compared figures sold out" not in without
+    for untrue in ("nothing is compared", "closure", "no figure"):
+        assert untrue not in with_flags + without
