@@ -16,7 +16,7 @@ PACKAGES = {
     "formulations": "invopt_formulations",
     "instances": "invopt_instances",
 }
-ROUNDS = 2
+ROUNDS = 3
 
 
 def seconds(packages, workload, folder):

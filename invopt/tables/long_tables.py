@@ -28,7 +28,7 @@ from invopt.tables.regular_csv import HEAD_ROWS, read_regular
 from invopt.tables.rows import Rows
 
 _DAY = r"(?:\d{4}[-/]\d\d[-/]\d\d|\d\d[-./]\d\d[-./]\d{4})"
-_DAY_LETTERS = len("2027-01-04")
+_DAY_LETTERS, _MINUTE_LETTERS = len("2027-01-04"), len("2027-01-04 09:30")
 _TIME = r"[T ]\d\d?:\d\d"
 
 
@@ -143,9 +143,18 @@ def _has_times(texts: Any) -> bool:
 
 
 def _days(texts: Any) -> Any:
-    # Where every day is equally long, a cut is several times as fast as a replacement.
-    is_usual = pyarrow.compute.match_substring_regex(texts, f"^{_DAY}(?:{_TIME}|$)")
-    if pyarrow.compute.all(is_usual).as_py():
-        days = pyarrow.compute.binary_slice(texts.cast("binary"), 0, _DAY_LETTERS)
-        return days.dictionary_encode().cast(pyarrow.dictionary(pyarrow.int32(), pyarrow.string()))
+    # Where every day is equally long, a cut is several times as fast as a replacement. Days and
+    # minutes repeat, so only the distinct ones need to be looked at.
+    letters = texts.cast("binary")
+    days = pyarrow.compute.binary_slice(letters, 0, _DAY_LETTERS).dictionary_encode()
+    times = pyarrow.compute.binary_slice(letters, _DAY_LETTERS, _MINUTE_LETTERS)
+    if _all_match(days, f"^{_DAY}$") and _all_match(times, f"^(?:{_TIME}|$)"):
+        return days.cast(pyarrow.dictionary(pyarrow.int32(), pyarrow.string()))
     return pyarrow.compute.replace_substring_regex(texts, f"(?s){_TIME}.*", "").dictionary_encode()
+
+
+def _all_match(texts: Any, pattern: str) -> bool:
+    distinct = pyarrow.compute.unique(texts).cast("binary")
+    return bool(
+        pyarrow.compute.all(pyarrow.compute.match_substring_regex(distinct, pattern)).as_py()
+    )

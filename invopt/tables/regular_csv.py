@@ -78,7 +78,9 @@ def _read(
         return None
     skipped = int(head.row_numbers[0]) - 1
     width = len(grid.rows[skipped])
-    lines = content.count(b"\n")
+    lines = np.count_nonzero(
+        np.frombuffer(content, np.uint8) == ord("\n")
+    )  # bytes.count is slower.
     if not content.endswith(b"\n"):
         lines += 1
     if width < max(map(len, grid.rows)) or lines * width > MOST_CELLS:
@@ -173,9 +175,11 @@ def _has_merged_heading(columns: list[Any]) -> bool:
     """Whether a row only repeats its first cell, which the tolerant reader may count once."""
     if len(columns) < 3:
         return False
-    first, second, *others = columns
-    if second.type == _CODED and not arrow.any(arrow.is_in(_texts(first), _texts(second))).as_py():
+    # Two full columns with no text in common rule it out, and their dictionaries are short.
+    full = [cells.dictionary for cells in columns if cells.type == _CODED and not cells.null_count]
+    if len(full) > 1 and not arrow.any(arrow.is_in(full[0], full[1])).as_py():
         return False
+    first, second, *others = columns
     repeats = arrow.equal(first, second)
     for cells in others:
         if not arrow.any(repeats).as_py():
