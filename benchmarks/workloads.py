@@ -132,7 +132,7 @@ def linear_blocks():
     def run():
         model = pyo.ConcreteModel()
         model.flow = pyo.Var(bounds=(0, 400))
-        for fee in (20, 50, 90):
+        for fee in range(20, 100, 5):
             item = invopt.Instance("general", STOCK | {"demand_rate": 60, "order_cost": fee})
             invopt.linear_block(item, demand_rate=model.flow)
 
