@@ -93,7 +93,7 @@ def to_result(instance: Instance, solution: Solution) -> Result:
 
 
 def to_portfolio_result(portfolio: Portfolio, solution: JointSolution) -> PortfolioResult:
-    sign = min(map(sign_of, portfolio.items), default=1)  # One price makes the whole a profit.
+    sign = joint_sign_of(portfolio)
     result = PortfolioResult(
         portfolio.name,
         solution.status,
@@ -123,6 +123,11 @@ def to_portfolio_result(portfolio: Portfolio, solution: JointSolution) -> Portfo
 def sign_of(instance: Instance) -> int:
     """Its objective over its net cost: −1 for a profit, and 1 for a cost."""
     return -1 if model_of(instance)[0].is_priced or "price" in instance.parameters else 1
+
+
+def joint_sign_of(portfolio: Portfolio) -> int:
+    """One item with a price makes the whole a profit."""
+    return min(map(sign_of, portfolio.items), default=1)
 
 
 def _sense(sign: int) -> str:

@@ -24,7 +24,7 @@ from invopt.numerics import CLEARLY, PROVED
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import Result, Status
 from invopt.problems.shared_limits import SharedLimit
-from invopt.problems.solution import JointSolution, Solution, sign_of, to_result
+from invopt.problems.solution import JointSolution, Solution, joint_sign_of, to_result
 
 _INVOLVED = 1e-3
 """A limit is part of a conflict if its scaled multiplier is above this share of the largest."""
@@ -55,7 +55,7 @@ def add_totals(
     profit = sum(item.values["profit_rate"] for item in joint.items)
     profit -= sum(supplier["cost_rate"] for supplier in joint.suppliers.values())
     joint.net_cost = -profit
-    _add_bound(joint, profit, profit + gap, min(map(sign_of, portfolio.items)))
+    _add_bound(joint, profit, profit + gap, joint_sign_of(portfolio))
     if has_untried_mixes and gap > PROVED * abs(profit):
         joint.warnings.append(
             "There are too many mixes of the items' discrete choices to try them all. "

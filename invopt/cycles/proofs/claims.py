@@ -28,6 +28,7 @@ from invopt.engines.intervals.graph import Graph
 from invopt.engines.status import Termination, is_feasible, violation_of
 from invopt.modelling.cases import Case
 from invopt.numerics import MINOR, TIGHT, Array
+from invopt.problems.solution import sign_of
 
 GAP = 1e-6
 """No policy is better by more than this share of the objective."""
@@ -153,7 +154,7 @@ class Claim:
 
     def as_dict(self) -> dict[str, Any]:
         """The result's `proof`, with the bound in the objective's own sign."""
-        sign = -1 if self.search.item.structure.is_priced else 1
+        sign = sign_of(self.search.item.instance)
         bound = -math.inf if self.is_lost else self.bound
         return {
             "status": "proved" if bound >= self.bar else "open",

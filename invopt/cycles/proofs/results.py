@@ -14,6 +14,7 @@ from invopt.cycles.search import Search
 from invopt.engines.status import Termination
 from invopt.numerics import CLEARLY
 from invopt.problems.result import Result
+from invopt.problems.solution import sign_of
 from invopt.problems.validation import MOST_CYCLES
 
 
@@ -55,6 +56,6 @@ def _over_horizon(search: HorizonSearch) -> dict[str, Any]:
         least = min(least, bound.at(cycles))
     least = min(least, bound.beyond(cycles), math.inf if winner.case.is_stocked else winner.value)
     is_known = -math.inf < least <= winner.value + CLEARLY * (winner.size + abs(winner.value))
-    sign = -1 if search.item.structure.is_priced else 1
+    sign = sign_of(search.item.instance)
     horizon = search.item.numbers["horizon"]
     return {"status": "open", "bound": sign * least if is_known else None, "longest_cycle": horizon}
