@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from invopt.modelling.deliveries import DeliveryCalendar
 from invopt.numerics import JUST_BELOW, NOISE
 
 FLOWS = (
@@ -149,6 +150,7 @@ class Periods(ItemTerms):
     is_priced: bool
     may_lose: bool
     """Whether sales may be lost. Otherwise all demand must be served."""
+    calendar: DeliveryCalendar
     deliveries: Sequence[int]
     """The periods in which a new order can arrive."""
     given_lots: Sequence[Lot]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from invopt.errors import Fault
+from invopt.modelling.deliveries import DeliveryCalendar
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.item_laws import Laws
@@ -179,8 +180,11 @@ def periods_of(
     start = date.fromisoformat(given["start"]) if "start" in given else None
     lead_time = round(given.get("lead_time", 0))
     shelf_life = round(given["shelf_life"]) if "shelf_life" in given else math.inf
-    days = given.get("delivery_days", WEEKDAYS)
-    first_day = start.weekday() if start else 0
+    calendar = DeliveryCalendar(
+        lead_time,
+        first_weekday=start.weekday() if start else 0,
+        delivery_days=frozenset(map(WEEKDAYS.index, given.get("delivery_days", WEEKDAYS))),
+    )
     breaks = parse_breaks(given["unit_cost_breaks"]) if "unit_cost_breaks" in given else []
     return Periods(
         demand=demand,
@@ -188,7 +192,8 @@ def periods_of(
         series=series,
         is_priced="price" in given,
         may_lose="price" in given or is_uncertain(stated) or any(series["lost_sale_cost"].values()),
-        deliveries=[t for t in periods[lead_time:] if WEEKDAYS[(first_day + t - 1) % 7] in days],
+        calendar=calendar,
+        deliveries=list(filter(calendar.can_arrive, periods)),
         given_lots=list(_lots(given, shelf_life, len(periods))),
         shelf_life=shelf_life,
         lead_time=lead_time,
