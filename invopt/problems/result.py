@@ -79,9 +79,12 @@ class Result(_Answer):
 
 
 def late_order(result: Result) -> float:
-    """Today's order if it arrives after the last period, and so is in no row of the schedule."""
+    """The units of today's orders that arrive after the last period, and so are in no schedule."""
+    if "after_plan" in result.delivery:
+        return float(sum(row["order_quantity"] for row in result.delivery["after_plan"]))
     if not result.intervals:
         return 0.0
+    # A result file may lack those rows. Today's order is then a single one, listed or not.
     today = result.schedule[0]["date"] or 1
     is_listed = any(row["order_by"] == today for row in result.schedule)
     return 0.0 if is_listed else result.values["order_today"]

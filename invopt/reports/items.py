@@ -219,8 +219,9 @@ def item_table(rows: Sequence[ItemRow]) -> TextTable:
     texts = _names(list(enumerate(items, 1)))
     if any(each.status != "optimal" for each in items):
         texts["Status"] = [each.status for each in items]
-    if any(each.delivery for each in items):
+    if any("supplier" in each.delivery for each in items):
         texts["Supplier"] = [each.delivery.get("supplier", "") for each in items]
+    if any("every" in each.delivery for each in items):
         texts["Joins"] = [_joins(each.delivery.get("every")) for each in items]
     says_something = {
         "fill_rate": any(each.values.get("fill_rate", 1) < 1 - NOISE for each in items),

@@ -72,6 +72,8 @@ def test_nothing_today_names_the_next_order(capsys):
 
 def test_todays_order_is_shown_though_it_arrives_after_the_plan(capsys, tmp_path):
     result = invopt.solve(bread(lead_time=5, order_multiple=11, unit_cost=1.5))
+    late = {"period": 6, "date": "2027-01-09", "order_by": "2027-01-04", "packs": 2}
+    result.delivery = {"after_plan": [late | {"order_quantity": 22, "order_value": 33}]}
     words = "Order 2 packs (22 units) for 33.00 EUR, to arrive on Sat 2027-01-09."
     assert words in shown(result, capsys)
     last = describe(result).frame().iloc[-1]
@@ -79,7 +81,7 @@ def test_todays_order_is_shown_though_it_arrives_after_the_plan(capsys, tmp_path
     write_description(tmp_path / "plan.xlsx", describe(result))
     rows = list(openpyxl.load_workbook(tmp_path / "plan.xlsx")["Order"].values)
     assert any(33 in row and "2027-01-09" in str(row[1]) for row in rows)
-    result.instance = None  # As from a file.
+    result.delivery, result.values["order_today"] = {}, 22  # As in a file that lacks the rows.
     assert "Order 22 units, to arrive after Thu 2027-01-07." in shown(result, capsys)
     table = invopt.solve_table(pd.DataFrame([BREAD | {"lead_time": 5}]), "dated")
     assert table["arrivals"][0] == f"after 2027-01-07: {ORDER:.6g}"

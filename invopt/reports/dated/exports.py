@@ -115,9 +115,10 @@ def _schedule_rows(plan: OrderBook, product: Product) -> list[dict[str, Any]]:
         names | row | {name: moments.get(str(row[name])) for name in ("date", "order_by")}
         for row in item.schedule
     ]
-    if (late := product.late_row) and late["period"] != SOME_TIME_AFTER:
-        day = plan.moment(late["period"]) if plan.has_dates else None
-        rows.append(names | late | {"date": day, "order_by": plan.moments[1]})
+    for late in product.late_rows:
+        if late["period"] != SOME_TIME_AFTER:
+            day = plan.moment(late["period"]) if plan.has_dates else None
+            rows.append(names | late | {"date": day, "order_by": plan.moments[1]})
     # The item's own figures stand in its first row only, so that a column's sum counts them once.
     figures = expected_figures(item)
     rows[0]["order_today"] = item.values["order_today"]

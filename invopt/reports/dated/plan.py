@@ -70,22 +70,14 @@ class Product:
     def is_uncertain(self) -> bool:
         return is_uncertain(self.result)
 
-    @cached_property
-    def late_row(self) -> dict[str, Any] | None:
-        """Today's order as a row of the schedule, if it arrives after the last period."""
-        if not (units := late_order(self.result)):
-            return None
-        row = {"period": SOME_TIME_AFTER, "order_quantity": units, "order_value": 0.0}
-        if (instance := self.result.instance) is None:
-            return row
-        from invopt.daily.rules.items import uncertain_item
-
-        item = uncertain_item(instance)
-        value = item.value_of(units, item.series["unit_cost"][item.lead_time % item.phases])
-        row |= {"period": 1 + item.lead_time, "order_value": float(value)}
-        if "packs" in self.result.schedule[0]:
-            row["packs"] = round(units / item.pack)
-        return row
+    @property
+    def late_rows(self) -> list[dict[str, Any]]:
+        """Today's orders that arrive after the last period, as rows of the schedule."""
+        if rows := self.result.delivery.get("after_plan"):
+            return list(rows)
+        if units := late_order(self.result):
+            return [{"period": SOME_TIME_AFTER, "order_quantity": units, "order_value": 0.0}]
+        return []
 
     def by_period(self, flow: str) -> dict[int, float]:
         """A column of the schedule, in the periods where it is more than the solver's noise.
@@ -211,8 +203,8 @@ class OrderBook:
                 if row["order_quantity"]:
                     line = _line(product, periods[str(row["order_by"])], row)
                     grouped[line.placed, product.supplier, line.arrives].append(line)
-            if product.late_row:
-                line = _line(product, 1, product.late_row)
+            for row in product.late_rows:
+                line = _line(product, 1, row)
                 grouped[1, product.supplier, line.arrives].append(line)
         unpaid = {
             (name, delivery["period"]): delivery["cost"]
