@@ -34,10 +34,11 @@ PARAMETERS = (
     *of_decay(),
     dated("decay_start", needs="a decay"),
     dated("shelf_life", meaning="the number of periods in which a lot can be sold"),
+    dated("min_remaining_life"),
     dated("sold_first"),
     dated("stock"),
-    dated("lead_time"),
-    dated("delivery_days", needs="start"),
+    dated("lead_time", takes_working_days=True),
+    *(dated(name, needs="start") for name in ["order_days", "delivery_days", "closed_dates"]),
     *map(dated, ["order_multiple", "min_order_quantity", "order_quantity"]),
     *map(dated, ["time_unit", "currency"]),
 )

@@ -29,12 +29,14 @@ from invopt.inputs.items import (
     names_in_formulas,
     names_used,
     own_tables,
+    own_value,
     parameter_names,
 )
 from invopt.inputs.products.reader import load_items
 from invopt.inputs.products.table import Table
 from invopt.inputs.schemas import PRODUCT_SCHEMAS, STORE_KEYS
-from invopt.modelling.parameters import OF_CHANCE, YIELDING
+from invopt.modelling.parameters import OWN_IF_NAMED, YIELDING
+from invopt.problems.dates import with_today
 from invopt.problems.instance import Instance, is_number, named_constraints
 from invopt.problems.kinds import kind_named
 from invopt.problems.portfolio import Portfolio, checked_suppliers
@@ -194,7 +196,7 @@ def _store_tables(
 
 def _stated(parameters: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
     """The parameters with --set laid over them."""
-    merged = {**parameters, **settings.values}
+    merged = with_today({**parameters, **settings.values}, settings.today)
     return {name: value for name, value in merged.items() if value is not None}
 
 
@@ -266,7 +268,7 @@ class _PortfolioFile:
         formulation = top.formulation or settings.formulation
         self._for_items = replace(self._settings, formulation=formulation, constraints={})
         self._shared_data = top.data | {
-            key: value for key, value in settings.values.items() if self._is_data(key)
+            key: own_value(value) for key, value in settings.values.items() if self._is_data(key)
         }
 
     def _is_data(self, key: str) -> bool:
@@ -275,7 +277,7 @@ class _PortfolioFile:
         return (
             key not in (*settings.parameters, *settings.decisions)
             or (key in YIELDING and key in top.data)
-            or (key in OF_CHANCE and key in self._wanted and key not in top.parameters)
+            or (key in OWN_IF_NAMED and key in self._wanted and key not in top.parameters)
         )
 
     def load(self, items: Any, reading: Reading) -> Loaded:

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import date
 from typing import Any
 
 from invopt.errors import Fault, InputError, shown
+from invopt.files.cells import to_list
 from invopt.inputs.parameters import all_decisions, all_parameters
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse, parse_formula
 from invopt.modelling.formulation import Formulation, find_formulation
 from invopt.modelling.laws.formulas import TIMES
-from invopt.modelling.parameters import OF_CHANCE
+from invopt.modelling.parameters import OWN_IF_NAMED
 from invopt.modelling.structure import Constraint
+from invopt.problems.dates import with_today
 from invopt.problems.formulas import is_formula
-from invopt.problems.instance import Instance
+from invopt.problems.instance import Instance, is_number, numbers_in
 from invopt.problems.kinds import DATED_KIND, ItemKind, kind_named
 from invopt.problems.result import Result
 from invopt.problems.terms import in_plain_terms
@@ -65,6 +68,8 @@ class Settings:
     """Decisions, laws and costs for the items that have none of the same name."""
     if_dated: Mapping[str, Any] = field(default_factory=dict)
     """The values that mean something else to a dated item, where 2027-11-14 is no subtraction."""
+    today: date = field(default_factory=date.today, repr=False, compare=False)
+    """What start = "today" means to all its items, on any worker and past midnight."""
 
     @property
     def kind(self) -> ItemKind:
@@ -79,7 +84,7 @@ class Settings:
         """The settings for items of this formulation."""
         values = self.values
         if kind_named(formulation) is DATED_KIND:
-            values = {**values, **self.if_dated}
+            values = with_today({**values, **self.if_dated}, self.today)
         return replace(self, formulation=formulation, values=values)
 
     @property
@@ -150,6 +155,8 @@ def check_settings(settings: Settings) -> None:
     for name, value in settings.values.items():
         if name not in settings.parameters and name not in wanted:
             faults.append(f"--set: {unknown_name(formulation, name)}")
+        elif name in OWN_IF_NAMED and name in wanted and is_number(own_value(value)):
+            continue
         elif name in accepted(formulation) and value is not None:
             faults += (f"--set {fault}" for fault in _faults_of_value(formulation, name, value))
     for name, statement in settings.constraints.items():
@@ -241,8 +248,9 @@ def instance_of(record: Record, settings: Settings, wanted: set[str]) -> Instanc
     if settings.values or wanted:
         parameters, data = _parameters_and_data(record, formulation, tables, settings, wanted)
     constraints = {**record.constraints, **settings.constraints}
+    stated = with_today(parameters, settings.today)
     return Instance(
-        formulation, parameters, constraints, data, record.name, supplier=record.supplier, **tables
+        formulation, stated, constraints, data, record.name, supplier=record.supplier, **tables
     )
 
 
@@ -255,9 +263,9 @@ def _parameters_and_data(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Lay --set over a record. A name that is wanted, but is no parameter, joins its data."""
     parameters, data = record.parameters, record.data
-    # A constraint's own demand_sd must not make the demand uncertain.
-    own_chance = wanted.intersection(OF_CHANCE, settings.values) - parameters.keys()
-    known = parameter_names(formulation, {*data, *own_chance} if own_chance else data)
+    # A constraint's own demand_sd, for one, must not make the demand uncertain.
+    named = wanted.intersection(OWN_IF_NAMED, settings.values) - parameters.keys()
+    known = parameter_names(formulation, {*data, *named} if named else data)
     if tables.get("decisions"):
         known = {*known, *Settings(own=tables).decisions}
     merged = {**parameters, **settings.values}
@@ -269,8 +277,14 @@ def _parameters_and_data(
     dropped = {key for key, value in settings.values.items() if value is None and key in known}
     return (
         {key: value for key, value in merged.items() if key not in own | dropped},
-        data | {key: merged[key] for key in own if merged[key] is not None},
+        data | {key: own_value(merged[key]) for key in own if merged[key] is not None},
     )
+
+
+def own_value(value: Any) -> Any:
+    """A value of --set as the user's own data, where "4; 5; 6" is a list by period."""
+    read = to_list(value, ".") if isinstance(value, str) else value
+    return read if is_number(read) or numbers_in(read) else value
 
 
 def invalid_result(record: Record, settings: Settings, fault: str) -> Result:

@@ -18,9 +18,10 @@ from invopt.files.cells import to_choice, to_list
 from invopt.inputs.earlier_plans import drop_results, schedule_columns
 from invopt.inputs.items import Context, common_formulation
 from invopt.inputs.parameters import Synonyms, parameter_in
-from invopt.modelling.declaration import Parameter
-from invopt.modelling.parameters import OF_CHANCE, YIELDING
+from invopt.modelling.declaration import Kind, Parameter
+from invopt.modelling.parameters import OWN_IF_NAMED, YIELDING
 from invopt.modelling.units import Unit
+from invopt.problems.dates import WORKING_DAYS
 from invopt.problems.kinds import CYCLE_KIND, DATED_KIND, ItemKind
 from invopt.tables.columns import (
     Column,
@@ -99,6 +100,8 @@ class ProductSchema(Schema):
     kind: ClassVar[ItemKind] = CYCLE_KIND
     figure_kinds: ClassVar[tuple[str, ...]] = ("number",)
     """The kinds of parameter that a row of totals may add up."""
+    data_kind: ClassVar[Kind] = "number"
+    """That of the user's own columns which constraints name."""
     synonyms: ClassVar[Synonyms] = ()
     file_keys: ClassVar[tuple[str, ...]] = ()
     """The keys that only a file of such items may have."""
@@ -159,8 +162,8 @@ class ProductSchema(Schema):
             context = replace(context, settings=context.settings.under(common))
         further = product_schema(context).further_results(columns)
         columns = drop_results(columns, context, reading.columns, further, notes)
-        # These would change the kind of plan, so a constraint's own number must not become one.
-        own = set(OF_CHANCE).intersection(context.wanted) - {*context.defaults, *reading.columns}
+        # These would change the plan, so a constraint's own number must not become one.
+        own = set(OWN_IF_NAMED).intersection(context.wanted) - {*context.defaults, *reading.columns}
         return product_schema(replace(context, own_names={*context.own_names, *own})), columns
 
     def further_results(self, columns: Sequence[Column]) -> Collection[str]:
@@ -210,8 +213,19 @@ class DatedProductSchema(ProductSchema):
 
     kind = DATED_KIND
     figure_kinds = ("number", "times", "lots")
-    synonyms = (("stock", _ON_HAND),)
+    data_kind = "times"
+    synonyms = (
+        ("stock", _ON_HAND),
+        ("order_days", "order(ing)?_(week)?days?|bestelltage?|jours?_de_commande"),
+        ("closed_dates", "(closed|closure|closing)_(dates|days|on)|closures|schließtage"),
+        ("min_remaining_life", "min(imum)?_remaining_(shelf_)?life|mrsl|(mindest)?restlaufzeit"),
+    )
     file_keys = STORE_KEYS
+
+    def ranks_of_title(self, title: str) -> dict[str, int]:
+        if re.fullmatch(rf"lead_?time_(in_)?({WORKING_DAYS})", key_of(title)):
+            return {"lead_time": 1}
+        return super().ranks_of_title(title)
 
     def _role_by_content(self, named: str, column: Column) -> str | None:
         """Single numbers are no lists by period, and the value of the stock is not its units."""

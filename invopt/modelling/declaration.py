@@ -51,6 +51,10 @@ class Parameter:
     """It has a meaning only if one parameter of each group is given."""
     sets_price: bool = False
     """Whether it makes demand depend on the price, which is then a decision."""
+    is_several: bool = False
+    """Of a date: whether it is any number of dates."""
+    takes_working_days: bool = False
+    """Of a time: whether it may be text like "2 working days"."""
 
     @cached_property
     def time_power(self) -> int:

@@ -5,7 +5,7 @@ Periods count from 1. The calendar has no end, so a reorder rule may ask it beyo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 _EVERY_DAY = frozenset(range(7))
 
@@ -43,6 +43,28 @@ class DeliveryCalendar:
     def can_arrive(self, period: int) -> bool:
         """Whether an order that is placed within the plan can arrive in this period."""
         return (self.order_by(period) or 0) >= 1
+
+    def arrivals_of(self, period: int) -> list[int]:
+        """The periods for which this one is the last in which to order."""
+        arrivals, arrival = [], period + self.lead_time
+        while (last := self.order_by(arrival)) is None or last <= period:
+            if last == period:
+                arrivals.append(arrival)
+            arrival += 1
+        return arrivals
+
+    def obstacles(self, periods: range) -> list[str]:
+        """The parameters that keep orders from arriving in these periods, where none can.
+
+        If leaving out any one of them would let an order in, only such are named.
+        """
+        without = {
+            "order_days": replace(self, order_days=_EVERY_DAY),
+            "delivery_days": replace(self, delivery_days=_EVERY_DAY),
+            "closed_dates": replace(self, closed=frozenset()),
+        }
+        alone = [name for name, each in without.items() if any(map(each.can_arrive, periods))]
+        return alone or [name for name, each in without.items() if each != self]
 
     def _is_open(self, period: int, weekdays: frozenset[int]) -> bool:
         return (self.first_weekday + period - 1) % 7 in weekdays and period not in self.closed

@@ -164,6 +164,8 @@ class DatedFormulation(Formulation):
     def meaning_of(self, parameter: Parameter) -> str:
         if parameter.kind == "times":
             return f"{parameter.meaning}; one number, or a list by period"
+        if parameter.takes_working_days:
+            return f'{parameter.meaning}; a number, or like "2 working days"'
         return parameter.meaning
 
 

@@ -65,8 +65,11 @@ DATED = {parameter.name: parameter for parameter in (
     _part("demand_distribution", "", "the law of an uncertain demand; normal if only demand_sd is given", kind="choice", choices=DISTRIBUTIONS),
     _part("random_seed", "", "a whole number that picks the random numbers for an uncertain demand"),
     _part("periods", "", "the number of periods to plan for", range=AT_LEAST_ONE, kind="count"),
-    _part("start", "", "the date of period 1, as in 2027-01-04", kind="date"),
+    _part("start", "", "the date of period 1, as in 2027-01-04, or today", kind="date"),
     _part("delivery_days", "", 'the weekdays on which an order can arrive, as in ["Mon", "Thu"]', kind="weekdays"),
+    _part("order_days", "", 'the weekdays on which an order can be placed, as in "Mon-Fri"', kind="weekdays"),
+    _part("closed_dates", "", 'the dates with no order and no delivery, as in "2027-01-01; 2027-03-26 to 2027-03-29"', kind="date", is_several=True),
+    _part("min_remaining_life", "time", "the number of periods from a lot's last day of sale until it expires"),
     _part("stock", "units", "the lots on hand or on their way, each with its quantity and perhaps when it expires and arrives", kind="lots"),
     _choice("sold_first", "which lot customers take", "oldest", "freshest"),
     _part("min_order_quantity", "units", "the least that an order may be, unless it is nothing"),
@@ -83,8 +86,11 @@ FOR_PRICED_ITEMS = ("price_points", "reference_price")
 
 OF_CHANCE = ("demand_sd", "demand_distribution", "random_seed")
 
+OWN_IF_NAMED = (*OF_CHANCE, "order_days", "closed_dates", "min_remaining_life")
+"""In a column or after --set, these are the user's own numbers if a constraint names them."""
+
 YIELDING = frozenset(
-    [*FOR_EVERY_ITEM, *OF_CHANCE, "reference_price", "salvage_value", "pattern_start"]
+    [*FOR_EVERY_ITEM, *OWN_IF_NAMED, "reference_price", "salvage_value", "pattern_start"]
 ) - {"order_multiple"}
 """Names that stored files may use for the user's own data, which then keeps them."""
 

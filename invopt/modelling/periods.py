@@ -82,7 +82,7 @@ class ItemTerms:
 
     lead_time: int
     shelf_life: float
-    """The periods in which a lot can be sold. It may be infinite."""
+    """The periods in which a lot can be sold, so without min_remaining_life. It may be infinite."""
     sells_freshest: bool
     """Last in, first out (LIFO). Otherwise the lot that expires first is sold first (FIFO)."""
     pack: float
@@ -159,6 +159,8 @@ class Periods(ItemTerms):
     """The share of a lot that survives the night after it has this age."""
     start: date | None
     days_each: int
+    remaining_life: int = 0
+    """The min_remaining_life. `shelf_life` and each lot's `expires` allow for it already."""
     reserve: float = 0
     """How much more than it can sell an order may be, because a constraint or a host may ask."""
 

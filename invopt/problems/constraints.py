@@ -14,7 +14,7 @@ from invopt.modelling.formulation import Formulation
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import SHELF_LIFE, Rule, Structure, limit_rule
 from invopt.modelling.tracing import traced
-from invopt.modelling.vocabulary import QUANTITIES
+from invopt.modelling.vocabulary import BY_PERIOD, QUANTITIES
 from invopt.problems.validation import accepted
 
 
@@ -113,6 +113,17 @@ def rule_faults(
                     constant_value(side, {**defaults, **numbers})
             except InputError as error:
                 yield f"{place}: {error}"
+
+
+def list_fault_in(names: Collection[str], lists: Collection[str]) -> str:
+    """Empty unless a constraint with these names has a list, but no quantity of a period."""
+    listed = next((name for name in names if name in lists), None)
+    if listed is None or not BY_PERIOD.keys().isdisjoint(names):
+        return ""
+    return (
+        f'"{listed}" is a list by period, but it limits no quantity of a period, such as stock. '
+        "For the whole plan, give one number."
+    )
 
 
 def unknown_in_constraint(name: str, structure: Structure, numbers: Collection[str]) -> str:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from invopt.errors import Fault
-from invopt.modelling.deliveries import DeliveryCalendar
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.item_laws import Laws
@@ -21,6 +20,7 @@ from invopt.modelling.periods import Lot, Periods
 from invopt.modelling.structure import Rule, Structure
 from invopt.modelling.vocabulary import BY_PERIOD, OF_DATED_PLAN
 from invopt.numerics import NOISE, Array
+from invopt.problems.calendars import calendar_faults, calendar_of, with_plain_lead_time
 from invopt.problems.dates import WEEKDAYS
 from invopt.problems.validation import LARGEST_NUMBER, parse_breaks
 
@@ -28,6 +28,7 @@ SERIES = (
     "order_cost", "unit_cost", "holding_cost", "holding_rate", "spoilage_cost", "salvage_value",
     "lost_sale_cost", "price",
 )  # fmt: skip
+LIMITS_BY_PERIOD = tuple(f"{end}_{name}" for name in BY_PERIOD for end in ("min", "max"))
 _DAYS_EACH = {"day": 1, "week": 7}
 _PERIODS_OF_A_RULE, _NO_END = 14, 10**7
 LONG_RUN = tuple(name for name in OF_DATED_PLAN if name.endswith(("_rate", "_fraction", "_time")))
@@ -45,6 +46,14 @@ def period_count(given: Mapping[str, Any]) -> int:
     """A rule needs no end, so its plan shows two weeks unless it is told otherwise."""
     count = int(given.get("periods") or len(given.get("demand", ())))
     return _PERIODS_OF_A_RULE if not count and is_uncertain(given) else count
+
+
+def length_fault(values: Sequence[Any], given: Mapping[str, Any]) -> str:
+    """Empty if a list has an entry for each period. `periods` may cut a longer one."""
+    count, length = period_count(given), len(values)
+    if count and (length < count or (length > count and "periods" not in given)):
+        return f"{length} entries for {count} periods. Give one for each period."
+    return ""
 
 
 def pattern_of(given: Mapping[str, Any]) -> list[float]:
@@ -80,23 +89,19 @@ def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator
     elif not count:
         mend = "Give the number of periods to plan for."
         yield Fault("periods is missing.", mend, about="periods", code="missing")
-    for name in ("demand", "demand_sd", "order_quantity", *SERIES):
-        length = len(given[name]) if isinstance(given.get(name), list) else count
-        if count and (length < count or (length > count and "periods" not in given)):
-            yield f"{name}: {length} entries for {count} periods. Give one for each period."
+    for name in ("demand", "demand_sd", "order_quantity", *SERIES, *LIMITS_BY_PERIOD):
+        if isinstance(given.get(name), list) and (fault := length_fault(given[name], given)):
+            yield f"{name}: {fault}"
     # The law of demand refuses a price of 0 itself.
     if price_factors(given, {}).max() > LARGEST_NUMBER and np.min(given["price"]) > 0:
         yield (
             f"price: at {np.min(given['price']):g}, price_elasticity makes the demand endless. "
             "Give a higher price, or leave price_elasticity out."
         )
-    for name, least in (("lead_time", 0), ("shelf_life", 1)):
-        value = given.get(name, least)
-        if abs(value - round(value)) > NOISE * value or round(value) < least:
-            yield (
-                f"{name}: {value:g} is not a whole number of periods. "
-                "Round it, or take a shorter time_unit."
-            )
+    if "min_remaining_life" in own.formulas:
+        yield "min_remaining_life: it cannot be a formula. Give a number of periods."
+    yield from _duration_faults(with_plain_lead_time(given))
+    yield from calendar_faults(given)
     unit = given.get("time_unit", "day")
     if "pattern_start" in given and (
         len(given["pattern_start"]) > 1 or len(given.get("demand_pattern", WEEKDAYS)) != 7
@@ -106,12 +111,30 @@ def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator
         yield "pattern_start: weekdays need periods of one day. Leave it and the pattern out."
     if "start" in given and unit not in _DAYS_EACH:
         yield f"start: dates need periods of a day or a week, not of one {unit}. Leave it out."
-    elif "delivery_days" in given and unit != "day":
-        yield "delivery_days: weekdays need periods of one day. Leave them out."
     elif "start" in given and date.fromisoformat(given["start"]).year > 9900:
         yield f"start: {given['start']} is too late for the calendar. Check its year."
     else:
         yield from _lot_faults(given)
+
+
+def _duration_faults(given: Mapping[str, Any]) -> Iterator[str]:
+    for name, least in (("lead_time", 0), ("shelf_life", 1), ("min_remaining_life", 0)):
+        value = given.get(name, least)
+        if abs(value - round(value)) > NOISE * value or round(value) < least:
+            yield (
+                f"{name}: {value:g} is not a whole number of periods. "
+                "Round it, or take a shorter time_unit."
+            )
+    life, remaining = given.get("shelf_life", math.inf), _remaining_life(given)
+    if remaining and life - remaining < 1 / 2:
+        yield (
+            f"min_remaining_life: {remaining} leaves no day of sale in a shelf_life of {life:g}. "
+            f"Give at most {max(round(life) - 1, 0)}, or a longer shelf_life."
+        )
+
+
+def _remaining_life(stated: Mapping[str, Any]) -> int:
+    return round(float(stated.get("min_remaining_life", 0)))
 
 
 def _lot_faults(given: Mapping[str, Any]) -> Iterator[str]:
@@ -180,11 +203,8 @@ def periods_of(
     start = date.fromisoformat(given["start"]) if "start" in given else None
     lead_time = round(given.get("lead_time", 0))
     shelf_life = round(given["shelf_life"]) if "shelf_life" in given else math.inf
-    calendar = DeliveryCalendar(
-        lead_time,
-        first_weekday=start.weekday() if start else 0,
-        delivery_days=frozenset(map(WEEKDAYS.index, given.get("delivery_days", WEEKDAYS))),
-    )
+    shelf_life -= _remaining_life(stated)
+    calendar = calendar_of(stated, lead_time)
     breaks = parse_breaks(given["unit_cost_breaks"]) if "unit_cost_breaks" in given else []
     return Periods(
         demand=demand,
@@ -194,8 +214,9 @@ def periods_of(
         may_lose="price" in given or is_uncertain(stated) or any(series["lost_sale_cost"].values()),
         calendar=calendar,
         deliveries=list(filter(calendar.can_arrive, periods)),
-        given_lots=list(_lots(given, shelf_life, len(periods))),
+        given_lots=list(_lots(stated, shelf_life, len(periods))),
         shelf_life=shelf_life,
+        remaining_life=_remaining_life(stated),
         lead_time=lead_time,
         sells_freshest=given.get("sold_first") == "freshest",
         pack=given.get("order_multiple", 0),
@@ -220,10 +241,10 @@ def every_lot(stated: Mapping[str, Any], shelf_life: float) -> list[Lot]:
 
 
 def _lots(given: Mapping[str, Any], shelf_life: float, count: int) -> Iterator[Lot]:
-    """Those that are there in some period of the plan. One that has expired is gone already."""
+    """Those that can be sold in some period of the plan. `shelf_life` counts the days of sale."""
     for place, lot in enumerate(given.get("stock", ()), 1):
         arrives = period_of(lot.get("arrives", 1), given)
-        expires = period_of(lot.get("expires", arrives + shelf_life - 1), given)
+        expires = _last_sale(lot, shelf_life, given)
         born = arrives if shelf_life == math.inf else min(arrives, expires - shelf_life + 1)
         if "expires" not in lot and shelf_life > count and arrives >= 1:
             expires = math.inf
@@ -231,18 +252,29 @@ def _lots(given: Mapping[str, Any], shelf_life: float, count: int) -> Iterator[L
             yield Lot(f"stock {place}", periods, expires, int(born), lot["quantity"])
 
 
+def _last_sale(lot: Mapping[str, Any], shelf_life: float, given: Mapping[str, Any]) -> Any:
+    if "expires" in lot:
+        return period_of(lot["expires"], given) - _remaining_life(given)
+    return period_of(lot.get("arrives", 1), given) + shelf_life - 1
+
+
 def lot_notes(stated: Mapping[str, Any], item: Periods) -> Iterator[str]:
-    counted = {lot.name for lot in item.given_lots}
+    counted, remaining = {lot.name for lot in item.given_lots}, item.remaining_life
     for place, lot in enumerate(stated.get("stock", ()), 1):
         if f"stock {place}" not in counted:
-            is_late = period_of(lot.get("arrives", 1), stated) > len(item.periods)
-            why = "arrives after the last period" if is_late else "expired before the first period"
+            if period_of(lot.get("arrives", 1), stated) > len(item.periods):
+                why = "arrives after the last period"
+            elif _last_sale(lot, item.shelf_life, stated) + remaining < 1:
+                why = "expired before the first period"
+            else:
+                why = f"is too short-dated to sell with a min_remaining_life of {remaining},"
             yield f"Lot {place}, of {lot['quantity']:g} units, {why} and is left out."
     for lot in item.given_lots:
         if lot.periods[0] + item.shelf_life <= lot.expires < math.inf:
             yield (
                 f"Lot {lot.name.split()[1]}, of {lot.quantity:g} units, expires in period "
-                f"{lot.expires:g}, which is later than shelf_life allows. Check its date."
+                f"{lot.expires + remaining:g}, which is later than shelf_life allows. "
+                "Check its date."
             )
 
 

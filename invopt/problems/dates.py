@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from datetime import date, datetime
+from contextlib import suppress
+from datetime import date, datetime, timedelta
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from invopt.errors import did_you_mean, shown
 
@@ -17,6 +18,12 @@ _MONTHS = (
     "october", "november", "december",
 )  # fmt: skip
 _LOT_KEYS = ("quantity", "expires", "arrives")
+_BETWEEN_DATES = re.compile(r"[;|\n]|\sand\s|(?<![^\W\d]),(?!\s*\d{4}\b(?![-/.]))")
+"""The commas of "Fri, March 26, 2027" are within a date."""
+_THROUGH = re.compile(r"(?i)\s(?:to|until|through|bis|-)\s|[–—]|\.\.")
+_LONGEST_CLOSURE = 366
+
+WORKING_DAYS = r"(?:working|business|work)[\s_-]?days?|(?:werk|arbeits)tage?|jours?[\s_]ouvrés?"
 
 DateOrder = Literal["day first", "month first"]
 
@@ -78,6 +85,66 @@ def _date(parts: list[str]) -> date | None:
 
 def checked_date(value: Any) -> str:
     return date_in(value).isoformat()
+
+
+def with_today(given: Mapping[str, Any], today: date) -> Mapping[str, Any]:
+    """The parameters, with this date in place of start = "today"."""
+    return {**given, "start": today.isoformat()} if _is_today(given.get("start")) else given
+
+
+def _is_today(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "today"
+
+
+def checked_start(value: Any) -> str:
+    return checked_date(date.today() if _is_today(value) else value)
+
+
+def checked_dates(value: Any) -> list[str]:
+    """Every day of a list, or of text like "2027-01-01; 2027-03-26 to 2027-03-29"."""
+    spans: list[list[Any]] = []
+    for entry in value if isinstance(value, list | tuple | set) else [value]:
+        if isinstance(entry, str):
+            parts = _BETWEEN_DATES.split(re.sub(r"""[]["']""", "", entry))
+            spans += (_THROUGH.split(part) for part in parts if part.strip(" \r-–—"))
+        else:
+            spans.append([entry])
+    try:
+        return _days_of(spans, None)
+    except AmbiguousDateError:  # Another of the dates may fit only one order.
+        readings = []
+        for order in get_args(DateOrder):
+            with suppress(ValueError):
+                readings.append(_days_of(spans, order))
+        if len(readings) != 1:
+            raise
+        return readings[0]
+
+
+def _days_of(spans: list[list[Any]], order: DateOrder | None) -> list[str]:
+    """Each span is one date, or the two ends of a range."""
+    days: set[date] = set()
+    for span in spans:
+        ends = []
+        for end in span:
+            try:
+                ends.append(date_in(end, order))
+            except ValueError as error:
+                raise type(error)(f"has {shown(str(end).strip())}, which {error}") from None
+        length = (ends[-1] - ends[0]).days + 1
+        if len(ends) > 2 or not 0 < length <= _LONGEST_CLOSURE:
+            named = " to ".join(map(str, ends))
+            raise ValueError(f"has {named}, which is no range that runs forward for up to a year")
+        days.update(ends[0] + timedelta(day) for day in range(length))
+    return [day.isoformat() for day in sorted(days)]
+
+
+def working_days_in(value: Any) -> float | None:
+    """The 2 of "2 working days". None for anything else."""
+    if not isinstance(value, str):
+        return None
+    found = re.fullmatch(rf"(?i)\s*([0-9]{{1,3}}(?:\.[0-9]+)?)\s*(?:{WORKING_DAYS})\s*", value)
+    return float(found[1]) if found else None
 
 
 def checked_weekdays(value: Any) -> list[str]:

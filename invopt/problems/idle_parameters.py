@@ -68,6 +68,12 @@ def _lacks_waste(structure: Structure, given: Given) -> Lack:
     return "where nothing spoils", "Give decay_rate or shelf_life"
 
 
+def _lacks_expiry(structure: Structure, given: Given) -> Lack:
+    if structure.has("shelf_life") or any("expires" in lot for lot in given.get("stock", ())):
+        return None
+    return "where nothing expires", "Give shelf_life"
+
+
 def _lacks_lost_sales(structure: Structure, _: Given) -> Lack:
     if not structure.has_shortages or structure.is_optional:
         return None
@@ -93,6 +99,7 @@ _LACKS: dict[str, tuple[Callable[[Structure, Given], Lack], ...]] = {
     "spoilage_cost": (_lacks_waste,),
     "salvage_value": (_lacks_waste,),
     "sold_first": (_lacks_waste,),
+    "min_remaining_life": (_lacks_expiry,),
     "lost_sale_cost": (_lacks_lost_sales,),
     "random_seed": (_lacks_chance,),
     "pattern_start": (_lacks_start,),

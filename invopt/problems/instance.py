@@ -9,6 +9,8 @@ from numbers import Integral, Real
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+
 from invopt.errors import InputError, shown
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation, find_formulation
@@ -16,7 +18,7 @@ from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import OF_CHANCE
 from invopt.modelling.structure import Constraint, Rule, Structure
 from invopt.modelling.vocabulary import QUANTITIES
-from invopt.problems.constraints import rule_faults, rules_of, with_functions_as_text
+from invopt.problems.constraints import list_fault_in, rule_faults, rules_of, with_functions_as_text
 from invopt.problems.formulas import formula_values, naming_faults, own_of, value_faults
 from invopt.problems.kinds import kind_of
 from invopt.problems.terms import in_plain_terms
@@ -38,7 +40,8 @@ class Instance:
         parameters: The formulation's parameters, any decisions to fix, and `min_`/`max_` limits.
             A number may be text with its unit, like "840/week", or a formula.
         constraints: By name, each as text or as a function of the item's Pyomo block.
-        data: The user's own constants, for the constraints and formulas.
+        data: The user's own constants, for the constraints and formulas. For a dated item's
+            constraints, one may be a list by period.
         name: A label for results.
         decisions: The user's own, each with its `min` and `max` and perhaps `integer`, or `values`.
         laws: Formulas for any of "demand", "decay", "holding" and "patience".
@@ -69,6 +72,7 @@ class Instance:
         self.formulation, self.name = formulation, name
         self.supplier = "" if supplier is None else supplier_name(supplier)
         given, self._data = _table(parameters, "parameters"), _table(data, "data")
+        self._data |= {k: v.tolist() for k, v in self._data.items() if isinstance(v, np.ndarray)}
         self._constraints, self._tables = named_constraints(constraints), _NO_TABLES
         if decisions or laws or costs:
             tables = zip(_NO_TABLES, (decisions, laws, costs), strict=True)
@@ -96,6 +100,8 @@ class Instance:
         self._parameters, faults = validated(formulation, plain, refused)
         # A copy converts its units afresh, since its time unit may be another.
         self._as_typed = self._parameters if plain is given else given
+        if "start" in self._parameters and plain is not given:  # "today" stays the day it was.
+            self._as_typed = given | {"start": self._parameters["start"]}
         return [*filter(None, refused.values()), *faults]
 
     def _build(self, found: Formulation, given: Mapping[str, Any], *, is_whole: bool) -> list[str]:
@@ -108,6 +114,8 @@ class Instance:
         effective |= kind.implied_parameters(found, effective)
         features, laws = _implied(found, tuple(effective))
         faults = [*combination_faults(found, laws, effective | features)]
+        if not kind.needs_demand:
+            faults = [fault for fault in faults if getattr(fault, "code", "") != "no demand"]
         faults += kind.parameter_faults(found, effective)
         refused = set() if is_whole else given.keys() - self._parameters.keys()
         if refused:
@@ -118,6 +126,7 @@ class Instance:
         rules[:0] = kind.implied_rules(effective, rules)
         faults += unusable
         is_sound = is_whole and not faults
+        self._lists: dict[str, list[float]] = {}
         if self._data:
             faults += self._read_data(found, rules)
         signs = effective | dict.fromkeys(own.decided, math.nan) if own.decisions else effective
@@ -184,9 +193,9 @@ class Instance:
         return f"Instance({', '.join([*map(repr, self._arguments()), *own])})"
 
     def _read_data(self, formulation: Formulation, rules: Sequence[Rule]) -> Iterator[str]:
-        """Add the numbers among the data to the model's own."""
-        texts = [rule.statement for rule in rules if isinstance(rule.statement, str)]
-        used = {name for text in texts for name in parse(text).names} | formulation.own.names
+        """Add the numbers among the data to the model's own, and keep the lists by period."""
+        named = {r.name: parse(r.statement).names for r in rules if isinstance(r.statement, str)}
+        used = formulation.own.names.union(*named.values())
         for name, value in self._data.items():
             is_taken = name in (
                 self._parameters if name in formulation.yielding else accepted(formulation)
@@ -195,8 +204,16 @@ class Instance:
                 yield f'data "{name}" has the name of a parameter or quantity. Rename it.'
             elif is_number(value) and isinstance(name, str) and name.isidentifier():
                 self._numbers[name] = float(value)
+            elif (values := numbers_in(value)) is not None and name not in formulation.own.names:
+                if not (fault := kind_of(formulation).list_fault(values, self._parameters)):
+                    self._lists[name] = values
+                elif name in used:
+                    yield f'data "{name}": {fault}'
             elif name in used:
                 yield f'data "{name}": {shown(value)} is not a finite number. Give one.'
+        for name, names in named.items():
+            if fault := list_fault_in(names, self._lists):
+                yield f'constraint "{name}": {fault}'
 
 
 def rebuilt(instance: Instance, **parts: Any) -> Instance:
@@ -261,6 +278,13 @@ def is_number(value: Any) -> bool:
     return is_real and bool(abs(value) < 1e300)
 
 
+def numbers_in(value: Any) -> list[float] | None:
+    """The entries of a list of numbers. None for anything else."""
+    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    is_list = isinstance(entries, list | tuple) and all(map(is_number, entries))
+    return list(map(float, entries)) if is_list and entries else None
+
+
 def _table(value: Any, what: str) -> dict[str, Any]:
     if value is None or type(value) is dict:
         return dict(value or {})
@@ -289,7 +313,14 @@ def is_dated(instance: Instance) -> bool:
 
 def series_names(instance: Instance) -> list[str]:
     """The data that a dated plan's constraints may name, and that differ by period."""
-    return kind_of(instance._structure.formulation).series_names(instance._parameters)
+    kind = kind_of(instance._structure.formulation)
+    return [*kind.series_names(instance._parameters), *instance._lists]
+
+
+def lists_of(instance: Instance) -> dict[str, list[Any]]:
+    """Its parameters that are lists, and the lists by period among its data."""
+    lists = {k: v for k, v in instance._parameters.items() if isinstance(v, list)}
+    return lists | instance._lists
 
 
 def _flattened(parameters: Mapping[str, Any]) -> tuple[dict[str, float], tuple[Any, ...]]:

@@ -9,14 +9,22 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from invopt.errors import InputError
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.formulation import Formulation, find_formulation, formulation_names
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.structure import SHELF_LIFE, Rule, Structure
+from invopt.problems.calendars import supplier_calendar, with_plain_lead_time
 from invopt.problems.constraints import keeps_shelf_life
-from invopt.problems.dated import SERIES, dated_faults, is_uncertain, period_count, uncertain_faults
+from invopt.problems.dated import (
+    LIMITS_BY_PERIOD,
+    SERIES,
+    dated_faults,
+    is_uncertain,
+    length_fault,
+    period_count,
+    uncertain_faults,
+)
 from invopt.problems.validation import accepted
 
 Given = Mapping[str, Any]
@@ -34,6 +42,7 @@ class ItemKind:
     """Parameters that its results only repeat. In a table they stay inputs."""
     is_reported_as_store = False
     """Whether a table's rows are solved together for a page, which has the orders by supplier."""
+    needs_demand = True
 
     @cached_property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -66,6 +75,10 @@ class ItemKind:
     def series_names(self, given: Given) -> list[str]:
         """The data that its constraints may name, and that differ by period."""
         return []
+
+    def list_fault(self, values: Sequence[float], given: Given) -> str:
+        """Why a list of the user's own cannot be its numbers by period. Empty if it can."""
+        return 'a list by period is for a dated plan. Give one number, or formulation = "dated".'
 
     def calendar(self, given: Given) -> str:
         """In words. The items of a portfolio must agree on it."""
@@ -127,6 +140,7 @@ class _DatedKind(ItemKind):
     needed_of_all: Mapping[str, str] = {"unit_cost": "cost nothing", "price": "earn nothing"}
     repeated_in_results = ("periods",)
     is_reported_as_store = True
+    needs_demand = False
 
     @cached_property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -143,27 +157,24 @@ class _DatedKind(ItemKind):
         return dated_faults(formulation, given)
 
     def rule_faults(self, given: Given, rules: Sequence[Rule]) -> Iterable[str]:
-        return uncertain_faults(given, rules)
+        return uncertain_faults(with_plain_lead_time(given), rules)
 
     def in_structure(self, given: Given) -> Given:
-        return {k: v for k, v in given.items() if not isinstance(v, list) and k != "start"}
+        plain = with_plain_lead_time(given)
+        return {k: v for k, v in plain.items() if not isinstance(v, list) and k != "start"}
 
     def series_names(self, given: Given) -> list[str]:
-        return ["demand", *(name for name in SERIES if isinstance(given.get(name), list))]
+        names = (*SERIES, *LIMITS_BY_PERIOD)
+        return ["demand", *(name for name in names if isinstance(given.get(name), list))]
+
+    def list_fault(self, values: Sequence[float], given: Given) -> str:
+        return length_fault(values, given)
 
     def calendar(self, given: Given) -> str:
         return f"{period_count(given)} periods from {given.get('start', 'no date')}"
 
     def taken_from_supplier(self, given: Given, terms: Given) -> Given:
-        """The lead time unless it has its own, and the delivery days that suit both."""
-        names: tuple[str, ...] = ("lead_time", "delivery_days")
-        taken = {name: terms[name] for name in names if name in terms and name not in given}
-        if "delivery_days" in terms and "delivery_days" in given:
-            days = [day for day in given["delivery_days"] if day in terms["delivery_days"]]
-            if not days:
-                raise InputError("delivery_days: its supplier comes on none of these. Change them.")
-            taken["delivery_days"] = days
-        return taken
+        return supplier_calendar(given, terms)
 
     def supply_faults(
         self, structure: Structure, numbers: Given, given: Given, terms: Given

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from invopt.errors import InputError, did_you_mean, first_few, shown, some_of
-from invopt.modelling.expressions import constant_value, names_in, parse
+from invopt.modelling.expressions import Statement, constant_value, names_in, parse
+from invopt.modelling.parameters import DATED
 from invopt.modelling.structure import Constraint
-from invopt.problems.constraints import unknown_in_constraint
-from invopt.problems.dates import checked_weekdays
+from invopt.problems.constraints import list_fault_in, unknown_in_constraint
+from invopt.problems.dates import checked_dates, checked_weekdays
 from invopt.problems.instance import (
     Constraints,
     Instance,
@@ -18,6 +19,7 @@ from invopt.problems.instance import (
     labels_of,
     model_of,
     named_constraints,
+    numbers_in,
     rebuilt,
     series_names,
     supplier_name,
@@ -31,6 +33,7 @@ _TERMS = {
     "order_cost": "the cost of one delivery",
     "lead_time": "the time from placing an order until it arrives",
     "delivery_days": 'the weekdays on which it delivers, as in ["Mon", "Thu"]',
+    **{name: DATED[name].meaning for name in ("order_days", "closed_dates")},
     "min_order_value": "the least value of a delivery",
 }
 
@@ -41,11 +44,13 @@ class Portfolio:
     Args:
         items: The instances, each with its own constraints and discrete choices.
         constraints: One with `sum(...)` is shared. One without holds for each item.
-        data: Constants for the constraints. An item's own value comes first.
+        data: Constants for the constraints. An item's own value comes first. For dated items,
+            one may be a list by period.
         name: A label for results.
         suppliers: By name, each with the `order_cost` of one delivery. The items that name a
             supplier are ordered at whole multiples of its one cycle. For dated items it may
-            also have `lead_time`, `delivery_days` and `min_order_value`.
+            also have `lead_time`, `order_days`, `delivery_days`, `closed_dates` and
+            `min_order_value`.
 
     Raises:
         InputError: With every fault that was found.
@@ -73,7 +78,8 @@ class Portfolio:
         for key, statement in self.constraints.items():
             try:
                 if isinstance(statement, str) and parse(statement).is_shared:
-                    limits += shared_limits(key, parse(statement), known)
+                    lists = _lists_in(parse(statement), self.data, members[0])
+                    limits += shared_limits(key, parse(statement), known, lists)
                 else:
                     for_each[key] = statement
             except InputError as error:
@@ -141,7 +147,10 @@ class Portfolio:
                     and not is_number(known.get(name))
                 ]
                 for name in unknown:
-                    fault = unknown_in_constraint(name, structure, [*numbers, *item.data])
+                    if values := numbers_in(item.data.get(name)):
+                        fault = f'data "{name}": {_kind(item).list_fault(values, item.parameters)}'
+                    else:
+                        fault = unknown_in_constraint(name, structure, [*numbers, *item.data])
                     yield f'constraint "{limit.name}": {fault}'
                 if not unknown:
                     constant_value(tree, known)
@@ -149,6 +158,19 @@ class Portfolio:
 
 def _kind(item: Instance) -> ItemKind:
     return kind_of(model_of(item)[0].formulation)
+
+
+def _lists_in(
+    statement: Statement, data: Mapping[str, Any], item: Instance
+) -> dict[str, list[float]]:
+    """The lists of the data that a shared constraint names. They must suit this item's periods."""
+    lists = {name: values for name in statement.names if (values := numbers_in(data.get(name)))}
+    for name, values in lists.items():
+        if fault := _kind(item).list_fault(values, item.parameters):
+            raise InputError(f'data "{name}": {fault}')
+    if fault := list_fault_in(statement.names, lists):
+        raise InputError(fault)
+    return lists
 
 
 def _check_one_calendar(items: Sequence[Instance]) -> None:
@@ -219,8 +241,10 @@ def _checked_terms(name: Any, terms: Any) -> dict[str, Any]:
 
 
 def _checked_term(key: str, value: Any) -> Any:
-    if key == "delivery_days":
+    if key in ("delivery_days", "order_days"):
         return checked_weekdays(value)
+    if key == "closed_dates":
+        return checked_dates(value)
     if key == "lead_time" and isinstance(value, str):  # Each item converts it to its time unit.
         return value
     entries = value if isinstance(value, list) and key == "order_cost" else [value]

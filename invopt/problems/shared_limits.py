@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from invopt.errors import InputError, shown
@@ -18,6 +18,12 @@ class SharedLimit(NamedTuple):
     usage: Usage
     limit: float
     is_equality: bool
+    by_period: tuple[float, ...] = ()
+    """The limit of each period, where it comes from a list. `limit` is then the least of these."""
+
+    def limit_in(self, period: int) -> float:
+        """Periods count from 1. Beyond a list, its last entry holds."""
+        return self.by_period[:period][-1] if self.by_period else self.limit
 
 
 def names_shared(limits: Iterable[SharedLimit]) -> set[str]:
@@ -25,13 +31,33 @@ def names_shared(limits: Iterable[SharedLimit]) -> set[str]:
     return {name for limit in limits for _, tree in limit.usage for name in names_in(tree)}
 
 
-def shared_limits(name: str, statement: Statement, known: Mapping[str, float]) -> list[SharedLimit]:
-    """One limit for each comparison. `known` are the numbers that may stand outside a sum."""
+def shared_limits(
+    name: str,
+    statement: Statement,
+    known: Mapping[str, float],
+    lists: Mapping[str, Sequence[float]],
+) -> list[SharedLimit]:
+    """One limit for each comparison. `known` numbers and `lists` may stand outside a sum."""
     limits = []
     for part in statement.comparisons:
-        usage, offset = _linear(ast.BinOp(part.left, ast.Sub(), part.right), known)
-        limits.append(SharedLimit(name, usage, -offset, part.is_equality))
+        excess = ast.BinOp(part.left, ast.Sub(), part.right)
+        listed = [each for each in _names_outside_sums(excess) if each in lists]
+        rows = zip(*(lists[each] for each in listed), strict=False) if listed else [()]
+        forms = [_linear(excess, {**known, **dict(zip(listed, row, strict=True))}) for row in rows]
+        if len({usage for usage, _ in forms}) > 1:
+            raise InputError(f'the list "{listed[0]}" scales a sum. Move it inside sum(...).')
+        amounts = tuple(-offset for _, offset in forms)
+        by_period = amounts if listed else ()
+        limits.append(SharedLimit(name, forms[0][0], min(amounts), part.is_equality, by_period))
     return limits
+
+
+def _names_outside_sums(node: ast.AST) -> list[str]:
+    if is_sum(node):
+        return []
+    if isinstance(node, ast.Name):
+        return [node.id]
+    return [name for child in ast.iter_child_nodes(node) for name in _names_outside_sums(child)]
 
 
 def _linear(node: ast.expr, known: Mapping[str, float]) -> tuple[Usage, float]:

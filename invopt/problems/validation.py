@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from functools import lru_cache
 from types import GenericAlias
@@ -20,22 +20,30 @@ from pydantic import (
     StrictBool,
     TypeAdapter,
     ValidationError,
+    WrapValidator,
     with_config,
 )
 from typing_extensions import TypedDict
 
 from invopt.errors import Fault, InputError, did_you_mean, shown
-from invopt.modelling.declaration import ANY, Parameter, Range
+from invopt.modelling.declaration import ANY, Kind, Parameter, Range
 from invopt.modelling.expressions import parse_formula
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import CATALOGUE, DATED
 from invopt.modelling.vocabulary import (
+    BY_PERIOD,
     QUANTITIES,
     SIGNED,
     UNITS,
 )
-from invopt.problems.dates import checked_date, checked_lots, checked_weekdays
+from invopt.problems.dates import (
+    checked_dates,
+    checked_lots,
+    checked_start,
+    checked_weekdays,
+    working_days_in,
+)
 
 LARGEST_NUMBER = 1e30
 LONGEST_LABEL = 20
@@ -55,7 +63,8 @@ def accepted(formulation: Formulation) -> dict[str, Parameter]:
             known = names.get(name) or CATALOGUE.get(name)
             unit = known.unit if known else UNITS.get(name, "")
             values = ANY if name in SIGNED or (known and known.range.low < 0) else Range()
-            limit = Parameter(f"{prefix}_{name}", unit, meaning, values)
+            kind: Kind = "times" if formulation.is_dated and name in BY_PERIOD else "number"
+            limit = Parameter(f"{prefix}_{name}", unit, meaning, values, kind=kind)
             names.setdefault(limit.name, limit)
     return names
 
@@ -88,12 +97,20 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _or_working_days(value: Any, as_number: Callable[[Any], float]) -> float | str:
+    if (days := working_days_in(value)) is None:
+        return as_number(value)
+    return f"{days:g} working {'day' if days == 1 else 'days'}"
+
+
 def _type_of(parameter: Parameter) -> Any:
     low = max(parameter.range.low, -LARGEST_NUMBER)
     limits: dict[str, Any] = {"gt" if parameter.range.low_is_open else "ge": low}
     high = min(parameter.range.high, LARGEST_NUMBER)
     number = Annotated[float, Field(strict=True, allow_inf_nan=False, le=high, **limits)]
     numbers = Annotated[list[number], Field(min_length=1, max_length=MOST_CYCLES)]
+    if parameter.takes_working_days:
+        return Annotated[number, WrapValidator(_or_working_days)]
     types = {
         "number": number,
         "count": Annotated[int, Field(strict=True, ge=1, le=MOST_CYCLES), BeforeValidator(_whole)],
@@ -102,7 +119,9 @@ def _type_of(parameter: Parameter) -> Any:
         "breaks": Annotated[str, AfterValidator(_checked_breaks)],
         "numbers": Annotated[numbers, BeforeValidator(_listed)],
         "times": number | numbers,
-        "date": Annotated[Any, AfterValidator(checked_date)],
+        "date": Annotated[
+            Any, AfterValidator(checked_dates if parameter.is_several else checked_start)
+        ],
         "weekdays": Annotated[Any, AfterValidator(checked_weekdays)],
         "lots": Annotated[Any, AfterValidator(checked_lots)],
     }
@@ -185,6 +204,10 @@ def _fault(formulation: Formulation, name: Any, error: Any) -> str:
         cause = f"must have 1 to {MOST_CYCLES} entries"
     elif parameter.kind == "flag":
         cause, mend = f"does not say {parameter.meaning}", "Give true or false"
+    elif parameter.kind == "number" and isinstance(value, list | tuple):
+        cause, mend = "is a list, but it cannot differ by period", f"{mend}, as one number"
+    elif name == "lead_time" and working_days_in(value) is not None:
+        cause, mend = "needs a calendar", 'Give a plain time, or formulation = "dated"'
     else:
         wanted = {"count": "a whole number", "breaks": "text"}
         cause = f"is not {wanted.get(parameter.kind, 'a finite number')}"

@@ -19,8 +19,7 @@ from invopt.errors import InputError, SolveError, did_you_mean
 from invopt.methods import CYCLE, DATED_PLAN, REORDER_RULE, Budget, Method, method_for, solve_all
 from invopt.modelling.item_laws import with_decisions
 from invopt.numerics import CLEARLY, NOISE, TINY
-from invopt.problems.dated import SERIES
-from invopt.problems.instance import Instance, is_number, model_of, rebuilt
+from invopt.problems.instance import Instance, is_number, lists_of, model_of, rebuilt, series_names
 from invopt.problems.result import Result
 from invopt.problems.validation import accepted
 
@@ -175,12 +174,14 @@ class _CycleStudy(_Study):
 
 
 class _DatedPlanStudy(_Study):
-    only_on_request = ("lead_time", "shelf_life", "order_multiple", "min_order_quantity")
+    only_on_request = (
+        "lead_time", "shelf_life", "min_remaining_life", "order_multiple", "min_order_quantity",
+    )  # fmt: skip
 
     def lists(self) -> dict[str, list[float]]:
-        given = self.instance.parameters
-        names = ("demand", "demand_sd", *SERIES)
-        return {name: given[name] for name in names if isinstance(given.get(name), list)}
+        lists = lists_of(self.instance)
+        names = ("demand", "demand_sd", *series_names(self.instance))
+        return {name: lists[name] for name in names if name in lists}
 
     def base_values(self, base: Result) -> Mapping[str, float]:
         means = {name: fmean(values) for name, values in self.lists().items()}
@@ -269,7 +270,7 @@ def _scenario(instance: Instance, names: Sequence[str], step: float) -> _Scenari
 
 def _scaled(value: Any, step: float) -> Any:
     """A number, a list or a formula, changed by `step` percent."""
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_scaled(each, step) for each in value]
     factor = float(1 + step / 100)
     return f"{factor!r} * ({value})" if isinstance(value, str) else value * factor

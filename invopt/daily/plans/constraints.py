@@ -17,9 +17,10 @@ from invopt.errors import InputError
 from invopt.modelling.algebra import Expr, sides_of
 from invopt.modelling.expressions import evaluate, parse
 from invopt.modelling.periods import FLOWS, Periods
-from invopt.modelling.structure import Rule, Usage
+from invopt.modelling.structure import Rule
 from invopt.modelling.vocabulary import SHARES
 from invopt.numerics import FEASIBLE
+from invopt.problems.shared_limits import SharedLimit
 
 
 class Relation(NamedTuple):
@@ -30,6 +31,8 @@ class Relation(NamedTuple):
     left: Expr
     right: Expr
     is_equality: bool
+    is_eased: bool = False
+    """Whether the right side was raised to what today's lots make unavoidable."""
 
 
 class Figures:
@@ -205,14 +208,12 @@ def _multiplied_out(left: _Side, right: _Side, figures: Figures) -> tuple[Expr, 
     return first, second
 
 
-def shared_relations(
-    usage: Usage, limit: float, is_equality: bool, every: Sequence[Figures]
-) -> Iterator[Relation]:
+def shared_relations(limit: SharedLimit, every: Sequence[Figures]) -> Iterator[Relation]:
     """A limit on what `every` item uses together."""
 
     def state(views: list[_View]) -> list[tuple[Expr, Expr, bool]]:
-        used = sum(w * evaluate(tree, view.value_of) for view in views for w, tree in usage)
-        return [(used, limit, is_equality)]
+        used = sum(w * evaluate(tree, view.value_of) for view in views for w, tree in limit.usage)
+        return [(used, limit.limit_in(views[0]._period), limit.is_equality)]
 
     return _over_periods(every, state)
 
@@ -229,15 +230,19 @@ def as_pyomo(name: str, relation: Relation) -> tuple[float | None, Any, float]:
 
 
 def least_slacks(named: Iterable[tuple[str, Relation]]) -> dict[str, float]:
-    """For each name, the least slack of its relations among numbers. It is negative if broken."""
+    """For each name, the least slack of its relations among numbers. It is negative if broken.
+
+    An eased relation counts only if it is broken, since the constraint itself does not hold there.
+    """
     least: dict[str, float] = {}
     for name, relation in named:
-        slack = _slack_of(relation)
-        least[name] = min(least.get(name, slack), slack)
+        slack = slack_of(relation)
+        if slack < 0 or not relation.is_eased:
+            least[name] = min(least.get(name, slack), slack)
     return least
 
 
-def _slack_of(relation: Relation) -> float:
+def slack_of(relation: Relation) -> float:
     """A relation whose sides are equal within the tolerance has none."""
     left, right = pyo.value(relation.left), pyo.value(relation.right)
     slack = -abs(right - left) if relation.is_equality else right - left

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from invopt.daily.plans.constraints import (
     Figures,
     Relation,
@@ -19,11 +21,12 @@ from invopt.daily.plans.constraints import (
     relations,
     shared_relations,
 )
+from invopt.daily.plans.waivers import Waivers
 from invopt.daily.simulation import Days, follow
 from invopt.modelling.formulation import DatedFormulation
 from invopt.modelling.periods import FLOWS, Periods
 from invopt.problems.dated import decay_of, periods_of
-from invopt.problems.instance import Instance, model_of
+from invopt.problems.instance import Instance, lists_of, model_of
 from invopt.problems.shared_limits import SharedLimit, names_shared
 
 Orders = dict[int, float]
@@ -65,6 +68,9 @@ class DatedItem:
             least = _LEAST_COUNTED_ORDER * (max(periods.demand.values()) or 1)
             periods = replace(periods, least_order=max(periods.least_order, least))
         largest_given = max(instance.parameters.get("order_quantity", [0]))
+        if not any(periods.demand.values()):  # Only its floor shows how large an order may be.
+            floors = (given.get(name, 0) for name in ("min_stock", "min_peak_stock"))
+            reserve += float(sum(map(np.max, floors)))
         return cls(instance, replace(periods, reserve=max(reserve, largest_given)))
 
     @property
@@ -77,8 +83,7 @@ class DatedItem:
     def given(self) -> dict[str, Any]:
         """The parameters and data that a constraint can name."""
         structure, numbers = model_of(self.instance)
-        lists = {k: v for k, v in self.instance.parameters.items() if isinstance(v, list)}
-        return structure.formulation.defaults | lists | numbers
+        return structure.formulation.defaults | lists_of(self.instance) | numbers
 
     def build(self, block: Any) -> Figures:
         """State the item's MILP on a block, without `serve_in_turn` and the user's constraints."""
@@ -95,8 +100,22 @@ class DatedItem:
 
     def constraints(self, figures: Figures) -> Iterator[tuple[str, Relation]]:
         """The item's own limits and constraints on these figures, each with its name."""
-        for rule in model_of(self.instance)[0].rules:
-            yield from ((rule.name, relation) for relation in relations(rule, figures))
+        return self.waivers.applied([figures])
+
+    @cached_property
+    def waivers(self) -> Waivers:
+        """Where no order can make its own constraints hold."""
+        rules = model_of(self.instance)[0].rules
+
+        def state(every: Sequence[Figures]) -> Iterator[tuple[str, Relation]]:
+            return ((rule.name, each) for rule in rules for each in relations(rule, every[0]))
+
+        return Waivers(state, [self.without_orders()] if rules else [])
+
+    def without_orders(self) -> Figures:
+        """The figures if nothing is ordered. Where a host decides the demand, at its most."""
+        periods = replace(self.periods, demand=self.periods.most_demand)
+        return replace(self, periods=periods).follow({}).figures
 
     def follow(self, orders: Mapping[int, float]) -> Followed:
         """Simulate these orders."""
@@ -159,8 +178,17 @@ class ItemGroup:
 
     def shared_limits(self, figures: Sequence[Figures]) -> Iterator[tuple[str, Relation]]:
         """The limits on all items' figures together, each with its name."""
-        for name, usage, limit, is_equality in self.limits:
-            yield from ((name, r) for r in shared_relations(usage, limit, is_equality, figures))
+        return self.waivers.applied(figures)
+
+    @cached_property
+    def waivers(self) -> Waivers:
+        """Where no order can make the shared limits hold."""
+        limits = self.limits
+
+        def state(every: Sequence[Figures]) -> Iterator[tuple[str, Relation]]:
+            return ((each.name, r) for each in limits for r in shared_relations(each, every))
+
+        return Waivers(state, [item.without_orders() for item in self.items] if limits else [])
 
     def minimums(
         self, figures: Sequence[Figures], delivers: Mapping[Delivery, Any]

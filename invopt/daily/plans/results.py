@@ -14,6 +14,7 @@ from invopt.daily.plans.verdicts import verdict_on_gap, verdict_on_search
 from invopt.errors import first_few
 from invopt.modelling.periods import Periods
 from invopt.numerics import CLEARLY
+from invopt.problems.calendars import calendar_notes
 from invopt.problems.dated import lot_notes
 from invopt.problems.idle_parameters import idle_parameters, withdraw_for_shared
 from invopt.problems.instance import Instance
@@ -52,11 +53,13 @@ def solution_of_plan(item: DatedItem, followed: Followed, status: Status) -> Sol
     values = {name: float(value) for name, value in figures.totals.items()}
     values |= {name: max(flows[name].values()) for name in ("order_quantity", "peak_stock")}
     values |= {"periods": len(periods.periods), "orders": round(figures.total("ordered"))}
-    values["order_today"] = flows["order_quantity"].get(1 + periods.lead_time, 0.0)
+    orders = flows["order_quantity"].items()
+    values["order_today"] = sum((q for t, q in orders if periods.calendar.order_by(t) == 1), 0.0)
+    stated = item.instance.parameters
     spoiled, bought = figures.total("spoiled"), figures.total("order_quantity")
     return Solution(
         status,
-        warnings=list(lot_notes(item.instance.parameters, periods)),
+        warnings=[*lot_notes(stated, periods), *calendar_notes(stated), *item.waivers.warnings],
         case="one case",
         values=values,
         costs={line: cost for line, cost in days.costs.items() if cost},
@@ -73,7 +76,7 @@ def _schedule_row(item: Periods, period: int, followed: Followed) -> dict[str, A
     row = {"period": period, "date": _date_text(item, period), "demand": item.demand[period]}
     row |= {name: followed.days.flows[name][period] for name in _SCHEDULED_FLOWS}
     units = row["order_quantity"]
-    row["order_by"] = _date_or_number(item, period - item.lead_time) if units else None
+    row["order_by"] = _order_by([item], period) if units else None
     if item.pack:
         row["packs"] = round(units / item.pack)
     return row
@@ -84,8 +87,10 @@ def _date_text(item: Periods, period: int) -> str | None:
     return day.isoformat() if day else None
 
 
-def _date_or_number(item: Periods, period: int) -> str | int:
-    return _date_text(item, period) or period
+def _order_by(items: Sequence[Periods], arrival: int) -> str | int:
+    """The last date, or period, on which all these items can be ordered for this arrival."""
+    period = min(item.calendar.order_by(arrival) or 0 for item in items)
+    return _date_text(items[0], period) or period
 
 
 # A group.
@@ -103,6 +108,8 @@ class GroupResult:
     slacks: dict[str, float] = field(default_factory=dict)
     """Of the shared limits."""
     suppliers: dict[str, dict[str, Any]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    """About the shared limits."""
 
 
 def result_of_group(search: LotSizingSearch, places: list[int]) -> GroupResult:
@@ -122,8 +129,9 @@ def result_of_group(search: LotSizingSearch, places: list[int]) -> GroupResult:
         if len(group.items) == 1 and not group.suppliers:  # The group's bound is the item's.
             solution.message, solution.least_net_cost = verdict.message, bound
         results.append(dated_result(item.instance, solution))
-    slacks = shared_slacks(group, plan)
-    return GroupResult(places, results, plan.net_cost, bound, slacks, deliveries_of(group, plan))
+    slacks, suppliers = shared_slacks(group, plan), deliveries_of(group, plan)
+    warnings = group.waivers.warnings
+    return GroupResult(places, results, plan.net_cost, bound, slacks, suppliers, warnings)
 
 
 def shared_slacks(group: ItemGroup, plan: GroupPlan) -> dict[str, float]:
@@ -150,14 +158,13 @@ def deliveries_of(group: ItemGroup, plan: GroupPlan) -> dict[str, dict[str, Any]
 
 def _delivery_row(group: ItemGroup, plan: GroupPlan, supplier: str, period: int) -> dict[str, Any]:
     on_board = [place for place in group.members(supplier) if period in plan.orders[place]]
-    lead_time = max(group.items[place].periods.lead_time for place in on_board)
+    items = [group.items[place].periods for place in on_board]
     value = sum(plan.followed[place].days.flows["order_value"][period] for place in on_board)
-    calendar = group.items[0].periods
     return {
         "period": period,
-        "date": _date_text(calendar, period),
+        "date": _date_text(items[0], period),
         "order_value": value,
-        "order_by": _date_or_number(calendar, period - lead_time),
+        "order_by": _order_by(items, period),
         "cost": group.fee(supplier, period),
     }
 
@@ -173,6 +180,7 @@ def result_of_store(store: Portfolio, groups: Sequence[GroupResult]) -> Portfoli
     joint = joint_of(store, [results[place] for place in range(len(store.items))])
     for group in groups:
         joint.constraints |= constraints_of(group.slacks)
+        joint.warnings += group.warnings
         for name, summary in group.suppliers.items():
             known = joint.suppliers.get(name)
             joint.suppliers[name] = summary if known is None else _merged(known, summary)

@@ -165,16 +165,22 @@ class _Infeasibility:
 def _why_unserved(item: Periods, period: int) -> tuple[str, str]:
     """The cause and the mend, where no constraint is to blame."""
     earlier = [each for each in item.deliveries if each <= period]
+    calendar = item.calendar
     if not earlier:
-        cause = "lead_time" if period <= item.lead_time else "delivery_days"
+        causes = calendar.obstacles(range(1, period + 1))
+        if period <= item.lead_time:
+            causes = ["lead_time"]
+        cause = f"{' and '.join(causes)} {'let' if len(causes) > 1 else 'lets'}"
         first = f"before period {item.deliveries[0]}" if item.deliveries else "within the plan"
         return (
-            f"the stock runs out, and {cause} lets no order arrive {first}",
+            f"the stock runs out, and {cause} no order arrive {first}",
             "Add the stock that is on hand or on its way",
         )
     if period - earlier[-1] >= item.shelf_life:
-        return (
-            f"the last delivery before it, in period {earlier[-1]}, is past its shelf_life",
-            "Add to delivery_days",
-        )
+        why = f"the last delivery before it, in period {earlier[-1]}, is past its shelf_life"
+        causes = calendar.obstacles(range(period - int(item.shelf_life) + 1, period + 1))
+        mends = [f"{'take from' if c == 'closed_dates' else 'add to'} {c}" for c in causes]
+        if item.remaining_life and period - earlier[-1] < item.shelf_life + item.remaining_life:
+            why, mends = f"{why} less min_remaining_life", [*mends, "lower min_remaining_life"]
+        return why, ", ".join(mends).capitalize()
     return f"nothing is left of the delivery in period {earlier[-1]} after decay", "Check the decay"

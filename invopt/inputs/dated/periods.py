@@ -80,7 +80,9 @@ class PlanPeriods:
                 "give dates."
             )
         if not first <= self._first < end:
-            raise InputError(f"{span}, and start is {self.start}. Give a start within it.")
+            raise InputError(
+                f"{span}, and start is {self.start}. Give a start within it, or extend it."
+            )
         if self._plan.stop > end or not self.periods:
             most = (end - self._first) // self._length
             mend = f"Give periods = {most}, or extend it" if most else "Extend it"

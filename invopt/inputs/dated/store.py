@@ -229,7 +229,7 @@ def _without_forecast(names: Sequence[str], unknown: Sequence[str]) -> str:
     spare = f" Only in the forecast: {first_few(unknown, _MOST_NAMES)}." if unknown else ""
     return (
         f"it has no demand for {first_few(names, _MOST_NAMES)}. Add theirs, give them a "
-        f"demand_rate, or take them out of the items.{spare}"
+        f"demand_rate, which may be 0, or take them out of the items.{spare}"
     )
 
 

@@ -28,6 +28,7 @@ from invopt.inputs.products.values import (
     UsedColumn,
     convert,
     read_values,
+    refuse_without_days,
     settle_time_unit,
     used_columns,
 )
@@ -92,6 +93,7 @@ class _Loader:
         self.refusals = read_values(uses, self.reader)
         self.constants = context.constants(beside=uses)
         self.inferred_time_unit = self._infer_time_unit()
+        self.refusals |= refuse_without_days(uses, self.constants, context.given_elsewhere)
         self.labels = _labels(uses, has_suppliers=context.has_suppliers)
         self.data = self._own_numbers(named)
         self.active = {name: use for name, use in uses.items() if name not in context.overrides}
@@ -132,7 +134,7 @@ class _Loader:
             if name not in self.uses and name not in data and not self.schema.is_exact(column):
                 data[name] = UsedColumn(name, column, unit=unit_of(column))
         for use in data.values():
-            use.values = self.reader.read(use.column, "number", use.unit)
+            use.values = self.reader.read(use.column, self.schema.data_kind, use.unit)
         return data
 
     def _give_account(self, table: Table) -> None:

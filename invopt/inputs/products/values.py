@@ -6,7 +6,8 @@ fit the parameter, the column goes back to being the user's own, with a warning:
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
@@ -18,6 +19,7 @@ from invopt.inputs.schemas import ProductSchema
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.units import TIME_UNITS, Measure, Unit, parse_unit, time_unit_named
+from invopt.problems.dates import WORKING_DAYS
 from invopt.problems.terms import goods_faults, measure_in, time_unit_of, unit_fault
 from invopt.problems.validation import first_misfit
 from invopt.tables.columns import Column, flag_for, merged
@@ -81,6 +83,11 @@ def read_values(uses: dict[str, UsedColumn], reader: NumberReader) -> dict[Colum
             use.values = reader.read(use.column, parameter.kind, use.unit)
             if name == "time_unit":
                 use.values = [cell and (time_unit_named(cell) or cell) for cell in use.column.cells]
+            if parameter.is_several:  # A cell may hold more than the one date that was read of it.
+                pairs = zip(use.column.cells, use.values, strict=True)
+                use.values = [cell if ":" in str(cell) else value for cell, value in pairs]
+            if parameter.takes_working_days:
+                _mark_working_days(use)
             if use.is_guess:
                 _check_fit(use, parameter)
         except InputError as error:
@@ -89,6 +96,28 @@ def read_values(uses: dict[str, UsedColumn], reader: NumberReader) -> dict[Colum
             del uses[name]
             refusals[use.column] = _left_alone(use, str(error))
     return refusals | _refuse_other_goods(uses)
+
+
+def _mark_working_days(use: UsedColumn) -> None:
+    """Under a heading like "Lead time (working days)", 2 is "2 working days"."""
+    if re.search(WORKING_DAYS, f"{use.column.title} {use.unit.text}".lower()):
+        use.values = [f"{v:g} working days" if type(v) in (int, float) else v for v in use.values]
+        use.unit = Unit()
+
+
+def refuse_without_days(
+    uses: dict[str, UsedColumn], constants: Mapping[str, Any], elsewhere: Collection[str]
+) -> dict[Column, str]:
+    """Drop the guesses that need a calendar of days, if the plan has none."""
+    has_start = "start" in (*uses, *constants) or "demand" in elsewhere  # A forecast has dates.
+    if has_start and time_unit_named(constants.get("time_unit", "day")) == "day":
+        return {}
+    guesses = [use for use in uses.values() if use.is_guess and use.parameter]
+    return {
+        use.column: _left_alone(uses.pop(use.name), "it needs start, and periods of one day.")
+        for use in guesses
+        if use.name in ("order_days", "closed_dates")
+    }
 
 
 def _refuse_other_goods(uses: dict[str, UsedColumn]) -> dict[Column, str]:
