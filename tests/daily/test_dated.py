@@ -246,7 +246,7 @@ def test_constraints_hold(rule, holds, periods):
         ({"lead_time": 3, "stock": 31}, r"period 3 cannot be served: .*lead_time .* before period 4"),
         ({"start": "2027-01-04", "delivery_days": ["Mon"]}, r"period 6 \(Sat 2027-01-09\).*shelf_life"),
         ({"max_order_quantity": 20, "max_peak_stock": 500}, r'period 6 cannot be served: "max_order_quantity" leaves'),
-        ({"min_stock": 90, "max_peak_stock": 80}, r'No orders meet "min_stock" and "max_peak_stock" in period 1'),
+        ({"min_stock": 90, "max_peak_stock": 80}, r'No orders meet "max_peak_stock", "min_stock" in period 1'),
         ({"max_cost": 5}, r'"max_cost"'),
     ],
 )  # fmt: skip
