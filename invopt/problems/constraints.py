@@ -115,6 +115,12 @@ def rule_faults(
                 yield f"{place}: {error}"
 
 
+def list_faults(rules: Sequence[Rule], lists: Collection[str]) -> Iterator[str]:
+    for name, statement in rules:
+        if isinstance(statement, str) and (fault := list_fault_in(parse(statement).names, lists)):
+            yield f'constraint "{name}": {fault}'
+
+
 def list_fault_in(names: Collection[str], lists: Collection[str]) -> str:
     """Empty unless a constraint with these names has a list, but no quantity of a period."""
     listed = next((name for name in names if name in lists), None)

@@ -9,8 +9,6 @@ from numbers import Integral, Real
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-
 from invopt.errors import InputError, shown
 from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation, find_formulation
@@ -18,7 +16,7 @@ from invopt.modelling.laws.base import Law
 from invopt.modelling.parameters import OF_CHANCE
 from invopt.modelling.structure import Constraint, Rule, Structure
 from invopt.modelling.vocabulary import QUANTITIES
-from invopt.problems.constraints import list_fault_in, rule_faults, rules_of, with_functions_as_text
+from invopt.problems.constraints import list_faults, rule_faults, rules_of, with_functions_as_text
 from invopt.problems.formulas import formula_values, naming_faults, own_of, value_faults
 from invopt.problems.kinds import kind_of
 from invopt.problems.terms import in_plain_terms
@@ -72,7 +70,6 @@ class Instance:
         self.formulation, self.name = formulation, name
         self.supplier = "" if supplier is None else supplier_name(supplier)
         given, self._data = _table(parameters, "parameters"), _table(data, "data")
-        self._data |= {k: v.tolist() for k, v in self._data.items() if isinstance(v, np.ndarray)}
         self._constraints, self._tables = named_constraints(constraints), _NO_TABLES
         if decisions or laws or costs:
             tables = zip(_NO_TABLES, (decisions, laws, costs), strict=True)
@@ -139,6 +136,8 @@ class Instance:
 
         if is_sound:
             faults += kind.rule_faults(effective, model_of(self)[0].rules)
+        if self._lists:
+            faults += list_faults(model_of(self)[0].rules, self._lists)
         if rules:
             also_known = [*series_names(self), *refused]
             faults += rule_faults(self._structure, self._numbers, given, self._data, also_known)
@@ -194,8 +193,8 @@ class Instance:
 
     def _read_data(self, formulation: Formulation, rules: Sequence[Rule]) -> Iterator[str]:
         """Add the numbers among the data to the model's own, and keep the lists by period."""
-        named = {r.name: parse(r.statement).names for r in rules if isinstance(r.statement, str)}
-        used = formulation.own.names.union(*named.values())
+        texts = [rule.statement for rule in rules if isinstance(rule.statement, str)]
+        used = {name for text in texts for name in parse(text).names} | formulation.own.names
         for name, value in self._data.items():
             is_taken = name in (
                 self._parameters if name in formulation.yielding else accepted(formulation)
@@ -209,11 +208,10 @@ class Instance:
                     self._lists[name] = values
                 elif name in used:
                     yield f'data "{name}": {fault}'
+            elif name in used and isinstance(value, list) and values is None:
+                yield f'data "{name}": its entries are not all finite numbers. Mend them.'
             elif name in used:
                 yield f'data "{name}": {shown(value)} is not a finite number. Give one.'
-        for name, names in named.items():
-            if fault := list_fault_in(names, self._lists):
-                yield f'constraint "{name}": {fault}'
 
 
 def rebuilt(instance: Instance, **parts: Any) -> Instance:
@@ -279,8 +277,8 @@ def is_number(value: Any) -> bool:
 
 
 def numbers_in(value: Any) -> list[float] | None:
-    """The entries of a list of numbers. None for anything else."""
-    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    """The entries of a list, an array or a Series of numbers. None for anything else."""
+    entries = value.tolist() if hasattr(value, "tolist") else value
     is_list = isinstance(entries, list | tuple) and all(map(is_number, entries))
     return list(map(float, entries)) if is_list and entries else None
 

@@ -25,7 +25,7 @@ from invopt.problems.instance import (
     supplier_name,
 )
 from invopt.problems.kinds import NO_SUPPLIER, ItemKind, kind_of
-from invopt.problems.shared_limits import SharedLimit, shared_limits
+from invopt.problems.shared_limits import SharedLimit, names_shared, shared_limits
 from invopt.problems.validation import accepted
 
 _EXAMPLE = "as in [suppliers.farm] with order_cost = 60"
@@ -138,7 +138,10 @@ class Portfolio:
     def _usage_faults(self, item: Instance) -> Iterator[str]:
         structure, numbers = model_of(item)
         known = structure.formulation.defaults | numbers
+        lists = [name for name, value in item.data.items() if numbers_in(value)]
         for limit in self._limits:
+            if fault := list_fault_in(sorted(names_shared([limit])), lists):
+                yield f'constraint "{limit.name}": {fault}'
             for _, tree in limit.usage:
                 unknown = [
                     name

@@ -19,6 +19,8 @@ from invopt.errors import InputError, SolveError, did_you_mean
 from invopt.methods import CYCLE, DATED_PLAN, REORDER_RULE, Budget, Method, method_for, solve_all
 from invopt.modelling.item_laws import with_decisions
 from invopt.numerics import CLEARLY, NOISE, TINY
+from invopt.problems.calendars import with_plain_lead_time
+from invopt.problems.dates import working_days_in
 from invopt.problems.instance import Instance, is_number, lists_of, model_of, rebuilt, series_names
 from invopt.problems.result import Result
 from invopt.problems.validation import accepted
@@ -229,7 +231,7 @@ def _names_to_vary(study: _Study, asked: Sequence[str] | None) -> list[str]:
     structure, numbers = model_of(instance)
     formulation = structure.formulation
     formulas = {name: numbers[name] for name in formulation.own.formulas}
-    given = {**instance.parameters, **instance.data, **formulas}
+    given = {**with_plain_lead_time(instance.parameters), **instance.data, **formulas}
     numeric = [name for name, value in given.items() if is_number(value) and name != "cycles"]
     numeric += study.lists()
     if "random_seed" in instance.parameters:
@@ -273,6 +275,8 @@ def _scaled(value: Any, step: float) -> Any:
     if isinstance(value, list | tuple):
         return [_scaled(each, step) for each in value]
     factor = float(1 + step / 100)
+    if (days := working_days_in(value)) is not None:
+        return f"{days * factor:g} working days"
     return f"{factor!r} * ({value})" if isinstance(value, str) else value * factor
 
 

@@ -337,12 +337,25 @@ def test_the_new_names_may_be_the_users_own(cli, name):
         assert result.get("items", [result])[0]["objective"] == approx(expected)
 
 
-def test_a_column_of_order_days_stays_the_users_own_without_dates():
-    frame = pd.DataFrame([{"demand_rate": 5, "periods": 3, "order_days": "Tue"}])
+@pytest.mark.parametrize(
+    ("name", "cell", "why"),
+    [
+        ("order_days", "Tue", "it needs start"),
+        ("lead_time", "2 working days", "it needs start"),
+        ("min_remaining_life", "75%", '"75%" cannot be the number of periods'),
+    ],
+)
+def test_a_column_that_cannot_be_the_parameter_stays_the_users_own(name, cell, why):
+    frame = pd.DataFrame([{"demand_rate": 5, "periods": 3, name: cell}])
     (row,) = invopt.solve_table(frame, formulation="dated").itertuples()
     assert row.order_today > 0
-    assert "not used as order_days" in row.warnings
-    assert "it needs start" in row.warnings
+    assert f"not used as {name}, and stays your own: {why}" in row.warnings
+
+
+def test_a_frames_closed_dates_may_be_dates_lists_or_text():
+    cells = [pd.Timestamp("2027-03-02"), [date(2027, 3, 2)], "2027-03-08 00:00; 2027-03-02 00:00"]
+    frame = pd.DataFrame([PLAIN | {"closed_dates": cell} for cell in cells])
+    assert list(invopt.solve_table(frame, formulation="dated")["order_today"]) == [10, 10, 10]
 
 
 def test_today_is_settled_once():
@@ -421,12 +434,13 @@ def test_a_shared_limit_by_period_with_packs():
     [
         ("sum(stock) <= room", [9, 9], 'data "room": 2 entries for 7 periods'),
         ("sum(cost) <= room", [9] * 7, '"room" is a list by period, but it limits no quantity'),
+        ("sum(stock / room) <= 9", list(range(7)), "it has no value in period 1"),
         ("room * sum(stock) <= 9", list(range(7)), 'the list "room" scales a sum'),
     ],
 )
 def test_a_list_that_a_shared_limit_cannot_take(rule, room, words):
     with pytest.raises(invopt.InputError, match=words):
-        invopt.Portfolio([dated()], [rule], {"room": room})
+        invopt.solve(invopt.Portfolio([dated()], [rule], {"room": room}))
 
 
 def test_cycles_take_no_list_as_data():
@@ -439,6 +453,12 @@ def test_sensitivity_scales_a_list_as_a_whole():
     frame = invopt.sensitivity(item, ["floor", "min_peak_stock"], [50])
     assert list(frame["value"]) == [3, 1.5]
     assert list(frame["objective"]) == approx([35 + 3 + 2.1, 35 + 2 + 1.4])
+
+
+def test_sensitivity_keeps_working_days():
+    item = dated(start=FRIDAY, order_days="Mon-Fri", lead_time="1 working day", price=2)
+    frame = invopt.sensitivity(item, ["lead_time"], [100])
+    assert (frame["value"][0], frame["objective"][0]) == (2, approx(15))  # From Tuesday on.
 
 
 # Today's shelf.
@@ -466,7 +486,9 @@ def test_a_floor_in_a_block_whose_host_decides_the_demand():
     host = pyo.ConcreteModel()
     host.demand = pyo.Var(range(3), bounds=(4, 5))
     item = dated(stock=6, lead_time=1, min_stock=3)
-    assert column(solved_block(item, demand=list(host.demand.values())), "stock") == approx([2, 3, 3])
+    assert column(solved_block(item, demand=list(host.demand.values())), "stock") == approx(
+        [2, 3, 3]
+    )
 
 
 def test_a_shared_floor_holds_once_any_of_its_items_can_come():

@@ -180,10 +180,7 @@ def _comparisons(rule: Rule, view: _View) -> list[tuple[_Side, _Side, bool]]:
             parts = parse(rule.statement).comparisons
             return [(side(part.left), side(part.right), part.is_equality) for part in parts]
         except (ArithmeticError, ValueError) as error:
-            raise InputError(
-                f'constraint "{rule.name}": it has no value in period {view._period} ({error}). '
-                "Multiply it out, so that nothing is divided by what may be 0."
-            ) from error
+            raise _undefined(rule.name, view._period, error) from error
     try:
         stated = rule.statement(view)
         return [
@@ -196,6 +193,13 @@ def _comparisons(rule: Rule, view: _View) -> list[tuple[_Side, _Side, bool]]:
             f'constraint "{rule.name}": its function raised {type(error).__name__}: {error}. '
             "Return a Pyomo comparison of the block's quantities, like block.peak_stock <= 9."
         ) from error
+
+
+def _undefined(name: str, period: int, error: Exception) -> InputError:
+    return InputError(
+        f'constraint "{name}": it has no value in period {period} ({error}). '
+        "Multiply it out, so that nothing is divided by what may be 0."
+    )
 
 
 def _multiplied_out(left: _Side, right: _Side, figures: Figures) -> tuple[Expr, Expr]:
@@ -212,8 +216,12 @@ def shared_relations(limit: SharedLimit, every: Sequence[Figures]) -> Iterator[R
     """A limit on what `every` item uses together."""
 
     def state(views: list[_View]) -> list[tuple[Expr, Expr, bool]]:
-        used = sum(w * evaluate(tree, view.value_of) for view in views for w, tree in limit.usage)
-        return [(used, limit.limit_in(views[0]._period), limit.is_equality)]
+        period, terms = views[0]._period, limit.usage
+        try:
+            used = sum(w * evaluate(tree, view.value_of) for view in views for w, tree in terms)
+        except (ArithmeticError, ValueError) as error:
+            raise _undefined(limit.name, period, error) from error
+        return [(used, limit.limit_in(period), limit.is_equality)]
 
     return _over_periods(every, state)
 

@@ -20,6 +20,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from invopt.daily.plans.constraints import Figures, Relation, slack_of
+from invopt.errors import InputError
 from invopt.modelling.periods import FLOWS
 
 Statement = Callable[[Sequence[Figures]], Iterable[tuple[str, Relation]]]
@@ -38,9 +39,8 @@ class Waivers:
     """Those of some constraints. `unordered` are the items' figures if nothing is ordered."""
 
     def __init__(self, state: Statement, unordered: Sequence[Figures]) -> None:
-        self._state = state
+        self._state, self._unordered = state, unordered
         self._by_place = dict(_waivers(state, unordered)) if unordered else {}
-        self._date_of = unordered[0].item.date_of if unordered else None
 
     def applied(self, figures: Sequence[Figures]) -> Iterator[tuple[str, Relation]]:
         """The constraints on these figures, as far as they are asked."""
@@ -70,10 +70,10 @@ class Waivers:
         return f'"{name}" is missed by up to {most:.6g} in {when}. {why}'
 
     def _span(self, first: int, last: int) -> str:
-        ends = dict.fromkeys([first, last])
+        ends, item = dict.fromkeys([first, last]), self._unordered[0].item
         text = f"{'period' if first == last else 'periods'} {' to '.join(map(str, ends))}"
-        if self._date_of and self._date_of(first):
-            text += f" ({' to '.join(str(self._date_of(end)) for end in ends)})"
+        if item.start:
+            text += f" ({' to '.join(str(item.date_of(end)) for end in ends)})"
         return text
 
 
@@ -85,7 +85,7 @@ def _waivers(state: Statement, unordered: Sequence[Figures]) -> Iterator[tuple[i
             for place, (_, relation) in enumerate(state(unordered))
             if relation.period and (slack := slack_of(relation)) < 0
         }
-    except (ArithmeticError, ValueError):  # It divides by a flow, which the MILP refuses.
+    except InputError:  # It has no value, or is not linear. The MILP says which.
         return
     if not broken:
         return

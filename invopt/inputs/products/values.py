@@ -19,7 +19,7 @@ from invopt.inputs.schemas import ProductSchema
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.units import TIME_UNITS, Measure, Unit, parse_unit, time_unit_named
-from invopt.problems.dates import WORKING_DAYS
+from invopt.problems.dates import WORKING_DAYS, working_days_in
 from invopt.problems.terms import goods_faults, measure_in, time_unit_of, unit_fault
 from invopt.problems.validation import first_misfit
 from invopt.tables.columns import Column, flag_for, merged
@@ -83,9 +83,9 @@ def read_values(uses: dict[str, UsedColumn], reader: NumberReader) -> dict[Colum
             use.values = reader.read(use.column, parameter.kind, use.unit)
             if name == "time_unit":
                 use.values = [cell and (time_unit_named(cell) or cell) for cell in use.column.cells]
-            if parameter.is_several:  # A cell may hold more than the one date that was read of it.
+            if parameter.is_several:  # Read as one date, a text ends at its first time of day.
                 pairs = zip(use.column.cells, use.values, strict=True)
-                use.values = [cell if ":" in str(cell) else value for cell, value in pairs]
+                use.values = [c if isinstance(c, str) and ":" in c else v for c, v in pairs]
             if parameter.takes_working_days:
                 _mark_working_days(use)
             if use.is_guess:
@@ -116,7 +116,7 @@ def refuse_without_days(
     return {
         use.column: _left_alone(uses.pop(use.name), "it needs start, and periods of one day.")
         for use in guesses
-        if use.name in ("order_days", "closed_dates")
+        if use.name in ("order_days", "closed_dates") or any(map(working_days_in, use.values))
     }
 
 
@@ -159,6 +159,8 @@ def _check_fit(use: UsedColumn, parameter: Parameter) -> None:
     values = [getattr(value, "value", value) for value in use.values if value is not None]
     if use.name == "price_elasticity":
         values = [abs(value) if isinstance(value, float) else value for value in values]
+    if use.name == "min_remaining_life":  # Shops also give it as a share of the shelf life.
+        values = [None if isinstance(value, float) and 0 < value < 1 else value for value in values]
     if (place := first_misfit(parameter, values)) is not None:
         cell = [cell for cell in use.column.cells if cell is not None][place]
         raise InputError(f"{shown(cell)} cannot be {parameter.meaning}.")
