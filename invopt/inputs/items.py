@@ -283,7 +283,9 @@ def _parameters_and_data(
 
 def own_value(value: Any) -> Any:
     """A value of --set as the user's own data, where "4; 5; 6" is a list by period."""
-    read = to_list(value, ".") if isinstance(value, str) else value
+    if not isinstance(value, str) or ("," in value and not value.startswith("[")):
+        return value  # A bare comma may mark decimals, thousands or entries.
+    read = to_list(value, ".")
     return read if is_number(read) or numbers_in(read) else value
 
 
