@@ -51,8 +51,8 @@ COMMANDS = (
         "solve",
         "Find the best policy for an item, for each row of a table, or for a portfolio.",
         "solving",
-        "file sets constraints as_json output formulation workers scheduler verify time_limit "
-        f"prove resume {_READING}",
+        "file sets constraints as_json output details on_order formulation workers scheduler "
+        f"verify time_limit prove resume {_READING}",
     ),
     Command(
         "fit",

@@ -89,6 +89,12 @@ class Flags:
     output: Annotated[
         Path | None, output_option("JSON, CSV, TSV, xlsx, Parquet or JSON Lines.")
     ] = None
+    details: Annotated[
+        bool, Option("--details", help="Of a dated plan: also the calendar, losses and costs.")
+    ] = False
+    on_order: Annotated[
+        Path | None, Option(metavar="OUT", help="Write today's orders as rows of a stock table.")
+    ] = None
     plot: Annotated[Path | None, Option(metavar="OUT", help="Tornado and spider charts.")] = None
     kind: Annotated[str, Option(help="stock, costs, contours or cycles.")] = "stock"
 

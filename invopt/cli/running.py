@@ -13,7 +13,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from invopt.bulk.cluster import thread_count
 from invopt.errors import InputError
-from invopt.reports.terminal import printable
+from invopt.reports.terminal import printable, wrapped
 from invopt.reports.text import counted
 
 if TYPE_CHECKING:
@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 
 def tell(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    text = printable(message)
+    if sys.stderr.isatty():
+        text = wrapped(text, Console(stderr=True).width)
+    print(text, file=sys.stderr, flush=True)
 
 
 def tell_account(source: Path | str, rows: int, account: Sequence[str]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -23,17 +24,19 @@ from invopt.cli.settings import reading_of, settings_of
 from invopt.cli.table_run import TableRun
 from invopt.errors import InputError
 from invopt.files.writing import (
+    FRAME_SUFFIXES,
     PAGE_SUFFIXES,
     PICTURE_SUFFIXES,
     check_target,
     frame_records,
     to_json,
+    write_frame,
 )
 from invopt.inputs.instances import Loaded, is_table, read_problem
 from invopt.inputs.items import Settings, is_shared
 from invopt.inputs.results import SOLVED
 from invopt.methods import method_for
-from invopt.problems.instance import Instance
+from invopt.problems.instance import Instance, is_dated
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import FORMAT, PortfolioResult, Result
 from invopt.reports import terminal
@@ -44,16 +47,25 @@ from invopt.reports.wording import items_of
 from invopt.studies.sensitivity import sensitivity as sensitivity_frame
 from invopt.tables.options import Reading
 
+_ASSUMPTION = re.compile(": (Not in it|No column|Without a|It takes the place)")
+"""Marks a line of the account that tells what was assumed, where a table has a gap or a clash."""
+
 
 def solve(flags: Flags) -> None:
     settings, reading, output = settings_of(flags), reading_of(flags), flags.output
     check_target(output, RESULT_SUFFIXES)
+    check_target(flags.on_order, FRAME_SUFFIXES)
     if flags.resume and output is None:
         raise InputError("--resume goes on from the rows kept beside the output. Give the same -o.")
     if _are_rows_independent(flags.file, settings):
+        if flags.on_order:
+            raise _has_no_stock_rows(flags.file)
         raise typer.Exit(0 if TableRun(flags, settings, reading).solve() else NO_OPTIMUM)
 
     loaded = _read(flags.file, settings, reading)
+    first = loaded.problem if isinstance(loaded.problem, Instance) else loaded.problem.items[0]
+    if flags.on_order and not is_dated(first):
+        raise _has_no_stock_rows(flags.file)
     if method_for(loaded.problem).shares_out:
         if flags.resume:
             tell("--resume serves unlinked tables; this is solved from the start.")
@@ -63,8 +75,15 @@ def solve(flags: Flags) -> None:
     description = describe(result, origin)
     if output:
         write_result(output, description, result.to_dict)
+    if flags.on_order:
+        write_frame(flags.on_order, description.on_order(), is_input=True)
     if flags.as_json:
         print(to_json(result.to_dict()))
+    elif screens := description.screens():
+        if flags.details:
+            terminal.show(description.details())
+            print()
+        terminal.show_on_one_screen(screens)
     else:
         lists_items = not output and any(item.values for item in items_of(result))
         terminal.show(description.summary(most_items=None if lists_items else 0))
@@ -145,6 +164,13 @@ def _not_one_item(file: Path) -> InputError:
     return InputError(f"{file}: this command takes one item, not several. Give an instance file.")
 
 
+def _has_no_stock_rows(file: Path) -> InputError:
+    return InputError(
+        f"--on-order: {file} is no dated item or store. Give a file with formulation = "
+        '"dated", which may name a table as its items, or leave the flag out.'
+    )
+
+
 def _are_rows_independent(file: Path, settings: Settings) -> bool:
     return is_table(file) and not any(map(is_shared, settings.constraints.values()))
 
@@ -163,8 +189,15 @@ def _solved(loaded: Loaded, flags: Flags) -> tuple[Result | PortfolioResult, Ori
     """The result, whatever its status. Its items take their SKUs and own cells from the table."""
     result = _attempt(loaded.problem, flags)
     rows = loaded.by_row(items_of(result))
-    constraints = loaded.problem.constraints
-    return result, Origin(flags.file.name, loaded.account, constraints, (), loaded.table, rows)
+    noticed = [*loaded.notes, *filter(_ASSUMPTION.search, loaded.account)]
+    return result, Origin(
+        flags.file.name,
+        loaded.account,
+        loaded.problem.constraints,
+        table=loaded.table,
+        rows=rows,
+        noticed=noticed,
+    )
 
 
 def _attempt(problem: Instance | Portfolio, flags: Flags) -> Result | PortfolioResult:

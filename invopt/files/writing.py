@@ -52,8 +52,11 @@ def write_text(path: Path, pieces: Iterable[str]) -> None:
         file.writelines(pieces)
 
 
-def write_frame(path: Path, frame: pd.DataFrame) -> None:
-    """In the format that the name ends in, which is one of `FRAME_SUFFIXES`."""
+def write_frame(path: Path, frame: pd.DataFrame, *, is_input: bool = False) -> None:
+    """In the format that the name ends in, which is one of `FRAME_SUFFIXES`.
+
+    `is_input` says that invopt will read it again, and must find its names as they were.
+    """
     suffix = path.suffix.lower()
     if suffix == ".xlsx":
         from invopt.files.workbooks.writing import data_sheet, write_workbook
@@ -69,21 +72,23 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
                 file.writelines(to_json(record, None) + "\n" for record in frame_records(frame))
         else:
             with scratch.open("w", encoding="utf-8", errors="replace", newline="") as file:
-                file.write(csv_text(frame, "\t" if suffix == ".tsv" else ","))
+                # A reader would take a ' for part of a name, but skips a space.
+                separator, text_mark = "\t" if suffix == ".tsv" else ",", " " if is_input else "'"
+                file.write(csv_text(frame, separator, text_mark))
 
 
-def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
+def csv_text(frame: pd.DataFrame, separator: str = ",", text_mark: str = "'") -> str:
     """The frame as CSV. pandas' writer is several times as slow: a tenth of a long run."""
     import pyarrow
 
     from invopt.files.workbooks.sheet_columns import EXACT_FLOATS
 
-    needs_quotes = re.compile(f'["\r\n{separator}]')
+    needs_quotes = re.compile(f'["\r\n{separator}]|^ ')
 
     @cache
     def field(text: str) -> str:
-        # A spreadsheet would run text that starts like a formula; a leading ' marks it as text.
-        text = f"'{text}" if _FORMULA.match(text) else text
+        # A spreadsheet would run text that starts like a formula, so a mark goes before it.
+        text = text_mark + text if _FORMULA.match(text) else text
         return '"' + text.replace('"', '""') + '"' if needs_quotes.search(text) else text
 
     def fields(column: pd.Series) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +49,8 @@ class Origin:
     """The table that the items were read from."""
     rows: Sequence[Result] = ()
     """A result for each row of that table, those that hold its totals too."""
+    noticed: Sequence[str] = ()
+    """What a reader must not miss of the reading, beyond the result's own warnings."""
 
     def frame_of(self, items: Sequence[Result]) -> pd.DataFrame:
         """A row for each item, beside the table's own columns if there was a table."""
@@ -64,6 +66,14 @@ class Description(ABC):
     def summary(self, most_items: int | None = None) -> Document:
         """For a terminal or a notebook. A portfolio lists at most so many of its items."""
 
+    def screens(self) -> Iterable[Document]:
+        """In place of a summary that is too long for a terminal: ever shorter documents."""
+        return []
+
+    def details(self) -> Document:
+        """What those screens leave out."""
+        return []
+
     def report(self) -> Document:
         """For a page, which has room for plots, details and inputs."""
         return self.summary()
@@ -75,6 +85,10 @@ class Description(ABC):
     @abstractmethod
     def frame(self) -> pd.DataFrame:
         """The figures at full precision, for other programs."""
+
+    def on_order(self) -> pd.DataFrame:
+        """Today's orders as rows of a stock table. Only a dated plan has them."""
+        raise NotImplementedError
 
     def cost_breakdown(self) -> CostBreakdown:
         raise InputError(_NO_COSTS)

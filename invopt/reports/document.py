@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from invopt.files.workbooks.sheet_columns import SheetTable
+from invopt.files.workbooks.sheet_columns import SheetLayout, SheetTable
 
 MOST_ROWS = 300
 """A terminal prints no more of a table, unless the table says otherwise."""
@@ -65,6 +65,12 @@ class Beside(NamedTuple):
     tables: Sequence[TextTable]
 
 
+class Stacked(NamedTuple):
+    """Tables with the same columns. A terminal saves lines by showing the header once."""
+
+    tables: Sequence[TextTable]
+
+
 class FlagHint(NamedTuple):
     """Advice on the command's flags, which only a terminal shows."""
 
@@ -101,7 +107,7 @@ class Plot(NamedTuple):
 
 Block: TypeAlias = (
     Title | Heading | LeadText | Text | Note | Caveat | TextTable | Beside
-    | FlagHint  # For a terminal.
+    | Stacked | FlagHint  # For a terminal.
     | Bullets | Folded | ItemList | Plot  # For a page.
     | SheetTable  # For a workbook: its cells are numbers and dates, and not their words.
 )  # fmt: skip
@@ -113,8 +119,7 @@ class SheetDocument(NamedTuple):
 
     name: str
     blocks: Document
-    is_list: bool = False
-    """Whether it ends in its only table, which can then be filtered."""
+    layout: SheetLayout = "form"
 
 
 def caveats(warnings: Iterable[str]) -> Document:

@@ -14,7 +14,7 @@ from invopt.errors import InputError, first_few
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import common, cycle, proofs
 from invopt.reports.common import Description, Origin
-from invopt.reports.dated.description import arrivals_side_by_side
+from invopt.reports.dated.schedule import arrivals_side_by_side
 from invopt.reports.document import (
     Beside,
     Document,

@@ -6,6 +6,7 @@ templates/blocks.html has the markup of each block, and escapes all its text.
 from __future__ import annotations
 
 import platform
+import re
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -16,13 +17,15 @@ from jinja2 import Environment, FileSystemLoader
 from invopt.engines.ipopt import ipopt_build
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports.descriptions import describe
-from invopt.reports.document import Document, ItemList, Plot, Title
+from invopt.reports.document import Document, ItemList, Plot, TextTable, Title
+from invopt.reports.text import DATE
 from invopt.version import VERSION
 
 if TYPE_CHECKING:
     from invopt.reports.plots.figures import Picture
 
 _ITEMS_IN_NOTEBOOK = 60
+_UNBROKEN = re.compile(rf"{DATE.pattern}|\S+")
 
 
 def page(document: Document) -> str:
@@ -46,7 +49,19 @@ def _templates() -> Environment:
     templates = Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     templates.filters["kind"] = lambda block: type(block).__name__
     templates.filters["drawn"] = _drawn
+    templates.filters["split_at_dates"] = re.compile(f"({DATE.pattern})").split
+    templates.filters["width"] = _least_width
     return templates
+
+
+def _least_width(table: TextTable) -> int:
+    """In characters, with all that can wrap wrapped, and with the cells' padding."""
+    width = 0
+    for place, cells in enumerate(zip(*table.rows, strict=True)):
+        parts = list(cells) if place in table.numeric else _UNBROKEN.findall("\n".join(cells))
+        parts += table.header[place].split() if table.header else []
+        width += 2 + max(map(len, parts), default=0)
+    return width
 
 
 def _drawn(plot: Plot) -> Picture:

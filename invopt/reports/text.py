@@ -3,7 +3,13 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
+
+from invopt.problems.dates import WEEKDAYS
+
+DATE = re.compile(rf"\b(?:(?:{'|'.join(WEEKDAYS)}) )?\d{{4}}-\d\d-\d\d\b")
+"""As every output writes one, with or without its weekday."""
 
 
 def number(value: Any, digits: int = 6) -> str:

@@ -21,9 +21,9 @@ from invopt.reports.document import (
 
 def write_sheets(path: Path, sheets: Sequence[SheetDocument]) -> None:
     worksheets = []
-    for name, blocks, is_list in sheets:
+    for name, blocks, layout in sheets:
         parts = [part for block in blocks for part in _parts(block)]
-        worksheets.append(OutputSheet(name, parts, "list" if is_list else "form"))
+        worksheets.append(OutputSheet(name, parts, layout))
     write_workbook(path, worksheets)
 
 

@@ -11,7 +11,6 @@ from helpers import outcome
 from matplotlib.figure import Figure
 from matplotlib.patches import StepPatch
 from pytest import approx
-from rich.console import Console
 
 import invopt
 from invopt.cli.output import write_description
@@ -118,7 +117,7 @@ def test_a_store_names_each_suppliers_order_or_its_next_one(store, shown):
         shown(store),
         "Order 1 pack (6 units) of salt with no supplier for 6.60 EUR",
         f"from {FARM} for 33.00 EUR plus 5.00 EUR for delivery, to arrive on Tue 2027-01-05.",
-        "also brings 1 more item for 13.20 EUR, to be ordered later.",
+        "will also bring 1 more item for 13.20 EUR, to be ordered later.",
         "Together that is 44.60 EUR.",
         f"Nothing from {DAIRY} is due today. The next order is on Wed 2027-01-06",
         f"{HOSTILE} 007 5 6 30 33.00",
@@ -142,7 +141,7 @@ def test_without_dates_periods_go_by_their_unit(shown, book):
         "The cost is 3.00 over 3 weeks. No plan costs less than 3.00",
         "give order_multiple",
     )
-    assert rows_of(book(result)["Order"])[-2:] == [
+    assert rows_of(book(result)["Calendar"])[-2:] == [
         ["Order by (week)", "Arrives (week)", "Item", "Units"],
         [2, 3, "item 1", approx(7.25)],
     ]
@@ -170,14 +169,9 @@ def test_a_large_store_keeps_all_of_todays_lines_and_shortens_the_rest(store, sh
     large = replace(store, items=items)
     today, _, rest = shown(large).partition("Calendar of orders")
     assert all(each.name in today for each in items)
-    assert_in_order(rest, f"{FARM} 320 10,560.00 5.00", "310 other items 3,720", "-o plan.xlsx")
+    assert_in_order(rest, f"{FARM} 320 10,560.00 5.00", "310 other items 3,720")
     plots = [block for block in describe(large).report() if isinstance(block, Plot)]
     assert sum(plot.subject is not large for plot in plots) == 6
-
-
-def test_a_narrow_terminal_keeps_an_orders_figures_in_one_row(store, shown, monkeypatch):
-    monkeypatch.setattr(terminal, "_console", lambda: Console(width=70))
-    assert "007 5 6 30 33.00" in shown(store)
 
 
 def test_among_a_tables_rows_a_dated_item_gives_todays_order(milk):
@@ -200,32 +194,34 @@ def test_no_plan_gives_only_its_message(no_plan, shown, book, tmp_path):
         invopt.plots.stock(no_plan)
 
 
-def test_a_suppliers_sheet_has_its_own_lines_and_nothing_else(store, book):
+def test_a_suppliers_sheet_has_what_is_ordered_now_and_nothing_else(store, book):
     sheets = book(store)
-    assert sheets.sheetnames == ["Today", "Calendar", "Expiring", "Lost sales", "Summary", "Items", "No supplier", "Bob's farm A B!", "Summary (2)"]  # fmt: skip
+    assert sheets.sheetnames == ["Today", "Calendar", "Expiring", "Lost sales", "Summary", "Items", "On order", "No supplier", "Bob's farm A B!"]  # fmt: skip
     sheet = sheets["Bob's farm A B!"]
-    header = ["Order by", "Arrives", "Item", "SKU", "Packs", "Pack size", "Units", "Value (EUR)"]
-    mon, tue, thu, fri = (datetime(2027, 1, day) for day in (4, 5, 7, 8))
     assert rows_of(sheet) == [
-        [f"Order to {FARM}"],
-        ["Ordered on Mon 2027-01-04. Please deliver:"],
-        header,
-        [mon, tue, HOSTILE, "007", 5, 6, 30, 33],
-        ["Goods", 33],
-        ["Delivery", 5],
-        ["Total", 38],
-        ["Planned, not yet ordered"],
-        ["For your planning only. These may change."],
-        header,
-        [tue, tue, "eggs", 2, 6, 12, 13.2],
-        [thu, fri, HOSTILE, "007", 3, 6, 18, 19.8],
+        ["Order from shop"],
+        [f"To: {FARM}"],
+        ["Ordered on Mon 2027-01-04."],
+        ["Please deliver on Tue 2027-01-05."],
+        ["Item", "SKU", "Packs", "Pack size", "Units", "Unit price (EUR)", "Value (EUR)"],
+        [HOSTILE, "007", 5, 6, 30, approx(1.1), 33],
         ["Goods", 33],
         ["Delivery", 5],
         ["Total", 38],
     ]
     assert sheet.sheet_properties.pageSetUpPr.fitToPage
-    assert sheet.column_dimensions["C"].width > len(HOSTILE)
-    assert rows_of(sheets["Summary (2)"])[1] == ["Nothing is ordered on Mon 2027-01-04."]
+    assert sheet.column_dimensions["A"].width > len(HOSTILE)
+    # LibreOffice drops an indent in some cells, which would put the totals out of line.
+    looks = {(c.number_format, c.alignment.horizontal, c.alignment.indent) for c in sheet["G"][6:]}
+    assert looks == {("#,##0.00", "right", 0)}
+    assert [cell.value for cell in sheet["F"][-3:]] == ["Goods", "Delivery", "Total"]
+
+
+def test_a_unit_price_is_the_one_paid_with_all_its_decimals(book):
+    sheet = book(invopt.solve(item(unit_cost_breaks="12: 0.875", order_cost=9)))["Order"]
+    *_, units, price, value = next(row for row in sheet.iter_rows() if row[0].value == "item 1")[:6]
+    assert (price.value, price.number_format) == (approx(0.875), "#,##0.000")
+    assert value.value == approx(units.value * 0.875)
 
 
 def test_the_workbook_agrees_with_the_result_and_has_no_formula(store, book):

@@ -26,6 +26,7 @@ from invopt.reports.document import (
     Note,
     Plot,
     SheetDocument,
+    Stacked,
     Text,
     TextTable,
     Title,
@@ -49,6 +50,7 @@ DOCUMENT = [
     Caveat(HOSTILE + "caveat"),
     table("table"),
     Beside([table("beside")]),
+    Stacked([table("stacked")]),
     FlagHint(HOSTILE + "hint"),
     Bullets([HOSTILE + "bullet"]),
     Folded(table("folded"), is_open=False),
@@ -67,7 +69,7 @@ def test_the_document_has_every_kind_of_block_with_text():
 
 def test_a_terminal(capsys):
     terminal.show(DOCUMENT)
-    assert words_in(capsys.readouterr().out) == EVERYWHERE | {"title", "beside", "hint"}
+    assert words_in(capsys.readouterr().out) == EVERYWHERE | {"title", "beside", "stacked", "hint"}
 
 
 def test_a_page():

@@ -234,6 +234,41 @@ def test_pages_in_a_browser(cli):
     assert "1 to 11 of 11" in in_browser("items.html", search)
 
 
+MEASURE = """
+const frame = document.createElement("iframe");
+frame.srcdoc = document.documentElement.outerHTML.replace(/<script>[^<]*frame[^]*/, "");
+frame.style = "border: 0; width: WIDTHpx";
+frame.onload = () => {
+  const page = frame.contentDocument, texts = page.createTreeWalker(page.body, NodeFilter.SHOW_TEXT);
+  for (const each of page.querySelectorAll("details")) each.open = true;
+  const boxes = [page.documentElement, ...page.querySelectorAll(".scroll")];
+  let dates = 0, broken = 0;
+  while (texts.nextNode()) {
+    for (const date of texts.currentNode.data.matchAll(/([A-Z][a-z]{2} )?2027-..-../g)) {
+      const range = page.createRange();
+      range.setStart(texts.currentNode, date.index);
+      range.setEnd(texts.currentNode, date.index + date[0].length);
+      dates += 1;
+      broken += range.getClientRects().length > 1;
+    }
+  }
+  document.title = [boxes.filter((box) => box.scrollWidth > box.clientWidth).length, broken, dates > 20];
+};
+document.body.append(frame);
+"""
+"""Counts the tables that are cut off and the dates that are broken, in a frame of a given width."""
+
+
+@needs_chromium
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dated_bread", "dated_store"])
+def test_no_table_is_cut_off_and_no_date_broken(cli, name):
+    cli("report", example_path(name), "--time-limit", "0.5", "-o", "plan.html")
+    for width in (360, 700, 1200):
+        shown = in_browser("plan.html", MEASURE.replace("WIDTH", str(width)))
+        assert (width, re.search("<title>(.*?)</title>", shown)[1]) == (width, "0,0,true")
+
+
 @needs_chromium
 @pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs pdftotext")
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """What feeds and shows a reorder rule: forecasts with deviations, tables, files and pages."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import openpyxl
@@ -43,12 +44,14 @@ def mixed():
     return invopt.solve(invopt.Portfolio(items, suppliers={"baker": {"order_cost": 5}}))
 
 
-def test_a_buyer_sees_the_order_then_the_expectations_then_the_schedule(cli):
-    run = cli("solve", example_path("dated_milk"), "-o", "milk.json", "--time-limit", "1")
+def test_the_details_have_the_expectations_then_the_schedule_and_the_order_last(cli):
+    run = cli(
+        "solve", example_path("dated_milk"), "-o", "milk.json", "--time-limit", "1", "--details"
+    )
     result, text = invopt.load_result("milk.json"), run.out
     assert run.status == 0 and "--time-limit does not apply" in run.err
     order = f"({result.values['order_today']:g} units)"
-    parts = [order, "EUR a day, in the long run", "tuned by", "Safety stock", "is firm"]
+    parts = ["What to expect", "EUR a day", "Safety stock", "is firm", order]
     assert sorted(parts, key=text.index) == parts
     low, high = result.intervals["objective"]
     value, error = map(float, text.split("profit is ")[1].split(" EUR")[0].split(" ± "))
@@ -61,6 +64,19 @@ def test_an_exact_figure_has_no_interval(capsys):
     text = shown(invopt.solve(bread()), capsys)
     assert f"Order {ORDER:.2f} units" in text
     assert f"profit is {PROFIT:.2f} EUR a day" in text and "no rule is better" in text
+
+
+def test_figures_of_a_forecast_that_is_not_steady_say_their_span(capsys):
+    steady = replace(invopt.solve(bread()), check={})
+    season = replace(steady, name="buns", check={"over": [2, 4]})
+    span = "from Tue 2027-01-05 to Thu 2027-01-07"
+    assert "EUR a day, in the long run" in shown(steady, capsys)
+    text = shown(season, capsys)
+    assert f"EUR a day, {span}." in text and "long run" not in text and "long-run" not in text
+    both = invopt.PortfolioResult("", "feasible", objective=2 * PROFIT, items=[steady, season])
+    text = shown(both, capsys)
+    assert "each item over its own span" in text and "The forecast of 1 item is not steady" in text
+    assert "newsvendor in the long run" in text and f"newsvendor {span}" in text
 
 
 def test_nothing_today_names_the_next_order(capsys):
@@ -80,7 +96,9 @@ def test_todays_order_is_shown_though_it_arrives_after_the_plan(capsys, tmp_path
     assert (last["period"], last["order_quantity"], str(last["order_by"])) == (6, 22, "2027-01-04")
     write_description(tmp_path / "plan.xlsx", describe(result))
     rows = list(openpyxl.load_workbook(tmp_path / "plan.xlsx")["Order"].values)
-    assert any(33 in row and "2027-01-09" in str(row[1]) for row in rows)
+    assert any(33 in row for row in rows) and rows[2][0] == "Please deliver on Sat 2027-01-09."
+    assert str(describe(result).on_order()["arrives"][0]) == "2027-01-09"
+    assert "after the plan, they end with Thu 2027-01-07" in shown(result, capsys)
     result.delivery, result.values["order_today"] = {}, 22  # As in a file that lacks the rows.
     assert "Order 22 units, to arrive after Thu 2027-01-07." in shown(result, capsys)
     table = invopt.solve_table(pd.DataFrame([BREAD | {"lead_time": 5}]), "dated")
@@ -93,7 +111,7 @@ def test_a_mixed_store_is_added_up_for_one_period(mixed, capsys):
     assert accounts["Profit"] == approx(PROFIT + 40 - 5) == mixed.objective
     text = shown(mixed, capsys)
     assert "rolls 40.00 100 % 0 known demand" in text
-    assert "1 item with known demand and for deliveries (5.00 EUR a day)" in text
+    assert "For 1 item with known demand" in text and "5.00 EUR a day for deliveries" in text
     ax = invopt.plots.costs(mixed, Figure().subplots())
     assert sum(bar.get_width() for bar in ax.patches) == approx(accounts["Total cost"])
     assert "a day" in ax.get_xlabel() and "expected" in ax.get_title("left").lower()

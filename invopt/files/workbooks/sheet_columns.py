@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,12 @@ CELL_CHARACTERS = 32_767
 """In UTF-16 units, of which an emoji takes two."""
 EXACT_FLOATS = 2**53
 """Below this, a float holds every whole number."""
+
+SheetLayout = Literal["form", "list", "data"]
+"""A form prints one page wide. So does a list, which ends in its only table, with filters.
+
+Data is one table alone, of any size.
+"""
 
 _CELL_DIGITS = 15
 """The significant digits that a spreadsheet keeps."""
@@ -68,16 +74,11 @@ class SheetColumn:
         """Numbers or dates in one format."""
         return cls(cell_text(heading), values, [shown] * len(values))
 
-    def part(self, rows: slice) -> SheetColumn:
-        return SheetColumn(self.heading, self.cells[rows], self.formats[rows])
-
 
 class SheetTable(NamedTuple):
     columns: Sequence[SheetColumn]
     totals: Sequence[tuple[str, float]] = ()
     """Labelled amounts, under the last column."""
-    repeats_headings: bool = False
-    """On each later page, in print. A sheet can do so for one table."""
 
     @property
     def height(self) -> int:

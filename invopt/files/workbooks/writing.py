@@ -11,7 +11,7 @@ from functools import cache
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xlsxwriter
 
@@ -20,6 +20,7 @@ from invopt.files.replacing import atomically
 from invopt.files.workbooks.sheet_columns import (
     CELL_CHARACTERS,
     SheetColumn,
+    SheetLayout,
     SheetTable,
     cell_text,
     pieces,
@@ -40,8 +41,8 @@ _LINE_HEIGHT, _TALLEST_ROW = 15, 409
 """In points."""
 _A4, _MOST_FROZEN_ROWS = 9, 8
 _HEADER = {"bold": True, "bottom": 1, "bg_color": "#EEEEEE"}
-_ON_THE_RIGHT = {"align": "right", "indent": 2}
-"""The indent keeps a heading clear of its filter's button."""
+_CLEAR_OF_BUTTON = {"align": "right", "indent": 2}
+"""For a heading with a filter. Numbers have no indent, which LibreOffice drops in some cells."""
 
 
 class SheetLine(NamedTuple):
@@ -54,11 +55,7 @@ class SheetLine(NamedTuple):
 class OutputSheet(NamedTuple):
     name: str
     parts: Sequence[SheetLine | SheetTable]
-    layout: Literal["form", "list", "data"]
-    """A form prints one page wide. So does a list, which ends in its only table, with filters.
-
-    Data is one table alone, of any size.
-    """
+    layout: SheetLayout
 
 
 def write_workbook(path: Path, sheets: Sequence[OutputSheet]) -> None:
@@ -157,7 +154,7 @@ class _SheetWriter:
             self.cells.autofilter(top, 0, top + table.height, max(len(table.columns) - 1, 0))
             if top < _MOST_FROZEN_ROWS:
                 self.cells.freeze_panes(top + 1, 1 if self.sheet.layout == "data" else 0)
-        if self.sheet.layout != "form" or table.repeats_headings:
+        if self.sheet.layout != "form" or table is self.sheet.parts[-1]:
             self.cells.repeat_rows(top)
 
     def write_rows(self, columns: Sequence[SheetColumn], first_row: int) -> None:
@@ -171,13 +168,15 @@ class _SheetWriter:
                     write(row, place, cell, style(shown.code if shown else None))
 
     def write_totals(self, table: SheetTable) -> None:
-        """A rule stands above the first, and the last is bold."""
+        """Each label stands beside its amount. A rule is above the first, and the last is bold."""
         last = len(table.columns) - 1
         for number, (label, amount) in enumerate(table.totals, 1):
             look = {"bold": number == len(table.totals), "top": 1 if number == 1 else 0}
             for place in range(last):
-                text = label if place == 0 else ""
-                self.write_text(self.row, place, text, self.style(valign="top", **look))
+                text = label if place == last - 1 else ""
+                self.write_text(
+                    self.row, place, text, self.style(valign="top", align="right", **look)
+                )
             style = self.cell_style(_code(table.columns[last]), **look)
             self.cells.write_number(self.row, last, amount, style)
             self.row += 1
@@ -189,7 +188,10 @@ class _SheetWriter:
             self.cells.write_string(row, place, text, style)
 
     def heading_style(self, column: SheetColumn) -> Any:
-        return self.style(valign="top", **_HEADER, **_alignment(_code(column)))
+        alignment = _alignment(_code(column))
+        if alignment["align"] == "right" and self.sheet.layout == "list":
+            alignment = _CLEAR_OF_BUTTON
+        return self.style(valign="top", **_HEADER, **alignment)
 
     def cell_style(self, code: str | None, **look: Any) -> Any:
         """For a cell with this number format, or without one for text."""
@@ -238,7 +240,7 @@ class _DataWriter(_SheetWriter):
         return self.row
 
     def heading_style(self, column: SheetColumn) -> Any:
-        alignment = _ON_THE_RIGHT if any(column.formats) else {}
+        alignment = _CLEAR_OF_BUTTON if any(column.formats) else {}
         return self.style(**_HEADER, **alignment)
 
     def cell_style(self, code: str | None, **look: Any) -> Any:
@@ -260,7 +262,7 @@ def _code(column: SheetColumn) -> str | None:
 
 def _alignment(code: str | None) -> dict[str, Any]:
     """Numbers stand on the right, and text and dates on the left."""
-    return _ON_THE_RIGHT if code and "yy" not in code else {"align": "left"}
+    return {"align": "right"} if code and "yy" not in code else {"align": "left", "indent": 1}
 
 
 def _widest_cell(column: SheetColumn) -> int:

@@ -2,7 +2,8 @@
 
 With a known demand, the schedule is what will happen, and money is a total over the plan. With an
 uncertain one, a reorder rule sizes the orders: only today's is firm, the schedule is what would
-follow at the mean demand, and money is a long-run expectation for one period.
+follow at the mean demand, and money is an expectation for one period: in the long run, or on
+average over the periods of a forecast that is not steady.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from invopt.reports.document import Document, SheetDocument, TextTable, section
 from invopt.reports.text import counted, percent
 from invopt.reports.totals import NOISE, CostLines, added_cost_lines
 
+_LONG_RUN = "in the long run"
 _EXACT_METHODS = {
     "newsvendor": "The rule comes from the newsvendor's formula",
     "value iteration": "The rule comes from value iteration",
@@ -71,6 +73,10 @@ class KindOfDemand(ABC):
     @abstractmethod
     def after_today(self, schedule: Document, accounts: TextTable, limits: TextTable) -> Document:
         """The sections of the schedule and those of the money, in their order."""
+
+    @abstractmethod
+    def headline(self) -> str:
+        """The objective, in a sentence."""
 
     @abstractmethod
     def verdict(self) -> list[str]:
@@ -124,11 +130,12 @@ class KnownDemand(KindOfDemand):
     def after_today(self, schedule: Document, accounts: TextTable, limits: TextTable) -> Document:
         return [*schedule, *section("Summary", self.verdict(), [accounts, limits])]
 
-    def verdict(self) -> list[str]:
+    def headline(self) -> str:
         plan = self.plan
-        total = self._total(plan.result.objective)
-        objective = f"The {_goal_of_all(plan)} is {total} over {plan.span}."
-        return [objective, self._bound()]
+        return f"The {_goal_of_all(plan)} is {self._total(plan.result.objective)} over {plan.span}."
+
+    def verdict(self) -> list[str]:
+        return [self.headline(), self._bound()]
 
     def notes_on(self, limits: TextTable) -> list[str]:
         return []
@@ -202,20 +209,34 @@ class UncertainDemand(KindOfDemand):
         money = section(title, [], [accounts, limits], self.notes_on(limits))
         return [*self._what_to_expect(), *money, *schedule]
 
+    def headline(self) -> str:
+        plan, name = self.plan, f"{self.plan.terms.goal}_rate"
+        assert plan.result.objective is not None
+        # Items may share their random numbers, so their errors are added in full.
+        estimate = _Estimate(plan.result.objective, sum(self._errors(name)))
+        amount = f"{self._in_words(name, estimate)} {plan.terms.unit(name)}"
+        span, *others = self._spans()
+        basis = "each item over its own span" if others else span
+        return f"The expected {_goal_of_all(plan)} is {amount}, {basis}."
+
     def verdict(self) -> list[str]:
-        plan = self.plan
-        paragraphs, planned = [self._objective()], []
+        plan, paragraphs = self.plan, [self.headline()]
+        for span, count in self._spans().items():
+            if span != _LONG_RUN:
+                whose = f" of {counted(count, 'item')}" if plan.is_store else ""
+                paragraphs.append(
+                    f"The forecast{whose} is not steady, so those figures are averages {span}, "
+                    "starting from the stock that you have."
+                )
         if known := sum(not each.is_uncertain for each in plan.products):
-            planned.append(f"{counted(known, 'item')} with known demand")
-        if fees := self.delivery_cost():
-            planned.append(f"deliveries ({plan.terms.amount('cost', fees)})")
-        if planned:
-            which = " and for ".join(planned)
+            which = f"{counted(known, 'item')} with known demand"
             paragraphs.append(f"For {which}, that takes the plan's average over {plan.span}.")
+        if fees := self.delivery_cost():
+            paragraphs.append(f"It counts {plan.terms.amount('cost', fees)} for deliveries.")
         return [*paragraphs, self._how_found()]
 
     def notes_on(self, limits: TextTable) -> list[str]:
-        room = "For uncertain demand, the room is a long-run average's, or else at the mean demand."
+        room = "For uncertain demand, the room is an average's, or else at the mean demand."
         return [room] if limits.rows else []
 
     def no_orders_at_all(self) -> list[str]:
@@ -236,7 +257,7 @@ class UncertainDemand(KindOfDemand):
         return f'Over {self.plan.span}, {text} "What to expect" allows for chance; this does not.'
 
     def cost_of_waste(self) -> list[str]:
-        return []  # A rule's money is a long-run average, and no total of the schedule's units.
+        return []  # A rule's money is an average, and no total of the schedule's units.
 
     def money_by_item(self) -> list[PlanColumn]:
         return []
@@ -250,13 +271,15 @@ class UncertainDemand(KindOfDemand):
     def _what_to_expect(self) -> Document:
         return section("What to expect", self.verdict(), [self._table()], self._definitions())
 
-    def _objective(self) -> str:
-        plan, name = self.plan, f"{self.plan.terms.goal}_rate"
-        assert plan.result.objective is not None
-        # Items may share their random numbers, so their errors are added in full.
-        estimate = _Estimate(plan.result.objective, sum(self._errors(name)))
-        amount = f"{self._in_words(name, estimate)} {plan.terms.unit(name)}"
-        return f"The expected {_goal_of_all(plan)} is {amount}, in the long run."
+    def _spans(self) -> Counter[str]:
+        """What the rules' figures are averages over, and for how many items."""
+        return Counter(self._span(each) for each in self.plan.products if each.is_uncertain)
+
+    def _span(self, product: Product) -> str:
+        if "over" not in product.result.check:
+            return _LONG_RUN if product.is_uncertain else "over the plan"
+        first, last = map(self.plan.when, product.result.check["over"])
+        return f"from {first} to {last}"
 
     def _how_found(self) -> str:
         result, products = self.plan.result, self.plan.products
@@ -295,12 +318,21 @@ class UncertainDemand(KindOfDemand):
         if not self.plan.is_store:
             return TextTable("", (), list(zip(headings, cells[0], strict=True)), [1])
         names = tables.in_words(self.plan, "", tables.names(products))
+        sources = tables.in_words(self.plan, "", self._sources())
         rows = [
-            (*name, *own, _method(product))
-            for name, own, product in zip(names.rows, cells, products, strict=True)
+            (*name, *own, *source)
+            for name, own, source in zip(names.rows, cells, sources.rows, strict=True)
         ]
         numeric = range(len(names.header), len(names.header) + len(figures))
-        return TextTable("", [*names.header, *headings, "Method"], rows, numeric)
+        return TextTable("", [*names.header, *headings, *sources.header], rows, numeric)
+
+    def _sources(self) -> list[PlanColumn]:
+        """Each item's method; and what its figures are averages over, where the items differ."""
+        products = self.plan.products
+        columns = [PlanColumn("Method", "text", [_method(each) for each in products])]
+        if len(self._spans()) > 1:
+            columns.append(PlanColumn("Average", "text", [self._span(each) for each in products]))
+        return columns
 
     def _columns(self) -> list[PlanColumn]:
         """The same table in numbers. Each error has a column after its figure."""
@@ -313,7 +345,7 @@ class UncertainDemand(KindOfDemand):
             error_kind: CellKind = "share" if kind == "share" else "units"
             columns.append(PlanColumn(heading, kind, values))
             columns += tables.unless_empty(f"± {heading}", error_kind, errors)
-        return [*columns, PlanColumn("Method", "text", [_method(each) for each in products])]
+        return [*columns, *self._sources()]
 
     def _definitions(self) -> list[str]:
         """What the table's terms mean."""

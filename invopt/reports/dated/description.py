@@ -3,32 +3,29 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, zip_longest
 from typing import TYPE_CHECKING
 
 from invopt.errors import InputError
-from invopt.problems.dates import WEEKDAYS
 from invopt.problems.result import PortfolioResult, Result
 from invopt.reports import common
 from invopt.reports.common import Description, Origin
-from invopt.reports.dated import exports, tables
+from invopt.reports.dated import exports, schedule, tables
 from invopt.reports.dated.demand import KindOfDemand, demand_of
 from invopt.reports.dated.plan import (
     OrderBook,
     Product,
-    SupplierOrder,
-    is_dated,
-    is_uncertain,
     lines_of,
     terms_of,
     to_rate,
 )
-from invopt.reports.dated.tables import PlanColumn, exact_units, in_cells, in_words, list_sheet
+from invopt.reports.dated.tables import PlanColumn, in_cells, in_words, list_sheet
+from invopt.reports.dated.today import Today
+from invopt.reports.dated.warnings import Warnings
 from invopt.reports.document import (
-    Beside,
     Document,
     FlagHint,
     Folded,
@@ -41,22 +38,17 @@ from invopt.reports.document import (
     TextTable,
     Title,
     caveats,
-    in_one_piece,
-    section,
 )
-from invopt.reports.text import capitalised, counted, percent, rounded
+from invopt.reports.text import capitalised, counted, rounded
 from invopt.reports.totals import CostBreakdown, ItemRow
 from invopt.reports.wording import expected, full_name, items_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_CALENDAR_LINES = 40
-"""A store with more order lines has only a row for each order, and no table for each item."""
 _LOSSES_IN_SUMMARY, _LOSSES_IN_REPORT = 10, 15
 """How many items are named among those whose stock expires, or whose sales are lost."""
 _MOST_ITEM_PLOTS = 6
-_MOST_SIDE_BY_SIDE, _MOST_PERIODS_SIDE_BY_SIDE = 8, 28
 
 
 @dataclass
@@ -99,44 +91,72 @@ class PlanDescription(_DatedDescription):
     def demand(self) -> KindOfDemand:
         return demand_of(self.plan)
 
+    @cached_property
+    def today(self) -> Today:
+        return Today(self.demand)
+
+    @cached_property
+    def warnings(self) -> Warnings:
+        return Warnings(self.plan, self.origin.noticed)
+
+    def what_to_order(self) -> list[str]:
+        return self.today.sentences()
+
+    def screens(self) -> Iterator[Document]:
+        hint = "--details gives the calendar, expiry, lost sales and costs."
+        top: Document = [self._title(), Text([self.demand.headline(), hint])]
+        return ([*top, *rest] for rest in self.today.screens(self.warnings.condensed()))
+
+    def details(self) -> Document:
+        document = self._after_today(_LOSSES_IN_SUMMARY)
+        if not schedule.has_every_line(self.plan):
+            document.append(FlagHint("For every later line, write a file with -o plan.xlsx."))
+        # The screen has all that one item's order has.
+        if self.plan.is_store:
+            document += self.today.every_line()
+        if every := self.warnings.every():
+            document += [Heading("Every warning"), *caveats(every)]
+        return document
+
     def summary(self, most_items: int | None = None) -> Document:
-        document = [self._title(), *self._today(), *self._after_today(_LOSSES_IN_SUMMARY)]
-        if not self._calendar_has_every_line():
-            hint = "For every order line, and a sheet for each supplier, write a file with -o"
-            document.append(FlagHint(f"{hint} plan.xlsx."))
-        return document + caveats(self._warnings())
+        today = self.today.in_full(self.warnings.condensed())
+        return [self._title(), *today, *self._after_today(_LOSSES_IN_SUMMARY)]
 
     def report(self) -> Document:
         instance = self.result.instance if isinstance(self.result, Result) else None
         return [
             common.page_title(self.result, self.origin),
-            *self._today(self._warnings()),
+            *self.today.in_full(self.warnings.condensed()),
             *self._after_today(_LOSSES_IN_REPORT),
             *self._plots(),
-            *self._details(),
+            *self._folded_tables(),
             *common.what_was_read(self.origin.account),
             *common.inputs_of(instance),
         ]
 
     def sheets(self) -> list[SheetDocument]:
         """The buyer's own, then one to send to each supplier."""
-        plan = self.plan
-        due = tables.order_lines(plan, lines_of(plan.todays_orders))
+        plan, demand = self.plan, self.demand
         every_line = tables.order_lines(plan, lines_of(plan.orders))
-        items: Document = [Heading(self.demand.qualified("Items, in units"))]
+        expired, lost = (tables.losses_by_period(plan, flow) for flow in ("expired", "lost"))
+        items: Document = [Heading(demand.qualified("Items, in units"))]
         return [
-            list_sheet(plan, capitalised(plan.now), self._today(), due),
-            *self.demand.own_sheets(),
-            list_sheet(plan, "Calendar", self._calendar(), every_line),
-            list_sheet(plan, "Expiring", self._expiry(), tables.losses_by_period(plan, "expired")),
-            list_sheet(plan, "Lost sales", self._lost(), tables.losses_by_period(plan, "lost")),
+            self.today.sheet(self.warnings.condensed()),
+            *demand.own_sheets(),
+            list_sheet(plan, "Calendar", schedule.calendar(demand), every_line),
+            list_sheet(plan, "Expiring", schedule.expiry(demand), expired),
+            list_sheet(plan, "Lost sales", schedule.lost_sales(demand), lost),
             self._summary_sheet(),
             list_sheet(plan, "Items", items, self._item_totals()),
+            *exports.stock_sheets(plan),
             *exports.supplier_sheets(plan),
         ]
 
     def frame(self) -> pd.DataFrame:
         return exports.schedule_frame(self.plan, with_rules=self.demand.has_rules)
+
+    def on_order(self) -> pd.DataFrame:
+        return exports.stock_frame(self.plan)
 
     def cost_breakdown(self) -> CostBreakdown:
         result = self.result
@@ -145,156 +165,11 @@ class PlanDescription(_DatedDescription):
         title = expected(f"costs of {counted(len(result.items), 'item')}", result.items)
         return CostBreakdown(result.name, title, self.plan.terms, self.demand.cost_lines())
 
-    # What to order today
-
-    def _today(self, warnings: Sequence[str] = ()) -> Document:
-        plan = self.plan
-        lines = [self._lines_of(order) for order in plan.todays_orders] if plan.is_store else []
-        return [
-            Heading(f"To order {plan.now}, {plan.when(1)}"),
-            LeadText(self.what_to_order()),
-            *caveats(warnings),
-            Beside(in_one_piece(lines, most_rows=None)),  # Today's orders are never cut short.
-        ]
-
-    def _lines_of(self, order: SupplierOrder) -> TextTable:
-        plan = self.plan
-        if order.supplier:
-            title = f"From {order.supplier}, to arrive"
-        elif plan.has_suppliers:
-            title = f"{capitalised(tables.NO_SUPPLIER)}, to arrive"
-        else:
-            title = "To arrive"
-        products = [line.product for line in order.lines]
-        columns = [*tables.names(products), *tables.amounts(plan, order.lines)]
-        return in_words(plan, f"{title} {plan.on(order.arrives)}", columns)
-
-    def what_to_order(self) -> list[str]:
-        """Today's orders, then the next order of each supplier that gets none today."""
-        plan, due = self.plan, self.plan.todays_orders
-        if not plan.orders:
-            return self.demand.no_orders_at_all()
-        paragraphs = [self._order_now(order) for order in due] or [f"Order nothing {plan.now}."]
-        if len(due) > 1 and (value := sum(order.value + order.fee for order in due)):
-            paragraphs.append(f"Together that is {plan.worth(value)}.")
-        for supplier, orders in plan.by_supplier.items():
-            if not orders:
-                paragraphs.append(self.demand.no_order(self._whose(supplier)))
-            elif orders[0].placed > 1:
-                text = self._next_order(orders)
-                if due:
-                    text = f"Nothing{self._whose(supplier)} is due {plan.now}. {text}"
-                paragraphs.append(text)
-        return paragraphs
-
-    def _order_now(self, order: SupplierOrder) -> str:
-        plan, text = self.plan, f"Order {self._order_in_words(order)}."
-        if not order.supplier:
-            return text
-        # Items with shorter lead times join later, and count towards a minimum order value.
-        joining = [
-            each
-            for each in plan.by_supplier[order.supplier]
-            if each.arrives == order.arrives and each.placed > 1
-        ]
-        if joining:
-            more = counted(len(lines_of(joining)), "more item")
-            worth = plan.worth(sum(each.value for each in joining))
-            text += f" That delivery also brings {more} for {worth}, to be ordered later."
-        if order.arrives > plan.last_period:
-            text += " That is after the plan, so no cost or least value of the delivery is counted."
-        return text
-
-    def _next_order(self, orders: Sequence[SupplierOrder]) -> str:
-        period = orders[0].placed
-        what = "; ".join(self._order_in_words(each) for each in orders if each.placed == period)
-        return f"The next order {self.demand.is_due} {self.plan.on(period)}: {what}."
-
-    def _order_in_words(self, order: SupplierOrder) -> str:
-        """Such as "4 packs (48 units) from farm for 52.80 EUR, to arrive on Wed 2027-01-06"."""
-        first, *others = order.lines
-        if others:
-            text = f"{len(order.lines):,} items"
-        else:
-            text = counted(exact_units(first.units), "unit")
-            if first.packs:
-                text = f"{counted(first.packs, 'pack')} ({text})"
-            if self.plan.is_store:
-                text += f" of {first.product.name}"
-        text += self._whose(order.supplier) + self._price(order.value, order.fee)
-        return f"{text}, to arrive {self.plan.on(order.arrives)}"
-
-    def _whose(self, supplier: str) -> str:
-        if supplier:
-            return f" from {supplier}"
-        return f" with {tables.NO_SUPPLIER}" if self.plan.has_suppliers else ""
-
-    def _price(self, value: float, fee: float) -> str:
-        """Such as " for 33.00 EUR plus 5.00 EUR for delivery"."""
-        text = f" for {self.plan.worth(value)}" if value else ""
-        return f"{text} plus {self.plan.worth(fee)} for delivery" if fee else text
-
-    # The schedule
-
     def _after_today(self, most_losses: int) -> Document:
-        schedule = [*self._calendar(), *self._expiry(most_losses), *self._lost(most_losses)]
-        return self.demand.after_today(schedule, self._accounts_in_words(), self._limits())
-
-    def _calendar_has_every_line(self) -> bool:
-        return not self.plan.is_store or len(lines_of(self.plan.orders)) <= _MOST_CALENDAR_LINES
-
-    def _calendar(self) -> Document:
-        plan, title = self.plan, self.demand.qualified("Calendar of orders")
-        if not plan.orders:
-            return section(title, ["There are none."])
-        listed = [in_words(plan, "", tables.whole_orders(plan))] if plan.is_store else []
-        if self._calendar_has_every_line():
-            lines = lines_of(plan.orders)
-            for product in plan.products:
-                own = [line for line in lines if line.product is product]
-                columns = [*tables.dates(own), *tables.amounts(plan, own)]
-                listed.append(in_words(plan, product.name if plan.is_store else "", columns))
-        value = sum(order.value for order in plan.orders)
-        fees = sum(order.fee for order in plan.orders)
-        total = counted(len(plan.orders), "order") + self._price(value, fees)
-        return section(title, [f"{total}. {self.demand.limit_of_calendar()}"], listed)
-
-    def _expiry(self, most_items: int | None = None) -> Document:
-        expired, decayed = self.plan.total("expired"), self.plan.total("decayed")
-        text = f"{self._units(expired)} will expire unsold." if expired else "Nothing will expire."
-        if decayed:
-            text += f" Decay will take {self._units(decayed)}{' more' if expired else ''}."
-        sentences = [self.demand.of_schedule(text)]
-        if expired or decayed:
-            sentences += self.demand.cost_of_waste()
-        title = self.demand.qualified(f"Stock that {self.demand.will} expire")
-        return section(title, [" ".join(sentences)], [self._losses("expired", most_items)])
-
-    def _lost(self, most_items: int | None = None) -> Document:
-        text = "All demand will be served."
-        if units := self.plan.total("lost"):
-            share = percent(units / self.plan.total("demand"))
-            text = f"{self._units(units)} will be missed, which is {share} of demand."
-        title = self.demand.qualified(f"Sales that {self.demand.will} be lost")
-        return section(title, [self.demand.of_schedule(text)], [self._losses("lost", most_items)])
-
-    def _losses(self, flow: str, most_items: int | None) -> TextTable:
-        """By period for one item. For a store by item, with one row for all beyond the most."""
-        plan = self.plan
-        if not plan.is_store:
-            return in_words(plan, "", tables.losses_by_period(plan, flow, named=False))
-        columns = tables.losses_by_item(plan, flow)
-        table = in_words(plan, "", columns)
-        if most_items is None or len(table.rows) <= most_items + 1:
-            return table
-        rest = [f"{len(table.rows) - most_items:,} other items"]
-        for _, kind, cells in columns[1:]:
-            units = sum(cells[most_items:]) if kind == "units" else None
-            rest.append(plan.terms.figure("order_quantity", units))
-        return table._replace(rows=[*table.rows[:most_items], rest])
-
-    def _units(self, units: float) -> str:
-        return self.plan.terms.amount("order_quantity", units)
+        demand = self.demand
+        sections = [*schedule.calendar(demand), *schedule.expiry(demand, most_losses)]
+        sections += schedule.lost_sales(demand, most_losses)
+        return demand.after_today(sections, self._accounts_in_words(), self._limits())
 
     # Money and limits
 
@@ -344,19 +219,9 @@ class PlanDescription(_DatedDescription):
             in_cells(self.plan, accounts),
             limits,
             Note(self.demand.notes_on(limits)),
-            *caveats(self._warnings()),
+            *caveats(self.warnings.every()),
         ]
         return SheetDocument("Summary", blocks)
-
-    def _warnings(self) -> list[str]:
-        warnings = list(self.result.warnings)
-        lines = lines_of(self.plan.orders)
-        if any(line.packs is None and round(line.units, 6) % 1 for line in lines):
-            warnings.append(
-                "Some orders are for parts of a unit. If you can buy only whole units or packs, "
-                "give order_multiple."
-            )
-        return warnings
 
     # What only a page has room for
 
@@ -387,10 +252,10 @@ class PlanDescription(_DatedDescription):
         in_turn = filter(None, chain(*zip_longest(*rankings)))
         return list(dict.fromkeys(in_turn))[:_MOST_ITEM_PLOTS]
 
-    def _details(self) -> Document:
+    def _folded_tables(self) -> Document:
         plan = self.plan
         if plan.is_store:
-            lines = [] if self._calendar_has_every_line() else lines_of(plan.orders)
+            lines = [] if schedule.has_every_line(plan) else lines_of(plan.orders)
             details = {
                 "Every order line": tables.order_lines(plan, lines),
                 "All stock that will expire": tables.losses_by_period(plan, "expired"),
@@ -404,6 +269,8 @@ class PlanDescription(_DatedDescription):
             Folded(in_words(plan, self.demand.qualified(title), columns), not plan.is_store)
             for title, columns in details.items()
         ]
+        if (every := self.warnings.every()) != self.warnings.condensed():
+            folded.append(Folded(TextTable("Every warning", (), [[each] for each in every]), False))
         return [Heading("Details"), Text([self.demand.source_of_details]), *folded]
 
     def _item_totals(self) -> list[PlanColumn]:
@@ -427,6 +294,9 @@ class NoPlanDescription(_DatedDescription):
     def frame(self) -> pd.DataFrame:
         return exports.empty_schedule_frame()
 
+    def on_order(self) -> pd.DataFrame:
+        return exports.empty_stock_frame()
+
     def cost_breakdown(self) -> CostBreakdown:
         if isinstance(self.result, Result):
             return common.cost_breakdown_of(self.result, terms_of(self.result))
@@ -434,40 +304,3 @@ class NoPlanDescription(_DatedDescription):
 
     def _why(self) -> Document:
         return [LeadText([self.result.message]), *caveats(self.result.warnings)]
-
-
-def arrivals_side_by_side(items: Sequence[Result]) -> Document:
-    """The deliveries of the dated rows of a short table, with a column for each."""
-    planned = {n: each for n, each in enumerate(items, 1) if each.has_plan and is_dated(each)}
-    if not planned or len(items) > _MOST_SIDE_BY_SIDE:
-        return []
-    # Rows may differ in their start or their time unit, and then share no calendar.
-    calendars: dict[tuple[str, str], dict[int, Result]] = defaultdict(dict)
-    for place, each in planned.items():
-        calendars[each.schedule[0]["date"], each.time_unit][place] = each
-    title, remarks = "Arrivals, in units", []
-    if any(map(is_uncertain, planned.values())):
-        title = "Expected arrivals, in units"
-        remarks.append("Only today's order is firm. The rest follows if demand is at its mean.")
-    if any(not day and unit == "day" for day, unit in calendars):
-        remarks.append(
-            f"Without start, day 1 is a weekday pattern's first day ({WEEKDAYS[0]} in a table "
-            "from fit). Give --set start=DATE for dates."
-        )
-    if any(len(each.schedule) > _MOST_PERIODS_SIDE_BY_SIDE for each in planned.values()):
-        first = f"These are the first {_MOST_PERIODS_SIDE_BY_SIDE} periods."
-        remarks.append(f"{first} --json gives them all.")
-    listed = [_arrivals(alike, is_alone=len(items) == 1) for alike in calendars.values()]
-    return section(title, remarks, listed)
-
-
-def _arrivals(by_place: dict[int, Result], *, is_alone: bool) -> TextTable:
-    longest = OrderBook(max(by_place.values(), key=lambda each: len(each.schedule)))
-    columns = [
-        {row["period"]: exact_units(row["order_quantity"]) for row in each.schedule}
-        for each in by_place.values()
-    ]
-    names = [each.name or ("Units" if is_alone else f"Item {n}") for n, each in by_place.items()]
-    periods = list(longest.moments)[:_MOST_PERIODS_SIDE_BY_SIDE]
-    rows = [[longest.when(t), *(column.get(t, "") for column in columns)] for t in periods]
-    return TextTable("", ["Arrives", *names], rows, range(1, len(names) + 1))

@@ -76,8 +76,14 @@ class Product:
         if rows := self.result.delivery.get("after_plan"):
             return list(rows)
         if units := late_order(self.result):
-            return [{"period": SOME_TIME_AFTER, "order_quantity": units, "order_value": 0.0}]
+            row = {"period": SOME_TIME_AFTER, "order_by": 1}
+            return [row | {"order_quantity": units, "order_value": 0.0}]
         return []
+
+    @property
+    def order_rows(self) -> list[dict[str, Any]]:
+        """The rows in which an order arrives."""
+        return [row for row in (*self.result.schedule, *self.late_rows) if row["order_quantity"]]
 
     def by_period(self, flow: str) -> dict[int, float]:
         """A column of the schedule, in the periods where it is more than the solver's noise.
@@ -95,6 +101,21 @@ class Product:
         return sum(self.by_period(flow).values())
 
 
+class Cover(NamedTuple):
+    """What a buyer checks one of today's lines against, in units.
+
+    The sales, waste and missed sales are the schedule's, from today up to the item's next delivery
+    after that line's own. If the plan has none, they run to its end.
+    """
+
+    on_hand: float
+    on_order: float
+    sales: float
+    waste: float
+    missed: float
+    next_delivery: int
+
+
 class OrderLine(NamedTuple):
     """One item on one order. `placed` and `arrives` are periods."""
 
@@ -104,6 +125,7 @@ class OrderLine(NamedTuple):
     packs: int | None
     units: float
     value: float
+    unit_price: float
 
 
 class SupplierOrder(NamedTuple):
@@ -146,6 +168,7 @@ class OrderBook:
         self.has_dates = isinstance(self.moments[1], date)
         self.has_suppliers = any(product.supplier for product in self.products)
         self.period_noun = _period_noun(result)
+        self._days_each = 7 if self.period_noun == "week" else 1
         self.last_period = len(self.moments)
 
     @property
@@ -166,13 +189,24 @@ class OrderBook:
         """Such as "52.80 EUR"."""
         return f"{cents(value)} {self.terms.currency}".rstrip()
 
+    def for_price(self, value: float, fee: float) -> str:
+        """Such as " for 33.00 EUR plus 5.00 EUR for delivery"."""
+        text = f" for {self.worth(value)}" if value else ""
+        return f"{text} plus {self.worth(fee)} for delivery" if fee else text
+
+    def period_of(self, moment: str | int) -> int:
+        """Of a date as a result writes it, or of a period's number."""
+        if isinstance(moment, str) and isinstance(first := self.moments[1], date):
+            return 1 + (date.fromisoformat(moment) - first).days // self._days_each
+        return int(moment)
+
     def moment(self, period: int) -> date | int | None:
         """The period's date, or else its number; also for a period after the plan."""
         if period == SOME_TIME_AFTER:
             return None
         if not isinstance(first := self.moments[1], date):
             return period
-        return first + timedelta((period - 1) * (7 if self.period_noun == "week" else 1))
+        return first + timedelta((period - 1) * self._days_each)
 
     def when(self, period: int) -> str:
         """Such as "Mon 2027-01-04", or "week 3"."""
@@ -196,16 +230,11 @@ class OrderBook:
     @cached_property
     def orders(self) -> list[SupplierOrder]:
         """All the orders, sorted by the period in which they are placed."""
-        periods = {str(moment): period for period, moment in self.moments.items()}
         grouped = defaultdict(list)
         for product in self.products:
-            for row in product.result.schedule:
-                if row["order_quantity"]:
-                    line = _line(product, periods[str(row["order_by"])], row)
-                    grouped[line.placed, product.supplier, line.arrives].append(line)
-            for row in product.late_rows:
-                line = _line(product, 1, row)
-                grouped[1, product.supplier, line.arrives].append(line)
+            for row in product.order_rows:
+                line = _line(product, self.period_of(row["order_by"]), row)
+                grouped[line.placed, product.supplier, line.arrives].append(line)
         unpaid = {
             (name, delivery["period"]): delivery["cost"]
             for name, supplier in self.suppliers.items()
@@ -231,7 +260,33 @@ class OrderBook:
     def total(self, flow: str) -> float:
         return sum(product.total(flow) for product in self.products)
 
+    def cover_of(self, line: OrderLine) -> Cover:
+        """What is on order includes today's lines of the same item that arrive earlier."""
+        product, rows = line.product, line.product.order_rows
+        on_hand, on_order = self._stock_of(product)
+        on_order += sum(row["order_quantity"] for row in rows if row["period"] < line.arrives)
+        later = (row["period"] for row in rows if row["period"] > line.arrives)
+        until = min(later, default=SOME_TIME_AFTER)
+        sales, waste, missed = (
+            sum(units for period, units in product.by_period(flow).items() if period < until)
+            for flow in ("sold", "spoiled", "lost")
+        )
+        return Cover(on_hand, on_order, sales, waste, missed, until)
+
+    def _stock_of(self, product: Product) -> tuple[float, float]:
+        """The units on hand and on order. What arrives today is not yet on the shelf."""
+        first, *later = (row["arriving"] for row in product.result.schedule)
+        if (instance := product.result.instance) is None:  # A result file cannot tell them apart.
+            return first, sum(later)
+        lots = [lot for lot in instance.parameters.get("stock", ()) if "arrives" in lot]
+        arrivals = [(self.period_of(lot["arrives"]), lot["quantity"]) for lot in lots]
+        due = min(sum(units for period, units in arrivals if period == 1), first)
+        beyond = sum(units for period, units in arrivals if period > self.last_period)
+        return round(first - due, 9), due + sum(later) + beyond
+
 
 def _line(product: Product, placed: int, row: Mapping[str, Any]) -> OrderLine:
-    value = _as_invoiced(row["order_value"])
-    return OrderLine(product, placed, row["period"], row.get("packs"), row["order_quantity"], value)
+    units, value = row["order_quantity"], row["order_value"]
+    return OrderLine(
+        product, placed, row["period"], row.get("packs"), units, _as_invoiced(value), value / units
+    )

@@ -15,14 +15,22 @@ from invopt.files.workbooks.sheet_columns import (
     SheetTable,
     for_measures,
 )
-from invopt.reports.dated.plan import SOME_TIME_AFTER, OrderBook, OrderLine, Product, SupplierOrder
+from invopt.reports.dated.plan import (
+    SOME_TIME_AFTER,
+    Cover,
+    OrderBook,
+    OrderLine,
+    Product,
+    SupplierOrder,
+)
 from invopt.reports.document import Beside, Document, SheetDocument, TextTable
 from invopt.reports.text import capitalised, cents, number, percent, rounded, with_unit
 
-CellKind = Literal["text", "period", "count", "ordered", "units", "money", "share"]
+CellKind = Literal["text", "period", "count", "ordered", "units", "money", "price", "share"]
 """Units that are `ordered` are shown exactly, and other `units` are rounded."""
 
 NO_SUPPLIER = "no supplier"
+_AFTER = "after the plan"
 _WEEKDAY_AND_DATE = NumberFormat("ddd yyyy-mm-dd", 14)
 _FLOWS = {
     "demand": "Demand",
@@ -45,11 +53,12 @@ class PlanColumn(NamedTuple):
 def in_words(plan: OrderBook, title: str, columns: Sequence[PlanColumn]) -> TextTable:
     words: dict[CellKind, Callable[[Any], str]] = {
         "text": str,
-        "period": plan.when,
+        "period": lambda period: _AFTER if period == SOME_TIME_AFTER else plan.when(period),
         "count": number,
         "ordered": exact_units,
         "units": lambda units: plan.terms.figure("order_quantity", units),
         "money": cents,
+        "price": _unit_price,
         "share": percent,
     }
     cells = [["" if c is None else words[each.kind](c) for c in each.cells] for each in columns]
@@ -64,6 +73,29 @@ def exact_units(units: float) -> str:
     return rounded(units, 3, 3 if round(units, 3) == round(units, 9) else 2)
 
 
+def _unit_price(price: float) -> str:
+    """With more than cents where it has more, so that units times price give the value."""
+    whole, _, decimals = rounded(price, 4, 4).partition(".")
+    return f"{whole}.{decimals:0<2}"
+
+
+def with_rest(
+    plan: OrderBook, columns: Sequence[PlanColumn], most: int | None, noun: str
+) -> TextTable:
+    """In words, with one row that adds up the amounts of all rows beyond the most."""
+    count = len(columns[0].cells)
+    if most is None or count <= most + 1:
+        return in_words(plan, "", columns)
+    shortened = []
+    for heading, kind, cells in columns:
+        is_amount = kind in ("units", "money")
+        rest = sum(filter(None, cells[most:])) if is_amount else None
+        shortened.append(PlanColumn(heading, kind, [*cells[:most], rest]))
+    table = in_words(plan, "", shortened)
+    *rows, (_, *sums) = table.rows
+    return table._replace(rows=[*rows, (f"{count - most:,} other {noun}s", *sums)])
+
+
 def in_cells(plan: OrderBook, columns: Sequence[PlanColumn]) -> SheetTable:
     return SheetTable([_sheet_column(plan, column) for column in columns])
 
@@ -72,19 +104,23 @@ def _sheet_column(plan: OrderBook, column: PlanColumn) -> SheetColumn:
     heading, kind, cells = column
     if kind == "text":
         return SheetColumn.of_text(heading, cells)
-    if kind == "period":
-        cells = [plan.moment(period) for period in cells]
-        if plan.has_dates:
-            return SheetColumn.of_values(heading, cells, _WEEKDAY_AND_DATE)
-        if heading != capitalised(plan.period_noun):
-            heading = with_unit(heading, plan.period_noun)
-    numbers = [cell for cell in cells if cell is not None]
-    return SheetColumn.of_values(heading, cells, _number_format(kind, numbers))
+    if kind != "period":
+        numbers = [cell for cell in cells if cell is not None]
+        return SheetColumn.of_values(heading, cells, _number_format(kind, numbers))
+    if not plan.has_dates and heading != capitalised(plan.period_noun):
+        heading = with_unit(heading, plan.period_noun)
+    moments = [_AFTER if period == SOME_TIME_AFTER else plan.moment(period) for period in cells]
+    shown = _WEEKDAY_AND_DATE if plan.has_dates else NumberFormat("0", len(str(plan.last_period)))
+    return SheetColumn.of_values(heading, moments, shown)
 
 
 def _number_format(kind: CellKind, numbers: Sequence[float]) -> NumberFormat:
     if kind == "money":  # As wide as their total, which may stand below them.
         return NumberFormat("#,##0.00", len(f"-{sum(map(abs, numbers)):,.2f}"))
+    if kind == "price":
+        texts = [_unit_price(each) for each in numbers]
+        decimals = max(len(text.partition(".")[2]) for text in texts)
+        return NumberFormat("#,##0." + "0" * decimals, max(map(len, texts)) + decimals)
     shown = for_measures(numbers, is_share=kind == "share")
     if kind == "ordered" and "." in shown.code:  # With every decimal that the other outputs give.
         decimals = max(len(exact_units(each).partition(".")[2]) for each in numbers)
@@ -97,7 +133,7 @@ def list_sheet(
 ) -> SheetDocument:
     """A section's words, and in place of its tables one long list that can be filtered."""
     words = [block for block in section if not isinstance(block, Beside)]
-    return SheetDocument(name, [*words, in_cells(plan, columns)], is_list=True)
+    return SheetDocument(name, [*words, in_cells(plan, columns)], "list")
 
 
 def unless_empty(heading: str, kind: CellKind, cells: Sequence[Any]) -> list[PlanColumn]:
@@ -133,15 +169,31 @@ def dates(rows: Sequence[OrderLine | SupplierOrder]) -> list[PlanColumn]:
     ]
 
 
-def amounts(plan: OrderBook, lines: Sequence[OrderLine]) -> list[PlanColumn]:
+def quantities(lines: Sequence[OrderLine]) -> list[PlanColumn]:
     sizes = [line.packs and round(line.units / line.packs, 9) for line in lines]
-    values = [line.value if line.arrives != SOME_TIME_AFTER else None for line in lines]
     return [
         *unless_empty("Packs", "count", [line.packs for line in lines]),
         *unless_empty("Pack size", "ordered", sizes),
         PlanColumn("Units", "ordered", [line.units for line in lines]),
-        *money(plan, "Value", values),
     ]
+
+
+def amounts(plan: OrderBook, lines: Sequence[OrderLine]) -> list[PlanColumn]:
+    values = [line.value if line.arrives != SOME_TIME_AFTER else None for line in lines]
+    return [*quantities(lines), *money(plan, "Value", values)]
+
+
+def cover(covers: Sequence[Cover], *, with_losses: bool = True) -> list[PlanColumn]:
+    columns = [
+        PlanColumn("On hand", "ordered", [each.on_hand for each in covers]),
+        PlanColumn("On order", "ordered", [each.on_order for each in covers]),
+        PlanColumn("Expected sales", "units", [each.sales for each in covers]),
+    ]
+    if with_losses:
+        columns += unless_empty("Waste", "units", [each.waste or None for each in covers])
+        columns += unless_empty("Missed sales", "units", [each.missed or None for each in covers])
+    until = [each.next_delivery for each in covers]
+    return [*columns, PlanColumn("Until next delivery", "period", until)]
 
 
 def order_lines(plan: OrderBook, lines: Sequence[OrderLine]) -> list[PlanColumn]:
