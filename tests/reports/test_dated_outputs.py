@@ -136,10 +136,10 @@ def test_without_dates_periods_go_by_their_unit(shown, book):
     assert_in_order(
         shown(result),
         "Order nothing now. The next order is in week 2: 7.25 units, to arrive in week 3.",
+        "give order_multiple",
         "Nothing will expire.",
         "All demand will be served.",
         "The cost is 3.00 over 3 weeks. No plan costs less than 3.00",
-        "give order_multiple",
     )
     assert rows_of(book(result)["Calendar"])[-2:] == [
         ["Order by (week)", "Arrives (week)", "Item", "Units"],

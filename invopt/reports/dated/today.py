@@ -31,8 +31,8 @@ _SLIGHT = 0.05
 """Waste or missed sales below this share of a line's sales are not worth a word on the screen."""
 _LONGEST_WARNING = 230
 """In characters, on a screen that is short of room: about three lines."""
-_FEWEST_LISTED = 3
-"""However low the terminal, so many suppliers and so many warnings are shown."""
+_MOST_LISTED = ((60, 30), (30, 12), (20, 6), (12, 6), (12, 3), (8, 3), (5, 3), (3, 3), (3, 2))
+"""How many suppliers and how many warnings are shown, on ever lower screens."""
 
 
 class Today:
@@ -74,12 +74,9 @@ class Today:
         short = list(map(_shortened, warnings))
         if len(self.lines) <= _MOST_ON_A_SCREEN:
             yield from ([*self._by_line(), *caveats(each)] for each in (warnings, short))
-        longest = max(len(self.orders), len(warnings), _FEWEST_LISTED)
-        for most in range(min(longest, _MOST_ON_A_SCREEN), _FEWEST_LISTED - 1, -1):
-            orders = self._by_supplier(most) if is_summed else self._by_line()
-            # A warning takes about three times the room of a supplier's row.
-            for most_warnings in (most, max(most // 3, _FEWEST_LISTED)):
-                yield [*orders, *_first_of(short, most_warnings)]
+        for most_suppliers, most_warnings in _MOST_LISTED:
+            orders = self._by_supplier(most_suppliers) if is_summed else self._by_line()
+            yield [*orders, *_first_of(short, most_warnings)]
 
     # Tables
 
@@ -228,7 +225,7 @@ class Today:
     def _next_order(self, orders: Sequence[SupplierOrder]) -> str:
         period = orders[0].placed
         due = [self._order_in_words(each) for each in orders if each.placed == period]
-        what = _some_of(due, _FEWEST_LISTED, "more order")
+        what = _some_of(due, 3, "more order")
         return f"The next order {self.demand.is_due} {self.plan.on(period)}: {what}."
 
     def _order_in_words(self, order: SupplierOrder) -> str:
