@@ -89,8 +89,8 @@ def test_missed_sales_waste_and_the_plans_end_are_not_hidden(screen, tmp_path):
 
 
 def test_each_of_an_items_arrivals_is_a_line(screen, tmp_path):
-    result = invopt.solve(milk(order_quantity=[0, 6, 12, 0, 30, 0, 0]))
-    result.schedule[2]["order_by"] = "2027-01-08"  # As if no order were taken on a Saturday.
+    weekend = {"order_days": "Mon-Fri", "shelf_life": 9, "min_remaining_life": 2}
+    result = invopt.solve(milk(order_quantity=[0, 6, 12, 0, 30, 0, 0], **weekend))
     lines = screen(result)
     first = lines.index("To arrive on Sat 2027-01-09: 6.00 EUR")
     assert lines[first + 1 : first + 4] == [
@@ -101,7 +101,16 @@ def test_each_of_an_items_arrivals_is_a_line(screen, tmp_path):
     form = sheet_rows(result, "Order", tmp_path)
     assert form[2] == ["Please deliver on Sat 2027-01-09 and on Sun 2027-01-10."]
     assert [row[0] for row in form[-3:]] == [datetime(2027, 1, 9), datetime(2027, 1, 10), "Total"]
-    assert list(describe(result).on_order()["quantity"]) == [6, 12]
+    lots = describe(result).on_order()[["quantity", "expires"]].astype(str).values.tolist()
+    assert lots == [["6.0", "2027-01-17"], ["12.0", "2027-01-18"]]
+
+
+def test_a_day_without_orders_names_the_next_one(screen):
+    lines = screen(invopt.solve(milk(order_quantity=[0, 0, 0, 0, 30, 0, 0], order_days="Mon")))
+    assert " ".join(lines).endswith(
+        "Order nothing today. The next order is on Mon 2027-01-11: 5 packs (30 units) for "
+        "30.00 EUR, to arrive on Tue 2027-01-12."
+    )
 
 
 def test_a_small_store_has_its_lines_on_the_screen(screen):
