@@ -54,7 +54,7 @@ class TableDescription(Description):
     def summary(self, most_items: int | None = None) -> Document:
         document: Document = [item_table(self.rows)]
         if any(item.intervals for item in self.items):
-            hint = "A row with a safety stock has long-run expectations. -o gives their intervals."
+            hint = "A row with a safety stock has expected averages. -o gives their intervals."
             document.append(FlagHint(hint))
         document += arrivals_side_by_side(self.items)
         return document + [Note([paragraph]) for paragraph in self._totals()]

@@ -50,9 +50,8 @@ class Today:
         plan = self.plan
         columns = [*self._names(), *tables.amounts(plan, self.lines), *tables.cover(self.covers)]
         listed = Beside(in_one_piece(self._split(columns, self._title), most_rows=None))
-        return [
-            self.heading, LeadText(self.sentences()), *caveats(warnings), listed, Note(self._key())
-        ]  # fmt: skip
+        words: Document = [self.heading, LeadText(self.sentences()), *caveats(warnings)]
+        return [*words, listed, Note(self._key())]
 
     def every_line(self) -> Document:
         """For a terminal, however many there are."""
@@ -62,7 +61,8 @@ class Today:
     def sheet(self, warnings: Sequence[str]) -> SheetDocument:
         plan = self.plan
         words = [self.heading, Text([*self.sentences(), *self._key()]), *caveats(warnings)]
-        _, *columns = [*tables.order_lines(plan, self.lines), *tables.cover(self.covers)]
+        _placed_today, *columns = tables.order_lines(plan, self.lines)
+        columns += tables.cover(self.covers)
         return tables.list_sheet(plan, capitalised(plan.now), words, columns)
 
     def screens(self, warnings: Sequence[str]) -> Iterator[Document]:
