@@ -161,6 +161,8 @@ def test_the_beam_search_alone_finds_the_optimum(extra, monkeypatch):
     item = dated(**FRESH, order_multiple=12, **extra)
     proved = invopt.solve(item)
     monkeypatch.setattr(search, "_SMALL_PERIODS", 0)
+    monkeypatch.setattr(search, "_WIDE_GAP", math.inf)
+    monkeypatch.setattr(search, "exact_optima", lambda _: iter(()))
     searched = invopt.solve(item)
     assert (proved.status, searched.status) == ("optimal", "feasible")
     assert searched.objective == approx(proved.objective, rel=1e-9)

@@ -46,22 +46,47 @@ class _AgeClass(NamedTuple):
     born: int
 
 
-class _Beam(NamedTuple):
+class Beam(NamedTuple):
     """The states of one period."""
 
     classes: list[_AgeClass]
     """In the order in which customers take them."""
     stock: Array
 
-    def of_states(self, states: Array) -> _Beam:
-        return _Beam(self.classes, self.stock[:, states])
+    @classmethod
+    def empty(cls) -> Beam:
+        """The one state in which every search starts."""
+        return cls([], np.zeros((0, 1)))
 
-    def copy(self) -> _Beam:
-        return _Beam(self.classes, self.stock.copy())
+    def of_states(self, states: Array) -> Beam:
+        return Beam(self.classes, self.stock[:, states])
 
-    def without_empty_classes(self) -> _Beam:
+    def copy(self) -> Beam:
+        return Beam(self.classes, self.stock.copy())
+
+    def without_empty_classes(self) -> Beam:
         rows = np.flatnonzero(self.stock.any(1))
-        return _Beam([self.classes[row] for row in rows], self.stock[rows])
+        return Beam([self.classes[row] for row in rows], self.stock[rows])
+
+
+class Children(NamedTuple):
+    """The states that one period's orders lead to."""
+
+    parents: Array
+    units: Array
+    """Of the order. The beam search's first children order nothing, one for each parent."""
+    flows: Array
+    costs: Array
+    """Of this period alone, with its penalties."""
+    beam: Beam
+
+
+class Outlook(NamedTuple):
+    """Each state's look-ahead, without further orders."""
+
+    unmet: Array
+    costs: Array
+    buckets: Array
 
 
 class BeamSearch:
@@ -107,31 +132,39 @@ class BeamSearch:
 
     def orders(self) -> Orders:
         """The best orders that the search finds."""
-        beam, costs, trail = _Beam([], np.zeros((0, 1))), np.zeros(1), []
+        return self.cheapest()[1]
+
+    def cheapest(self) -> tuple[float, Orders]:
+        """What those orders cost at the given prices and penalties, and the orders."""
+        beam, costs, trail = Beam.empty(), np.zeros(1), []
         for period in self._item.periods:
-            beam = self._with_given_lots(period, beam)
-            parents, units = self._branch(period, beam)
-            expires = self._item.expiry_of_order(period)
-            beam = self._with_lot(beam.of_states(parents), expires, period, units)
+            children = self.children(period, beam)
+            costs = costs[children.parents] + children.costs
+            survivors = self._prune(period, children.beam, costs)
+            beam, costs = children.beam.of_states(survivors), costs[survivors]
+            trail.append((children.parents[survivors], children.units[survivors]))
+        return float(costs.min()), traced_back(trail, int(costs.argmin()))
 
-            flows = self._step(period, beam)
-            flows[_ORDERED], flows[_QUANTITY] = units > 0, units
-            for tier in self._item.tiers(period):
-                is_reached = (units >= tier.least * (1 - NOISE)) & (units > 0)
-                flows[_VALUE, is_reached] = tier.base + tier.unit_cost * units[is_reached]
-            costs = costs[parents] + self._prices[:, period - 1] @ flows
-            for weights, most, penalty in self._limits.get(period, ()):
-                costs += penalty * np.maximum(weights @ flows - most - NOISE * abs(most), 0)
+    def children(self, period: int, beam: Beam) -> Children:
+        """Steps 1 and 2, from the states of the night before."""
+        beam = self._with_given_lots(period, beam.copy())
+        parents, units = self._branch(period, beam)
+        expires = self._item.expiry_of_order(period)
+        beam = self._with_lot(beam.of_states(parents), expires, period, units)
 
-            beam = beam.without_empty_classes()
-            survivors = self._prune(period, beam, costs)
-            beam, costs = beam.of_states(survivors), costs[survivors]
-            trail.append((period, parents[survivors], units[survivors]))
-        return _traced_back(trail, int(costs.argmin()))
+        flows = self._step(period, beam)
+        flows[_ORDERED], flows[_QUANTITY] = units > 0, units
+        for tier in self._item.tiers(period):
+            is_reached = (units >= tier.least * (1 - NOISE)) & (units > 0)
+            flows[_VALUE, is_reached] = tier.base + tier.unit_cost * units[is_reached]
+        costs = self._prices[:, period - 1] @ flows
+        for weights, most, penalty in self._limits.get(period, ()):
+            costs += penalty * np.maximum(weights @ flows - most - NOISE * abs(most), 0)
+        return Children(parents, units, flows, costs, beam.without_empty_classes())
 
     # 1. Branch.
 
-    def _branch(self, period: int, beam: _Beam) -> tuple[Array, Array]:
+    def _branch(self, period: int, beam: Beam) -> tuple[Array, Array]:
         """For each child, the state that it comes from and the units that it orders."""
         item, count = self._item, beam.stock.shape[1]
         if period not in self._deliveries or not item.tiers(period):
@@ -146,7 +179,7 @@ class BeamSearch:
         is_distinct = np.diff(sizes, axis=0, prepend=-1) > 0
         return np.nonzero(is_distinct)[1], sizes[is_distinct]
 
-    def _promising_sizes(self, period: int, beam: _Beam) -> Array:
+    def _promising_sizes(self, period: int, beam: Beam) -> Array:
         """A row for each order that is worth trying, before it is rounded to packs."""
         item, count = self._item, beam.stock.shape[1]
         unmet, _ = self._look_ahead(period, beam)
@@ -160,7 +193,7 @@ class BeamSearch:
         sizes += [self._size_at(limit, period, beam) for limit in self._limits.get(period, ())]
         return np.concatenate([np.broadcast_to(each, (len(each), count)) for each in sizes])
 
-    def _size_at(self, limit: SoftLimit, period: int, beam: _Beam) -> Array:
+    def _size_at(self, limit: SoftLimit, period: int, beam: Beam) -> Array:
         """The order at which a limit is just met, if all of today's demand is served."""
         item, weights = self._item, limit.weights
         kept, unit_cost = item.survival(0), item.tiers(period)[0].unit_cost
@@ -175,7 +208,7 @@ class BeamSearch:
 
     # 2. Step.
 
-    def _with_lot(self, beam: _Beam, expires: float, born: int, units: Array | float) -> _Beam:
+    def _with_lot(self, beam: Beam, expires: float, born: int, units: Array | float) -> Beam:
         """Add the units to their age class. The stock is changed in place, if it has that class."""
         (classes, stock), turn = beam, self._item.turn(expires, born)
         row = sum(each.turn < turn for each in classes)
@@ -183,15 +216,15 @@ class BeamSearch:
             classes = [*classes[:row], _AgeClass(turn, expires, born), *classes[row:]]
             stock = np.concatenate([stock[:row], np.zeros((1, stock.shape[1])), stock[row:]])
         stock[row] += units
-        return _Beam(classes, stock)
+        return Beam(classes, stock)
 
-    def _with_given_lots(self, period: int, beam: _Beam) -> _Beam:
+    def _with_given_lots(self, period: int, beam: Beam) -> Beam:
         for lot in self._item.given_lots:
             if lot.periods[0] == period:
                 beam = self._with_lot(beam, lot.expires, lot.born, lot.quantity)
         return beam
 
-    def _step(self, period: int, beam: _Beam) -> Array:
+    def _step(self, period: int, beam: Beam) -> Array:
         """Sell, write off and decay the stock, in place. Returns the flows, but for the order's."""
         item, stock, demand = self._item, beam.stock, self._item.demand[period]
         flows = np.zeros((len(FLOWS), stock.shape[1]))
@@ -208,12 +241,12 @@ class BeamSearch:
             else:
                 units.fill(0)
         stock[stock < ROUNDING * demand] = 0
-        lost[lost < NOISE * demand] = 0
+        lost[lost <= 100 * NOISE * demand] = 0  # As the simulator has it.
         flows[_SOLD], flows[_STOCK] = demand - lost, stock.sum(0)
         flows[_SPOILED] = flows[_PEAK] - flows[_SOLD] - flows[_STOCK]
         return flows
 
-    def _look_ahead(self, first: int, beam: _Beam) -> tuple[Array, Array]:
+    def _look_ahead(self, first: int, beam: Beam) -> tuple[Array, Array]:
         """With no more orders: the demand that goes unmet in each period, and what it all costs."""
         item, beam, count = self._item, beam.copy(), beam.stock.shape[1]
         ahead = item.periods[first - 1 : first - 1 + self._horizon]
@@ -235,15 +268,21 @@ class BeamSearch:
 
     # 3. Prune.
 
-    def _prune(self, period: int, beam: _Beam, costs: Array) -> Array:
+    def _prune(self, period: int, beam: Beam, costs: Array) -> Array:
         """The states that go on: the best of each bucket."""
         if len(costs) <= self._width // 4 or period == self._item.periods[-1]:
             return np.arange(len(costs))
+        return self.best_of_buckets(costs, self.outlook(period, beam))
+
+    def outlook(self, period: int, beam: Beam) -> Outlook:
+        """What lies ahead of the states of this period's night."""
         tomorrow = self._with_given_lots(period + 1, beam.copy())
-        unmet, costs_ahead = self._look_ahead(period + 1, tomorrow)
-        ranking = np.argsort(costs + costs_ahead, kind="stable")
-        _, firsts = np.unique(self._buckets(beam.stock, unmet)[ranking], return_index=True)
-        return np.asarray(ranking[np.sort(firsts)[: 4 * self._width]])
+        unmet, costs = self._look_ahead(period + 1, tomorrow)
+        return Outlook(unmet.sum(0), costs, self._buckets(beam.stock, unmet))
+
+    def best_of_buckets(self, costs: Array, outlook: Outlook) -> Array:
+        """The best state of each bucket, the best of all first."""
+        return best_of_each(outlook.buckets, costs + outlook.costs)[: 4 * self._width]
 
     def _buckets(self, stock: Array, unmet: Array) -> Array:
         """For each state, a number that it shares with those whose future is much the same."""
@@ -260,9 +299,16 @@ class BeamSearch:
         return np.asarray(buckets)
 
 
-def _traced_back(trail: list[tuple[int, Array, Array]], state: int) -> Orders:
+def best_of_each(keys: Array, ranks: Array) -> Array:
+    """For each key, the place of its least rank; in rising order of those."""
+    ranking = np.argsort(ranks, kind="stable")
+    _, firsts = np.unique(keys[ranking], return_index=True)
+    return np.asarray(ranking[np.sort(firsts)])
+
+
+def traced_back(trail: Sequence[tuple[Array, Array]], state: int) -> Orders:
     """The orders that led to this last state. `trail` has each period's parents and orders."""
     orders = {}
-    for period, parents, units in reversed(trail):
+    for period, (parents, units) in reversed(list(enumerate(trail, 1))):
         orders[period], state = float(units[state]), parents[state]
     return {period: units for period, units in sorted(orders.items()) if units}

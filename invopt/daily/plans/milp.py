@@ -63,6 +63,13 @@ class GroupProgram(LinearForm):
             self.add_constraints(block.rows.values())
         self.delivers = self._add_joint_setups()
         """The column of each possible delivery's binary."""
+        self.days = np.array(
+            [
+                [self.delivers.get((supplier, period), -1) for period in group.periods]
+                for supplier in [*group.suppliers, ""]
+            ]
+        )
+        """The same by supplier and period, or −1. The last row is for items without a supplier."""
 
         self.constraints: list[ConstraintRow] = []
         for place, item in enumerate(group.items):

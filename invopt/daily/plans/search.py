@@ -3,14 +3,17 @@
 1. Relax. HiGHS solves the lot-sizing MILP with only the suppliers' deliveries whole. That picks
    their days, prices the shared limits, and gives a bound.
 2. Size the orders on those days by beam search, item by item.
-3. If a gap is left, give HiGHS the whole MILP, with the best plan so far as its start.
-4. The MILP may sell lots in an order that customers would not. If a gap is still left, add the rows
-   that forbid that, and solve it again.
+3. For one item in packs, run the exact dynamic programme. That is usually a proof.
+4. Where fees or limits couple the orders, improve them by fix-and-optimise.
+5. Give HiGHS the whole MILP, with the best plan so far as its start.
+6. The MILP may sell lots in an order that customers would not. Add the rows that forbid that, and
+   solve it again.
 
-For several items without packs, minimums or breaks, step 3 usually comes first, as it is quicker.
-Steps 3 and 4 run only where they are likely to be quick, or needed, or a time limit asks for them.
-Every candidate counts only at the cost that the simulator finds for it. Today's order is the
-plan's arrival in period 1 + lead_time.
+The search ends as soon as the gap is closed. For several items without packs, minimums or breaks,
+step 5 usually comes first, as it is quicker. Steps 5 and 6 run only where they are likely to be
+quick, or needed, or a time limit asks for them. Without a time limit, all effort is counted in
+nodes, states and rounds. Every candidate counts only at the cost that the simulator finds for it.
+Today's order is the plan's arrival in period 1 + lead_time.
 """
 
 from __future__ import annotations
@@ -20,8 +23,9 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from invopt.daily.plans.coordination import CoordinateDescent
 from invopt.daily.plans.delivery_days import best_days, candidate_days, days_in
+from invopt.daily.plans.exact_search import exact_optima
+from invopt.daily.plans.fix_and_optimise import MOST_TOGETHER, FixAndOptimise
 from invopt.daily.plans.items import GroupPlan, ItemGroup
 from invopt.daily.plans.milp import program_with_reserve
 from invopt.engines.highs import Answer, solve_milp
@@ -31,15 +35,33 @@ from invopt.modelling.periods import Periods
 from invopt.numerics import CLEARLY, PROVED
 
 _SMALL_PERIODS, _SMALL_ORDERS = 20, 100
-"""Plans with at most so many periods, and so many possible orders in all, are solved to the end."""
+"""HiGHS may well prove a plan with at most so many periods, and so many possible orders in all."""
+_WIDE_GAP = 0.02
+"""A single item with a wider gap goes to HiGHS, however many periods it has."""
+_FINE = 0.25
+"""Packs of up to this share of a period's demand hardly bear on the choice of days."""
 _MOST_FOR_SIMPLEX = 12_000
 """A linear program with more variables goes to the interior-point method."""
 _MOST_WITH_LIMITS = 6000
 """With shared limits and more variables than this, even the choice of days is too slow."""
 _DAYS_GAP = 1e-3
 """The gap at which the choice of days stops. Whole packs will cost far more than this."""
-_NODES, _SMALL_NODES = 300, 30_000
+_MOST_ROUNDS, _LEAST_GAIN = 3, 5e-3
+"""Another round of improvements follows if the last gained this share, and as much is left."""
+_NODES, _NODES_FOR_FIRST_PLAN = 300, 30_000
 """For each run of HiGHS, unless a time limit takes their place."""
+_DAYS_EFFORT, _PROOF_EFFORT = 50_000, 500_000
+"""Nodes times variables, for a run of HiGHS that is wanted mainly for its bound."""
+_FOR_A_BOUND = {
+    "mip_heuristic_effort": 0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+"""Such a run does without heuristics, restarts and strong branching, which no node limit counts."""
 
 
 class LotSizingSearch:
@@ -56,6 +78,9 @@ class LotSizingSearch:
         self._is_small = len(self.group.periods) <= _SMALL_PERIODS and orders <= _SMALL_ORDERS
         self._is_lumpy = any(item.least_order or item.breaks for item in items)
         """Whether packs, minimums or breaks make the whole program slow."""
+        demand = sum(sum(item.demand.values()) for item in items) / len(self.group.periods)
+        self._is_coarse = sum(item.largest_threshold for item in items) > _FINE * demand
+        """Whether they are so large that the relaxation's best days are seldom the best."""
         is_large = len(self.program.milp.cost) > _MOST_WITH_LIMITS and not self._is_small
         self._rounds_days = is_large and bool(self.group.limits)
         """Whether the days are rounded from a linear program, and not chosen by HiGHS."""
@@ -66,6 +91,8 @@ class LotSizingSearch:
         """On the net cost. It is infinite if no plan exists."""
         self.last_ending: Termination | None = None
         """How the latest run of HiGHS ended."""
+        self._is_out_of_nodes = False
+        """Whether the whole MILP has been left unsolved."""
 
     def run(self) -> None:
         is_given = ["order_quantity" in each.parameters for each in self.group.instances]
@@ -82,7 +109,7 @@ class LotSizingSearch:
             self.bound = self.plan.net_cost
         if not self._is_done() and may_use_beam and is_milp_first:
             self._relax_and_size()
-        if not self._is_done() and self._may_take_long() and self.program.serve_in_turn():
+        if not self._is_done() and self._may_need_turns() and self.program.serve_in_turn():
             self._solve_whole_milp()
 
     @property
@@ -101,26 +128,52 @@ class LotSizingSearch:
 
     def _may_take_long(self) -> bool:
         """Whether the whole MILP is worth solving, however hard it is."""
-        return self._is_small or self._has_time_limit or self.plan is None
+        is_far_from_proof = len(self.group.items) == 1 and self.gap > _WIDE_GAP
+        return self._is_small or is_far_from_proof or self._has_time_limit or self.plan is None
+
+    def _may_need_turns(self) -> bool:
+        """Whether step 6 is worth it. With the same effort it is harder than step 5."""
+        is_in_vain = self._is_out_of_nodes and self.plan is not None
+        return self._may_take_long() and not is_in_vain
 
     def _relax_and_size(self) -> None:
-        """Steps 1 and 2."""
+        """Steps 1 to 4."""
         answer = self._relaxation_at_whole_days()
         if answer is None or answer.x is None:
             return
         if not self._is_lumpy:  # The relaxation's own orders can be placed.
             self._consider(self.group.follow(self.program.orders_at(answer.x)))
-        if self.plan is None or not self._is_done():
-            descent = CoordinateDescent(self.program, answer.x, answer.duals, self.is_late)
-            for plan in descent.plans():
+        if self.plan and self._is_done():
+            return
+        descent = FixAndOptimise(self.program, answer.x, answer.duals, self.is_late)
+        for plan in descent.first_plans():
+            self._consider(plan)
+        optima = exact_optima(self.program)
+        while not self._is_done() and (optimum := next(optima, None)):
+            self.bound = max(self.bound, optimum[0])
+            self._consider(self.group.follow([optimum[1]]))
+        has_fees = any(self.group.fee(*day) for day in self.program.delivers)
+        if has_fees or self.program.constraints:
+            self._improve(descent)
+
+    def _improve(self, descent: FixAndOptimise) -> None:
+        """Step 4. Its rounds go on while they pay, and while there is a gap for them to close."""
+        for number in range(_MOST_ROUNDS):
+            before = self.gap
+            plans = descent.improvements(self.plan, number)
+            while not self._is_done() and (plan := next(plans, None)):
                 self._consider(plan)
+            if self.plan and min(self.gap, before - self.gap) < _LEAST_GAIN:
+                return
 
     def _relaxation_at_whole_days(self) -> Answer | None:
         """A linear program's solution and duals, at the best days. None if no plan exists."""
         program, relaxed = self.program, self.program.relaxed()
         if self._rounds_days:
             relaxed = replace(relaxed, is_whole=[False] * len(relaxed.cost))
-        answer = self._run_highs(relaxed, time_share=0.5, gap=_DAYS_GAP)
+        # Step 4 chooses the days afresh, unless the group is large. It knows the packs.
+        is_for_bound = self._is_coarse and len(self.group.items) <= MOST_TOGETHER
+        answer = self._run_highs(relaxed, 0.5, _DAYS_GAP, _DAYS_EFFORT if is_for_bound else None)
         if self.bound == math.inf:
             return None
         if answer.ending is Termination.OPTIMAL and not program.delivers:
@@ -135,11 +188,13 @@ class LotSizingSearch:
         return best_days(program, candidates, self.is_late, improve=self._rounds_days)
 
     def _solve_whole_milp(self) -> None:
-        """Step 3, which leaves some of the time for step 4; or step 4."""
+        """Step 5, which leaves some of the time for step 6; or step 6."""
         program = self.program
         start = program.start_from(self.plan.orders) if self.plan else None
         time_share = 1 if program.is_in_turn else 0.6
-        answer = self._run_highs(program.milp, time_share, self._tolerance, start)
+        effort = _PROOF_EFFORT if self.plan and self._is_lumpy else None
+        answer = self._run_highs(program.milp, time_share, self._tolerance, effort, start)
+        self._is_out_of_nodes = answer.ending is Termination.ITERATION_LIMIT
         if answer.x is not None:
             # With its integers rounded, no order slips through a binary that is nearly 0.
             exact = solve_milp(program.milp.with_integers_fixed(answer.x), {})
@@ -147,21 +202,30 @@ class LotSizingSearch:
             self._consider(self.group.follow(program.orders_at(x)))
 
     def _run_highs(
-        self, milp: Milp, time_share: float, gap: float, start: dict[int, float] | None = None
+        self,
+        milp: Milp,
+        time_share: float,
+        gap: float,
+        effort: int | None,
+        start: dict[int, float] | None = None,
     ) -> Answer:
-        """Solve within a share of the time that is left, or else of nodes, and raise the bound."""
+        """Solve within a share of the time that is left, or else of nodes, and raise the bound.
+
+        An `effort` is given where the plan comes from elsewhere.
+        """
         options: dict[str, Any] = {"mip_rel_gap": gap}
         if len(milp.cost) > _MOST_FOR_SIMPLEX and not any(milp.is_whole):
             options["solver"] = "ipm"
         if self._has_time_limit:
             options["time_limit"] = max(time_share * (self._deadline - time.monotonic()), 0)
+        elif effort:
+            options |= _FOR_A_BOUND | {"mip_max_nodes": math.ceil(effort / len(milp.cost))}
         else:
-            options["mip_max_nodes"] = _SMALL_NODES if self._is_small else _NODES
+            options["mip_max_nodes"] = max(_NODES, _PROOF_EFFORT // len(milp.cost))
         answer = solve_milp(milp, {"mip_abs_gap": 0, **options}, start)
         if answer.ending is Termination.ITERATION_LIMIT and answer.x is None and self.plan is None:
-            # Go on until there is a first plan.
-            options |= {"mip_max_nodes": _SMALL_NODES, "mip_max_improving_sols": 1}
-            answer = solve_milp(milp, options)
+            until_first = {"mip_max_nodes": _NODES_FOR_FIRST_PLAN, "mip_max_improving_sols": 1}
+            answer = solve_milp(milp, {"mip_rel_gap": gap, **until_first})
         if answer.ending is not Termination.INFEASIBLE:
             self.bound = max(self.bound, answer.bound)
         elif self.plan is None:

@@ -63,7 +63,11 @@ def verdict_on_gap(gap: float) -> DailyVerdict:
     if gap <= PROVED:
         return DailyVerdict("optimal")
     if gap < math.inf:
-        known = f"No plan is better by more than {100 * gap:.2g} %"
+        percent = float(f"{100 * gap:.2g}")
+        known = (
+            f"No plan is better by more than {percent:g} %. That is how far the proof reaches, "
+            "and the plan is usually far closer to the best"
+        )
     else:
         known = "It has no bound yet"
     return DailyVerdict("feasible", f"{known}. A time limit lets the search go on for that long.")
