@@ -139,17 +139,18 @@ def reorder_rule(item: Instance) -> ReorderRule:
     Raises:
         SolveError: If there is no rule. Its `result` says why.
     """
-    from invopt.daily.rules.results import verdict_on
-    from invopt.daily.rules.rule import ReorderPolicy, ReorderRule
+    from invopt.daily.plans.items import ItemGroup
+    from invopt.daily.rules.results import solve_groups
+    from invopt.daily.rules.rule import ReorderRule
 
     if not (isinstance(item, Instance) and is_uncertain(item.parameters)):
         raise InputError(
             'a reorder rule is for one item with formulation = "dated" and an uncertain demand. '
             "Give it demand_sd or demand_distribution."
         )
-    rule = ReorderPolicy(item)
-    if not (verdict := verdict_on(rule)).has_plan:
-        raise SolveError(verdict)
+    ((solved, rule),) = solve_groups([ItemGroup([item])])
+    if rule is None:
+        raise SolveError(solved.results[0])
     return ReorderRule(rule)
 
 

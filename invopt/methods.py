@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from invopt.problems.dated import is_uncertain
 from invopt.problems.instance import Instance, is_dated
@@ -27,17 +27,11 @@ if TYPE_CHECKING:
 Problem: TypeAlias = Instance | Portfolio
 
 
-class Runner(Protocol):
-    """Does the work for so many jobs, in any order. Only the last round counts as progress."""
-
-    def __call__(
-        self, work: Callable[[Any], Any], jobs: Iterator[Any], count: int, *, is_last: bool = True
-    ) -> Iterable[Any]: ...
+Runner: TypeAlias = Callable[[Callable[[Any], Any], Iterator[Any], int], Iterable[Any]]
+"""Does the work for so many jobs, in any order."""
 
 
-def _run_here(
-    work: Callable[[Any], Any], jobs: Iterator[Any], count: int, *, is_last: bool = True
-) -> Iterable[Any]:
+def _run_here(work: Callable[[Any], Any], jobs: Iterator[Any], count: int) -> Iterable[Any]:
     return map(work, jobs)
 
 
@@ -120,18 +114,21 @@ def _store_plan(store: Portfolio, budget: Budget) -> PortfolioResult:
     return solve_store(store, budget.time_limit, budget.run, budget.at_once)
 
 
-def _rule(item: Instance, _: Budget) -> Result:
-    from invopt.daily.rules.results import result_of_rule
-    from invopt.daily.rules.rule import ReorderPolicy
+def _rules(items: Sequence[Instance], _: Budget) -> list[Result]:
+    from invopt.daily.plans.items import ItemGroup
+    from invopt.daily.rules.results import solve_groups
 
-    return result_of_rule(ReorderPolicy(item))
+    return [each.result.results[0] for each in solve_groups([ItemGroup([item]) for item in items])]
 
 
 def _store_rules(store: Portfolio, budget: Budget) -> PortfolioResult:
+    from invopt.daily.plans.store import plan_groups
     from invopt.daily.rules.stores import solve_with_rules
 
-    first_round = replace(budget, run=partial(budget.run, is_last=False))
-    return solve_with_rules(store, partial(_store_plan, budget=first_round), budget.run)
+    plan = partial(
+        plan_groups, store, time_limit=budget.time_limit, run=budget.run, at_once=budget.at_once
+    )
+    return solve_with_rules(store, plan, budget.run)
 
 
 def _item(test: Callable[[Instance], bool]) -> Callable[[Problem], bool]:
@@ -146,7 +143,9 @@ def _has_uncertain_demand(item: Instance) -> bool:
     return is_dated(item) and is_uncertain(item.parameters)
 
 
-REORDER_RULE = Method("reorder rule", _item(_has_uncertain_demand), _in_turn(_rule), "nothing")
+REORDER_RULE = Method(
+    "reorder rule", _item(_has_uncertain_demand), _rules, "nothing", is_batched=True
+)
 DATED_PLAN = Method("dated plan", _item(is_dated), _in_turn(_plan), "search")
 CYCLE = Method(
     "cycle", lambda problem: isinstance(problem, Instance), _cycles, "proof", is_batched=True

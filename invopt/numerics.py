@@ -34,3 +34,5 @@ TINY = 1e-300
 """Added to a divisor that may be zero."""
 TINY_IN_MODEL = 1e-60
 """The same, where second derivatives must stay finite too."""
+TINY_IN_SINGLE = 1e-15
+"""The same, in single precision."""

@@ -46,12 +46,10 @@ def shared_out(budget: Budget, workers: int, client: Any, advance: Callable[[int
     """
     executor = Executor(workers, client)
 
-    def run(
-        work: Callable[[Any], Any], jobs: Iterator[Any], count: int, *, is_last: bool = True
-    ) -> Iterator[Any]:
+    def run(work: Callable[[Any], Any], jobs: Iterator[Any], count: int) -> Iterator[Any]:
         # A job's share of the time limit is set when it is taken, so none may wait in a queue.
         for done in executor.map(work, jobs, count, prefetch=False):
-            advance(len(done.places) if is_last else 0)
+            advance(len(done.places))
             yield done
 
     return replace(budget, run=run, at_once=executor.at_once())

@@ -16,7 +16,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -45,8 +45,8 @@ class Days:
     revenue: float = 0
 
 
-Decide: TypeAlias = Callable[[int, list[Owned]], float]
-"""The order to place in a period, given all that is on the shelf or on its way."""
+Decide: TypeAlias = Callable[[int, list[int], list[Owned]], Mapping[int, float]]
+"""The orders to place in a period for these arrivals, given all on the shelf or on its way."""
 
 
 def follow(
@@ -60,8 +60,9 @@ def follow(
     for period in item.periods:
         due = [lot for lot in item.given_lots if lot.periods[0] == period]
         shelf += [_Lot(lot.quantity, lot.expires, lot.born) for lot in due]
-        if decide and (arrival := period + item.lead_time) not in orders:
-            orders[arrival] = decide(period, _owned(item, period, shelf, orders))
+        if decide:
+            arrivals = [each for each in item.calendar.arrivals_of(period) if each not in orders]
+            orders |= decide(period, arrivals, _owned(item, period, shelf, orders))
         ordered = float(orders.get(period, 0.0))
         if ordered > 0:
             shelf.append(_Lot(ordered, period + life - 1, period))
@@ -102,9 +103,11 @@ def _owned(
     """All lots on the shelf or on their way, as a rule sees them in this period."""
     owned = [Owned(lot.units, 0, lot.expires - period) for lot in shelf]
     owned += [lot.owned_in(period) for lot in item.given_lots if lot.periods[0] > period]
-    for wait in range(item.lead_time):
-        if units := orders.get(period + wait):
-            owned.append(Owned(units, wait, wait + item.shelf_life - 1))
+    for arrival in count(period):
+        if (last_chance := item.calendar.order_by(arrival)) is not None and last_chance >= period:
+            break
+        if units := orders.get(arrival):
+            owned.append(Owned(units, arrival - period, arrival - period + item.shelf_life - 1))
     return owned
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import math
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from datetime import date
@@ -34,7 +33,6 @@ _PERIODS_OF_A_RULE, _NO_END = 14, 10**7
 LONG_RUN = tuple(name for name in OF_DATED_PLAN if name.endswith(("_rate", "_fraction", "_time")))
 LONG_RUN += ("average_stock",)
 """The quantities that have a long-run average, which a constraint may limit."""
-_CAPPED = ("order_quantity", "peak_stock")
 _LONGEST_LEAD_TIME = 400
 
 
@@ -295,17 +293,18 @@ def uncertain_faults(given: Mapping[str, Any], rules: Sequence[Rule]) -> Iterato
         cause = "no stock serves all of an uncertain demand"
         cause = "a share cannot be above 1" if given[name] > 1 else cause
         yield f"{name}: {cause}. Give a fill rate like 0.98."
+    named: set[str] = set()
     for rule in rules:
-        if not (is_long_run(rule) or _is_cap(rule)):
+        if _can_be_kept(rule):
+            named |= set(parse(str(rule.statement)).names)
+        else:
             place = rule.name if rule.name in given else f'constraint "{rule.name}"'
             yield (
-                f"{place}: it cannot be kept to when demand is uncertain. Give max_order_quantity, "
-                f"max_peak_stock, or a plain <= or >= on these averages: {', '.join(LONG_RUN)}."
+                f"{place}: it cannot be kept to when demand is uncertain. Give a <= or >= on the "
+                f"quantities of a period, or else on these averages: {', '.join(LONG_RUN)}."
             )
-    has_target = any(
-        name in ("fill_rate", "lost_fraction")
-        for rule in filter(is_long_run, rules)
-        for name in parse(str(rule.statement)).names
+    has_target = (
+        not named.isdisjoint(["fill_rate", "lost_fraction", "lost", "sold"]) or "min_stock" in given
     )
     if not (has_target or given.get("price") or given.get("lost_sale_cost")):
         yield (
@@ -314,20 +313,10 @@ def uncertain_faults(given: Mapping[str, Any], rules: Sequence[Rule]) -> Iterato
         )
 
 
-def is_long_run(rule: Rule) -> bool:
+def _can_be_kept(rule: Rule) -> bool:
+    """Totals grow with the number of periods, which a rule does not have."""
     if callable(rule.statement):
         return False
     statement = parse(rule.statement)
-    named = set(statement.names) & {*BY_PERIOD, *OF_DATED_PLAN, "demand"}
-    return named <= set(LONG_RUN) and not any(p.is_equality for p in statement.comparisons)
-
-
-def _is_cap(rule: Rule) -> bool:
-    """Whether it is like "peak_stock <= 400", with one number or name on the right."""
-    return isinstance(rule.statement, str) and all(
-        getattr(part.left, "id", "") in _CAPPED
-        and isinstance(part.right, ast.Constant | ast.Name)
-        and getattr(part.right, "id", "") not in (*BY_PERIOD, *OF_DATED_PLAN, "demand")
-        and not part.is_equality
-        for part in parse(rule.statement).comparisons
-    )
+    has_equality = any(part.is_equality for part in statement.comparisons)
+    return not has_equality and set(statement.names) & OF_DATED_PLAN.keys() <= set(LONG_RUN)

@@ -11,7 +11,8 @@ from typer.testing import CliRunner
 
 import invopt
 from invopt.cli.commands import app
-from invopt.daily.rules.items import uncertain_item
+from invopt.daily.plans.items import ItemGroup
+from invopt.daily.rules.groups import Group
 
 BREAD = {"shelf_life": 1, "unit_cost": 1, "price": 4}
 FLAGS = ["--formulation=dated", *(f"--set={name}={value}" for name, value in BREAD.items())]
@@ -85,7 +86,8 @@ def test_demand_follows_the_price(changes, demand):
 
 
 def test_the_variance_grows_with_the_prices_factor():
-    item = uncertain_item(invopt.Instance("dated", ELASTIC | {"price": [4, 2, 4], "demand_sd": 4}))
+    instance = invopt.Instance("dated", ELASTIC | {"price": [4, 2, 4], "demand_sd": 4})
+    (item,) = Group.of(ItemGroup([instance])).items
     assert item.means == approx([10, 40, 10], rel=1e-3)
     assert item.variances == approx([4, 16, 4], rel=1e-2)
 

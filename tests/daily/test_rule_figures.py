@@ -6,10 +6,8 @@ from pytest import approx
 from scipy.stats import poisson
 
 import invopt
-from invopt.daily.rules.monte_carlo import Runs
-from invopt.daily.rules.order_up_to import OrderUpTo, OrderUpToSettings
-from invopt.daily.rules.results import result_of_rule
-from invopt.daily.rules.rule import ReorderPolicy
+from invopt.daily.rules.measurement import Measured, note_limit
+from invopt.daily.rules.monte_carlo import Window
 
 COSTS = {"unit_cost": 2, "order_cost": 1.5, "spoilage_cost": 0.5, "salvage_value": 0.2}
 BREAD = {"demand_rate": 6, "demand_distribution": "poisson", "shelf_life": 1, "periods": 3}
@@ -130,41 +128,24 @@ def test_lots_outside_the_exact_rule_leave_its_order_unproved():
     terms = {"demand_rate": 2, "demand_distribution": "poisson", "periods": 2, "max_peak_stock": 6}
     result = solved(**terms, holding_cost=1, lost_sale_cost=9, stock=7.5)
     assert (result.status, result.proof, result.values["order_today"]) == ("feasible", {}, 0)
-    assert "above the limit on peak_stock" in result.warnings[0]
+    assert '"max_peak_stock" is missed by up to 1.5 in period 1' in result.warnings[0]
     assert result.check["method"] == "simulation of random demands"
 
 
 @pytest.mark.parametrize(
-    ("fill_rate", "status", "is_warned"),
-    [(0.96, "feasible", False), (0.945, "feasible", True), (0.935, "failed", False)],
+    ("fill_rate", "is_broken", "is_doubtful"),
+    [(0.96, False, False), (0.945, False, True), (0.935, True, False)],
 )
-def test_a_tuned_rule_must_keep_its_limit_within_the_interval(fill_rate, status, is_warned):
-    rule = ReorderPolicy(invopt.Instance("dated", BREAD | {"unit_cost": 2, "min_fill_rate": 0.95}))
-    rule.tuned = OrderUpTo(rule.item, OrderUpToSettings(*np.ones((9, 1)), *np.zeros((2, 1, 1))))
-    figures, errors, _ = measured = rule.measured
-    rule.measured = measured._replace(
-        figures=figures | {"fill_rate": fill_rate}, errors=errors | {"fill_rate": 0.01}
-    )
-    result = result_of_rule(rule)
-    assert result.status == status
-    assert ("The nearest has fill_rate 0.935" in result.message) == (status == "failed")
-    assert any("only within the interval" in each for each in result.warnings) == is_warned
-
-
-@pytest.mark.parametrize(("orders", "today"), [({2: 11.0, 3: 4.0}, 11), ({3: 4.0}, 0), ({}, 0)])
-def test_todays_order_is_that_of_the_orders_that_replace_the_rules(orders, today):
-    rule = ReorderPolicy(
-        invopt.Instance("dated", BREAD | {"unit_cost": 2, "price": 8, "lead_time": 1})
-    )
-    own, replaced = result_of_rule(rule), result_of_rule(rule, orders)
-    assert own.values["order_today"] == poisson.ppf(6 / 8, 6)
-    assert replaced.values["order_today"] == today
-    assert [row["order_quantity"] for row in replaced.schedule] == [0, today, orders.get(3, 0)]
-    assert replaced.objective == own.objective
+def test_a_limit_must_hold_within_the_interval(fill_rate, is_broken, is_doubtful):
+    found, least = Measured([], [], [], 0), np.full((1, 1, 16), 0.95)
+    jackknifed = fill_rate + 0.0012 * np.resize([1, -1], (1, 16))  # An interval of ± 0.01.
+    note_limit(found, (0, "fill"), (least[..., :1], np.array([[fill_rate]])), (least, jackknifed))
+    assert found.slacks == {(0, "fill"): approx(fill_rate - 0.95)}
+    assert (bool(found.broken), bool(found.doubtful)) == (is_broken, is_doubtful)
 
 
 def test_an_exact_rule_that_its_simulation_contradicts_is_withheld(monkeypatch):
-    demands = Runs.demands
-    monkeypatch.setattr(Runs, "demands", lambda *given, **named: demands(*given, **named) + 1)
+    demands = Window.demands
+    monkeypatch.setattr(Window, "demands", lambda *given, **named: demands(*given, **named) + 1)
     with pytest.raises(invopt.SolveError, match="disagree"):
         solved(**BREAD, unit_cost=2, price=8)

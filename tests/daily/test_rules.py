@@ -1,7 +1,5 @@
 """Reorder rules for uncertain demand, against references that share no code with them."""
 
-import math
-
 import numpy as np
 import pytest
 from helpers import outcome
@@ -11,11 +9,12 @@ from scipy import stats
 from stockpyl.newsvendor import newsvendor_normal, newsvendor_poisson
 
 import invopt
-from invopt.daily.plans.items import DatedItem
+from invopt.daily.plans.items import DatedItem, ItemGroup
 from invopt.daily.rules.distributions import distribution
-from invopt.daily.rules.monte_carlo import Runs
-from invopt.daily.rules.rule import ReorderPolicy
-from invopt.modelling.periods import Owned
+from invopt.daily.rules.groups import Batch, Group
+from invopt.daily.rules.monte_carlo import Window
+from invopt.daily.rules.order_sizes import Orders
+from invopt.daily.rules.rule import GroupRule, ReorderRule
 
 CREAM = {
     "demand_rate": 4, "demand_distribution": "poisson", "unit_cost": 1, "price": 2.5,
@@ -33,15 +32,8 @@ def cream(constraints=None, supplier=None, **changes):
 
 
 def by_levels(item):
-    rule, life = ReorderPolicy(item), item.parameters.get("shelf_life", math.inf)
-
-    def order(shelf, coming, period):
-        lots = [Owned(units, 0, life - 1 - age) for age, units in enumerate(shelf)]
-        lots += [Owned(units, wait, wait + life - 1) for wait, units in enumerate(coming, 1)]
-        is_open = rule.item.delivers[(period - 1 + rule.item.lead_time) % rule.item.phases]
-        return rule.tuned.order((period - 1) % rule.item.phases, lots) * is_open
-
-    return order
+    """The tuned rule, even where there is an exact one."""
+    return ReorderRule(GroupRule(Group.of(ItemGroup([item])), exact=None)).order
 
 
 @pytest.mark.parametrize(("parameters", "least"), BENCHMARK[:20])
@@ -102,26 +94,41 @@ def test_the_distributions_are_those_of_scipy(kind, law):
     assert found.beyond(33.5) == approx(law.expect(lambda k: np.maximum(k - 33.5, 0), lb=34))
 
 
+LOTS = [
+    {"quantity": 7, "expires": 2}, {"quantity": 5, "expires": 9}, {"quantity": 3},
+    {"quantity": 6, "arrives": 4, "expires": 4}, {"quantity": 4, "arrives": 7},
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("sold_first", ["oldest", "freshest"])
 @pytest.mark.parametrize(
     "changes",
     [
-        {"decay_rate": 0.1, "sold_first": "freshest", "unit_cost_breaks": "6: 0.8", "lead_time": 2},
+        {"shelf_life": 4},
+        {"shelf_life": None, "lead_time": 0},
+        {"decay_rate": 0.1, "lead_time": 2},
+        {"decay_rate": 0.05, "shelf_life": None},
         {"weibull_scale": 0.05, "weibull_shape": 2, "shelf_life": None, "lead_time": 0},
-        {"decay_rate": 0.05, "shelf_life": None, "order_cost": 2, "spoilage_cost": 0.3},
+        {"decay_rate": 0.2, "decay_start": 2, "shelf_life": 9},
     ],
 )
-def test_the_two_simulators_agree(changes):
-    item = ReorderPolicy(cream(**changes)).item
-    draw, runs = np.random.default_rng(1), Runs(item)
-    demands = draw.integers(0, 9, (runs.length, 1)).astype(float)
-    sizes = iter(draw.integers(0, 10, runs.length).astype(float))
-    flows = runs.flows(lambda *_: np.array([next(sizes)]), demands)
-    known = cream(
-        **changes, demand_rate=None, demand_distribution=None, demand=demands[:, 0].tolist()
-    )
-    days = DatedItem.of(known).follow(dict(enumerate(flows["order_quantity"][:, 0], 1))).days
-    for name, values in flows.items():
-        assert values[:, 0] == approx(list(days.flows[name].values()), abs=1e-3), name
+def test_the_two_simulators_agree(changes, sold_first):
+    draw = np.random.default_rng(1)
+    demands, sizes = draw.integers(0, 9, 40).astype(float), iter(draw.integers(0, 10, 40))
+    terms = changes | {"stock": LOTS, "sold_first": sold_first}
+
+    class AnyOrders:
+        def orders(self, *_):
+            units = np.full((1, 1, 1), float(next(sizes)))
+            return Orders(units, units)
+
+    batch = Batch([Group.of(ItemGroup([cream(**terms)]))])
+    window = Window(batch, np.ones((40, 1)), is_from_today=True)
+    flows = window.flows(AnyOrders(), demands.reshape(-1, 1, 1, 1), 1)
+    known = cream(**terms, demand_rate=None, demand_distribution=None, demand=demands.tolist())
+    days = DatedItem.of(known).follow(dict(enumerate(flows["order_quantity"][:, 0, 0], 1))).days
+    for name in flows.keys() - {"deliveries"}:
+        assert flows[name][:, 0, 0] == approx(list(days.flows[name].values()), abs=1e-6), name
 
 
 @pytest.mark.slow
@@ -181,7 +188,11 @@ def test_a_weekday_pattern_follows_the_start():
         (WEEK | {"min_fill_rate": 0.5, "delivery_days": "Mon"}, "infeasible", "at most 30 %"),
         ({"shelf_life": None, "holding_cost": None}, "unbounded", "costs nothing"),
         ({"salvage_value": 1.2}, "unbounded", "salvage_value"),
-        ({"min_fill_rate": 0.999, "max_spoiled_fraction": 0.001}, "failed", "Relax a limit"),
+        (
+            {"min_fill_rate": 0.999, "max_spoiled_fraction": 0.001},
+            "infeasible",
+            "Relax one of them",
+        ),
     ],
 )
 def test_no_rule_says_why(changes, status, words):
@@ -202,8 +213,8 @@ def test_an_item_that_does_not_pay_is_not_ordered():
         ({"price": None}, "Give price, lost_sale_cost or min_fill_rate"),
         ({"demand_distribution": "gamma"}, "demand_sd is missing"),
         ({"min_fill_rate": 1}, "no stock serves all"),
-        ({"min_stock": 3}, "min_stock: it cannot be kept to"),
-        ({"constraints": ["stock >= 0.5 * demand"]}, "cannot be kept to"),
+        ({"max_cost": 3}, "max_cost: it cannot be kept to"),
+        ({"constraints": ["stock == 0.5 * demand"]}, "cannot be kept to"),
         ({"demand_sd": [1, 2], "periods": 3}, "2 entries for 3 periods"),
         ({"random_seed": 0.5}, "not a whole number"),
     ],
@@ -238,14 +249,17 @@ def store(constraints=None, **terms):
     return invopt.Portfolio(items, constraints, suppliers={"farm": {"order_cost": 15} | terms})
 
 
-def test_a_stores_rules_order_on_the_days_of_the_plan_for_the_mean():
+def test_a_stores_objective_is_its_items_rates_less_its_fees():
     result = invopt.solve(store())
-    days = {each["period"] for each in result.suppliers["farm"]["deliveries"]}
-    assert len(days) in (2, 3)
+    farm = result.suppliers["farm"]
+    days = {each["period"] for each in farm["deliveries"]}
     assert {row["period"] for row in result.items[0].schedule if row["order_quantity"]} == days
+    assert farm["cost_rate"] == approx(15 * farm["orders_per_time"])
     assert result.items[1].values["fill_rate"] >= 0.97
+    known = result.items[2]
+    assert (known.objective, known.intervals) == (approx(10 * known.values["profit_rate"]), {})
     profits = sum(item.values["profit_rate"] for item in result.items)
-    assert (result.status, result.objective) == ("feasible", approx(profits - 1.5 * len(days)))
+    assert (result.status, result.objective) == ("feasible", approx(profits - farm["cost_rate"]))
     assert invopt.solve(store(), workers=2) == result
 
 
@@ -254,16 +268,9 @@ def test_a_stores_orders_keep_its_limits():
     rows = list(zip(*(item.schedule for item in result.items), strict=True))
     assert max(sum(row["peak_stock"] for row in day) for day in rows) <= 75 + 1e-6
     assert min(each["order_value"] for each in result.suppliers["farm"]["deliveries"]) >= 50 - 1e-6
-    assert "moved towards the plan for the mean" in result.warnings[-1]
+    assert result.constraints["room"]["slack"] >= 0
     with pytest.raises(invopt.InputError, match="sum\\(order_value\\)"):
         invopt.solve(store({"budget": "sum(cost) <= 900"}))
-
-
-def test_the_days_that_opening_stock_covers_get_deliveries_in_the_long_run():
-    item = cream(demand_rate=30, stock=100, shelf_life=4, periods=7, supplier="farm")
-    result = invopt.solve(invopt.Portfolio([item], suppliers={"farm": {"order_cost": 40}}))
-    assert result.suppliers["farm"]["deliveries"][0]["period"] > 2
-    assert result.items[0].values["fill_rate"] > 0.95
 
 
 def test_a_late_lot_does_not_put_off_the_order_that_bridges_to_it():

@@ -88,8 +88,6 @@ def test_nothing_today_names_the_next_order(capsys):
 
 def test_todays_order_is_shown_though_it_arrives_after_the_plan(capsys, tmp_path):
     result = invopt.solve(bread(lead_time=5, order_multiple=11, unit_cost=1.5))
-    late = {"period": 6, "date": "2027-01-09", "order_by": "2027-01-04", "packs": 2}
-    result.delivery = {"after_plan": [late | {"order_quantity": 22, "order_value": 33}]}
     words = "Order 2 packs (22 units) for 33.00 EUR, to arrive on Sat 2027-01-09."
     assert words in shown(result, capsys)
     last = describe(result).frame().iloc[-1]
@@ -108,7 +106,9 @@ def test_todays_order_is_shown_though_it_arrives_after_the_plan(capsys, tmp_path
 def test_a_mixed_store_is_added_up_for_one_period(mixed, capsys):
     accounts = dict(describe(mixed).accounts())
     assert accounts["Deliveries"] == 5
-    assert accounts["Profit"] == approx(PROFIT + 40 - 5) == mixed.objective
+    assert accounts["Profit"] == approx(mixed.objective)
+    low, high = mixed.items[0].intervals["profit_rate"]  # Beside a fee, the bread is simulated.
+    assert mixed.objective == approx(PROFIT + 40 - 5, abs=high - low)
     text = shown(mixed, capsys)
     assert "rolls 40.00 100 % 0 known demand" in text
     assert "For 1 item with known demand" in text and "5.00 EUR a day for deliveries" in text
@@ -123,11 +123,11 @@ def test_a_mixed_stores_files(mixed, tmp_path):
     assert book.sheetnames[:2] == ["Today", "Expected"]
     rows = {row[0]: row for row in book["Expected"].values}
     profit = rows["Item"].index("Profit (EUR a day)")
-    assert (rows["bread"][profit], rows["rolls"][profit]) == approx((PROFIT, 40))
+    assert (rows["bread"][profit], rows["rolls"][profit]) == approx((mixed.items[0].objective, 40))
     write_description(tmp_path / "plan.parquet", describe(mixed))
     frame = pd.read_parquet(tmp_path / "plan.parquet")
-    assert frame["expected_profit_rate"].sum() == approx(PROFIT)
-    assert frame["order_today"].sum() == approx(ORDER + 20)
+    assert frame["expected_profit_rate"].sum() == approx(mixed.items[0].objective)
+    assert frame["order_today"].sum() == approx(mixed.items[0].values["order_today"] + 20)
     assert set(frame["basis"]) == {"mean demand", "known demand"}
     page = pages.page(describe(mixed).report())
     assert "stock by age, at the mean demand" in page and "over the horizon" not in page

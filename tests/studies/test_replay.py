@@ -104,8 +104,8 @@ def test_prices_in_cents_are_not_used():
 
 def test_the_rule_beats_the_habit_on_steady_demand_and_is_seldom_made_again(monkeypatch):
     made = []
-    order = policies.ReorderPolicy.order
-    monkeypatch.setattr(policies.ReorderPolicy, "order", lambda *a: made.append(a[0]) or order(*a))
+    order = policies.GroupRule.orders
+    monkeypatch.setattr(policies.GroupRule, "orders", lambda *a: made.append(a[0]) or order(*a))
     ways = invopt.replay(BREAD, records(random_sales(156))).attrs["comparison"]
     assert ways["rule"]["profit"] > 1.03 * ways["habit"]["profit"]
     assert len(set(made)) < 25

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from invopt.daily.plans.constraints import least_slacks
-from invopt.daily.plans.items import DatedItem, Followed, GroupPlan, ItemGroup
+from invopt.daily.plans.items import DatedItem, Followed, ItemGroup
 from invopt.daily.plans.search import LotSizingSearch, gap_between
-from invopt.daily.plans.verdicts import verdict_on_gap, verdict_on_search
+from invopt.daily.plans.verdicts import DailyVerdict, verdict_on_gap, verdict_on_search
 from invopt.errors import first_few
 from invopt.modelling.periods import Periods
 from invopt.numerics import CLEARLY
@@ -42,7 +42,7 @@ _MOST_CAUSES = 3
 def dated_result(instance: Instance, solution: Solution) -> Result:
     """An item's result. It names its supplier even without a plan, to be listed under that one."""
     if instance.supplier:
-        solution.delivery = {"supplier": instance.supplier}
+        solution.delivery = {"supplier": instance.supplier} | solution.delivery
     return to_result(instance, solution)
 
 
@@ -76,7 +76,7 @@ def _schedule_row(item: Periods, period: int, followed: Followed) -> dict[str, A
     row = {"period": period, "date": _date_text(item, period), "demand": item.demand[period]}
     row |= {name: followed.days.flows[name][period] for name in _SCHEDULED_FLOWS}
     units = row["order_quantity"]
-    row["order_by"] = _order_by([item], period) if units else None
+    row["order_by"] = _order_by(item, period) if units else None
     if item.pack:
         row["packs"] = round(units / item.pack)
     return row
@@ -87,10 +87,19 @@ def _date_text(item: Periods, period: int) -> str | None:
     return day.isoformat() if day else None
 
 
-def _order_by(items: Sequence[Periods], arrival: int) -> str | int:
-    """The last date, or period, on which all these items can be ordered for this arrival."""
-    period = min(item.calendar.order_by(arrival) or 0 for item in items)
-    return _date_text(items[0], period) or period
+def _order_by(item: Periods, arrival: int) -> str | int:
+    """The last date, or period, on which to order for this arrival."""
+    period = item.calendar.order_by(arrival) or 0
+    return _date_text(item, period) or period
+
+
+def late_row(item: Periods, period: int, units: float) -> dict[str, Any]:
+    """An order that arrives after the last period, at that period's unit cost."""
+    value = item.value_of(units, item.series["unit_cost"][item.periods[-1]])
+    row: dict[str, Any] = {"period": period, "date": _date_text(item, period)}
+    row |= {"order_by": _order_by(item, period)}
+    row |= {"order_quantity": units, "order_value": float(value)}
+    return row | {"packs": round(units / item.pack)} if item.pack else row
 
 
 # A group.
@@ -115,12 +124,7 @@ class GroupResult:
 def result_of_group(search: LotSizingSearch, places: list[int]) -> GroupResult:
     group, plan, verdict = search.group, search.plan, verdict_on_search(search)
     if plan is None or not verdict.has_plan:
-        results = [
-            dated_result(instance, Solution(verdict.status, verdict.message))
-            for instance in group.instances
-        ]
-        results[0].conflict = dict.fromkeys(verdict.conflict)
-        return GroupResult(places, results)
+        return without_plan(group, verdict, places)
     bound = plan.net_cost if search.gap < CLEARLY else search.bound
     results = []
     for item, followed in zip(group.items, plan.followed, strict=True):
@@ -129,24 +133,39 @@ def result_of_group(search: LotSizingSearch, places: list[int]) -> GroupResult:
         if len(group.items) == 1 and not group.suppliers:  # The group's bound is the item's.
             solution.message, solution.least_net_cost = verdict.message, bound
         results.append(dated_result(item.instance, solution))
-    slacks, suppliers = shared_slacks(group, plan), deliveries_of(group, plan)
-    warnings = group.waivers.warnings
+    slacks = least_slacks(group.shared_limits([each.figures for each in plan.followed]))
+    suppliers, warnings = deliveries_of(group, results), group.waivers.warnings
     return GroupResult(places, results, plan.net_cost, bound, slacks, suppliers, warnings)
 
 
-def shared_slacks(group: ItemGroup, plan: GroupPlan) -> dict[str, float]:
-    """The least slack of each shared limit, over the periods."""
-    return least_slacks(group.shared_limits([each.figures for each in plan.followed]))
+def without_plan(group: ItemGroup, verdict: DailyVerdict, places: list[int]) -> GroupResult:
+    results = [
+        dated_result(instance, Solution(verdict.status, verdict.message))
+        for instance in group.instances
+    ]
+    results[0].conflict = dict.fromkeys(verdict.conflict)
+    return GroupResult(places, results)
 
 
-def deliveries_of(group: ItemGroup, plan: GroupPlan) -> dict[str, dict[str, Any]]:
-    """For each supplier: its deliveries, and their cost and frequency."""
-    deliveries: dict[str, list[dict[str, Any]]] = {name: [] for name in group.suppliers}
-    for name, period in group.deliveries(plan.orders):
-        deliveries[name].append(_delivery_row(group, plan, name, period))
-    suppliers = {}
-    for name, rows in deliveries.items():
-        cost, count = sum(row["cost"] for row in rows), len(group.periods)
+def deliveries_of(group: ItemGroup, results: Sequence[Result]) -> dict[str, dict[str, Any]]:
+    """For each supplier: the deliveries in its items' schedules, and their cost and frequency."""
+    suppliers, count = {}, len(group.periods)
+    for name in group.suppliers:
+        schedules = [results[place].schedule for place in group.members(name)]
+        on_board = (
+            [row for row in day if row["order_quantity"]] for day in zip(*schedules, strict=True)
+        )
+        rows = [
+            {
+                "period": lines[0]["period"],
+                "date": lines[0]["date"],
+                "order_value": sum(line["order_value"] for line in lines),
+                "order_by": min(line["order_by"] for line in lines),
+                "cost": group.fee(name, lines[0]["period"]),
+            }
+            for lines in filter(None, on_board)
+        ]
+        cost = sum(row["cost"] for row in rows)
         suppliers[name] = {
             "deliveries": rows,
             "cost": cost,
@@ -156,28 +175,35 @@ def deliveries_of(group: ItemGroup, plan: GroupPlan) -> dict[str, dict[str, Any]
     return suppliers
 
 
-def _delivery_row(group: ItemGroup, plan: GroupPlan, supplier: str, period: int) -> dict[str, Any]:
-    on_board = [place for place in group.members(supplier) if period in plan.orders[place]]
-    items = [group.items[place].periods for place in on_board]
-    value = sum(plan.followed[place].days.flows["order_value"][period] for place in on_board)
-    return {
-        "period": period,
-        "date": _date_text(items[0], period),
-        "order_value": value,
-        "order_by": _order_by(items, period),
-        "cost": group.fee(supplier, period),
-    }
-
-
 # A store.
 
 
 def result_of_store(store: Portfolio, groups: Sequence[GroupResult]) -> PortfolioResult:
     """The groups' results, added up."""
+    joint = joint_of(store, groups)
+    if all(item.has_plan for item in joint.items):
+        joint.net_cost = sum(group.net_cost for group in groups)
+        joint.least_net_cost = sum(group.bound for group in groups)
+        costs = sum(abs(item.values["cost"]) for item in joint.items)
+        verdict = verdict_on_gap(gap_between(joint.net_cost, joint.least_net_cost, costs))
+        joint.status, joint.message = verdict.status, verdict.message
+    return to_portfolio_result(store, joint)
+
+
+def joint_of(store: Portfolio, groups: Sequence[GroupResult]) -> JointSolution:
+    """A store's solution without its objective, or else why it has none."""
     results: dict[int, Result] = {}
     for group in groups:
         results.update(zip(group.places, group.results, strict=True))
-    joint = joint_of(store, [results[place] for place in range(len(store.items))])
+    items = [results[place] for place in range(len(store.items))]
+    withdraw_for_shared(items, limits_of(store))
+    warned = defaultdict(list)
+    for item in items:
+        for warning in item.warnings:
+            warned[warning].append(item.name or "An item")
+    warnings = [f"{first_few(names, 5)}: {warning}" for warning, names in warned.items()]
+
+    joint = JointSolution(warnings=warnings, items=items)
     for group in groups:
         joint.constraints |= constraints_of(group.slacks)
         joint.warnings += group.warnings
@@ -186,24 +212,7 @@ def result_of_store(store: Portfolio, groups: Sequence[GroupResult]) -> Portfoli
             joint.suppliers[name] = summary if known is None else _merged(known, summary)
     if unplanned := [group for group in groups if not group.results[0].has_plan]:
         joint.status, joint.message = unplanned[0].results[0].status, _why_unplanned(unplanned)
-        return to_portfolio_result(store, joint)
-    joint.net_cost = sum(group.net_cost for group in groups)
-    joint.least_net_cost = sum(group.bound for group in groups)
-    costs = sum(abs(item.values["cost"]) for item in joint.items)
-    verdict = verdict_on_gap(gap_between(joint.net_cost, joint.least_net_cost, costs))
-    joint.status, joint.message = verdict.status, verdict.message
-    return to_portfolio_result(store, joint)
-
-
-def joint_of(store: Portfolio, items: list[Result]) -> JointSolution:
-    """A store's solution with its items and their warnings, but no figures yet."""
-    withdraw_for_shared(items, limits_of(store))
-    warned = defaultdict(list)
-    for item in items:
-        for warning in item.warnings:
-            warned[warning].append(item.name or "An item")
-    warnings = [f"{first_few(names, 5)}: {warning}" for warning, names in warned.items()]
-    return JointSolution(warnings=warnings, items=items)
+    return joint
 
 
 def _merged(known: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:

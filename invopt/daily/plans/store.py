@@ -39,9 +39,16 @@ def solve_store(
     store: Portfolio, time_limit: float | None, run: Runner, at_once: int
 ) -> PortfolioResult:
     """The store's plan, whatever its status. `run` may do so many jobs `at_once`."""
-    groups = _independent_groups(store)
+    return result_of_store(
+        store, plan_groups(store, independent_groups(store), time_limit, run, at_once)
+    )
+
+
+def plan_groups(
+    store: Portfolio, groups: list[list[int]], time_limit: float | None, run: Runner, at_once: int
+) -> list[GroupResult]:
     solved = run(_solve_group, _jobs(store, groups, time_limit, at_once), len(groups))
-    return result_of_store(store, sorted(solved, key=lambda each: each.places))
+    return sorted(solved, key=lambda each: each.places)
 
 
 def _solve_group(job: _Job) -> GroupResult:
@@ -51,20 +58,23 @@ def _solve_group(job: _Job) -> GroupResult:
     return result_of_group(search, job.places)
 
 
-def linking_suppliers(store: Portfolio) -> set[str]:
-    """Those whose items must be planned together."""
-    terms = store.suppliers.items()
-    return {name for name, each in terms if each.get("order_cost") or each.get("min_order_value")}
-
-
-def _independent_groups(store: Portfolio) -> list[list[int]]:
+def independent_groups(store: Portfolio) -> list[list[int]]:
     """The places of each group's items, the smallest group first."""
     if limits_of(store) and store.items:
         return [list(range(len(store.items)))]
-    linking, groups = linking_suppliers(store), defaultdict(list)
+    terms, groups = store.suppliers.items(), defaultdict(list)
+    linking = {
+        name for name, each in terms if each.get("order_cost") or each.get("min_order_value")
+    }
     for place, item in enumerate(store.items):
         groups[item.supplier if item.supplier in linking else place].append(place)
     return sorted(groups.values(), key=len)
+
+
+def group_at(store: Portfolio, places: list[int]) -> ItemGroup:
+    items = [store.items[place] for place in places]
+    suppliers = {each.supplier: store.suppliers[each.supplier] for each in items if each.supplier}
+    return ItemGroup(items, suppliers, limits_of(store))
 
 
 def _jobs(
@@ -72,16 +82,13 @@ def _jobs(
 ) -> Iterator[_Job]:
     """When a job is taken, it gets its items' share of the time that is then left."""
     deadline = None if time_limit is None else time.monotonic() + time_limit
-    limits = limits_of(store)
 
     def jobs() -> Iterator[_Job]:
-        waiting = len(store.items)
+        waiting = sum(map(len, groups))
         for places in groups:
-            items = [store.items[place] for place in places]
-            suppliers = {i.supplier: store.suppliers[i.supplier] for i in items if i.supplier}
             share = min(at_once * len(places) / waiting, 1)
             seconds = None if deadline is None else max(deadline - time.monotonic(), 0) * share
             waiting -= len(places)
-            yield _Job(places, ItemGroup(items, suppliers, limits), seconds)
+            yield _Job(places, group_at(store, places), seconds)
 
     return jobs()  # The clock starts now, and not when the first job is taken.

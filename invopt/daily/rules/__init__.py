@@ -1,17 +1,17 @@
-"""Reorder rules for an uncertain demand, judged by their long-run average cost.
+"""Reorder rules for an uncertain demand, and today's order by them.
 
-Today's order is the rule's answer to today's lots: `ReorderPolicy.order`. To follow how it is
-sized, read:
+To follow how today's order is sized, read:
 
-    rule             chooses one of the three methods below, and asks it for an order
-    newsvendor       exact, where stock lasts one period
-    value_iteration  exact, where the states are few
-    order_up_to      otherwise: an (s, S) formula for stock that spoils
-    tuning           chooses that formula's settings, by the cross-entropy method
-    monte_carlo      follows a rule through random demands, to tune, measure and check it
-    verdicts         the status, and why there is no rule if there is none
-    results          the figures and the schedule
-    stores           rules for items that share a supplier or a limit
+    search        the order of the steps below
+    covers        a first plan of how long each order is to last, at the costs of `cycle_costs`
+    order_up_to   the rule: its `levels` follow that plan, and `order_sizes` keeps packs and caps
+    tuning        shifts those levels, by simulation
+    rollout       tries other orders for today, each followed by the rule
+    exact         in place of those four where it can be: the `newsvendor`, or `value_iteration`
+    measurement   the figures that are reported, from the policy that is returned
 
-`uncertain`, `distributions` and `shelf` hold the item that these work on, and `items` makes it.
+`monte_carlo` simulates the `shelf` for all of these, and `figures` keeps its books. They work on
+`groups` of `uncertain` items, which `items` makes, with their `distributions` and their `limits`.
+`verdicts` and `bounds` give the status, `cautions` the warnings, and `results` and `stores` the
+results. `rule` is what a user keeps, to ask it about other lots.
 """

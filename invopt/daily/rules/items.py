@@ -1,183 +1,239 @@
-"""From an instance to the repeating round that a rule is made for, and its long-run limits."""
+"""From an instance to an `UncertainItem`, which needs an assumption on what follows its lists.
+
+After a forecast, its last week repeats, or its last period where there are no weeks. But a forecast
+that ends in days without demand is a season that has ended, unless the shop is shut on those
+weekdays. A list of costs or limits keeps its last value, unless it repeats each week.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
-from datetime import date
-from typing import Any
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from invopt.daily.plans.items import DatedItem, ItemGroup
+from invopt.daily.rules.covers import Supplier
 from invopt.daily.rules.distributions import distribution
-from invopt.daily.rules.uncertain import UncertainItem
-from invopt.errors import InputError
-from invopt.modelling.expressions import Comparison, evaluate, names_in, parse
+from invopt.daily.rules.limits import Given, Limit, caps_and_floor, list_name, own_limits
+from invopt.daily.rules.uncertain import NO_DELIVERY, Timeline, UncertainItem
+from invopt.modelling.deliveries import DeliveryCalendar
+from invopt.modelling.expressions import parse
 from invopt.modelling.periods import SAME_SURVIVAL, Periods
-from invopt.numerics import NOISE, TINY, Array
-from invopt.problems.dated import LONG_RUN, is_long_run, pattern_of, periods_of, price_factors
-from invopt.problems.dates import WEEKDAYS
-from invopt.problems.instance import Instance, model_of, series_names
+from invopt.numerics import NOISE, Array
+from invopt.problems.dated import every_lot, is_uncertain, pattern_of, period_of, price_factors
+from invopt.problems.instance import Instance, model_of
+from invopt.problems.shared_limits import names_shared
 
-_MOST_AGES = 120
-"""Without a shelf life, older stock decays like stock of this age."""
-_LONGEST_LIFE = 1500
-"""A longer shelf life counts as endless."""
-_NOTHING_LEFT = 1e-4
+_WEEK = 7
+_LONGEST_WEEKEND = 2
+"""A forecast of less than two weeks may end in so many days without demand, and yet go on."""
+_NOTHING_LEFT = 1e-6
 """Ages at which less than this share of a lot is left are not told apart."""
+_AGES_AT_ONCE, _OLD = 60, 5000
+"""No simulation is longer than the second, so no lot gets older."""
 
 
-def uncertain_item(instance: Instance, days: Collection[int] | None = None) -> UncertainItem:
-    """The item's plan, continued to whole weeks and cut to the shortest round that repeats.
+class _Continued(NamedTuple):
+    """A list without end."""
 
-    With `days`, orders arrive only in these periods of its plan, and as often after it.
-    """
-    (structure, numbers), given = model_of(instance), instance.parameters
-    plan = periods_of(structure, numbers, given)
-    count, week = len(plan.periods), _week_length(given, plan)
-    covered = count if days is None else count + plan.lead_time + 1
-    size = week * math.ceil(covered / week)
-    # Beyond the plan, a list repeats its last week.
-    phases, repeats = np.arange(size), min(week, count)
-    source = np.where(phases < count, phases, count - repeats + (phases - count) % repeats)
+    values: Array
+    timeline: Timeline
 
-    def by_phase(values: Any) -> Array:
-        return np.asarray(np.resize(values, count)[source])
+    def on(self, timeline: Timeline) -> Array:
+        return np.asarray(self.values[self.timeline.phases_of(np.arange(timeline.phases))])
 
-    factors = np.resize(pattern_of(given), size) * by_phase(price_factors(given, numbers))
-    means = by_phase(given["demand"]) if "demand" in given else given["demand_rate"] * factors
-    sd = given.get("demand_sd", 0.0)
-    sds = by_phase(sd) if isinstance(sd, list) else sd * np.sqrt(factors)
-    series = {name: by_phase(list(values.values())) for name, values in plan.series.items()}
-    delivers = _delivery_weekdays(given, size)
-    if days is not None:
-        delivers = _chosen_days(delivers, days, plan)
-    size = _shortest_round(np.array([means, sds, delivers, *series.values()]))
 
-    kind = given.get("demand_distribution", "normal")
+def uncertain_item(dated: DatedItem, group: ItemGroup) -> UncertainItem:
+    """The item on its shortest timeline. Its group's fees and limits are among its lists."""
+    plan, stated = dated.periods, dated.instance.parameters
+    structure, numbers = model_of(dated.instance)
+    count, week = len(plan.periods), week_length(dated)
+
+    means, sds, has_ended = _demand(stated, numbers, count, week)
+    series = {name: _held(list(values.values()), week) for name, values in plan.series.items()}
+    series["fixed_order"] = _held([*stated.get("order_quantity", [])[:count], math.nan], 1)
+    texts = [parse(rule.statement) for rule in structure.rules if isinstance(rule.statement, str)]
+    read = names_shared(group.limits).union(*(text.names for text in texts))
+    lists = {
+        name: _held(values[:count], week)
+        for name, values in dated.given.items()
+        if isinstance(values, list) and name in read and name != "demand"
+    }
+    for place, limit in enumerate(group.limits):
+        lists[list_name(place)] = _held([limit.limit_in(t) for t in plan.periods], week)
+    if (supplier := dated.instance.supplier) in group.suppliers:
+        series["supplier_fee"] = _held([group.fee(supplier, t) for t in plan.periods], week)
+    of_lists = Timeline.common(e.timeline for e in [means, sds, *series.values(), *lists.values()])
+    timeline = _with_calendar(of_lists, plan.calendar)
+
+    kind = stated.get("demand_distribution", "normal")
+    laws = zip(means.on(timeline).tolist(), sds.on(timeline).tolist(), strict=True)
     pack = plan.pack or (0.0 if kind == "normal" else 1.0)
-    least = max(given.get("min_order_quantity", 0.0), pack)
-    most = float(structure.known_range("order_quantity", numbers)[1])
-    if pack:
-        least = pack * math.ceil(least / pack - NOISE)
-        most = pack * math.floor(most / pack + NOISE) if most < math.inf else most
-    return UncertainItem(
+    least = stated.get("min_order_quantity", 0.0)
+    waits = _waits(plan.calendar, timeline)
+    if has_ended:
+        waits[count:] = NO_DELIVERY
+    item = UncertainItem(
         lead_time=plan.lead_time,
-        shelf_life=plan.shelf_life if plan.shelf_life <= _LONGEST_LIFE else math.inf,
+        shelf_life=plan.shelf_life,
         sells_freshest=plan.sells_freshest,
         pack=pack,
-        least_order=least,
+        least_order=pack * max(math.ceil(least / pack - NOISE), 1) if pack else least,
         breaks=plan.breaks,
         is_incremental=plan.is_incremental,
-        demand=[distribution(kind, float(means[p]), float(sds[p])) for p in range(size)],
-        series={name: values[:size] for name, values in series.items()},
-        delivers=delivers[:size],
+        timeline=timeline,
+        demand=[distribution(kind, mean, sd) for mean, sd in laws],
+        series={name: each.on(timeline) for name, each in series.items()},
+        lists={name: each.on(timeline) for name, each in lists.items()},
+        waits=waits,
         survival=_survival_by_age(plan),
-        most_order=most,
-        most_stock=float(structure.known_range("peak_stock", numbers)[1]),
+        lots=[lot.owned_in(1) for lot in every_lot(stated, plan.shelf_life) if lot.quantity],
+        delivered=sum(
+            lot["quantity"]
+            for lot in stated.get("stock", ())
+            if period_of(lot.get("arrives"), stated) == 1
+        ),
+        forecast_periods=count if of_lists.prefix else 0,
+        season_end=count - 1 if has_ended else math.inf,
+        least_fill=max(
+            structure.known_range("fill_rate", numbers)[0],
+            1 - structure.known_range("lost_fraction", numbers)[1],
+            0 if plan.may_lose else 1,
+        ),
+        most_orders=structure.known_range("orders_per_time", numbers)[1],
+        seed=_seed(stated, plan),
     )
+    bounds = caps_and_floor(limits_of_item(dated, item), item.means)
+    if not plan.may_lose:
+        bounds["floor"] = np.maximum(bounds["floor"], 0)
+    return replace(item, series={**item.series, **bounds})
 
 
-def _week_length(given: Mapping[str, Any], plan: Periods) -> int:
-    """The periods after which the pattern and the weekdays repeat. Lists of days have weeks too."""
-    week = math.lcm(len(pattern_of(given)), 7 if "delivery_days" in given else 1)
-    is_daily = plan.days_each == 1 and given.get("time_unit", "day") == "day"
-    return 7 if week == 1 and is_daily and len(plan.periods) >= 7 else week
+def supplier_of(instance: Instance, item: UncertainItem, group: ItemGroup) -> Supplier:
+    fees = item.series.get("supplier_fee", np.zeros(item.timeline.phases))
+    terms = group.suppliers.get(instance.supplier, {})
+    return Supplier(instance.supplier, fees, terms.get("min_order_value", 0))
 
 
-def _delivery_weekdays(given: Mapping[str, Any], size: int) -> Array:
-    """For each phase, whether `delivery_days` lets an order arrive."""
-    first = date.fromisoformat(given["start"]).weekday() if "start" in given else 0
-    allowed = given.get("delivery_days", WEEKDAYS)
-    return np.array([WEEKDAYS[(first + phase) % 7] in allowed for phase in range(size)])
+def given_of(dated: DatedItem, item: UncertainItem) -> Given:
+    """What its constraints may name. A list that is the same in every phase is one number."""
+    lists = {name: each if np.ptp(each) else each[0] for name, each in item.lists.items()}
+    of_totals = {
+        "is priced": dated.periods.is_priced,
+        "number of periods": len(dated.periods.periods),
+    }
+    return dated.given | lists | of_totals | {"demand": item.means}
 
 
-def _chosen_days(allowed: Array, days: Collection[int], plan: Periods) -> Array:
-    """For each phase, whether an order can arrive: on the plan's `days`, and as often after them.
-
-    After the plan, a delivery comes before the wait outgrows its longest, or the shelf life. That
-    goes on into the next round, whose first periods have no opening stock to live on.
-    """
-    size, count = len(allowed), len(plan.periods)
-    chosen = allowed & np.isin(np.arange(size) + 1, list(days))
-    inside = np.flatnonzero(chosen)
-    longest = min(max(np.diff([*inside, count]), default=count), plan.shelf_life)
-    last, next_round = (inside[-1], inside[0] + size) if len(inside) else (-size, size + count)
-    outside = [phase for phase in range(count, next_round) if allowed[phase % size]]
-    for phase, following in zip(outside, [*outside[1:], next_round], strict=False):
-        if following - last > longest:
-            chosen[phase % size], last = True, phase
-    return chosen if chosen.any() else allowed
+def limits_of_item(dated: DatedItem, item: UncertainItem) -> list[Limit]:
+    return list(own_limits(model_of(dated.instance)[0].rules, given_of(dated, item)))
 
 
-def _shortest_round(rows: Array) -> int:
-    """The least number of columns after which all the rows repeat."""
-    size = rows.shape[1]
-    divisors = (n for n in range(1, size + 1) if size % n == 0)
-    return next(n for n in divisors if (rows == np.roll(rows, n, 1)).all())
+def week_length(dated: DatedItem) -> int:
+    """In periods. It is 1 unless they are days, and the lists have a week of them."""
+    is_daily = dated.instance.parameters.get("time_unit", "day") == "day"
+    return _WEEK if is_daily and len(dated.periods.periods) >= _WEEK else 1
+
+
+def _repeated(values: Any, last: int) -> _Continued:
+    """The list with its `last` so many entries repeated, on the shortest timeline."""
+    values = np.asarray(values, float)
+    tail = values[-last:]
+    size = next(n for n in range(1, last + 1) if not last % n and _same(tail, np.roll(tail, n)))
+    is_same = np.isclose(values[:-size], values[size:], NOISE, 0, equal_nan=True)
+    prefix = int(np.flatnonzero(~is_same).max(initial=-1)) + 1
+    return _Continued(values[: prefix + size], Timeline(prefix, size))
+
+
+def _same(first: Array, second: Array) -> bool:
+    return np.array_equal(first, second, equal_nan=True)
+
+
+def _held(values: Sequence[float], week: int) -> _Continued:
+    """A list of costs or limits."""
+    if values.count(values[0]) == len(values):
+        return _Continued(np.array(values[:1], float), Timeline(0, 1))
+    weekly = _repeated(values, week)
+    return _repeated(values, 1) if weekly.timeline.prefix else weekly
+
+
+def _demand(
+    stated: Mapping[str, Any], numbers: Mapping[str, float], count: int, week: int
+) -> tuple[_Continued, _Continued, bool]:
+    """Its mean, its standard deviation, and whether its season ends with the forecast."""
+    pattern = pattern_of(stated)
+    by_price = _held(np.resize(price_factors(stated, numbers), count).tolist(), week)
+    by_pattern = _repeated(pattern, len(pattern))
+    timeline = Timeline.common([by_pattern.timeline, by_price.timeline])
+    factors = by_pattern.on(timeline) * by_price.on(timeline)
+    has_ended = "demand" in stated and _has_ended(np.array(stated["demand"][:count]), week)
+    if has_ended:
+        means = _Continued(np.append(stated["demand"][:count], 0), Timeline(count, 1))
+    elif "demand" in stated:
+        means = _repeated(stated["demand"][:count], week)
+    else:
+        means = _Continued(stated["demand_rate"] * factors, timeline)
+    sd = stated.get("demand_sd", 0.0) if is_uncertain(stated) else 0.0
+    if isinstance(sd, list):
+        return means, _repeated(sd[:count], week), has_ended
+    return means, _Continued(sd * np.sqrt(factors), timeline), has_ended
+
+
+def _has_ended(forecast: Array, week: int) -> bool:
+    if forecast[-1] or not forecast.any():
+        return False
+    idle = int(np.argmax(forecast[::-1] > 0))
+    if idle >= week:
+        return True
+    a_week_before = forecast[:-week][-idle:]
+    return bool(a_week_before.any()) or (len(a_week_before) < idle and idle > _LONGEST_WEEKEND)
+
+
+def _with_calendar(timeline: Timeline, calendar: DeliveryCalendar) -> Timeline:
+    """A timeline in whose round no order is placed, or arrives, before the lists repeat."""
+    has_weekdays = min(len(calendar.order_days), len(calendar.delivery_days)) < _WEEK
+    size = math.lcm(timeline.round, _WEEK if has_weekdays else 1)
+    settled = prefix = max(timeline.prefix, *calendar.closed, 0)
+    while settled and any(
+        (calendar.order_by(period) or math.inf) <= settled or calendar.order_by(period) == 0
+        for period in range(prefix + 1, prefix + 1 + _WEEK)
+    ):
+        prefix += 1
+    return Timeline(prefix, size)
+
+
+def _waits(calendar: DeliveryCalendar, timeline: Timeline) -> Array:
+    """A round's are read far ahead, where no closed date of the past has a part in them."""
+    ahead = timeline.round * _WEEK * (calendar.lead_time + 1)
+    waits = []
+    for phase in range(timeline.phases):
+        period = phase + 1 + (ahead if phase >= timeline.prefix else 0)
+        waits.append(
+            period - (calendar.order_by(period) or 0)
+            if calendar.can_arrive(period)
+            else NO_DELIVERY
+        )
+    return np.array(waits)
 
 
 def _survival_by_age(plan: Periods) -> Array:
     """The share that lasts the night, as far as the ages differ and any stock is left."""
-    shares = np.array([plan.survival(age) for age in range(int(min(plan.shelf_life, _MOST_AGES)))])
-    shares = shares[: 1 + np.count_nonzero(np.cumprod(shares) > _NOTHING_LEFT)]
-    differing = np.flatnonzero(np.abs(shares - shares[-1]) > SAME_SURVIVAL)
-    return shares[: differing[-1] + 2 if len(differing) else 1]
+    shares: list[float] = []
+    while len(shares) < plan.shelf_life and math.prod(shares) > _NOTHING_LEFT:
+        ages = range(len(shares), int(min(len(shares) + _AGES_AT_ONCE, plan.shelf_life)))
+        shares += map(plan.survival, ages)
+        if abs(plan.survival(_OLD) - shares[-1]) < SAME_SURVIVAL or len(shares) > _OLD:
+            break
+    differing = np.flatnonzero(np.abs(np.array(shares) - shares[-1]) > SAME_SURVIVAL)
+    return np.array(shares[: differing[-1] + 2 if len(differing) else 1])
 
 
-class Targets:
-    """An item's constraints on long-run averages, such as a fill rate. Each is left <= right."""
-
-    def __init__(self, instance: Instance) -> None:
-        structure, numbers = model_of(instance)
-        self._given = structure.formulation.defaults | numbers
-        self.least_fill = max(
-            structure.known_range("fill_rate", numbers)[0],
-            1 - structure.known_range("lost_fraction", numbers)[1],
-        )
-        self._comparisons: list[Comparison] = []
-        self.names: list[str] = []
-        """For each comparison, that of its constraint."""
-        for constraint in structure.rules:
-            statement = parse(str(constraint.statement))
-            if lists := set(statement.names) & set(series_names(instance)):
-                raise InputError(
-                    f'constraint "{constraint.name}": {min(lists)} differs by period, which a rule '
-                    "for uncertain demand cannot follow. Put a number in its place."
-                )
-            if is_long_run(constraint):
-                self._comparisons += statement.comparisons
-                self.names += [constraint.name] * len(statement.comparisons)
-        sides = (side for each in self._comparisons for side in (each.left, each.right))
-        self.limited = {name for side in sides for name in names_in(side) if name in LONG_RUN}
-        """The averages that the constraints name."""
-
-    def sides(self, figures: Mapping[str, Any]) -> Array:
-        """For each comparison, its left and right side in each run."""
-        shape = np.shape(figures["cost_rate"])
-
-        def value_of(name: str) -> Any:
-            return figures[name] if name in figures else self._given[name]
-
-        with np.errstate(all="ignore"):
-            sides = [
-                np.broadcast_to(evaluate(side, value_of, np.float64), shape)
-                for each in self._comparisons
-                for side in (each.left, each.right)
-            ]
-        return np.array(sides, float).reshape(-1, 2, *shape)
-
-    def excess(self, figures: Mapping[str, Any]) -> Array:
-        """For each comparison and run, by what share it is broken; negative if it holds."""
-        sides = self.sides(figures)
-        left, right = sides[:, 0], sides[:, 1]
-        with np.errstate(all="ignore"):
-            shares = (left - right) / (np.abs(left) + np.abs(right) + TINY)
-        return np.where(np.isnan(shares), 1, shares)
-
-    def slacks(self, figures: Mapping[str, float]) -> dict[str, float]:
-        """The least slack of each constraint."""
-        slacks: dict[str, float] = {}
-        for name, (left, right) in zip(self.names, self.sides(figures), strict=True):
-            slacks[name] = min(slacks.get(name, math.inf), float(right - left))
-        return slacks
+def _seed(stated: Mapping[str, Any], plan: Periods) -> int:
+    """Items get random numbers of their own, whatever their stock and their number of periods."""
+    rate = stated.get("demand_rate") or max(stated.get("demand", [0]))
+    traits = stated.get("random_seed", 0), rate, plan.shelf_life, plan.pack, plan.series["price"][1]
+    return zlib.crc32(np.array(traits, float).tobytes())

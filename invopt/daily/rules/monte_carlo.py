@@ -1,164 +1,186 @@
-"""Monte Carlo simulation of a reorder rule, for many independent runs at once.
+"""Monte Carlo simulation of a batch's rules, with its suppliers' fees and its shared limits.
 
-A run starts empty, and counts only after a warm-up. In each period it orders, takes its delivery,
-sells, writes off and decays. Long-run figures are means over the runs, and their 95 % intervals
-come from the jackknife over batches of runs.
+In each period a run takes its deliveries, orders, sells, writes off and decays. A `Window` says
+where the runs start, and how much each period counts:
+
+- For a steady demand, runs start empty in the round, and count after a warm-up.
+- Otherwise they start from today's lots, and count over the forecast.
+
+Demands are a Latin hypercube sample within each copy, so copies are independent, and 95 % intervals
+come from the jackknife over them.
 """
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import stdtrit
 
-from invopt.daily.rules.shelf import sell
-from invopt.daily.rules.uncertain import UncertainItem
-from invopt.numerics import ROUNDING, TINY, Array
+from invopt.daily.rules.groups import Batch
+from invopt.daily.rules.order_sizes import Orders
+from invopt.daily.rules.shelf import Day, Shelves
+from invopt.numerics import ROUNDING, Array
 
-OrdersOfRuns: TypeAlias = Callable[[int, Array], Array]
-"""Each run's order, from the phase and the stock. The stock has a column for each run, and a row
-for each age, the oldest first, and then for each period up to that in which the order arrives."""
-
-LONGEST_INTERVAL = 400
-"""Runs cover several intervals between orders, unless these are longer than this."""
-_PERIODS, _BATCHES = 200_000, 50
-"""Of a measurement, in all its runs together."""
-_FEW_AGES = 30
-"""With more age classes, fewer periods are followed."""
+Flows = dict[str, Array]
+"""Means over the runs, by time, item and copy. `deliveries` is by supplier in place of item."""
 
 
-@dataclass(frozen=True)
-class Runs:
-    """Runs of one item, from phase 0. In arrays, periods are rows and runs are columns."""
+class Stream(IntEnum):
+    """Of random numbers, so that no policy is measured on the demands that chose it."""
 
-    item: UncertainItem
+    TUNING, TODAY, MEASURING = range(3)
 
-    @cached_property
-    def weights(self) -> Array:
-        """Each period's weight in a run's averages: 0 in the warm-up, and then a triangle.
 
-        As they rise and fall, it matters little where between two orders a run ends.
+class Policy(Protocol):
+    dtype: Any
+    """The precision in which it works."""
+
+    def orders(self, time: int, wait: int, shelves: Shelves) -> Orders | None:
+        """Those that are placed at this time, to arrive in so many periods. None if none can be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    batch: Batch
+    weights: Array
+    """By time and item. Each item's add up to 1."""
+    is_from_today: bool
+
+    @classmethod
+    def long_run(cls, batch: Batch, intervals: float) -> Window:
+        """So many intervals between orders, as a Hann window of whole rounds.
+
+        As its weights rise and fall, it matters little where between two orders a run ends.
         """
-        item = self.item
-        interval = min(item.interval, LONGEST_INTERVAL)
-        half = item.phases * math.ceil(max(28, 3 * interval, 2 * item.lead_time) / item.phases)
-        warm_up = math.ceil(2 * item.lead_time + 2 * interval + item.ages + 6)
-        rising = np.arange(half) + 0.5
-        return np.concatenate([np.zeros(warm_up), rising, rising[::-1]]) / half**2
+        (interval, memory), size = batch.groups[0].pace, batch.timeline.round
+        length = size * max(math.ceil(intervals * interval / size), 2)
+        # Deliveries take a while to settle on their best weekdays.
+        warm_up = memory + max(batch.waits, default=0) + int((intervals - 4) / 2 * interval)
+        hann = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+        weights = np.append(np.zeros(warm_up), hann / hann.sum())
+        return cls(batch, np.tile(weights[:, None], len(batch)), is_from_today=False)
+
+    @classmethod
+    def forecast(cls, batch: Batch) -> Window:
+        """From the first period that each item's orders can reach, to the end of the forecast."""
+        first = batch.each("first_arrival")
+        ends = np.maximum(first + 1, batch.items[0].forecast_periods)
+        times = np.arange(ends.max())[:, None]
+        return cls(batch, ((times >= first) & (times < ends)) / (ends - first), is_from_today=True)
+
+    @classmethod
+    def ahead(cls, batch: Batch, periods: int) -> Window:
+        """So many periods from today and all that their orders bring, fading out smoothly."""
+        interval, memory = batch.groups[0].pace
+        fading = np.cos(np.pi / 2 * (np.arange(3 * interval) + 0.5) / (3 * interval)) ** 2
+        weights = np.append(np.ones(periods + memory), fading)
+        weights = weights[: int(min(batch.each("season_end").max() + 1, len(weights)))]
+        return cls(batch, np.tile(weights[:, None] / weights.sum(), len(batch)), is_from_today=True)
+
+    def __len__(self) -> int:
+        return len(self.weights)
 
     @property
-    def length(self) -> int:
-        return len(self.weights)
+    def start(self) -> int:
+        return 0 if self.is_from_today else self.batch.timeline.prefix
 
     @cached_property
     def phases(self) -> Array:
-        return np.arange(self.length) % self.item.phases
+        return self.batch.timeline.phases_of(self.start + np.arange(len(self)))
 
-    def demands(self, random: np.random.Generator, runs: int, *, stratified: bool = False) -> Array:
-        """Random demands, by inversion. If `stratified`, they are a Latin hypercube sample."""
-        draws = random.random((self.length, runs))
-        if stratified:
-            draws = random.permuted((np.arange(runs) + draws) / runs, axis=1)
-        draws = np.clip(draws, ROUNDING, 1 - ROUNDING)
-        for phase, demand in enumerate(self.item.demand):
-            rows = slice(phase, None, self.item.phases)
-            draws[rows] = demand.quantile(draws[rows])
-        return np.asarray(draws)
+    def demands(self, stream: tuple[int, ...], copies: int, runs: int, dtype: Any) -> Array:
+        """By time, item, copy and run. Each item has its own numbers in each stream."""
+        demands = np.empty((len(self), len(self.batch), copies, runs), dtype)
+        times = [np.flatnonzero(self.phases == phase) for phase in np.unique(self.phases)]
+        for place, item in enumerate(self.batch.items):
+            # Two generators, so that the first periods do not depend on how many follow.
+            within, shuffle = (np.random.default_rng([item.seed, *stream, k]) for k in range(2))
+            draws = (np.arange(runs) + within.random((len(self), copies, runs))) / runs
+            np.clip(draws, ROUNDING, 1 - ROUNDING, out=draws)
+            for alike in times:
+                draws[alike] = item.demand[self.phases[alike[0]]].quantile(draws[alike])
+            demands[:, place] = shuffle.permuted(draws, axis=2)
+        return demands
 
-    def flows(self, orders: OrdersOfRuns, demands: Array) -> dict[str, Array]:
-        """What happens in each period of each run, in the precision of the demands."""
-        item, (length, runs) = self.item, demands.shape
-        ages, lead_time, decays = item.ages, item.lead_time, item.decays
-        # A lot keeps its row for life, and the shelf is a window that moves down the rows.
-        lots = np.zeros((length + ages + lead_time, runs), demands.dtype)
-        arriving = np.zeros((length + lead_time, runs), demands.dtype)
-        lost, held, stock = np.zeros((3, length, runs), demands.dtype)
-        survival = item.survival_at(np.arange(ages))[::-1, None].astype(demands.dtype)
-        unexpired = slice(1 if item.expires else 0, None)
-        for t in range(length):
-            if item.delivers[item.arrival(t)]:
-                units = orders(t % item.phases, lots[t : t + ages + lead_time])
-                lots[t + ages + lead_time - 1] += units
-                arriving[t + lead_time] = units
-            shelf = lots[t : t + ages]
-            queue = shelf[::-1] if item.sells_freshest else shelf
-            _, lost[t] = sell(queue, demands[t], in_place=True)
-            shelf[unexpired].sum(0, out=held[t])
-            if decays:
-                shelf[unexpired] *= survival[unexpired]
-                shelf[unexpired].sum(0, out=stock[t])
-            if not item.expires:  # The oldest class takes all older stock too.
-                lots[t + 1] += lots[t]
-        if not decays:
-            stock = held
-        expired = lots[:length] if item.expires else 0  # What the window has left behind.
-        return item.flows_of_orders(arriving[:length], self.phases[:length, None]) | {
-            "sold": demands - lost,
-            "lost": lost,
-            "held": held,
-            "stock": stock,
-            "spoiled": held - stock + expired,
-        }
+    def flows(
+        self,
+        policy: Policy,
+        demands: Array,
+        copies: int,
+        watch: Callable[[Period], None] | None = None,
+    ) -> Flows:
+        """Follow the policy. If it has more copies than the demands, those are taken in turn."""
+        batch, dtype, runs = self.batch, demands.dtype, demands.shape[-1]
+        lots = [item.lots if self.is_from_today else () for item in batch.items]
+        shelves = Shelves(batch, lots, self.start, len(self), (copies, runs), dtype)
+        length = len(self) + max(batch.waits, default=0)
+        sums: Flows = defaultdict(lambda: np.zeros((length, len(batch), copies)))
+        sums["deliveries"] = np.zeros((length, len(batch.suppliers), copies))
+        arriving: dict[int, list[Orders]] = defaultdict(list)
+        is_counted = np.append(self.weights.any(1) | self.is_from_today, np.ones(length, bool))
 
-    def averages(self, flows: dict[str, Array]) -> dict[str, Array]:
-        """Each run's averages in the long run."""
-        return self.item.averages(flows, self.phases, self.weights)
+        def note(time: int, **flows: Array | None) -> None:
+            for name, values in flows.items():
+                if values is not None and is_counted[time]:
+                    sums[name][time] += np.einsum("icr->ic", values.astype(dtype, copy=False))
 
-    def warm_up_averages(self, flows: dict[str, Array]) -> dict[str, Array]:
-        """Each run's averages on its way up from an empty shelf."""
-        count = int(np.count_nonzero(self.weights == 0))
-        early = {name: values[:count] for name, values in flows.items()}
-        return self.item.averages(early, self.phases[:count], np.full(count, 1 / count))
+        for time, demand in enumerate(demands):
+            shelves.open()
+            for wait in batch.waits:
+                if (orders := policy.orders(self.start + time, wait, shelves)) is None:
+                    continue
+                shelves.order(wait, orders.units)
+                units, value, is_delivery = orders
+                note(
+                    time + wait,
+                    ordered=units > 0,
+                    order_quantity=units,
+                    order_value=value,
+                    deliveries=is_delivery,
+                )
+                if watch:
+                    arriving[time + wait].append(orders)
+            if 1 < demand.shape[1] < copies:
+                demand = np.tile(demand, (1, copies // demand.shape[1], 1))
+            day = shelves.close(demand)
+            note(
+                time,
+                lost=demand - day.sold,
+                sold=day.sold,
+                expired=day.expired,
+                held=day.held,
+                stock=day.stock if shelves.decays else None,
+            )
+            if watch:
+                watch(Period(time, arriving.pop(time, []), demand, day))
 
-
-class Measured(NamedTuple):
-    """A rule's long-run figures, from so many `periods`."""
-
-    figures: dict[str, float]
-    errors: dict[str, float]
-    """Half the width of each 95 % interval."""
-    periods: int
-
-
-def measured(item: UncertainItem, orders: OrdersOfRuns, random: np.random.Generator) -> Measured:
-    """The long-run figures of these orders, and their intervals."""
-    runs = Runs(item)
-    each = math.ceil(_PERIODS * min(_FEW_AGES / item.ages, 1) / runs.length / _BATCHES)
-    flows = runs.flows(orders, runs.demands(random, each * _BATCHES))
-    averages = runs.averages(flows) | _before_deliveries(runs, flows)
-    batches = {name: values.reshape(_BATCHES, -1).mean(1) for name, values in averages.items()}
-
-    def figures_of(means: dict[str, Any]) -> dict[str, Any]:
-        return item.long_run(means) | {"safety_stock": means["spare"] / (means["ends"] + TINY)}
-
-    whole = figures_of({name: values.mean() for name, values in batches.items()})
-    # The jackknife, which leaves out a batch at a time, suits ratios like the fill rate too.
-    others = figures_of({name: (v.sum() - v) / (_BATCHES - 1) for name, v in batches.items()})
-    width = stdtrit(_BATCHES - 1, 0.975) * math.sqrt(_BATCHES - 1)
-    return Measured(
-        {name: float(value) for name, value in whole.items()},
-        {name: float(width * np.std(values)) for name, values in others.items()},
-        each * _BATCHES * int(np.count_nonzero(runs.weights)),
-    )
+        names = (
+            "ordered",
+            "order_quantity",
+            "order_value",
+            "deliveries",
+            "lost",
+            "sold",
+            "expired",
+            "held",
+        )
+        flows = {name: sums[name][: len(self)] / runs for name in names}
+        flows["stock"] = sums["stock"][: len(self)] / runs if shelves.decays else flows["held"]
+        flows["peak_stock"] = flows["sold"] + flows["expired"] + flows["held"]
+        flows["spoiled"] = flows.pop("expired") + (flows["held"] - flows["stock"])
+        return flows
 
 
-def _before_deliveries(runs: Runs, flows: dict[str, Array]) -> dict[str, Array]:
-    """The two sums whose ratio is the safety stock.
+class Period(NamedTuple):
+    """What happened in one period of every run."""
 
-    `ends` counts the periods that are the last that an order serves, and `spare` adds up by how
-    much their stock exceeds their demand.
-    """
-    item = runs.item
-    is_open = (item.is_servable & (item.means > 0))[runs.phases, None]
-    ends = is_open[:-1] & ((flows["ordered"][1:] > 0) | ~is_open[1:])
-    spare = flows["stock"] + flows["spoiled"] - flows["lost"]
-    # If the next order cannot depend on this period's demand, its mean stands in, with less noise.
-    if item.lead_time or item.shelf_life == 1:
-        spare = spare + flows["sold"] + flows["lost"] - item.means[runs.phases, None]
-    weights = runs.weights[:-1, None] * ends * flows["ordered"].any(0)
-    return {"ends": weights.sum(0), "spare": (weights * spare[:-1]).sum(0)}
+    time: int
+    arrivals: list[Orders]
+    demand: Array
+    day: Day

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from invopt.daily.rules.shelf import Shelves
 from invopt.daily.rules.uncertain import UncertainItem
 from invopt.modelling.periods import Owned
 from invopt.numerics import JUST_BELOW, ROUNDING, TINY, Array
@@ -24,7 +25,7 @@ class Newsvendor:
 
     def __init__(self, item: UncertainItem) -> None:
         self._item = item
-        self._usual = np.array([self._best_order(phase, 0.0) for phase in range(item.phases)])
+        self._usual = np.array([self._best_order(p, 0.0) for p in range(item.timeline.phases)])
         """The order for an empty shelf, by the phase of its arrival."""
 
     def _best_order(self, arrival: int, stock: float) -> float:
@@ -39,37 +40,37 @@ class Newsvendor:
 
     def _candidates(self, arrival: int, stock: float) -> Array:
         """The orders that can be the best, the smallest first."""
-        item, most = self._item, self._item.room(stock)
+        item, most = self._item, self._item.room(stock, arrival)
         shortage, disposal = item.shortage[arrival], item.disposal[arrival]
+        list_cost, budget = item.series["unit_cost"][arrival], item.series["most_value"][arrival]
         sizes = [0.0, item.least_order]
-        for start, unit_cost in [(0.0, item.series["unit_cost"][arrival]), *item.breaks]:
+        for start, unit_cost in [(0.0, list_cost), *item.breaks]:
             fractile = (shortage - unit_cost) / max(shortage + disposal, TINY)
             level = item.demand[arrival].quantile(np.clip(fractile, ROUNDING, 1 - ROUNDING))
             sizes += [start * JUST_BELOW, start, float(level) - stock]
+            if budget < np.inf and unit_cost:
+                sizes.append(start + (budget - item.value_of(start, list_cost)) / unit_cost)
         if most < np.inf:
             sizes.append(most)
         units = np.unique([item.in_packs(np.array(sizes), way) for way in (np.floor, np.ceil)])
         return np.append(0.0, units[(units >= item.least_order) & (units <= most)])
 
-    def order(self, phase: int, lots: Sequence[Owned]) -> float | None:
-        """The order for these lots. None if one outlasts its period, and so ties two together."""
-        lead_time, arrival = self._item.lead_time, self._item.arrival(phase)
-        there = [lot for lot in lots if lot.arrives <= lead_time <= lot.expires and lot.units]
-        if any(lot.expires > lot.arrives for lot in there):
-            return None
-        stock = sum(lot.units for lot in there)
-        return self._best_order(arrival, stock) if stock else self._usual[arrival]
+    def covering(self, lots: Sequence[Owned]) -> Newsvendor | None:
+        """None if a lot outlasts its period, and so ties two together."""
+        return None if any(lot.expires > lot.arrives for lot in lots) else self
 
-    def orders_of_runs(self, phase: int, stock: Array) -> Array:
-        """Each Monte Carlo run's order."""
-        return np.full(stock.shape[1], self._usual[self._item.arrival(phase)])
+    def orders_of_runs(self, time: int, wait: int, shelves: Shelves) -> float:
+        """Every run has the same stock then, which is the given lots."""
+        arrival = self._item.timeline.phase(time + wait)
+        stock = float(np.max(shelves.arriving(wait) if wait else shelves.on_hand))
+        return self._best_order(arrival, stock) if stock else self._usual[arrival]
 
     def expected_flows(self) -> dict[str, Array]:
         """Those of each phase."""
         item, units = self._item, self._usual
         lost = np.array([each.beyond(u) for each, u in zip(item.demand, units, strict=True)])
-        sold, nothing = np.where(units > 0, item.means - lost, 0), np.zeros(item.phases)
-        return item.flows_of_orders(units, np.arange(item.phases)) | {
+        sold, nothing = np.where(units > 0, item.means - lost, 0), np.zeros(len(units))
+        return item.flows_of_orders(units, np.arange(len(units))) | {
             "sold": sold,
             "lost": lost,
             "spoiled": units - sold,

@@ -1,110 +1,176 @@
-"""A rule's result: its long-run figures, today's order, and its schedule at the mean demand."""
+"""Solves groups under uncertain demand, and gives their results.
+
+A result has today's order, the expected figures of one period, and a schedule at the mean demand.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
-
-from invopt.daily.plans.items import Orders
-from invopt.daily.plans.results import dated_result, solution_of_plan
-from invopt.daily.rules.monte_carlo import LONGEST_INTERVAL
-from invopt.daily.rules.rule import ReorderPolicy
-from invopt.daily.rules.verdicts import verdict_on_rule
-from invopt.numerics import NOISE, TINY
+from invopt.daily.plans.items import DatedItem, ItemGroup
+from invopt.daily.plans.results import (
+    GroupResult,
+    dated_result,
+    deliveries_of,
+    late_row,
+    solution_of_plan,
+    without_plan,
+)
+from invopt.daily.plans.store import solve_item
+from invopt.daily.plans.verdicts import DailyVerdict
+from invopt.daily.rules.cautions import cost_of_caution, item_warnings
+from invopt.daily.rules.figures import COST_LINES
+from invopt.daily.rules.groups import Batch, Group
+from invopt.daily.rules.rule import GroupRule
+from invopt.daily.rules.search import Found, by_settings, search
+from invopt.daily.rules.verdicts import TUNED, verdict_before_search, verdict_on
+from invopt.problems.dated import every_lot, is_uncertain
 from invopt.problems.idle_parameters import idle_parameters
-from invopt.problems.result import Result
 from invopt.problems.solution import Solution, sign_of
 
-_COST_LINES = ("ordering", "purchasing", "holding", "spoilage", "lost_sales")
-_OF_SCHEDULE = ("order_quantity", "peak_stock", "periods", "orders")
-"""The values that are those of the schedule. All others are long-run figures."""
+_OF_SCHEDULE = ("order_quantity", "peak_stock", "periods", "orders", "order_today")
+"""The values that are those of the schedule. All others are expected figures."""
 
 
-def verdict_on(rule: ReorderPolicy) -> Result:
-    """A result with the rule's status, and no figures."""
-    verdict = verdict_on_rule(rule)
-    return dated_result(rule.instance, Solution(verdict.status, verdict.message))
+class Answer(NamedTuple):
+    result: GroupResult
+    rule: GroupRule | None = None
 
 
-def result_of_rule(rule: ReorderPolicy, orders: Orders | None = None) -> Result:
-    """The rule's result, whatever its status. `orders` replace the rule's own in the schedule."""
-    if not (verdict := verdict_on(rule)).has_plan:
-        return verdict
-    planned = rule.at_mean_demand()
-    if orders is None:
-        orders = rule.expected_orders({})
+def solve_groups(every: Sequence[ItemGroup]) -> list[Answer]:
+    """The answer of each, whatever its status. The results have no places in a store yet."""
+    groups = list(map(Group.of, every))
+    refusals = list(map(verdict_before_search, groups))
+    found = iter(search([g for g, refusal in zip(groups, refusals, strict=True) if not refusal]))
+    return [
+        Answer(without_plan(group.dated, refusal, [])) if refusal else _answer(next(found))
+        for group, refusal in zip(groups, refusals, strict=True)
+    ]
+
+
+def _answer(found: Found) -> Answer:
+    group, verdict = found.rule.group, verdict_on(found)
+    if (
+        verdict.status == "failed"
+        and found.measured.broken
+        and (lasting := _by_lasting_rule(group))
+    ):
+        found, verdict = lasting, TUNED
+    if not verdict.has_plan:
+        return Answer(without_plan(group.dated, verdict, []))
+    solutions = [_solution(found, place, verdict) for place in range(len(group.items))]
+    if refusal := _unmet_known_demand(group, solutions):
+        return Answer(without_plan(group.dated, refusal, []))
+    warnings = [*group.dated.waivers.warnings, *_limit_warnings(found, None)]
+    (solutions[0].warnings if len(solutions) == 1 else warnings).extend(cost_of_caution(found))
+    results = [dated_result(*each) for each in zip(group.dated.instances, solutions, strict=True)]
+
+    # The deliveries are those of the schedule. Their frequency and their rate of cost are expected.
+    suppliers = deliveries_of(group.dated, results)
+    for (supplier, _), figures in zip(group.suppliers, found.measured.suppliers, strict=True):
+        if supplier.links:
+            suppliers[supplier.name] |= figures
+    slacks = {name: slack for (own, name), slack in found.measured.slacks.items() if own is None}
+    return Answer(
+        GroupResult([], results, slacks=slacks, suppliers=suppliers, warnings=warnings), found.rule
+    )
+
+
+def _by_lasting_rule(group: Group) -> Found | None:
+    """The rule that keeps the limits in the long run, if today's lots put them out of reach."""
+    if group.is_steady or not any(
+        item.means[group.timeline.prefix :].any() for item in group.items
+    ):
+        return None
+    (lasting,) = search([group.changed(lambda item: replace(item, forecast_periods=0))])
+    if lasting.measured.broken:
+        return None
+    settings = lasting.rule.settings
+    return by_settings(Batch([group]), settings)[0]
+
+
+def _limit_warnings(found: Found, place: int | None) -> Iterator[str]:
+    for name in dict.fromkeys(name for own, name in found.measured.broken if own == place):
+        yield (
+            f'"{name}" is missed over the forecast, from today\'s lots. The rule keeps it in the '
+            "long run, at the demand with which the forecast ends."
+        )
+    for name in dict.fromkeys(name for own, name in found.measured.doubtful if own == place):
+        yield f'"{name}" is met only within the interval of the measured figures.'
+
+
+def _solution(found: Found, place: int, verdict: DailyVerdict) -> Solution:
+    group, orders = found.rule.group, found.schedules[place]
+    dated, item = group.dated.items[place], group.items[place]
+    instance, periods = dated.instance, dated.periods
+    lots = every_lot(instance.parameters, periods.shelf_life)
+    planned = DatedItem(instance, replace(periods, given_lots=lots))
     solution = solution_of_plan(planned, planned.follow(orders), verdict.status)
-    solution.message, solution.case = verdict.message, rule.method
+    solution.message, solution.case = verdict.message, found.rule.method
+    if late := [
+        late_row(periods, *order) for order in orders.items() if order[0] not in periods.periods
+    ]:
+        solution.values["order_today"] += sum(row["order_quantity"] for row in late)
+        solution.delivery = {"after_plan": late}
+    solution.check = {"method": "simulation of random demands", "periods": found.measured.periods}
+    if not group.is_steady:
+        solution.check["over"] = [
+            item.first_arrival + 1,
+            max(item.forecast_periods, item.first_arrival + 1),
+        ]
+    if is_uncertain(instance.parameters) or min(solution.slacks.values(), default=0) >= 0:
+        solution.slacks |= {n: s for (own, n), s in found.measured.slacks.items() if own == place}
+    _take_expected_figures(solution, found, place)
+    if solution.status == "optimal" and group.is_steady:
+        solution.least_net_cost = sign_of(instance) * solution.values["objective"]
+    solution.warnings += idle_parameters(instance).values()
+    solution.warnings += [*item_warnings(found, place), *_limit_warnings(found, place)]
+    return solution
+
+
+def _take_expected_figures(solution: Solution, found: Found, place: int) -> None:
+    """Put them in place of the schedule's. An item with a known demand keeps to totals."""
+    dated = found.rule.group.dated.items[place]
+    objective = "profit_rate" if dated.periods.is_priced else "cost_rate"
+    figures, errors = (
+        each[place] | {"objective": each[place][objective]}
+        for each in (found.measured.items, found.measured.errors)
+    )
+    quantities = [name for name in figures if name not in COST_LINES]
     solution.values = {name: solution.values[name] for name in _OF_SCHEDULE}
-    solution.values["order_today"] = orders.get(1 + rule.item.lead_time, 0.0)
-    todays_lots = [lot.owned_in(1) for lot in planned.periods.given_lots]
-    if rule.exact and rule.exact_order(1, todays_lots) is None:
-        solution.status = "feasible"
-        solution.message = (
-            "The exact rule does not cover today's lots, so today's order is found with a "
-            "rule that is tuned by simulation."
-        )
-    _add_long_run(solution, rule, "profit_rate" if planned.periods.is_priced else "cost_rate")
-    solution.warnings += idle_parameters(rule.instance).values()
-    solution.warnings += _distribution_warnings(rule.instance.parameters)
-    solution.warnings += _rule_warnings(rule, solution)
-    return dated_result(rule.instance, solution)
-
-
-def _add_long_run(solution: Solution, rule: ReorderPolicy, objective: str) -> None:
-    """Put the rule's long-run figures in place of the schedule's totals: exact ones, if known."""
-    figures, errors, periods = rule.measured
-    if rule.exact:
-        exact = rule.figures_of(rule.exact)
-        figures, errors = figures | exact, errors | dict.fromkeys(exact, 0.0)
-    figures, errors = (each | {"objective": each[objective]} for each in (figures, errors))
-    quantities = [name for name in figures if name not in _COST_LINES]
     solution.values |= {name: figures[name] for name in quantities if name != "waste_units"}
-    solution.intervals = {n: [figures[n] - errors[n], figures[n] + errors[n]] for n in quantities}
-    solution.costs = {line: figures[line] for line in _COST_LINES if figures[line]}
-    solution.spoiled_units = figures["waste_units"]
+    periods = 1
+    if is_uncertain(dated.instance.parameters):
+        solution.intervals = {
+            n: [figures[n] - errors[n], figures[n] + errors[n]] for n in quantities
+        }
+    else:
+        periods = len(dated.periods.periods)
+        del solution.values["safety_stock"]
+        rates = {"objective": "objective", "cost": "cost_rate", "revenue": "revenue_rate"}
+        solution.values |= {total: periods * figures[rate] for total, rate in rates.items()}
+    solution.costs = {line: periods * figures[line] for line in COST_LINES if figures[line]}
+    solution.spoiled_units = periods * figures["waste_units"]
     solution.spoiled_share = figures["spoiled_fraction"]
-    solution.slacks |= rule.targets.slacks(figures)
-    solution.check = {"method": "simulation of random demands", "periods": periods}
-    if solution.status == "optimal":
-        solution.least_net_cost = sign_of(rule.instance) * figures["objective"]
 
 
-def _distribution_warnings(given: Mapping[str, Any]) -> Iterator[str]:
-    """Where the distribution cannot have the mean and the deviation that were given."""
-    kind, sd = given.get("demand_distribution", "normal"), np.mean(given.get("demand_sd", 0))
-    mean = np.mean(given.get("demand", given.get("demand_rate", 0)))
-    if kind == "poisson" and "demand_sd" in given and abs(sd / math.sqrt(mean + TINY) - 1) > 0.5:
-        yield (
-            f"A Poisson demand has its own standard deviation, about {math.sqrt(mean):.3g}, so "
-            'demand_sd is not used. For a wider one, take "negative_binomial".'
+def _unmet_known_demand(group: Group, solutions: Sequence[Solution]) -> DailyVerdict | None:
+    """An item with a known demand must keep all its constraints in its schedule too."""
+    for item, solution in zip(group.dated.items, solutions, strict=True):
+        is_lost = not item.periods.may_lose and any(row["lost"] for row in solution.schedule)
+        if is_uncertain(item.instance.parameters) or not (
+            is_lost or min(solution.slacks.values(), default=0) < 0
+        ):
+            continue
+        name = item.instance.name or "An item"
+        if not (alone := solve_item(item.instance)).has_plan:
+            return DailyVerdict(alone.status, f"{name}: {alone.message}", list(alone.conflict))
+        return DailyVerdict(
+            "failed",
+            f"{name}: its demand is known, but it shares a supplier or a limit with uncertain "
+            "items, and no rule was found that serves it and keeps its constraints. Plan it on "
+            "its own.",
         )
-    if kind == "negative_binomial" and sd**2 < mean:
-        yield (
-            "A negative binomial demand cannot be as narrow as this demand_sd, so it is taken to "
-            'be Poisson. For a narrower one, take "gamma".'
-        )
-    if kind == "normal" and 0 < 0.7 * mean < sd:
-        yield (
-            "A normal demand this wide is often cut off at zero, which raises its mean. "
-            'Take demand_distribution = "gamma" or "negative_binomial".'
-        )
-
-
-def _rule_warnings(rule: ReorderPolicy, solution: Solution) -> Iterator[str]:
-    item, values = rule.item, solution.values
-    if item.means.any() and not values["orders_per_time"]:
-        yield "No order pays, or fits the limits: the rule orders nothing, and the demand is lost."
-    elif item.interval > LONGEST_INTERVAL and not rule.exact:
-        yield (
-            f"Orders are over {LONGEST_INTERVAL} periods apart, so the figures are rough. "
-            "Take a longer time_unit."
-        )
-    long_run = {name: values[name] for name in solution.intervals if name in values}
-    if (rule.targets.excess(long_run) > 0).any():
-        yield "A limit is met only within the interval of the measured figures."
-    if values["peak_stock"] > item.most_stock * (1 + NOISE):
-        yield "The lots that you have already are above the limit on peak_stock."
+    return None

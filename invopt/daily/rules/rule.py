@@ -1,4 +1,4 @@
-"""An item's reorder rule, and the order that it gives for any lots.
+"""A group's reorder rule, and the orders that it gives for any lots.
 
 The rule is exact where that can be had: the newsvendor's for a shelf life of one period, or else a
 table from value iteration. Otherwise it is an order-up-to formula, tuned by simulation. Lots that
@@ -8,137 +8,105 @@ the table does not cover get its order for the nearest ones, shifted as the tune
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from datetime import date
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from invopt.daily.plans.items import DatedItem, Orders
-from invopt.daily.rules.items import Targets, uncertain_item
-from invopt.daily.rules.monte_carlo import Measured, measured
-from invopt.daily.rules.newsvendor import Newsvendor
+from invopt.daily.plans.items import ItemGroup
+from invopt.daily.rules.exact import ExactRule
+from invopt.daily.rules.groups import Batch, Group
+from invopt.daily.rules.levels import Settings
+from invopt.daily.rules.monte_carlo import Policy
 from invopt.daily.rules.order_up_to import OrderUpTo
-from invopt.daily.rules.tuning import as_simulated, tuned
+from invopt.daily.rules.shelf import Shelves
+from invopt.daily.rules.tuning import tuned
 from invopt.daily.rules.uncertain import UncertainItem
-from invopt.daily.rules.value_iteration import OrderTable, exact_table
-from invopt.daily.simulation import follow
 from invopt.errors import InputError, shown
 from invopt.modelling.periods import Owned
-from invopt.numerics import FEASIBLE
-from invopt.problems.dated import decay_of, every_lot, period_count, period_of
+from invopt.numerics import Array
+from invopt.problems.dated import period_of
 from invopt.problems.dates import checked_date
-from invopt.problems.instance import Instance, is_number, model_of
+from invopt.problems.instance import Instance, is_number
 
-_TUNING, _MEASURING = range(2)
-"""Two streams of random numbers, so that no rule is measured on the demands that tuned it."""
+ByWait = dict[int, Array]
+"""The units of each item, by the periods until they arrive."""
 
 
-class ReorderPolicy:
-    """One item's reorder rule. Each part is worked out when it is first needed.
+class GroupRule:
+    """Each part that is not given is worked out when it is first needed."""
 
-    With `days`, orders arrive only in these periods of the item's plan.
-    """
+    def __init__(
+        self, group: Group, exact: ExactRule | None, settings: Settings | None = None
+    ) -> None:
+        self.group, self.exact, self._settings = group, exact, settings
+        self.today: ByWait | None = None
+        """The orders for today's lots, once they are known to differ from the rule's own."""
 
-    def __init__(self, instance: Instance, days: Collection[int] | None = None) -> None:
-        self.instance, self.targets, self._days = instance, Targets(instance), days
-        every = range(1, period_count(instance.parameters) + 1)
-        self._closed = set() if days is None else set(every).difference(days)
-
-    @cached_property
-    def item(self) -> UncertainItem:
-        return uncertain_item(self.instance, self._days)
-
-    # Finding the rule.
-
-    @cached_property
-    def exact(self) -> Newsvendor | OrderTable | None:
-        """The best of all rules, if it is known and keeps the limits on averages by itself."""
-        if not self.item.shortage.any():  # Only a target asks for any stock.
-            return None
-        best = Newsvendor(self.item) if self.item.shelf_life == 1 else exact_table(self.item)
-        if best and (self.targets.excess(self.figures_of(best)) <= FEASIBLE).all():
-            return best
-        return None
-
-    @cached_property
-    def tuned(self) -> OrderUpTo:
-        return tuned(self.item, self.targets, self._random(_TUNING))
+    @classmethod
+    def alone(cls, instance: Instance) -> GroupRule:
+        group = Group.of(ItemGroup([instance]))
+        return cls(group, ExactRule.of(group))
 
     @property
     def method(self) -> str:
-        return self.exact.method if self.exact else OrderUpTo.method
-
-    def _random(self, stream: int) -> np.random.Generator:
-        return np.random.default_rng([int(self.instance.parameters.get("random_seed", 0)), stream])
-
-    # Sizing an order.
-
-    def order(self, period: int, lots: Sequence[Owned]) -> float:
-        """The units to order in this period, given the lots on the shelf and on their way."""
-        if (units := self.exact_order(period, lots)) is not None:
-            return float(units)
-        item, phase = self.item, (period - 1) % self.item.phases
-        units = self.tuned.order(phase, lots)
-        if not isinstance(self.exact, OrderTable):
-            return units
-        # The table's order for a stock like this one, moved as far as the tuned rule would move.
-        similar = _nearest_in_table(item, lots)
-        if (tabled := self.exact.order(phase, similar)) is None:
-            return units
-        units = item.minimum_or_nothing(tabled + units - self.tuned.order(phase, similar))
-        room = item.room(sum(lot.units for lot in lots if lot.expires >= item.lead_time))
-        return float(min(units, room)) if room >= item.least_order else 0.0
-
-    def exact_order(self, period: int, lots: Sequence[Owned]) -> float | None:
-        """None if there is no exact rule for these lots. It is 0 if no order could arrive."""
-        item, phase = self.item, (period - 1) % self.item.phases
-        if period + item.lead_time in self._closed or not item.delivers[item.arrival(phase)]:
-            return 0.0
-        return self.exact.order(phase, lots) if self.exact else None
-
-    def at_mean_demand(self) -> DatedItem:
-        """The item over its own periods, also with the lots that arrive after them."""
-        item = DatedItem.of(self.instance)
-        lots = every_lot(self.instance.parameters, item.periods.shelf_life)
-        return replace(item, periods=replace(item.periods, given_lots=lots))
-
-    def expected_orders(self, given: Orders) -> Orders:
-        """The `given` orders, and the rule's own in all other periods if demand is at its mean.
-
-        Today's order is among them, even if it arrives after the plan.
-        """
-        orders, periods = dict(given), self.at_mean_demand().periods
-
-        def decide(period: int, lots: list[Owned]) -> float:
-            arrival = period + periods.lead_time
-            if arrival in periods.periods or period == 1:
-                orders[arrival] = self.order(period, lots)
-            return orders.get(arrival, 0.0)
-
-        follow(periods, decay_of(*model_of(self.instance)), given, decide)
-        return orders
-
-    # Its long-run figures.
-
-    def figures_of(self, exact: Newsvendor | OrderTable) -> dict[str, float]:
-        """An exact rule's figures, from its expected flows."""
-        item = self.item
-        flows = {name: by_phase[:, None] for name, by_phase in exact.expected_flows().items()}
-        weights = np.full(item.phases, 1 / item.phases)
-        averages = item.averages(flows, np.arange(item.phases), weights)
-        return {name: float(value[0]) for name, value in item.long_run(averages).items()}
+        return self.exact.solver.method if self.exact else "tuned by simulation"
 
     @cached_property
-    def measured(self) -> Measured:
-        """The figures by Monte Carlo simulation, of an exact rule too."""
-        random = self._random(_MEASURING)
-        if self.exact:
-            return measured(self.item, self.exact.orders_of_runs, random)
-        item = as_simulated(self.item)
-        return measured(item, OrderUpTo(item, self.tuned.settings).orders_of_runs, random)
+    def batch(self) -> Batch:
+        return Batch([self.group])
+
+    @cached_property
+    def settings(self) -> Settings:
+        return tuned(self.batch) if self._settings is None else self._settings
+
+    @cached_property
+    def _formula(self) -> OrderUpTo:
+        return OrderUpTo(self.batch, self.settings)
+
+    def orders(self, time: int, lots: Sequence[Sequence[Owned]]) -> ByWait:
+        """Those to place at this time, given each item's lots on the shelf and on their way."""
+        pairs = zip(lots, self.group.items, strict=True)
+        if (
+            self.today is not None
+            and not time
+            and all(_are_same(own, item.lots) for own, item in pairs)
+        ):
+            return self.today
+        if self.exact is None:
+            return self._orders_by(self._formula, time, lots)
+        if covering := self.exact.covering(lots[0]):
+            return self._orders_by(covering, time, lots)
+        item, found = self.group.items[0], self._orders_by(self._formula, time, lots)
+        similar = _nearest_in_table(item, lots[0])
+        if item.shelf_life == 1 or not found or (covering := self.exact.covering(similar)) is None:
+            return found
+        tabled, shifted = (
+            self._orders_by(each, time, [similar]) for each in (covering, self._formula)
+        )
+        wished = {wait: (tabled[wait] + found[wait] - shifted[wait])[:, None] for wait in found}
+        return self._orders_by(OrderUpTo(self.batch, self.settings, today=wished), time, lots)
+
+    def _orders_by(self, policy: Policy, time: int, lots: Sequence[Sequence[Owned]]) -> ByWait:
+        shelves, found = Shelves(self.batch, lots, time, 1, (1, 1), float), {}
+        shelves.open()
+        for wait in self.batch.waits:
+            if orders := policy.orders(time, wait, shelves):
+                shelves.order(wait, orders.units)
+                found[wait] = orders.units[:, 0, 0]
+        return found
+
+
+def plain(units: float) -> float:
+    """Without the error of multiplying a pack such as 0.1."""
+    return float(f"{units:.13g}")
+
+
+def _are_same(first: Sequence[Owned], second: Sequence[Owned]) -> bool:
+    def by_dates(lots: Sequence[Owned]) -> dict[Any, float]:
+        return {lot[1:]: sum(each.units for each in lots if each[1:] == lot[1:]) for lot in lots}
+
+    return by_dates(first) == by_dates(second)
 
 
 def _nearest_in_table(item: UncertainItem, lots: Sequence[Owned]) -> list[Owned]:
@@ -156,8 +124,8 @@ def _nearest_in_table(item: UncertainItem, lots: Sequence[Owned]) -> list[Owned]
 class ReorderRule:
     """Says what to order, whatever the stock. `invopt.reorder_rule` makes one."""
 
-    def __init__(self, rule: ReorderPolicy) -> None:
-        self._rule = rule
+    def __init__(self, rule: GroupRule) -> None:
+        self._rule, self._dated = rule, rule.group.dated.items[0]
 
     @property
     def method(self) -> str:
@@ -165,7 +133,7 @@ class ReorderRule:
         return self._rule.method
 
     def __repr__(self) -> str:
-        return f"<ReorderRule {self._rule.instance.name!r}: {self.method}>"
+        return f"<ReorderRule {self._dated.instance.name!r}: {self.method}>"
 
     def order(
         self,
@@ -175,24 +143,41 @@ class ReorderRule:
     ) -> float:
         """The units to order, once the period's delivery is in and before anything is sold.
 
+        Where the period is the last chance to order for several arrivals, this is their sum.
+
         Args:
             shelf: The units of each age, the freshest first. The first arrived in this period.
             on_order: The units that arrive in each later period, the next one first.
             period: Its number or its date. It matters where the periods differ, as weekdays do.
         """
-        life, shelf = self._rule.item.shelf_life, _amounts("shelf", shelf)
-        if life < len(shelf) and any(shelf[int(life) :]):
+        return sum(self.orders(shelf, on_order, period).values(), 0.0)
+
+    def orders(
+        self,
+        shelf: Iterable[float] = (),
+        on_order: Iterable[float] = (),
+        period: int | date | str = 1,
+    ) -> dict[int, float]:
+        """The same as `order`, by the number of periods until the units arrive."""
+        life, shelf = self._dated.periods.shelf_life, _amounts("shelf", shelf)
+        whole_life = life + self._dated.periods.remaining_life
+        if whole_life < len(shelf) and any(shelf[int(whole_life) :]):
             raise InputError(
-                f"shelf: it has {len(shelf)} ages, but shelf_life is {life:g}. "
+                f"shelf: it has {len(shelf)} ages, but shelf_life is {whole_life:g}. "
                 "Leave out what has expired."
             )
-        lots = [Owned(units, 0, life - 1 - age) for age, units in enumerate(shelf) if units]
+        lots = [
+            Owned(units, 0, life - 1 - age)
+            for age, units in enumerate(shelf)
+            if units and age < life
+        ]
         coming = enumerate(_amounts("on_order", on_order), 1)
         lots += [Owned(units, wait, wait + life - 1) for wait, units in coming if units]
-        return self._rule.order(self._number_of(period), lots)
+        found = self._rule.orders(self._number_of(period) - 1, [lots])
+        return {wait: plain(units[0]) for wait, units in found.items() if units[0]}
 
     def _number_of(self, period: Any) -> int:
-        given = self._rule.instance.parameters
+        given = self._dated.instance.parameters
         if is_number(period) and period >= 1 and not period % 1:
             return int(period)
         try:

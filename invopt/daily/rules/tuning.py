@@ -1,208 +1,299 @@
-"""Tunes an order-up-to rule by the cross-entropy method (Rubinstein and Kroese, 2004).
+"""Tunes the settings of a batch's rules by simulation, on common random numbers.
 
-The settings have independent normal distributions, which start around the newsvendor's safety stock
-and the economic order interval. Each round:
+1. Choose each plan's variant, with a rough safety stock, and which of a supplier's items to stock.
+2. Run the cross-entropy method (Rubinstein and Kroese, 2004). Each round draws candidates in
+   antithetic pairs, ranks them by how far they break the limits and then by profit, and moves each
+   setting's mean and spread towards the best few, weighted by rank as in CMA-ES.
+3. On many more demands, compare the result with its start, with other safety stocks and with never
+   ordering. Here a limit must hold by a margin.
 
-1. Draw candidates, in antithetic pairs.
-2. Follow them all through the same random demands (common random numbers).
-3. Rank them by how far they break the limits on averages, and then by profit.
-4. Move the mean and the spread towards the best few, the elite, weighted by rank as in CMA-ES.
+The plans of plain items are within about 1 % of the best rule, which is less than a short search
+would add by its noise. They are only touched up, by steps like 1 and 3.
 
-A last line search over the safety stock, on many more demands, settles the limits.
+A *joint* step moves all of a group's items alike, and is judged by their total. An *own* step moves
+each item for itself. In a large group all move at once and each is judged by its own profit, so one
+simulation serves them all. In a small one, where each matters to the others, they take turns.
+
+A *point* has a row for each setting, a column for each item, and then an axis of candidates.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from invopt.daily.rules.items import Targets
-from invopt.daily.rules.monte_carlo import LONGEST_INTERVAL, Runs
-from invopt.daily.rules.order_up_to import (
-    OrderUpTo,
-    OrderUpToSettings,
-    has_reorder_point,
-    kinds_of_day,
-)
-from invopt.daily.rules.uncertain import UncertainItem
-from invopt.numerics import TINY, Array
+from invopt.daily.rules.covers import VARIANTS, CoverPlan
+from invopt.daily.rules.figures import Figures, standard_errors
+from invopt.daily.rules.groups import MANY_ITEMS, Batch
+from invopt.daily.rules.levels import Settings
+from invopt.daily.rules.monte_carlo import Stream, Window
+from invopt.daily.rules.order_up_to import OrderUpTo
+from invopt.numerics import FEASIBLE, Array
 
-_CANDIDATES, _ELITE = 64, 12
-_LEAST_ROUNDS = 14
-"""There is one more for every two settings that matter to the item."""
-_PERIODS_A_ROUND, _PERIODS_AT_LAST = 2400, 40_000
+_CANDIDATES, _ELITE = 16, 5
+_ROUNDS = 14
+_LONG_RUNS = 120
+"""Runs of more periods than this get fewer rounds."""
+_PERIODS_A_ROUND = 1800
 """Of each candidate."""
-_BATCHES = 16
-"""Of runs in the line search, which give the standard errors of the limits."""
-_MARGIN = 3
+_COPIES = 8
+"""Of each candidate in step 3, which give the standard errors."""
+_MARGIN = 2.5
 """Standard errors by which a limit must hold, so that it holds for other demands too."""
-_WARM_UP_WEIGHT = 0.1
-"""Of the profit on the way up from an empty shelf, beside that in the long run."""
-_LONGEST_LIFE = 120
-"""Settings are tuned as if a longer shelf life had no end."""
-_NEVER_ORDER = -1e6
-"""A step in the safety stock after which no order is due."""
-_SCALARS = OrderUpToSettings._fields[:-2]
-"""The settings that are one number. The two shifts have one for each kind of delivery day."""
-_SAFETY_ROWS = [_SCALARS.index("safety"), _SCALARS.index("reorder_safety")]
+_JOINT_SPREADS = {"safety": 0.25, "stretch": 0.12, "haste": 0.6, "top_up": 0.4, "value_reach": 0.15}
+_STOCKED = Settings._fields.index("is_stocked")
 
 
-def tuned(item: UncertainItem, targets: Targets, random: np.random.Generator) -> OrderUpTo:
-    """The rule with the best settings that are found."""
-    tuner = _Tuner(item, targets, random)
-    best = tuner.line_search(*tuner.cross_entropy())
-    return OrderUpTo(item, tuner.settings_of(best[:, None]))
-
-
-def as_simulated(item: UncertainItem) -> UncertainItem:
-    """The item without its shelf life, if no stock can get that old. One age class is then enough.
-
-    That is so if, by six standard deviations, the demand within a shelf life is more than the
-    demand that the stock on hand and on order is for.
-    """
-    if not item.expires or item.sells_freshest or len(item.survival) > 1:
-        return item
-    life, stocked = item.shelf_life, item.lead_time + 3 * item.interval + 7
-    mean, sd = item.means.mean(), math.sqrt(item.variances.mean())
-    least_sold = mean * life - 6 * sd * math.sqrt(life)
-    most_stocked = mean * stocked + 6 * sd * math.sqrt(stocked)
-    if least_sold > most_stocked and life > 2 * item.phases:
-        return replace(item, shelf_life=math.inf)
-    return item
-
-
-class _Tuner:
-    """A candidate is a column of numbers: the `_SCALARS`, and then the two kinds of shifts."""
-
-    def __init__(self, item: UncertainItem, targets: Targets, random: np.random.Generator) -> None:
-        self._longest_cover = min(item.shelf_life, 5 * LONGEST_INTERVAL)
-        item = as_simulated(item)
-        if _LONGEST_LIFE < item.shelf_life < math.inf:
-            self._longest_cover = 0.8 * item.shelf_life
-            item = replace(item, shelf_life=math.inf)
-        self._item, self._targets, self._random, self._runs = item, targets, random, Runs(item)
-
-    def settings_of(self, candidates: Array) -> OrderUpToSettings:
-        """The candidates' settings, each kept within the range in which it makes sense."""
-        scalars, shifts = np.split(candidates, [len(_SCALARS)])
-        settings = OrderUpToSettings(*scalars, *np.split(shifts, 2))
-        return settings._replace(
-            slope=np.maximum(settings.slope, 0.05),
-            low_slope=np.maximum(settings.low_slope, 0),
-            waste_demand=np.maximum(settings.waste_demand, 0),
-            cover=np.clip(settings.cover, 0, self._longest_cover),
-        )
-
-    def cross_entropy(self) -> tuple[Array, Array]:
-        """The mean and the spread of each setting, after the last round."""
-        mean, spread = self._first_distribution()
-        weights = np.log(_ELITE + 0.5) - np.log(np.arange(_ELITE) + 1)
-        weights /= weights.sum()
-        for _ in range(_LEAST_ROUNDS + np.count_nonzero(spread) // 2):
-            steps = self._random.standard_normal((len(mean), _CANDIDATES // 2)) * spread[:, None]
-            steps = np.hstack([steps, -steps])
-            elite = steps[:, self._quick_ranking(mean[:, None] + steps)[:_ELITE]]
-            mean = mean + (elite * weights).sum(1)
-            # Measured from the old mean, the spread grows along a way that keeps paying.
-            spread = np.sqrt(0.5 * spread**2 + 0.5 * (elite**2 * weights).sum(1))
-        return mean, spread
-
-    def line_search(self, best: Array, spread: Array) -> Array:
-        """The settings with the safety stock that does best, or else those that never order."""
-        safety = np.isin(np.arange(len(best)), _SAFETY_ROWS)[:, None]
-        if self._targets.names:
-            # In whole units a limit is passed in jumps, so other settings get a chance too.
-            nearby = self._random.standard_normal((2, len(best), 15)) * spread[:, None]
-            coarse = [0, -0.3, -0.15, 0.15, 0.3, 0.45, 0.7, 1, 1.5, 2.5, 5, _NEVER_ORDER]
-            stages = [
-                safety * np.array(coarse),
-                *np.pad(nearby, ((0, 0), (0, 0), (1, 0))),  # Each stage has a step of 0.
-                safety * np.array([0, *np.linspace(-0.16, 0.16, 10)]),
-            ]
+def tuned(batch: Batch) -> Settings:
+    """The best settings that are found, as one copy."""
+    judge, (point, spread) = _Judge(batch), _first_distribution(batch)
+    if batch.groups[0].is_plain:
+        return _settings_of(_touched_up(judge, point))
+    point = start = _best_start(judge, point)
+    joint_spread = _moved(0 * point, [_JOINT_SPREADS])
+    for number in range(judge.rounds):
+        if batch.is_linked and number % 3 == 0:
+            point, joint_spread = _cross_entropy(judge, point, joint_spread, is_joint=True)
         else:
-            stages = [safety * np.array([0, -0.2, -0.1, -0.05, 0.05, 0.1, 0.2, _NEVER_ORDER])]
-        for steps in stages:
-            candidates = best[:, None] + steps
-            best = candidates[:, self._careful_ranking(candidates)[0]]
+            point, spread = _cross_entropy(judge, point, spread, is_joint=False)
+    return _settings_of(_settled(judge, point, start))
+
+
+def first_settings(batch: Batch) -> Settings:
+    """Those that follow the plans as they are."""
+    return _settings_of(_first_distribution(batch)[0])
+
+
+def _settings_of(point: Array) -> Settings:
+    """Each within the range in which it makes sense."""
+    settings = Settings(*point)
+    return settings._replace(
+        stretch=np.maximum(settings.stretch, -1),
+        waste_demand=np.clip(settings.waste_demand, 0, 1.5),
+        break_reach=np.maximum(settings.break_reach, 0.05),
+        top_up=np.maximum(settings.top_up, 0),
+    )
+
+
+def _first_distribution(batch: Batch) -> tuple[Array, Array]:
+    """Each setting's first mean and spread. One that cannot matter has no spread."""
+    is_lumpy, expires = CoverPlan(*batch.plans).is_lumpy.any((0, 2)), batch.each("expires")
+    has_breaks = np.array([bool(item.breaks) for item in batch.items])
+    is_coarse, has_targets = batch.each("least_order") > 1, _has_targets(batch)
+    rows: dict[str, tuple[Any, Any]] = {
+        "safety": (0, 0.35),
+        "reorder": (0, np.where(is_lumpy | has_targets, 0.6, 0.15 * is_coarse)),
+        "stretch": (0, 0.2 * is_lumpy),
+        "slope": (0, 0.1 + 0.1 * batch.each("sells_freshest")),
+        "softness": (1, 0.3),
+        "waste_demand": (1 - 0.12 * expires, 0.12 * expires),
+        "break_reach": (0.75, 0.3 * has_breaks),
+        "haste": (0, 0.4),
+        "top_up": (0.7, 0.3),
+        "value_reach": (0.8, 0),
+        "variant": (0, 0),
+        "is_stocked": (1, 0),
+    }
+    table = np.array(
+        [np.broadcast_arrays(*rows[name], expires)[:2] for name in Settings._fields], float
+    )
+    return table[:, 0, :, None], table[:, 1, :, None]
+
+
+def _has_targets(batch: Batch) -> bool:
+    return any(not limit.is_cap for limit, _ in batch.limits)
+
+
+def _moved(point: Array, moves: Sequence[Mapping[str, float]]) -> Array:
+    """A candidate for each move, which adds to some settings."""
+    steps = np.array([[move.get(name, 0) for move in moves] for name in Settings._fields], float)
+    return np.asarray(point + steps[:, None])
+
+
+def _safer(shift: float) -> dict[str, float]:
+    return dict.fromkeys(["safety", "reorder", "haste"], shift)
+
+
+def _stocked(point: Array, is_stocked: Array | float) -> Array:
+    changed = point.copy()
+    changed[_STOCKED] = is_stocked
+    return changed
+
+
+def _touched_up(judge: _Judge, point: Array) -> Array:
+    moves: list[dict[str, float]] = [
+        {},
+        {"safety": -0.2},
+        {"safety": 0.25},
+        {"reorder": -0.4},
+        {"reorder": 0.4},
+    ]
+    if judge.batch.is_linked:
+        point = _with_hopeless_unstocked(judge.batch, point)
+        joint: list[dict[str, float]] = [
+            {"variant": v, "haste": haste} for haste in (0, -1) for v in range(VARIANTS - 2)
+        ]
+        point = judge.best(_moved(point, joint), is_joint=True)
+        joint = [{}, {"haste": -0.5}, {"haste": 0.6}, {"stretch": -0.2}, {"stretch": 0.2}]
+        point = judge.best(
+            np.dstack([_moved(point, joint), _stocked(point, 0)]), is_joint=True, copies=4
+        )
+    else:
+        moves += [{"variant": 2}, {"variant": 3}, {"slope": -0.12, "safety": -0.1}]
+    toggled = _stocked(point, 1 - point[_STOCKED])
+    return judge.best(np.dstack([_moved(point, moves), toggled]), is_joint=False, copies=_COPIES)
+
+
+def _with_hopeless_unstocked(batch: Batch, point: Array) -> Array:
+    """An item that cannot pay would mislead the choice of its supplier's cycle."""
+    pays = np.asarray(CoverPlan(*batch.plans).is_worth.any((0, 2)))[:, None]
+    return _stocked(point, pays | (batch.by_group.total(pays) == 0))
+
+
+def _best_start(judge: _Judge, point: Array) -> Array:
+    """Step 1."""
+    batch = judge.batch
+    later = [{"haste": z, "reorder": 0 if batch.is_linked else z} for z in (-1, -2.5)]
+    moves = [{"variant": v} | move for move in [{}, *later, _safer(0.7)] for v in range(VARIANTS)]
+    point = _with_hopeless_unstocked(batch, point)
+    best = judge.best(_moved(point, moves), is_joint=True)
+    if batch.by_group.sizes.max() == 1:
         return best
+    toggled = _stocked(best, 1 - best[_STOCKED])
+    stocked = judge.best(np.dstack([best, toggled]), is_joint=False)[_STOCKED]
+    stocked = np.where(batch.by_group.total(stocked) > 0, stocked, best[_STOCKED])
+    return judge.best(_moved(_stocked(point, stocked), moves), is_joint=True)
 
-    def _first_distribution(self) -> tuple[Array, Array]:
-        """Each setting's first mean and spread. One that cannot matter has no spread."""
-        item, is_lumpy = self._item, has_reorder_point(self._item)
-        gap = float(item.gaps[item.delivers].mean())
-        lasts = min(max(item.economic_interval, gap), self._longest_cover)
-        safety = self._newsvendor_safety(lasts)
-        cover_spread = 0.5 + 0.3 * min(item.interval, self._longest_cover)
-        scalars = {
-            "safety": (safety, 0.8),
-            "slope": (1, 0.15),
-            "knee": (1, 0.7),
-            "low_slope": (0.4, 0.25),
-            "headroom": (0.5, 0.25 if item.lead_time else 0),
-            "waste_demand": (0.9, 0.2 if item.expires else 0),
-            "cover": (lasts - gap, cover_spread if is_lumpy else 0),
-            "reorder_safety": (safety, 0.8 if is_lumpy else 0),
-            "break_reach": (0.6, 0.4 if item.breaks else 0),
-        }
-        kinds = int(kinds_of_day(item).max()) + 1
-        order_shifts = [(0, 0.4 if kinds > 1 else 0)] * kinds
-        reorder_shifts = [(0, 0.6 if kinds > 1 and is_lumpy else 0)] * kinds
-        rows = [*(scalars[name] for name in _SCALARS), *order_shifts, *reorder_shifts]
-        mean, spread = np.array(rows, float).T
-        return mean, spread
 
-    def _newsvendor_safety(self, lasts: float) -> float:
-        """The safety factor of a rough critical fractile, for orders that last so many periods."""
-        item, unit_cost = self._item, self._item.usual("unit_cost")
-        wait = lasts + 1 if item.sells_freshest else lasts
-        chance_of_waste = 0.5 * min(wait / item.shelf_life, 1.4) ** 2
-        overage = item.keeping * lasts + chance_of_waste * max(unit_cost + item.disposal.mean(), 0)
-        underage = max(item.shortage.mean() - unit_cost, 0)
-        fractile = max(underage / (underage + overage + TINY), self._targets.least_fill - 0.08)
-        return float(ndtri(np.clip(fractile, 0.3, 0.999)))
+def _cross_entropy(
+    judge: _Judge, point: Array, spread: Array, *, is_joint: bool
+) -> tuple[Array, Array]:
+    """One round of step 2."""
+    places = 0 * judge.places if is_joint else judge.places
+    random = np.random.default_rng(judge.stream)
+    draws = random.standard_normal((places.max() + 1, len(point), _CANDIDATES // 2))[places]
+    steps = np.dstack([draws, -draws]).transpose(1, 0, 2) * spread * (is_joint or point[_STOCKED])
+    ranking = judge.ranking(point + steps, point, is_joint=is_joint)
+    elite = np.take_along_axis(steps, ranking[None, :, :_ELITE], 2)
+    weights = np.log(_ELITE + 0.5) - np.log(np.arange(_ELITE) + 1)
+    weights /= weights.sum()
+    # Measured from the old mean, the spread grows along a way that keeps paying.
+    spread = np.sqrt(0.5 * spread**2 + 0.4 * (elite**2 * weights).sum(2, keepdims=True))
+    return point + (elite * weights).sum(2, keepdims=True), spread
 
-    def _quick_ranking(self, candidates: Array) -> Array:
-        """The candidates' indices, the best first, from a few runs on stratified demands."""
-        item, count = self._item, candidates.shape[1]
-        periods = 3 * _PERIODS_A_ROUND if self._targets.names else _PERIODS_A_ROUND
-        flows = self._simulate(candidates, self._runs_for(periods, 1), stratified=True)
 
-        def figures_of(averages: dict[str, Array]) -> dict[str, Array]:
-            return item.long_run({k: v.reshape(-1, count).mean(0) for k, v in averages.items()})
+def _settled(judge: _Judge, point: Array, start: Array) -> Array:
+    """Step 3."""
+    batch = judge.batch
+    stages = [[0, -0.15, 0.15]]
+    if _has_targets(batch):
+        stages = [
+            [0, -0.5, -0.25, 0.25, 0.5, 1, 2, 4],
+            [0, -0.18, -0.12, -0.06, 0.06, 0.12, 0.18, 0.3],
+        ]
+    for shifts in stages:
+        before, moves = point, list(map(_safer, shifts))
+        others = [_stocked(point, 1 - point[_STOCKED])] + ([] if batch.is_linked else [start])
+        point = judge.best(
+            np.dstack([_moved(point, moves), *others]), is_joint=False, copies=_COPIES
+        )
+        if batch.is_linked:
+            # What an item loses by itself is surer than what it does for the others.
+            paying = _stocked(point, point[_STOCKED] * judge.gains_by_stock(point))
+            candidates = [paying, _moved(point, moves), before, start, _stocked(start, 0)]
+            point = judge.best(np.dstack(candidates), is_joint=True, copies=_COPIES)
+    return point
 
-        figures = figures_of(self._runs.averages(flows))
-        profit = figures["profit_rate"]
-        if not self._targets.names:  # The warm-up counts too, as today's stock may be anything.
-            warm_up = figures_of(self._runs.warm_up_averages(flows))
-            profit = profit + _WARM_UP_WEIGHT * warm_up["profit_rate"]
-        return _ranked(self._targets.excess(figures), profit)
 
-    def _careful_ranking(self, candidates: Array) -> Array:
-        """The same from many independent runs, in which a limit must hold by a margin."""
-        item, count = self._item, candidates.shape[1]
-        runs = self._runs_for(_PERIODS_AT_LAST, _BATCHES)
-        averages = self._runs.averages(self._simulate(candidates, runs, stratified=False))
-        batches = {k: v.reshape(_BATCHES, -1, count).mean(1) for k, v in averages.items()}
-        figures = item.long_run({name: rows.mean(0) for name, rows in batches.items()})
-        sd = self._targets.excess(item.long_run(batches)).std(1, ddof=1)
-        excess = self._targets.excess(figures) + _MARGIN * sd / math.sqrt(_BATCHES)
-        return _ranked(excess, figures["profit_rate"])
+class _Outcome(NamedTuple):
+    """By item and candidate."""
 
-    def _runs_for(self, periods: int, batches: int) -> int:
-        """How many runs make so many periods: at least 10, and the same number in each batch."""
-        return batches * math.ceil(max(periods / self._runs.length, 10) / batches)
+    gain: Array
+    """By copy too."""
+    own_profit: Array
+    rent: Array
+    broken: Array
+    """The shares by which its own limits are broken, added up."""
+    jointly_broken: Array
+    """By candidate alone, the same of the shared limits."""
 
-    def _simulate(self, candidates: Array, runs: int, *, stratified: bool) -> dict[str, Array]:
-        """The flows of every candidate on the same demands. Columns are by run, then candidate."""
+
+class _Judge:
+    """Ranks candidates, each time on other demands."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.stream = batch, 1
+        self._window = self._judged = Window.long_run(batch, 4)
+        if not batch.is_steady:
+            self._window = Window.ahead(batch, batch.items[0].forecast_periods)
+            self._judged = Window.forecast(batch)
+        periods = _PERIODS_A_ROUND * (
+            2 if _has_targets(batch) else 0.5 if batch.groups[0].is_plain else 1
+        )
+        counted = np.count_nonzero(self._window.weights[:, 0])
+        self._runs = 16 * int(np.clip(round(periods / counted / 16), 1, 8))
+        self.rounds = round(_ROUNDS * np.clip(_LONG_RUNS / len(self._window), 0.1, 1) ** 0.5)
+        self.places = np.concatenate([np.arange(size) for size in batch.by_group.sizes])
+        """Of each item in its group."""
+
+    def best(self, candidates: Array, *, is_joint: bool, copies: int = 1) -> Array:
+        """The first candidate is where the others stay while one item takes its turn."""
+        ranking = self.ranking(candidates, candidates[..., :1], is_joint=is_joint, copies=copies)
+        return np.take_along_axis(candidates, ranking[None, :, :1], 2)
+
+    def ranking(
+        self, candidates: Array, others: Array, *, is_joint: bool, copies: int = 1
+    ) -> Array:
+        """For each item the candidates' indices, the best first."""
+        groups, count = self.batch.by_group, candidates.shape[2]
+        turns = int(groups.sizes.max())
+        takes_turns = not is_joint and 1 < turns < MANY_ITEMS
+        if takes_turns:
+            own = [
+                np.where(self.places[:, None] == turn, candidates, others) for turn in range(turns)
+            ]
+            candidates = np.dstack(own)
+        gain, _, rent, broken, jointly_broken = self._followed(candidates, copies)
+        if is_joint or takes_turns or turns == 1:
+            gain, broken = groups.total(gain), groups.total(broken) + jointly_broken
+        else:
+            gain = gain - rent[..., None]
+        if takes_turns:
+            own_turn = (
+                np.arange(len(gain))[:, None],
+                self.places[:, None] * count + np.arange(count),
+            )
+            gain, broken = gain[own_turn], broken[own_turn]
+        doubt = (gain - gain[:, :1]).std(2) / np.sqrt(max(copies - 1, 1))  # The first has none.
+        return np.asarray(np.lexsort((doubt - gain.mean(2), broken)))
+
+    def gains_by_stock(self, point: Array) -> Array:
+        """For each item, whether it earns more by itself than if it were never ordered."""
+        profits = self._followed(np.dstack([point, _stocked(point, 0)]), _COPIES).own_profit
+        return np.asarray(profits[:, :1] > profits[:, 1:])
+
+    def _followed(self, candidates: Array, copies: int) -> _Outcome:
+        """With several copies, a limit must hold by a margin."""
+        batch, count = self.batch, candidates.shape[2]
+        runs = self._runs if copies == 1 or _has_targets(batch) else max(self._runs // 2, 8)
         # Single precision is twice as fast, and ample for a comparison.
-        demands = self._runs.demands(self._random, runs, stratified=stratified).astype(np.float32)
-        rule = OrderUpTo(self._item, self.settings_of(np.tile(candidates, runs).astype(np.float32)))
-        return self._runs.flows(rule.orders_of_runs, demands.repeat(candidates.shape[1], 1))
+        demands = self._window.demands((Stream.TUNING, self.stream), copies, runs, np.float32)
+        self.stream += 1
+        rule = OrderUpTo(batch, _settings_of(candidates.repeat(copies, 2)), np.float32)
+        flows = self._window.flows(rule, demands, count * copies)
+        judged = Figures(self._judged, flows)
+        pooled = judged.pooled(copies)
 
-
-def _ranked(excess: Array, profit: Array) -> Array:
-    """The best first: by how far the limits are broken in all, and then by profit."""
-    return np.lexsort((-profit, np.maximum(excess, 0).sum(0)))
+        broken, jointly_broken = np.zeros((len(batch), count)), np.zeros(count)
+        spreads = judged.jackknifed(copies).excesses if copies > 1 and pooled.excesses else []
+        for place, (limit, members, excess) in enumerate(pooled.excesses):
+            if spreads:
+                excess = excess + _MARGIN * standard_errors(spreads[place][2], copies)
+            (jointly_broken if limit.is_shared else broken[members])[...] += np.maximum(
+                excess - FEASIBLE, 0
+            )
+        gain = (judged if batch.is_steady else Figures(self._window, flows)).gain
+        gain, profit = gain.reshape(len(batch), count, copies), pooled.of_items["profit_rate"]
+        return _Outcome(gain, profit, pooled.rent, broken, jointly_broken)

@@ -1,49 +1,105 @@
-"""A dated item with uncertain demand, as a *round* of periods that repeats without end.
+"""A dated item with uncertain demand, over periods without end.
 
-A *phase* is a period's place in that round, from 0. A week of weekdays has 7 phases.
+Times count from today, which is 0. The forecast and the closed dates fill a *prefix* of periods.
+After it comes a *round* that repeats, such as a week. A *phase* is a period of the prefix, or a
+place in the round, so arrays by phase describe every time.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from invopt.daily.rules.distributions import Discrete, Normal
-from invopt.modelling.periods import FLOWS, ItemTerms
-from invopt.numerics import TINY, Array
+from invopt.modelling.periods import ItemTerms, Owned
+from invopt.numerics import NOISE, TINY, Array
 
-_AVERAGED_FLOWS = tuple(name for name in FLOWS if name != "peak_stock")
+NO_DELIVERY = -1
+
+
+@dataclass(frozen=True)
+class Timeline:
+    prefix: int
+    round: int
+
+    @classmethod
+    def common(cls, timelines: Iterable[Timeline]) -> Timeline:
+        """The shortest on which all of these fit."""
+        every = list(timelines)
+        return cls(max(each.prefix for each in every), math.lcm(*(each.round for each in every)))
+
+    @property
+    def phases(self) -> int:
+        return self.prefix + self.round
+
+    def phase(self, time: int) -> int:
+        return time if 0 <= time < self.prefix else self.prefix + (time - self.prefix) % self.round
+
+    def phases_of(self, times: Array) -> Array:
+        in_round = self.prefix + (times - self.prefix) % self.round
+        return np.where((times >= 0) & (times < self.prefix), times, in_round)
+
+    def until_next(self, is_open: Array, least: Any = 1) -> Array:
+        """From each phase, the periods until the first open one that is at least so far ahead.
+
+        `least` may have a row for each phase. With none ahead, the result is `least`.
+        """
+        least = np.asarray(least)
+        starts = np.arange(self.phases).reshape(-1, *[1] * (least.ndim - 1))
+        end = self.phases + int(least.max()) + self.round
+        times = np.flatnonzero(is_open[self.phases_of(np.arange(end))])
+        following = np.append(times, -1)[np.searchsorted(times, starts + least)]
+        return np.asarray(np.maximum(following - starts, least))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UncertainItem(ItemTerms):
-    """Arrays have an entry for each phase. Where demand is in whole units, `pack` is never 0."""
+    """Where demand is in whole units, `pack` is never 0."""
 
+    timeline: Timeline
     demand: Sequence[Normal | Discrete]
     series: Mapping[str, Array]
-    """The costs and the price."""
-    delivers: Array
-    """Whether an order can arrive."""
+    """By phase: the costs, the price, any `fixed_order`, and what `caps_and_floor` gives."""
+    lists: Mapping[str, Array]
+    """By phase: the lists that its constraints may name."""
+    waits: Array
+    """By phase of arrival: the periods since the last chance to order, or `NO_DELIVERY`."""
     survival: Array
     """The share that lasts the night, by age. The last entry holds for all later ages."""
-    most_order: float
-    most_stock: float
-    """No order may be able to take the shelf above this, whatever the demand."""
+    lots: Sequence[Owned]
+    """Today's, on hand and on their way."""
+    delivered: float
+    """The units of those that are said to arrive today."""
+    forecast_periods: int
+    """The periods of its lists, if they do not simply repeat. It is 0 if the item is steady."""
+    season_end: float
+    """The time after which there is no demand, and what is left is written off. Or infinite."""
+    least_fill: float
+    """The share of demand that must be served."""
+    most_orders: float
+    """For each period, on average."""
+    seed: int
 
-    # The round.
+    def on(self, timeline: Timeline) -> UncertainItem:
+        """The same item on a longer timeline, which it shares with others."""
+        if timeline == self.timeline:
+            return self
+        phases = self.timeline.phases_of(np.arange(timeline.phases))
+        return replace(
+            self,
+            timeline=timeline,
+            demand=[self.demand[phase] for phase in phases],
+            series={name: values[phases] for name, values in self.series.items()},
+            lists={name: values[phases] for name, values in self.lists.items()},
+            waits=self.waits[phases],
+        )
 
-    @property
-    def phases(self) -> int:
-        return len(self.demand)
-
-    def arrival(self, phase: int) -> int:
-        """The phase in which an order arrives that is placed in this one."""
-        return (phase + self.lead_time) % self.phases
+    # Demand and deliveries.
 
     @cached_property
     def means(self) -> Array:
@@ -54,18 +110,46 @@ class UncertainItem(ItemTerms):
         return np.array([each.sd**2 for each in self.demand])
 
     @cached_property
+    def delivers(self) -> Array:
+        """Whether an order can arrive."""
+        return np.asarray(self.waits != NO_DELIVERY)
+
+    @cached_property
     def gaps(self) -> Array:
         """From each phase, the periods until the next one in which an order can arrive."""
-        days, phases = np.flatnonzero(np.tile(self.delivers, 2)), np.arange(self.phases)
-        return np.asarray(days[np.searchsorted(days, phases, "right")] - phases)
+        return self.timeline.until_next(self.delivers)
 
     @cached_property
     def is_servable(self) -> Array:
         """Whether a delivery can last until this phase."""
-        days = np.flatnonzero(np.tile(self.delivers, 2))
-        phases = self.phases + np.arange(self.phases)
-        latest_delivery = days[np.searchsorted(days, phases, "right") - 1]
-        return np.asarray(phases - latest_delivery < self.shelf_life)
+        is_open = self.delivers[
+            self.timeline.phases_of(np.arange(-self.timeline.round, self.timeline.phases))
+        ]
+        times = np.arange(len(is_open))
+        latest_delivery = np.maximum.accumulate(np.where(is_open, times, -np.inf))
+        return np.asarray(times - latest_delivery < self.shelf_life)[self.timeline.round :]
+
+    @cached_property
+    def usual_waits(self) -> list[int]:
+        """All that `waits` can be, the shortest first."""
+        return sorted(set(self.waits[self.delivers].tolist()))
+
+    def waits_from(self, time: int) -> list[int]:
+        """The waits of the orders for which this time is the last chance."""
+        return [w for w in self.usual_waits if self.waits[self.timeline.phase(time + w)] == w]
+
+    @cached_property
+    def first_arrival(self) -> int:
+        """The first time that an order can reach, or 0 if none can."""
+        times = np.arange(self.timeline.phases + self.waits.max() + 1)
+        waits = self.waits[self.timeline.phases_of(times)]
+        return int(np.argmax((waits != NO_DELIVERY) & (waits <= times)))
+
+    @cached_property
+    def is_required(self) -> bool:
+        """Whether a limit asks for stock, even if it does not pay."""
+        has_floor = (self.series["floor"] > -np.inf).any()
+        return bool(self.least_fill or has_floor or np.isfinite(self.series["fixed_order"]).any())
 
     # The shelf.
 
@@ -77,40 +161,65 @@ class UncertainItem(ItemTerms):
     def decays(self) -> bool:
         return bool((self.survival < 1).any())
 
-    @property
-    def ages(self) -> int:
-        """The number of age classes. If nothing expires, the last takes all older stock too."""
-        return int(self.shelf_life) if self.expires else len(self.survival)
-
     def survival_at(self, ages: Array) -> Array:
         return np.asarray(self.survival[np.minimum(ages, len(self.survival) - 1)])
 
+    @cached_property
+    def mean_survival(self) -> float:
+        """Over the ages at which most stock is."""
+        return max(float(self.survival_at(np.arange(min(len(self.survival) + 1, 8))).mean()), 0.01)
+
     # Orders.
 
-    def room(self, kept: Any) -> Any:
-        """The largest order that is allowed, and fits beside the stock that is kept."""
-        return np.minimum(self.most_order, self.in_packs(self.most_stock - kept, np.floor))
+    @cached_property
+    def grain(self) -> float:
+        """The pack, or else a trifle of the demand that is exact in binary numbers."""
+        return self.pack or 2.0 ** (math.floor(math.log2(self.means.max() or 1)) - 20)
+
+    @cached_property
+    def stock_ceiling(self) -> Array:
+        """By phase of arrival, the most stock that keeps `most_stock`, also where that falls later.
+
+        Until then, demand is taken to be three standard deviations below its mean.
+        """
+        most = self.series["most_stock"]
+        if (most == most[0]).all():
+            return most
+        ahead = np.arange(min(self.shelf_life, self.timeline.phases), dtype=int)
+        phases = self.timeline.phases_of(np.arange(len(most))[:, None] + ahead)
+        sold, variance = (
+            np.cumsum(each[phases], 1) - each[phases] for each in (self.means, self.variances)
+        )
+        return np.asarray(
+            (most[phases] + np.maximum(sold - 3 * np.sqrt(np.abs(variance)), 0)).min(1)
+        )
+
+    def room(self, kept: Any, arrival: int) -> Any:
+        """The largest order for this phase that fits beside the stock that is kept."""
+        most = np.minimum(self.series["most_order"], self.series["most_stock"] - kept)[arrival]
+        return self.in_packs(most, np.floor)
 
     def cost_of_order(self, units: Array, arrival: int) -> Array:
-        """The goods and the fixed cost of orders of these sizes, which arrive in this phase."""
+        """The goods and the fixed cost of orders of these sizes, which arrive in this phase.
+
+        It is infinite where the goods cost more than they may.
+        """
         goods = self.value_of(units, self.series["unit_cost"][arrival])
+        goods = np.where(goods <= self.series["most_value"][arrival] * (1 + NOISE), goods, np.inf)
         return np.asarray(goods + self.series["order_cost"][arrival] * (units > 0))
 
     def flows_of_orders(self, units: Array, arrivals: Array | int) -> dict[str, Array]:
         """The three flows of buying these units, which arrive in these phases."""
-        list_costs = self.series["unit_cost"][arrivals]
-        if units.dtype == np.float32:
-            list_costs = list_costs.astype(np.float32)
         return {
-            "ordered": (units > 0).astype(units.dtype),
+            "ordered": (units > 0).astype(float),
             "order_quantity": units,
-            "order_value": self.value_of(units, list_costs),
+            "order_value": self.value_of(units, self.series["unit_cost"][arrivals]),
         }
 
     # Costs.
 
     def usual(self, name: str) -> float:
-        """A cost or the price, averaged over the round."""
+        """A cost or the price, averaged over the phases."""
         return float(self.series[name].mean())
 
     @cached_property
@@ -130,65 +239,18 @@ class UncertainItem(ItemTerms):
     @cached_property
     def keeping(self) -> float:
         """Roughly what it costs to keep a unit for a night, by holding and decay."""
-        decay = 1 - float(self.survival_at(np.arange(min(self.ages + 1, 8))).mean())
+        decay = 1 - self.mean_survival
         spoiled = self.usual("unit_cost") + float(self.disposal.mean())
         return self.usual("holding_cost") + decay * spoiled
 
     @cached_property
-    def economic_interval(self) -> float:
-        """The periods that the economic order quantity lasts, within the item's limits."""
-        rate, fee = self.keeping * self.means.mean(), self.usual("order_cost")
-        interval = math.sqrt(2 * fee / (rate + TINY))
-        return float(min(interval, self.shelf_life, self.most_order / (self.means.mean() + TINY)))
-
-    @cached_property
     def interval(self) -> float:
-        """Roughly the longest usual time between two orders."""
-        lasts = min(self.largest_threshold / (self.means.mean() + TINY), self.shelf_life)
-        return float(max(self.gaps.max(), self.economic_interval, lasts))
-
-    # From flows to long-run figures.
-
-    def averages(
-        self, flows: Mapping[str, Array], phases: Array, weights: Array
-    ) -> dict[str, Array]:
-        """For each run, the weighted means of the flows and of the money that they make.
-
-        A flow has a column for each run, and a row for each period, which has a phase and a weight.
-        """
-
-        def mean(flow: str, price: Any = None) -> Any:
-            each = weights if price is None else weights * price[phases]
-            # Unlike a matrix product, this adds in one order however many threads there are.
-            return np.einsum("t,tr->r", each.astype(flows[flow].dtype), flows[flow]).astype(float)
-
-        return {name: mean(name) for name in _AVERAGED_FLOWS} | {
-            "ordering": mean("ordered", self.series["order_cost"]),
-            "holding": mean("held", self.series["holding_cost"]),
-            "spoilage": mean("spoiled", self.disposal),
-            "lost_sales": mean("lost", self.series["lost_sale_cost"]),
-            "revenue": mean("sold", self.series["price"]),
-        }
-
-    def long_run(self, averages: Mapping[str, Any]) -> dict[str, Any]:
-        """The quantities and the cost lines of a period, from its `averages`."""
-        bought, value = averages["order_quantity"], averages["order_value"]
-        sold, lost, spoiled = averages["sold"], averages["lost"], averages["spoiled"]
-        # In the long run all that is bought is sold or spoils. A run that ends with more or less
-        # stock than it began with is charged for what it used.
-        used = sold + spoiled
-        unit_cost = np.where(bought > 0, value / (bought + TINY), self.usual("unit_cost"))
-        lines = {"ordering": averages["ordering"], "purchasing": unit_cost * used}
-        lines |= {name: averages[name] for name in ("holding", "spoilage", "lost_sales")}
-        cost, lost_fraction = sum(lines.values()), lost / (sold + lost + TINY)
-        return lines | {
-            "cost_rate": cost,
-            "revenue_rate": averages["revenue"],
-            "profit_rate": averages["revenue"] - cost,
-            "fill_rate": 1 - lost_fraction,
-            "lost_fraction": lost_fraction,
-            "spoiled_fraction": spoiled / (used + TINY),
-            "average_stock": averages["stock"],
-            "orders_per_time": averages["ordered"],
-            "waste_units": spoiled,
-        }
+        """Roughly the longest usual time between two orders, without a supplier's terms."""
+        rate = self.means.mean() + TINY
+        economic = math.sqrt(
+            2 * np.median(self.series["order_cost"]) / (self.keeping * rate + TINY)
+        )
+        lasts = max(
+            min(economic, self.series["most_order"].max() / rate), self.largest_threshold / rate
+        )
+        return float(max(self.gaps[self.timeline.prefix :].max(), min(lasts, self.shelf_life)))

@@ -1,96 +1,120 @@
-"""A reorder rule's status: whether a best rule exists, and whether this one passes its checks."""
+"""A group's status: whether a best rule exists, and whether this one keeps its limits."""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from invopt.daily.plans.verdicts import SIMULATOR_DISAGREES, DailyVerdict
-from invopt.daily.rules.monte_carlo import LONGEST_INTERVAL, measured
-from invopt.daily.rules.rule import ReorderPolicy
+from invopt.daily.rules.bounds import Conflict, conflict_in
+from invopt.daily.rules.groups import Group
+from invopt.daily.rules.search import Found
+from invopt.daily.rules.uncertain import UncertainItem
+from invopt.errors import first_few
 from invopt.numerics import NOISE
+from invopt.problems.dated import LONG_RUN
 
-_AGREED_INTERVALS, _AGREED_SHARE = 3, 0.005
-"""An exact profit and its simulation may differ by so many intervals, and a share of turnover."""
+TUNED = DailyVerdict("feasible", "The rule is tuned by simulation, so a better one may exist.")
+_LIMITS_ON_STOCK = frozenset(
+    [
+        "average_stock",
+        "spoiled_fraction",
+        "stock",
+        "spoiled",
+        "peak_stock",
+        "order_quantity",
+        "order_value",
+    ]
+)
 
 
-def verdict_on_rule(rule: ReorderPolicy) -> DailyVerdict:
-    """The first two tests need no rule, so none is looked for where they fail."""
-    if _is_unbounded(rule):
-        return DailyVerdict(
-            "unbounded",
-            "There is no best rule: stock that is not sold costs nothing, so more is always "
-            "better. Give a holding_cost, or a shelf_life and a unit_cost above the salvage_value.",
-        )
-    wanted = rule.targets.least_fill
-    if wanted and (most := _most_fill_rate(rule)) < wanted:
-        return DailyVerdict(
-            "infeasible",
-            f"No rule serves {100 * wanted:.4g} % of the demand: with these delivery days, this "
-            f"shelf life and these limits, at most {100 * most:.4g} % can be served. Ask for less.",
-        )
-    if rule.exact:
-        if _is_contradicted(rule, rule.figures_of(rule.exact)):
-            return DailyVerdict("failed", SIMULATOR_DISAGREES)
+def verdict_before_search(group: Group) -> DailyVerdict | None:
+    """None unless no best rule exists."""
+    for place, item in enumerate(group.items):
+        named = {
+            name
+            for limit, members in group.limits
+            if place in members
+            and not (limit.linear and any((w < 0).any() for w in limit.linear.weights.values()))
+            for name in limit.names
+        }
+        if item.variances.any() and named.isdisjoint(_LIMITS_ON_STOCK) and _unsold_cost(item) <= 0:
+            return DailyVerdict(
+                "unbounded",
+                f"{_whose(group, place)}There is no best rule: stock that is not sold costs "
+                "nothing, so more is always better. Give a holding_cost, or a shelf_life and a "
+                "unit_cost above the salvage_value.",
+            )
+    return None
+
+
+def _unsold_cost(item: UncertainItem) -> float:
+    """Of a unit that is never sold."""
+    cost, life = item.usual("holding_cost"), min(item.shelf_life, item.season_end + 1)
+    if life < math.inf or item.decays:
+        nights = min(life - 1, 1 / (1 - item.survival.min() + NOISE))
+        return float(cost * nights + item.least_unit_cost + item.disposal.min())
+    return cost
+
+
+def verdict_on(found: Found) -> DailyVerdict:
+    if found.is_contradicted:
+        return DailyVerdict("failed", SIMULATOR_DISAGREES)
+    if found.measured.broken:
+        return _why_broken(found)
+    if found.is_proved:
         return DailyVerdict("optimal")
-    if rule.targets.names and _breaks_a_limit(rule):
-        return DailyVerdict("failed", _nearest_to_limits(rule))
-    return DailyVerdict("feasible", "The rule is tuned by simulation, so a better one may exist.")
+    if found.rule.exact:
+        return DailyVerdict(
+            "feasible",
+            "The exact rule does not cover today's lots, so today's order is found by simulation.",
+        )
+    return TUNED
 
 
-def _is_unbounded(rule: ReorderPolicy) -> bool:
-    """Whether a unit that is never sold costs nothing, and no limit stops the orders."""
-    item = rule.item
-    if min(item.most_order, item.most_stock) < math.inf or not item.means.any():
-        return False
-    if {"average_stock", "spoiled_fraction"} & rule.targets.limited:
-        return False
-    cost = item.usual("holding_cost")
-    if item.expires or item.decays:
-        nights = min(item.shelf_life - 1, 1 / (1 - item.survival.min() + NOISE))
-        cost = cost * nights + (item.least_unit_cost + item.disposal.min())
-    return cost <= 0
+def _why_broken(found: Found) -> DailyVerdict:
+    """An item's own limits are tried first, as that is quick and names the item."""
+    group, broken = found.rule.group, found.measured.broken
+    spans = [range(place, place + 1) for place, _ in broken if place is not None]
+    if group.dated.limits:
+        spans.append(range(len(group.items)))
+    for places in dict.fromkeys(spans):
+        if conflict := conflict_in(group, places):
+            whose = _whose(group, places[0]) if len(places) == 1 else ""
+            return DailyVerdict("infeasible", whose + _in_words(conflict), conflict.names)
+
+    place, _ = broken[0]
+    limits = [limit for limit, members in group.limits if place is None or place in members]
+    named = _quoted(list(dict.fromkeys(limit.name for limit in limits)))
+    message = f"No rule was found that keeps {named}, though none is ruled out."
+    if place is not None:
+        figures, names = found.measured.items[place], set().union(*(e.names for e in limits))
+        if reached := [f"{name} {figures[name]:.4g}" for name in sorted(names & set(LONG_RUN))]:
+            message += f" The nearest has {', '.join(reached)}."
+        message = _whose(group, place) + message
+    if any(e.is_cap and "peak_stock" in e.names for e in limits) and any(
+        i.lead_time for i in group.items
+    ):
+        message += " A cap on peak_stock counts on no sales during the lead time."
+    return DailyVerdict("failed", f"{message} Relax a limit.")
 
 
-def _most_fill_rate(rule: ReorderPolicy) -> float:
-    """A bound on the fill rate: that of a full shelf, or else of the largest order at all times."""
-    item = rule.item
-    if not item.means.any():
-        return math.inf
-    shelf = min(item.most_stock, 1 / NOISE**3) if item.least_order <= item.most_order else 0.0
-    served = item.means - [each.beyond(shelf) for each in item.demand]
-    most = float((served * item.is_servable).sum() / item.means.sum())
-    if most < rule.targets.least_fill or item.most_order == math.inf:
-        return most
-    figures, errors, _ = measured(
-        item, lambda _, stock: np.full(stock.shape[1], item.most_order), np.random.default_rng(0)
-    )
-    return figures["fill_rate"] + 2 * errors["fill_rate"]
+def _in_words(conflict: Conflict) -> str:
+    names = conflict.names
+    message = f"No rule keeps {_quoted(names)}{' together' if len(names) > 1 else ''}"
+    if conflict.most_fill_rate is not None:
+        others = "the other limits, " if len(names) > 1 else ""
+        message += (
+            f": with {others}these delivery days and this shelf life, at most "
+            f"{100 * conflict.most_fill_rate:.4g} % of the demand can be served"
+        )
+    return f"{message}. Relax {'one of them' if len(names) > 1 else 'it'}."
 
 
-def _is_contradicted(rule: ReorderPolicy, exact: dict[str, float]) -> bool:
-    """Whether the simulation finds another profit than the exact rule claims."""
-    figures, errors, _ = rule.measured
-    turnover = abs(exact["cost_rate"]) + exact["revenue_rate"]
-    tolerance = _AGREED_INTERVALS * errors["profit_rate"] + _AGREED_SHARE * turnover + NOISE
-    # Runs that hold only a few orders cannot tell.
-    can_tell = exact["orders_per_time"] * min(2 * rule.item.interval + 10, LONGEST_INTERVAL) > 1
-    return can_tell and abs(exact["profit_rate"] - figures["profit_rate"]) > tolerance
+def _quoted(names: list[str]) -> str:
+    return first_few([f'"{name}"' for name in names])
 
 
-def _breaks_a_limit(rule: ReorderPolicy) -> bool:
-    """Whether a limit on an average is broken at both ends of the measured intervals."""
-    figures, errors, _ = rule.measured
-    low = {name: figures[name] - errors[name] for name in figures}
-    high = {name: figures[name] + errors[name] for name in figures}
-    return bool((np.minimum(rule.targets.excess(low), rule.targets.excess(high)) > 0).any())
-
-
-def _nearest_to_limits(rule: ReorderPolicy) -> str:
-    figures = rule.measured.figures
-    reached = ", ".join(f"{name} {figures[name]:.4g}" for name in sorted(rule.targets.limited))
-    return (
-        f"No rule was found that keeps {' and '.join(dict.fromkeys(rule.targets.names))}. "
-        f"The nearest has {reached}. Relax a limit."
-    )
+def _whose(group: Group, place: int) -> str:
+    if len(group.items) == 1:
+        return ""
+    return f"{group.dated.instances[place].name or 'An item'}: "

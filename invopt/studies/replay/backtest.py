@@ -124,7 +124,9 @@ def _schedule(backtest: Backtest, periods: Periods, days: Days) -> dict[str, Any
     """The rule's columns, as in the schedule of a dated plan."""
     dates, orders = backtest.calendar.dates, days.flows["order_quantity"]
     moments: list[Any] = dates or list(periods.periods)
-    placed = [moments[t - 1 - periods.lead_time] if orders[t] else None for t in orders]
+    placed = [
+        moments[(periods.calendar.order_by(t) or 1) - 1] if orders[t] else None for t in orders
+    ]
     columns: dict[str, Any] = {"period": periods.periods, "date": dates}
     columns["order_by"] = placed if dates else pd.array(placed, "Int64")
     if periods.pack:

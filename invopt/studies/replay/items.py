@@ -23,9 +23,9 @@ from invopt.inputs.products.reader import load_items
 from invopt.inputs.products.table import Table
 from invopt.inputs.sales.periods import open_periods
 from invopt.numerics import Array
-from invopt.problems.dated import SERIES, pattern_of, price_factors
+from invopt.problems.dated import LIMITS_BY_PERIOD, SERIES, pattern_of, price_factors
 from invopt.problems.idle_parameters import idle_parameters
-from invopt.problems.instance import Instance, is_dated, model_of
+from invopt.problems.instance import Instance, is_dated, lists_of, model_of
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.tables.keys import Key
 from invopt.tables.options import Reading
@@ -220,7 +220,8 @@ def backtest_of(
     start = _first_day(given, calendar) if is_daily else None
     if start and history.first_weekday is None and len(given.get("demand_pattern", ())) == 7:
         history = replace(history, first_weekday=start.weekday())
-    means = {n: float(np.mean(given[n])) for n in SERIES if isinstance(given.get(n), list)}
+    names = (*SERIES, *LIMITS_BY_PERIOD, *instance.data)
+    means = {n: float(np.mean(each)) for n, each in lists_of(instance).items() if n in names}
     notes = [f"The list {name} is for the coming periods, so its mean is used." for name in means]
     # What the rule learns from the records is the demand at their prices already.
     placeholder = NO_DEMAND | {"demand_rate": 1, "demand_sd": 1, "price_elasticity": None}

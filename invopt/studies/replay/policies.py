@@ -15,10 +15,11 @@ import numpy as np
 
 from invopt.daily.demand.estimates import dated_parameters
 from invopt.daily.demand.records import History
-from invopt.daily.rules.items import uncertain_item
-from invopt.daily.rules.results import verdict_on
-from invopt.daily.rules.rule import ReorderPolicy
-from invopt.daily.rules.uncertain import UncertainItem
+from invopt.daily.plans.items import ItemGroup
+from invopt.daily.rules.groups import Group
+from invopt.daily.rules.results import solve_groups
+from invopt.daily.rules.rule import GroupRule
+from invopt.daily.rules.uncertain import Timeline, UncertainItem
 from invopt.errors import SolveError
 from invopt.modelling.periods import Owned
 from invopt.numerics import NOISE, TINY, Array
@@ -53,16 +54,24 @@ class Habit:
     """Orders the forecast for the periods from this delivery to the next, less any surplus."""
 
     def __init__(self, backtest: Backtest) -> None:
-        self._backtest, self._item = backtest, uncertain_item(backtest.terms)
+        self._backtest, self._item = backtest, Group.of(ItemGroup([backtest.terms])).items[0]
         self._covered = 0
         """The first period that its orders do not cover yet."""
         self._surplus: float | None = None
         """What was bought beyond the need, for a pack or a minimum. The next order is less."""
 
-    def __call__(self, period: int, lots: list[Owned]) -> float:
+    def __call__(self, period: int, arrivals: list[int], lots: list[Owned]) -> dict[int, float]:
+        orders, lots = {}, list(lots)
+        for arrival in arrivals:
+            wait = arrival - period
+            orders[arrival] = self._order(period, wait, lots)
+            lots.append(Owned(orders[arrival], wait, wait + self._item.shelf_life - 1))
+        return orders
+
+    def _order(self, period: int, wait: int, lots: list[Owned]) -> float:
         item, week = self._item, self._backtest.week
-        arrival = period - 1 + item.lead_time
-        if arrival < self._covered or not item.delivers[arrival % item.phases]:
+        arrival = period - 1 + wait
+        if arrival < self._covered:
             return 0.0
         sold = self._backtest.known_before(period - 1).sold
 
@@ -71,13 +80,13 @@ class Habit:
 
         self._covered = self._next_delivery(arrival, need(0, week) / week)
         wanted = need(arrival, int(min(self._covered, arrival + item.shelf_life)))
-        kept = sum(lot.units for lot in lots if lot.expires >= item.lead_time)
+        kept = sum(lot.units for lot in lots if lot.expires >= wait)
         if self._surplus is None:
             # Its first order. Where lots are large, the one taken over from the rule counts too.
             is_lumpy = item.usual("order_cost") or item.least_order > wanted
             self._surplus = max(kept - need(period - 1, arrival), 0) if is_lumpy else 0.0
         wanted -= min(self._surplus, kept)
-        units = self._allowed(wanted, kept)
+        units = self._allowed(wanted, item.room(kept, item.timeline.phase(arrival)))
         self._surplus = max(units - wanted, 0)
         return units
 
@@ -91,14 +100,15 @@ class Habit:
         interval = math.sqrt(2 * item.usual("order_cost") / (item.keeping * rate + TINY))
         latest = arrival + round(min(interval, item.shelf_life, _LONGEST_COVER))
         if rate:
-            latest = int(min(latest, arrival + item.most_order / rate))
-            latest = int(min(latest, arrival + item.most_stock / rate))
-        following = arrival + int(item.gaps[arrival % item.phases])
-        while rate and (later := following + int(item.gaps[following % item.phases])) <= latest:
+            latest = int(min(latest, arrival + item.room(0, item.timeline.phase(arrival)) / rate))
+        following = arrival + int(item.gaps[item.timeline.phase(arrival)])
+        while (
+            rate and (later := following + int(item.gaps[item.timeline.phase(following)])) <= latest
+        ):
             following = later
         return following
 
-    def _allowed(self, wanted: float, kept: float) -> float:
+    def _allowed(self, wanted: float, room: float) -> float:
         """The order in whole packs, within its minimum and its caps.
 
         It is rounded up if the rest keeps until the next order, and otherwise to the nearest pack.
@@ -108,7 +118,7 @@ class Habit:
         if wanted <= NOISE or (not keeps and wanted < item.least_order / 2):
             return 0.0
         units = item.in_packs(wanted, np.ceil if keeps else np.rint)
-        units = min(max(units, item.least_order), item.room(kept))
+        units = min(max(units, item.least_order), room)
         return float(units) if units >= item.least_order * (1 - NOISE) else 0.0
 
 
@@ -117,7 +127,7 @@ class LearningRule:
 
     def __init__(self, backtest: Backtest) -> None:
         self._backtest = backtest
-        self._rule: ReorderPolicy | None = None
+        self._rule: GroupRule | None = None
         self._is_idle = True
         """Whether the estimate of demand is zero, so that nothing is ordered."""
         self._source: Literal["none", "item", "records"] = "none"
@@ -125,14 +135,15 @@ class LearningRule:
         """For each period, where its figure of demand came from."""
         self.notes: list[str] = []
 
-    def __call__(self, period: int, lots: list[Owned]) -> float:
+    def __call__(self, period: int, arrivals: list[int], lots: list[Owned]) -> dict[int, float]:
         # A rule that has no figure yet does not wait for the week's end.
         if (period - 1) % self._backtest.week == 0 or self._source == "none":
             self._learn(self._backtest.known_before(period - 1))
         self.sources.append(self._source)
         if self._is_idle or not self._rule:
-            return 0.0
-        return self._rule.order(period, lots)
+            return {}
+        orders = self._rule.orders(period - 1, [lots])
+        return {period + wait: float(units[0]) for wait, units in orders.items()}
 
     def _learn(self, past: History) -> None:
         """Estimate the demand from the recent records, and make a rule for it."""
@@ -164,7 +175,7 @@ class LearningRule:
             return {name: value for name, value in estimates.items() if name in NO_DEMAND}
         if self._rule and past.sold_out is not None and past.sold_out.any():
             # The mean of censored sales is a lower bound, which is no reason to give up a figure.
-            if self._source == "item" or sold.mean() <= self._rule.item.means.mean():
+            if self._source == "item" or sold.mean() <= self._rule.group.items[0].means.mean():
                 return None
             return {"demand_rate": float(sold.mean())}
         rate = float(sold.mean()) if len(sold) else 0.0
@@ -173,17 +184,20 @@ class LearningRule:
 
     def _adopt(self, demand: dict[str, Any]) -> None:
         """Switch to the rule for this demand, unless it is about the same, or is infeasible."""
-        rule = ReorderPolicy(self._backtest.terms.changed(**NO_DEMAND | demand))
-        if self._rule and _is_about_the_same(self._rule.item, rule.item):
+        rule = GroupRule.alone(self._backtest.terms.changed(**NO_DEMAND | demand))
+        if self._rule and _is_about_the_same(self._rule.group.items[0], rule.group.items[0]):
             return
         # Only limits on averages can make one demand have a rule, and another none.
-        needs_check = not self._rule or rule.targets.names
-        if needs_check and not (verdict := verdict_on(rule)).has_plan:
-            if not self._rule and verdict.status != "failed":
-                raise SolveError(verdict)
-            self.notes = ["At times no rule kept the limits on averages, and the nearest was used."]
-            if verdict.status != "failed":
-                return
+        if not self._rule or rule.group.limits:
+            ((solved, _),) = solve_groups([rule.group.dated])
+            if not (verdict := solved.results[0]).has_plan:
+                if not self._rule and verdict.status != "failed":
+                    raise SolveError(verdict)
+                self.notes = [
+                    "At times no rule kept the limits on averages, and the nearest was used."
+                ]
+                if verdict.status != "failed":
+                    return
         self._rule = rule
 
 
@@ -211,10 +225,11 @@ def _with_scatter(demand: dict[str, Any], *, is_whole: bool) -> dict[str, Any]:
 
 def _is_about_the_same(old: UncertainItem, new: UncertainItem) -> bool:
     """Whether the two demands are too close to be worth a new rule."""
-    size = math.lcm(old.phases, new.phases)
+    timeline = Timeline.common([old.timeline, new.timeline])
+    old, new = old.on(timeline), new.on(timeline)
 
     def rms_change(before: Any, after: Any) -> float:
-        return float(np.sqrt(np.mean((np.resize(before, size) - np.resize(after, size)) ** 2)))
+        return float(np.sqrt(np.mean((before - after) ** 2)))
 
     sd = math.sqrt(new.variances.mean())
     return (

@@ -1,0 +1,329 @@
+"""A first plan for a rule: how many periods each order should cover, and when it is due.
+
+It is the static-dynamic strategy of Bookbinder and Tan (1988), with reorder points:
+
+1. Wagner and Whitin's recursion picks the cheapest chain of cycles over the real calendar, at the
+   costs of `cycle_costs`. A supplier's items share their cycles, with its fee and its minimum.
+2. An order is due once waiting for the next chance would lose more in sales than those periods
+   cost within a cycle (Zheng and Federgruen, 1991). That loss is its *patience*.
+
+The plan is rough, and only gives `tuning` its start. For that it comes in several *variants*, with
+longer and shorter cycles: each item's shelf life and pack can make a length the best of its kind.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from invopt.daily.rules.cycle_costs import LONGEST_CYCLE, PROHIBITIVE, Cycles
+from invopt.daily.rules.uncertain import Timeline, UncertainItem
+from invopt.numerics import NOISE, TINY, Array
+
+VARIANTS = 8
+"""The first is the cheapest chain. Each other one is drawn towards a length of its own."""
+STEPS = np.unique(np.rint(1.1 ** np.arange(82))).astype(int)
+"""Numbers of periods: each up to 14, and then ever fewer, up to six years."""
+LOGISTIC_SCALE = 0.58
+"""Times the standard deviation, the scale of a logistic law that is much like a normal one."""
+
+_APART, _PULL = 1.25, 4
+"""Variants' lengths differ by this factor. A cycle costs 1 + pull · ln²(its ratio to that) more."""
+_ROUNDS = 30
+"""Of value iteration over the round."""
+MOST_PATIENCE = 0.9
+"""An order that pays is due at the latest when waiting would lose this share of the sales."""
+_GAP, _UNTIL_NEXT, _COVER = slice(0, 1), slice(1, 1 + VARIANTS), slice(1 + VARIANTS, None)
+"""The columns of the three cycles that a plan reads."""
+
+
+class Supplier(NamedTuple):
+    """The terms that link items. Without any, each item is its own supplier."""
+
+    name: str
+    fees: Array
+    """By phase."""
+    least_value: float
+
+    @property
+    def links(self) -> bool:
+        return bool(self.fees.any() or self.least_value)
+
+
+class CoverPlan(NamedTuple):
+    """One item's. Each field has a row for each phase of arrival, and a column for each variant."""
+
+    pays: Array
+    """1 where an order is worth placing at all, and otherwise 0."""
+    is_worth: Array
+    """The same by the plan's own costs, which may be nowhere."""
+    cover: Array
+    """The periods that an order is to last."""
+    lot: Array
+    """The usual order."""
+    safety_stock: Array
+    sd: Array
+    """Of the demand that the safety stock is for."""
+    slope: Array
+    """By how much the order falls for each unit in stock."""
+    usual_stock: Array
+    """What the cycle before leaves."""
+    lead_sd: Array
+    """Of the demand in the lead time, as far as it leaves stock that can be sold."""
+    is_lumpy: Array
+    """1 where it has a reorder point, and 0 where it is topped up at every delivery."""
+    reorder_point: Array
+    """For the stock that is expected when the order arrives."""
+    cycle: Array
+    """The periods until its supplier is to come again."""
+    gap: Array
+    """The periods until the next chance of a delivery."""
+    gap_demand: Array
+    gap_sd: Array
+    margin: Array
+    """What a lost sale costs."""
+    patience: Array
+    """The loss by waiting up to which the item alone would not order."""
+    joint_patience: Array
+    """Its part of the further loss up to which its supplier is not called."""
+    top_up: Array
+    """How much more it can well take, to reach a minimum order value."""
+
+
+def plans_of(items: Sequence[UncertainItem], supplier: Supplier) -> list[CoverPlan]:
+    """The plans of one supplier's items."""
+    timeline = items[0].timeline
+    is_worth_fee = _is_worth(supplier.fees, items)
+    chances = [
+        item.delivers & is_worth_fee & _is_worth(item.series["order_cost"], [item])
+        for item in items
+    ]
+    is_open = np.any(chances, 0)
+    longest = max(_longest_cycle(item, supplier) for item in items)
+    tried = np.append(STEPS[longest > STEPS], longest)
+    lengths = timeline.until_next(is_open, np.tile(tried, (timeline.phases, 1)))
+    cycles = {
+        k: Cycles(item, lengths)
+        for k, item in enumerate(items)
+        if supplier.links or _is_lumpy(item)
+    }
+
+    nothing, always = np.zeros(1), np.ones(1, bool)
+    joint = _Chain(np.repeat(lengths[:, :1], VARIANTS, 1), nothing, always, nothing + 1)
+    if supplier.links:
+        joint = _joint_chain(items, list(cycles.values()), supplier, is_open, lengths)
+    plans = []
+    for place, (item, is_chance) in enumerate(zip(items, chances, strict=True)):
+        cover = joint.lengths
+        if _is_lumpy(item):
+            costs = _own_costs(item, cycles[place], lengths)
+            best = _cheapest_chains(timeline, is_open, lengths, costs, cycles[place].unstocked)
+            best = best[:, :1] if supplier.links else best
+            cover = np.maximum(cover, np.take_along_axis(lengths, best, 1))
+        read = timeline.until_next(is_chance, np.hstack([lengths[:, :1], joint.lengths, cover]))
+        plans.append(_plan(item, is_chance, Cycles(item, read), joint, read))
+    return plans
+
+
+def _is_worth(fees: Array, items: Sequence[UncertainItem]) -> Array:
+    """For each phase, whether the fee is below the margin of all that its delivery could sell."""
+    most = np.zeros(len(fees))
+    for item in items:
+        life = min(item.shelf_life, item.season_end + 1)
+        if item.is_required or life > LONGEST_CYCLE or not fees.any():
+            return np.ones(len(fees), bool)
+        phases = item.timeline.phases_of(np.arange(len(fees) + int(life)))
+        margins = np.maximum(item.shortage - item.least_unit_cost, 0) * item.means
+        totals = np.append(0, np.cumsum(margins[phases]))
+        most += (totals[int(life) :] - totals[: -int(life)])[: len(fees)]
+    return np.asarray(fees <= most)
+
+
+def _is_lumpy(item: UncertainItem) -> bool:
+    """Whether anything of its own can make it pay to skip a delivery."""
+    is_large = item.least_order > max(item.means.mean() / 2, 1 if item.pack == 1 else 0)
+    has_terms = item.series["order_cost"].any() or item.breaks or item.most_orders < 1
+    return bool(is_large or has_terms or np.ptp(item.series["unit_cost"]))
+
+
+def _longest_cycle(item: UncertainItem, supplier: Supplier) -> int:
+    """Three times the economic order interval, or the time that a least order lasts."""
+    rate = item.means.mean() or np.inf
+    least = max(item.largest_threshold, supplier.least_value / (item.least_unit_cost + TINY))
+    fee = supplier.fees.max() + item.series["order_cost"].max()
+    economic = np.sqrt(2 * fee / (max(item.keeping, TINY) * rate))
+    ahead = item.timeline.phases if np.ptp(item.series["unit_cost"]) else 2
+    longest = 3 * max(economic, least / rate, 1 / (item.most_orders + TINY), ahead)
+    return int(min(longest, item.shelf_life, item.season_end + 1, LONGEST_CYCLE))
+
+
+# 1. The chain of cycles.
+
+
+class _Chain(NamedTuple):
+    """A supplier's cycles, by phase and variant."""
+
+    lengths: Array
+    fee: Array
+    """With what is bought only to reach the minimum."""
+    pays: Array
+    margins: Array
+    """Of all that the cycle sells. The items share the fee in proportion."""
+
+
+def _own_costs(item: UncertainItem, cycles: Cycles, lengths: Array) -> Array:
+    costs = cycles.cost
+    is_too_short = lengths * item.most_orders < 1 - NOISE
+    return np.where(is_too_short, 100 * (costs + cycles.margin * cycles.demand), costs)
+
+
+def _joint_chain(
+    items: Sequence[UncertainItem],
+    cycles: Sequence[Cycles],
+    supplier: Supplier,
+    is_open: Array,
+    lengths: Array,
+) -> _Chain:
+    costs, value, margins, unstocked = np.zeros((4, *lengths.shape))
+    for item, own in zip(items, cycles, strict=True):
+        cost, bought = _own_costs(item, own, lengths), own.best.lot
+        if _is_lumpy(item):  # It may join only some deliveries, at the rates of a longer cycle.
+            rates = cost / lengths
+            best = (
+                np.arange(lengths.shape[1])
+                + np.array([rates[:, k:].argmin(1) for k in range(lengths.shape[1])]).T
+            )
+            cost, bought = (
+                np.take_along_axis(each / lengths, best, 1) * lengths for each in (cost, bought)
+            )
+        is_stocked = cost < own.unstocked
+        costs += np.minimum(cost, own.unstocked)
+        value += is_stocked * bought * item.series["unit_cost"][:, None]
+        margins += is_stocked * own.demand * own.margin
+        unstocked += own.unstocked
+    fees = supplier.fees[:, None] + np.maximum(supplier.least_value - value, 0)
+    best = _cheapest_chains(items[0].timeline, is_open, lengths, costs + fees, unstocked)
+    pays = costs + fees < unstocked
+    chain = _Chain(*(np.take_along_axis(each, best, 1) for each in (lengths, fees, pays, margins)))
+    return chain._replace(pays=_or_everywhere(chain.pays, is_open))
+
+
+def _cheapest_chains(
+    timeline: Timeline, is_open: Array, lengths: Array, costs: Array, unstocked: Array
+) -> Array:
+    """For each phase and variant, the column of the cycle that starts the best chain.
+
+    In the round, that is relative value iteration for the least cost per period.
+    """
+    is_possible = np.minimum(costs, unstocked).min(1) < PROHIBITIVE / LONGEST_CYCLE
+    following = timeline.phases_of(np.arange(timeline.phases)[:, None] + lengths)
+    periods, usable = lengths[..., None], is_open & is_possible
+    targets = (
+        _promising_lengths(lengths[usable], costs[usable]) if usable.any() else np.ones(VARIANTS)
+    )
+    pull = 1 + _PULL * np.log(periods / targets) ** 2 * (np.arange(VARIANTS) > 0)
+    order_costs, costs = costs[..., None] * pull, np.minimum(costs, unstocked)[..., None] * pull
+    values, rate = np.zeros((timeline.phases, VARIANTS)), np.zeros(VARIANTS)
+
+    def totals(phases: Array | slice, costs: Array = costs) -> Array:
+        return np.asarray(costs[phases] - rate * periods[phases] + values[following[phases]])
+
+    repeating = timeline.prefix + np.flatnonzero(usable[timeline.prefix :])
+    for _ in range(min(_ROUNDS, len(repeating) ** 2)):
+        rate += ((totals(repeating) - values[repeating, None]) / periods[repeating]).min(1).mean(0)
+        values[repeating] = (values[repeating] + totals(repeating).min(1)) / 2
+    for phase in np.flatnonzero(is_possible[: timeline.prefix])[::-1]:
+        values[phase] = totals(phase).min(0)
+    # Even where the chain would skip a phase, the stock may ask for an order in it.
+    return np.asarray(totals(slice(None), order_costs).argmin(1))
+
+
+def _promising_lengths(lengths: Array, costs: Array) -> Array:
+    """One for each variant: those with the least cost per period that are well apart."""
+    usual, found = lengths.mean(0), list[float]()
+    for length in usual[np.argsort(np.median(costs / lengths, 0))]:
+        if all(max(length / other, other / length) >= _APART for other in found):
+            found.append(length)
+    return np.resize([found[0], *found], VARIANTS)
+
+
+def _or_everywhere(pays: Array, is_open: Array) -> Array:
+    """Whether to stock at all is left to the simulation, which can tell better."""
+    return np.asarray(pays | ~pays[is_open].any(0))
+
+
+# 2. When an order is due.
+
+
+def _plan(
+    item: UncertainItem, is_chance: Array, cycles: Cycles, joint: _Chain, lengths: Array
+) -> CoverPlan:
+    demand, margin, best = cycles.demand, cycles.margin, cycles.best
+    # A steady or slow demand still needs steps that are large enough to change an order.
+    sd = np.maximum(
+        cycles.sd, np.maximum(0.05 * demand[:, _GAP], 0.1 * min(item.least_order, demand.max()))
+    )
+
+    def patience(waiting: slice, cycle: slice, fee: Array | float = 0) -> Array:
+        """For waiting out one cycle, where an order would start another at this further fee."""
+        rate = (cycles.overhead[:, cycle] + fee) / (cycles.whole_demand[:, cycle] + TINY)
+        loss = rate * cycles.whole_demand[:, waiting] - cycles.free.overage[:, waiting]
+        return np.maximum(loss, cycles.free.shortage[:, waiting])
+
+    most = MOST_PATIENCE * margin * demand
+    # The stock at which a logistic demand leaves so many units unserved.
+    scale = LOGISTIC_SCALE * sd[:, _UNTIL_NEXT]
+    loss = np.minimum(patience(_UNTIL_NEXT, _COVER), most[:, _UNTIL_NEXT])
+    unserved = np.maximum(loss / (margin[:, _UNTIL_NEXT] * scale + TINY), 1e-5)
+    reorder_point = demand[:, _UNTIL_NEXT] - scale * (unserved + np.log(-np.expm1(-unserved)))
+
+    is_lumpy = (lengths[:, _COVER] > lengths[:, _UNTIL_NEXT]) | (
+        item.series["order_cost"][:, None] > 0
+    )
+    alone = np.where(is_lumpy, patience(_GAP, _COVER), patience(_GAP, _GAP))
+    alone = np.minimum(alone, most[:, _GAP])
+    share = margin[:, _COVER] * demand[:, _COVER] / (joint.margins + NOISE)
+    is_worth = (cycles.cost < cycles.unstocked)[:, _COVER] & is_chance[:, None]
+    pays = _or_everywhere(is_worth, is_chance)
+    headroom = np.minimum(
+        cycles.life_demand - best.safety_stock[:, _COVER], 2 * best.lot[:, _COVER]
+    )
+    # Stock that may expire, or be buried under the order, replaces only a part of it.
+    at_risk = np.full_like(reorder_point, 0.5 * bool(item.lead_time) / item.shelf_life)
+    if item.sells_freshest:
+        at_risk = (cycles.periods[:, _COVER] / item.shelf_life) ** 0.7 * 0.8
+        reorder_point /= 1 + at_risk**2 * item.least_unit_cost / (margin[:, _UNTIL_NEXT] + NOISE)
+    chances = np.flatnonzero(is_chance) if is_chance.any() else np.zeros(1, int)
+    before = chances[np.searchsorted(chances, np.arange(len(is_chance))) - 1]
+    fields = CoverPlan(
+        pays=pays & joint.pays & is_chance[:, None] & (demand[:, _UNTIL_NEXT] > 0),
+        is_worth=is_worth,
+        cover=cycles.periods[:, _COVER],
+        lot=best.lot[:, _COVER],
+        safety_stock=best.safety_stock[:, _COVER],
+        sd=sd[:, _COVER],
+        slope=1 - at_risk,
+        usual_stock=np.maximum(best.safety_stock[before, _COVER], 0),
+        lead_sd=cycles.lead_sd[:, _COVER],
+        is_lumpy=is_lumpy,
+        reorder_point=reorder_point,
+        cycle=lengths[:, _UNTIL_NEXT],
+        gap=cycles.periods[:, _GAP],
+        gap_demand=demand[:, _GAP],
+        gap_sd=sd[:, _GAP],
+        margin=margin[:, _GAP],
+        patience=alone,
+        joint_patience=np.maximum(
+            patience(
+                _GAP,
+                _COVER,
+                joint.fee * np.minimum(share, lengths[:, _COVER] / lengths[:, _UNTIL_NEXT]),
+            )
+            - alone,
+            0,
+        ),
+        top_up=np.maximum(headroom - best.lot[:, _COVER], 0),
+    )
+    return CoverPlan(*np.array(np.broadcast_arrays(*fields), float))
