@@ -44,7 +44,7 @@ def followed(rule):
     policy = rule.exact or OrderUpTo(rule.batch, rule.settings)
 
     def orders(time, shop):
-        shelves = AsShelves(shop, range(len(shop.items)), max(rule.batch.waits))
+        shelves = AsShelves(shop, range(len(shop.items)))
         for wait in rule.batch.waits:
             if placed := policy.orders(time, wait, shelves):
                 yield wait, placed.units[:, 0]

@@ -11,7 +11,7 @@ _FORMS = {
     "flag": "true, false",
     "breaks": "text",
     "label": "text",
-    "date": "a date",
+    "date": "dates" if parameter.is_several else "a date",
     "weekdays": "Mon to Sun",
     "lots": "a number, or lots",
 }

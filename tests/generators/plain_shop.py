@@ -201,12 +201,8 @@ def s_S(reorder_points, levels):
 class AsShelves:
     """Some of a shop's shelves, with the names by which invopt's rules read theirs."""
 
-    def __init__(self, shop, places, longest_wait):
-        self._shelves, self.time, self._longest = (
-            [shop.shelves[p] for p in places],
-            shop.time,
-            longest_wait,
-        )
+    def __init__(self, shop, places):
+        self._shelves, self.time = [shop.shelves[place] for place in places], shop.time
         is_lifo = [
             s.item.get("sold_first") == "freshest" and s.life < math.inf for s in self._shelves
         ]

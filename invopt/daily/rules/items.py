@@ -22,7 +22,7 @@ from invopt.daily.rules.limits import Given, Limit, caps_and_floor, list_name, o
 from invopt.daily.rules.uncertain import NO_DELIVERY, Timeline, UncertainItem
 from invopt.modelling.deliveries import DeliveryCalendar
 from invopt.modelling.expressions import parse
-from invopt.modelling.periods import SAME_SURVIVAL, Periods
+from invopt.modelling.periods import FLOWS, SAME_SURVIVAL, Periods
 from invopt.numerics import NOISE, Array
 from invopt.problems.dated import every_lot, is_uncertain, pattern_of, period_of, price_factors
 from invopt.problems.instance import Instance, model_of
@@ -61,7 +61,7 @@ def uncertain_item(dated: DatedItem, group: ItemGroup) -> UncertainItem:
     lists = {
         name: _held(values[:count], week)
         for name, values in dated.given.items()
-        if isinstance(values, list) and name in read and name != "demand"
+        if isinstance(values, list) and name in read.difference(FLOWS, ["demand"])
     }
     for place, limit in enumerate(group.limits):
         lists[list_name(place)] = _held([limit.limit_in(t) for t in plan.periods], week)

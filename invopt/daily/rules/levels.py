@@ -42,6 +42,8 @@ class Settings(NamedTuple):
     """A factor on what the item takes beyond its wish, to reach its supplier's minimum."""
     value_reach: Array
     """A supplier is called only if its items can take this share of its minimum."""
+    priority: Array
+    """Under a shared cap, each unit of it makes the item give way e times less."""
     variant: Array
     """Of the item's `CoverPlan`."""
     is_stocked: Array
@@ -87,6 +89,9 @@ class Levels:
         """1 for those of them that may order."""
         self.is_later = ((waits >= 0) & (waits < wait)) * may_order
         """1 for those that may order for it later."""
+        keenness = np.exp(settings.priority) * (plan.margin + 1e-6)
+        self.lowering = (plan.sd + 0.3 * plan.lot) / keenness
+        """How fast its order gives way, for each unit of a shared cap that a unit of it takes."""
         self._blur = (settings.softness * plan.lead_sd) ** 2
         usual_order = plan.lot + plan.safety_stock - plan.usual_stock
         self._intercept = usual_order + plan.slope * self._soft(plan.usual_stock)

@@ -141,7 +141,7 @@ class OrderSizes:
             needed = np.maximum(np.zeros_like(wishes.units) if needed is None else needed, fixed)
         if needed is None:
             return None
-        is_needed = needed > self._pack * 1e-3 + self._slack * wishes.lowering
+        is_needed = needed > self._pack * 1e-3 + self._slack * np.abs(wishes.if_due)
         return np.asarray(np.maximum(self._in_packs(needed, np.ceil), self.least) * is_needed)
 
     def _room(self, arrival: int, kept: Array) -> Array | None:
@@ -217,14 +217,21 @@ class OrderSizes:
         most = float(cap.most[slot.arrival]) * (1 + self._slack)
         if not (is_over := use(units) > most).any():
             return units
-        is_user = self._column(sum(each[:, slot.arrival] for each in cap.weights.values())) > 0
+        per_unit = {"order_value": self._at("unit_cost", slot.arrival), "ordered": 1 / self.least}
+        weights = np.sum(
+            [self._column(w[:, slot.arrival]) * per_unit.get(n, 1) for n, w in cap.weights.items()],
+            0,
+        )
+        steps = steps * weights
         if slot.needed is not None:
             wished = np.maximum(wished, slot.needed)
-        gives_way, slot = is_user & is_over, _Slot(slot.arrival, None, units)
-        steps = steps * (np.maximum(wished, 0) * is_user / (steps + TINY_IN_SINGLE)).max(0)
+        gives_way, slot = (weights > 0) & is_over, _Slot(slot.arrival, None, units)
+        # Items differ widely in how fast they give way, so the search is finer for small steps.
+        to_nothing = np.maximum(wished, 0) * (units > 0) * gives_way / (steps + TINY_IN_SINGLE)
+        steps = steps * to_nothing.max(0)
 
         def lowered(shares: Array) -> Array:
-            return np.where(gives_way, self._placed(wished - steps * shares, slot), units)
+            return np.where(gives_way, self._placed(wished - steps * shares**3, slot), units)
 
         return lowered(self._least_shares(lambda shares: use(lowered(shares)) <= most, is_over))
 

@@ -81,7 +81,7 @@ class OrderUpTo:
         needed = None
         if levels.floor is not None:
             needed = np.maximum(levels.floor - stock.for_floor, 0) * levels.decides
-        wishes = Wishes(units, full, needed, levels.decides, lowering=plan.sd + 0.3 * plan.lot)
+        wishes = Wishes(units, full, needed, levels.decides, levels.lowering)
         if self._is_free.all():
             return wishes
         is_called = self._is_urgent(levels, stock.for_gap, shelves) | self._is_free

@@ -93,6 +93,7 @@ def _first_distribution(batch: Batch) -> tuple[Array, Array]:
         "haste": (0, 0.4),
         "top_up": (0.7, 0.3),
         "value_reach": (0.8, 0),
+        "priority": (2 * batch.each("is_required"), 0.5),
         "variant": (0, 0),
         "is_stocked": (1, 0),
     }
@@ -162,7 +163,10 @@ def _best_start(judge: _Judge, point: Array) -> Array:
     if batch.by_group.sizes.max() == 1:
         return best
     toggled = _stocked(best, 1 - best[_STOCKED])
-    stocked = judge.best(np.dstack([best, toggled]), is_joint=False)[_STOCKED]
+    # A limit that is broken so early is no reason to give an item up.
+    ranking = judge.ranking(np.dstack([best, toggled]), best, is_joint=False, heeds_limits=False)
+    stocked = np.where(ranking[:, :1], toggled[_STOCKED], best[_STOCKED])
+    stocked = np.maximum(stocked, batch.each("is_required")[:, None])
     stocked = np.where(batch.by_group.total(stocked) > 0, stocked, best[_STOCKED])
     return judge.best(_moved(_stocked(point, stocked), moves), is_joint=True)
 
@@ -244,7 +248,13 @@ class _Judge:
         return np.take_along_axis(candidates, ranking[None, :, :1], 2)
 
     def ranking(
-        self, candidates: Array, others: Array, *, is_joint: bool, copies: int = 1
+        self,
+        candidates: Array,
+        others: Array,
+        *,
+        is_joint: bool,
+        copies: int = 1,
+        heeds_limits: bool = True,
     ) -> Array:
         """For each item the candidates' indices, the best first."""
         groups, count = self.batch.by_group, candidates.shape[2]
@@ -267,7 +277,7 @@ class _Judge:
             )
             gain, broken = gain[own_turn], broken[own_turn]
         doubt = (gain - gain[:, :1]).std(2) / np.sqrt(max(copies - 1, 1))  # The first has none.
-        return np.asarray(np.lexsort((doubt - gain.mean(2), broken)))
+        return np.asarray(np.lexsort((doubt - gain.mean(2), broken * heeds_limits)))
 
     def gains_by_stock(self, point: Array) -> Array:
         """For each item, whether it earns more by itself than if it were never ordered."""
