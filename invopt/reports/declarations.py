@@ -11,7 +11,7 @@ _FORMS = {
     "flag": "true, false",
     "breaks": "text",
     "label": "text",
-    "date": "dates" if parameter.is_several else "a date",
+    "date": "a date",
     "weekdays": "Mon to Sun",
     "lots": "a number, or lots",
 }
@@ -28,6 +28,8 @@ def of_formulation(formulation: Formulation) -> Document:
 
 
 def _range(parameter: Parameter) -> str:
+    if parameter.kind == "date" and parameter.is_several:
+        return "dates"
     if parameter.kind in _FORMS:
         return _FORMS[parameter.kind]
     return ", ".join(parameter.choices) or str(parameter.range)

@@ -1,6 +1,6 @@
 """Dated plans for a known demand: lot sizing by MILP and beam search.
 
-Today's order is the plan's order for period 1 + lead_time. To follow how it is sized, read:
+Today's order is all that the plan must order in period 1. To follow how it is sized, read:
 
     store             splits a store into groups of items that can be solved apart
     search            the order of the steps below, the best plan so far, and its bound

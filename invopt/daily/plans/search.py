@@ -13,7 +13,6 @@ The search ends as soon as the gap is closed. For several items without packs, m
 step 5 usually comes first, as it is quicker. Steps 5 and 6 run only where they are likely to be
 quick, or needed, or a time limit asks for them. Without a time limit, all effort is counted in
 nodes, states and rounds. Every candidate counts only at the cost that the simulator finds for it.
-Today's order is the plan's arrival in period 1 + lead_time.
 """
 
 from __future__ import annotations

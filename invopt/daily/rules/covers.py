@@ -31,6 +31,8 @@ LOGISTIC_SCALE = 0.58
 
 _APART, _PULL = 1.25, 4
 """Variants' lengths differ by this factor. A cycle costs 1 + pull · ln²(its ratio to that) more."""
+_LARGE_LOT = 3.5
+"""A least order that lasts for fewer deliveries than this is only a matter of rounding."""
 _ROUNDS = 30
 """Of value iteration over the round."""
 MOST_PATIENCE = 0.9
@@ -104,26 +106,26 @@ def plans_of(items: Sequence[UncertainItem], supplier: Supplier) -> list[CoverPl
     longest = max(_longest_cycle(item, supplier) for item in items)
     tried = np.append(STEPS[longest > STEPS], longest)
     lengths = timeline.until_next(is_open, np.tile(tried, (timeline.phases, 1)))
-    cycles = {
-        k: Cycles(item, lengths)
-        for k, item in enumerate(items)
-        if supplier.links or _is_lumpy(item)
-    }
-
+    is_shared = supplier.links and len(items) > 1
     nothing, always = np.zeros(1), np.ones(1, bool)
     joint = _Chain(np.repeat(lengths[:, :1], VARIANTS, 1), nothing, always, nothing + 1)
     if supplier.links:
-        joint = _joint_chain(items, list(cycles.values()), supplier, is_open, lengths)
+        cycles = [Cycles(item, lengths, lengths if is_shared else lengths[:, :1]) for item in items]
+        joint = _joint_chain(items, cycles, supplier, is_open, lengths)
     plans = []
-    for place, (item, is_chance) in enumerate(zip(items, chances, strict=True)):
+    for item, is_chance in zip(items, chances, strict=True):
         cover = joint.lengths
         if _is_lumpy(item):
-            costs = _own_costs(item, cycles[place], lengths)
-            best = _cheapest_chains(timeline, is_open, lengths, costs, cycles[place].unstocked)
+            own = Cycles(item, lengths, joint.lengths[:, :1] if is_shared else lengths[:, :1])
+            costs = _own_costs(item, own, lengths)
+            best = _cheapest_chains(timeline, is_open, lengths, costs, own.unstocked)
             best = best[:, :1] if supplier.links else best
             cover = np.maximum(cover, np.take_along_axis(lengths, best, 1))
         read = timeline.until_next(is_chance, np.hstack([lengths[:, :1], joint.lengths, cover]))
-        plans.append(_plan(item, is_chance, Cycles(item, read), joint, read))
+        review = (
+            np.hstack([read[:, _GAP], *[read[:, _UNTIL_NEXT]] * 2]) if is_shared else read[:, _GAP]
+        )
+        plans.append(_plan(item, is_chance, Cycles(item, read, review), joint, read))
     return plans
 
 
@@ -174,9 +176,12 @@ class _Chain(NamedTuple):
 
 
 def _own_costs(item: UncertainItem, cycles: Cycles, lengths: Array) -> Array:
-    costs = cycles.cost
-    is_too_short = lengths * item.most_orders < 1 - NOISE
-    return np.where(is_too_short, 100 * (costs + cycles.margin * cycles.demand), costs)
+    """A cycle is all but ruled out if it is too short for a limit, or to use up its order."""
+    lasts = np.minimum(cycles.best.lot, cycles.demand.max(1, keepdims=True))
+    is_large = lasts > _LARGE_LOT * cycles.demand[:, 0].mean()
+    is_too_short = is_large & (cycles.demand < 0.7 * lasts - 1)
+    is_too_short |= lengths * item.most_orders < 1 - NOISE
+    return np.where(is_too_short, cycles.cost + cycles.margin * cycles.demand, cycles.cost)
 
 
 def _joint_chain(
@@ -262,9 +267,7 @@ def _plan(
 ) -> CoverPlan:
     demand, margin, best = cycles.demand, cycles.margin, cycles.best
     # A steady or slow demand still needs steps that are large enough to change an order.
-    sd = np.maximum(
-        cycles.sd, np.maximum(0.05 * demand[:, _GAP], 0.1 * min(item.least_order, demand.max()))
-    )
+    sd = np.maximum(cycles.sd, 0.05 * demand[:, _GAP])
 
     def patience(waiting: slice, cycle: slice, fee: Array | float = 0) -> Array:
         """For waiting out one cycle, where an order would start another at this further fee."""
@@ -275,9 +278,22 @@ def _plan(
     most = MOST_PATIENCE * margin * demand
     # The stock at which a logistic demand leaves so many units unserved.
     scale = LOGISTIC_SCALE * sd[:, _UNTIL_NEXT]
-    loss = np.minimum(patience(_UNTIL_NEXT, _COVER), most[:, _UNTIL_NEXT])
-    unserved = np.maximum(loss / (margin[:, _UNTIL_NEXT] * scale + TINY), 1e-5)
-    reorder_point = demand[:, _UNTIL_NEXT] - scale * (unserved + np.log(-np.expm1(-unserved)))
+    waiting = patience(_UNTIL_NEXT, _COVER)
+
+    def stock_to_lose(loss: Array) -> Array:
+        unserved = np.minimum(loss, most[:, _UNTIL_NEXT]) / (margin[:, _UNTIL_NEXT] * scale + TINY)
+        unserved = np.maximum(unserved, 1e-5)
+        return np.asarray(
+            demand[:, _UNTIL_NEXT] - scale * (unserved + np.log(-np.expm1(-unserved)))
+        )
+
+    reorder_point = stock_to_lose(waiting)
+    for _ in range(3):  # The more is left when an order comes, the more of it may go to waste.
+        waste = cycles.cost_of_haste(
+            np.hstack([reorder_point[:, :1], reorder_point, reorder_point])
+        )
+        hasty = 0.7 * waste[:, _COVER] * demand[:, _UNTIL_NEXT]
+        reorder_point = (reorder_point + stock_to_lose(np.maximum(waiting, hasty))) / 2
 
     is_lumpy = (lengths[:, _COVER] > lengths[:, _UNTIL_NEXT]) | (
         item.series["order_cost"][:, None] > 0
@@ -303,7 +319,7 @@ def _plan(
         cover=cycles.periods[:, _COVER],
         lot=best.lot[:, _COVER],
         safety_stock=best.safety_stock[:, _COVER],
-        sd=sd[:, _COVER],
+        sd=np.maximum(sd[:, _COVER], 0.1 * min(item.least_order, demand.max())),
         slope=1 - at_risk,
         usual_stock=np.maximum(best.safety_stock[before, _COVER], 0),
         lead_sd=cycles.lead_sd[:, _COVER],

@@ -49,9 +49,13 @@ _FINE_LOSSES = _normal_loss(_FINE_Z)
 
 
 class Cycles:
-    """One item's cycles of these lengths."""
+    """One item's cycles of these lengths.
 
-    def __init__(self, item: UncertainItem, lengths: Array) -> None:
+    Its stock is looked at every `review` periods, and is reordered early if demand was high. So the
+    safety stock need not be for the chance of a whole long cycle.
+    """
+
+    def __init__(self, item: UncertainItem, lengths: Array, review: Array) -> None:
         self._item, self._lengths = item, lengths
         starts = np.arange(item.timeline.phases)[:, None]
         waits = np.maximum(item.waits, 0)[:, None]
@@ -74,7 +78,7 @@ class Cycles:
         self._carried_demand, self.lead_sd = self._lead_demand * share, np.sqrt(carried)
         self.sd, self._life_sd = (
             np.sqrt(carried + self._sum(variances, 0, end)) + NOISE * self.demand + TINY
-            for end in (periods, life)
+            for end in (np.minimum(periods, review + 1), life)
         )
         surviving = np.cumprod(np.append(1, item.survival_at(np.arange(periods.max() - 1))))
         bought_for_one = np.cumsum(1 / np.maximum(surviving, 0.01))[periods - 1] / periods
@@ -109,6 +113,13 @@ class Cycles:
         if self._item.sells_freshest:  # It lies at the bottom, until the shelf is nearly empty.
             return np.asarray(self._chance_of_surplus(z) ** (self._life / self.periods))
         return self._chance_below(self.demand + z * self.sd, self.life_demand, self._life_sd)
+
+    def cost_of_haste(self, stock: Array) -> Array:
+        """Of waste, for each unit of demand by which an order comes sooner, onto this stock."""
+        level = stock + self.best.lot
+        return np.asarray(
+            self._waste_cost * self._chance_below(level, self.life_demand, self._life_sd)
+        )
 
     def _chance_of_surplus(self, z: Array) -> Array:
         return self._chance_below(self.demand + z * self.sd, self.demand, self.sd)

@@ -51,14 +51,11 @@ class ExactRule:
     @cached_property
     def figures(self) -> Figures:
         """In the long run, from its expected flows."""
-        size = self.batch.timeline.round
-        flows = {
-            name: by_phase[-size:, None, None]
-            for name, by_phase in self.solver.expected_flows().items()
-        }
+        size, expected = self.batch.timeline.round, self.solver.expected_flows()
+        window = Window(self.batch, np.full((size, 1), 1 / size), is_from_today=False)
+        flows = {name: by_phase[window.phases, None, None] for name, by_phase in expected.items()}
         flows["peak_stock"] = flows["sold"] + flows["spoiled"] + flows["stock"]
-        flows["deliveries"] = np.zeros((size, 1, 1))
-        return Figures(Window(self.batch, np.full((size, 1), 1 / size), is_from_today=False), flows)
+        return Figures(window, flows | {"deliveries": np.zeros((size, 1, 1))})
 
     def orders(self, time: int, wait: int, shelves: Shelves) -> Orders | None:
         item = self.batch.items[0]

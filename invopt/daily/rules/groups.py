@@ -137,8 +137,14 @@ class Group:
     @cached_property
     def is_plain(self) -> bool:
         """Whether its plans can be trusted: orders are frequent, and the shelf is a simple one."""
-        is_small = len(self.items) < MANY_ITEMS and any(each.links for each, _ in self.suppliers)
-        return not (is_small or self.limits or self.pace.interval > _PLAIN_INTERVAL) and not any(
+        if self.limits or self.pace.interval > _PLAIN_INTERVAL:
+            return False
+        # Among many items, what a slow one loses by a rough plan hardly counts.
+        is_slow = any(item.least_order > 2 * item.means.mean() for item in self.items)
+        is_linked = any(each.links for each, _ in self.suppliers)
+        if len(self.items) < MANY_ITEMS and (is_linked or is_slow):
+            return False
+        return not any(
             item.sells_freshest or item.decays or item.breaks or item.series["order_cost"].any()
             for item in self.items
         )

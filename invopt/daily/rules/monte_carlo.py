@@ -88,7 +88,9 @@ class Window:
 
     @property
     def start(self) -> int:
-        return 0 if self.is_from_today else self.batch.timeline.prefix
+        """In the round, today's weekday: orders may keep to the day on which they began."""
+        prefix, size = self.batch.timeline.prefix, self.batch.timeline.round
+        return 0 if self.is_from_today else size * math.ceil(prefix / size)
 
     @cached_property
     def phases(self) -> Array:

@@ -36,8 +36,6 @@ _CANDIDATES, _ELITE = 16, 5
 _ROUNDS = 14
 _LONG_RUNS = 120
 """Runs of more periods than this get fewer rounds."""
-_PERIODS_A_ROUND = 1800
-"""Of each candidate."""
 _COPIES = 8
 """Of each candidate in step 3, which give the standard errors."""
 _MARGIN = 2.5
@@ -211,6 +209,18 @@ def _settled(judge: _Judge, point: Array, start: Array) -> Array:
     return point
 
 
+def _runs_of(batch: Batch, periods: int) -> int:
+    """Of each candidate. An item alone gets the most: its arrays are small, so runs are cheap."""
+    size = batch.by_group.sizes.max()
+    if batch.groups[0].is_plain:
+        wanted = 900
+    elif size == 1:
+        wanted = 1500 * int(batch.groups[0].pace.interval ** 0.5)
+    else:
+        wanted = 1800
+    return 16 * int(np.clip(round(wanted * (2 if _has_targets(batch) else 1) / periods / 16), 1, 8))
+
+
 class _Outcome(NamedTuple):
     """By item and candidate."""
 
@@ -233,11 +243,7 @@ class _Judge:
         if not batch.is_steady:
             self._window = Window.ahead(batch, batch.items[0].forecast_periods)
             self._judged = Window.forecast(batch)
-        periods = _PERIODS_A_ROUND * (
-            2 if _has_targets(batch) else 0.5 if batch.groups[0].is_plain else 1
-        )
-        counted = np.count_nonzero(self._window.weights[:, 0])
-        self._runs = 16 * int(np.clip(round(periods / counted / 16), 1, 8))
+        self._runs = _runs_of(batch, np.count_nonzero(self._window.weights[:, 0]))
         self.rounds = round(_ROUNDS * np.clip(_LONG_RUNS / len(self._window), 0.1, 1) ** 0.5)
         self.places = np.concatenate([np.arange(size) for size in batch.by_group.sizes])
         """Of each item in its group."""
