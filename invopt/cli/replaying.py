@@ -23,7 +23,7 @@ from invopt.files.writing import (
     to_json,
 )
 from invopt.inputs.items import Settings
-from invopt.inputs.schemas import SALES
+from invopt.inputs.sales.schema import SALES
 from invopt.problems.result import FORMAT
 from invopt.reports import terminal
 from invopt.reports.descriptions import describe

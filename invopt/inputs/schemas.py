@@ -8,7 +8,7 @@ parameter, to `inputs.parameters.parameter_in`. `invopt.tables.headings` does th
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -28,7 +28,6 @@ from invopt.tables.columns import (
     find_column,
     flag_for,
     key_of,
-    split_brackets,
     stem_of,
     unit_of,
 )
@@ -43,22 +42,20 @@ _GOOD = (
 _CODE = "(id|code|no|nr|num|number|nummer|ref|reference|sku)"
 _BARE_CODE = "code|c[oó]digo|codice|id|r[ée]f|r[ée]f[ée]rence"
 _AMOUNT = "quantity|qty|units|menge|anzahl|quantit[ée]|cantidad|aantal"
-_UNITS = f"({_AMOUNT}|unit|pieces|pcs)"
-_UNITS_SOLD = (
-    f"({_UNITS}|items|number)_?sold|(sold|sales?)_?{_UNITS}|unit_sales|sold|absatz|verkauft"
-)
-_DATE_OF_SALE = (
+UNITS = f"({_AMOUNT}|unit|pieces|pcs)"
+UNITS_SOLD = f"({UNITS}|items|number)_?sold|(sold|sales?)_?{UNITS}|unit_sales|sold|absatz|verkauft"
+DATE_OF_SALE = (
     "(sales?|sold|transaction|trans|business|invoice|receipt)_?(date|day|at|on)(_?time)?"
     "|datum|fecha|date_?time|time_?stamp|ds|week_(start|beginning|commencing|of)(ing)?"
 )
-_MONTH = "month|monat|mois"
-_ON_HAND = (
+MONTH = "month|monat|mois"
+ON_HAND = (
     "((current|opening|qty|quantity|units)_)?(stock|inventory|(stock_)?on_hand|in_stock)"
     "(_(level|qty|quantity))?|onhand|soh|(lager)?bestand"
 )
-_CLOSING_STOCK = "(closing|overnight|ending|end)_(stock|inventory)|stock_(kept|overnight)"
+CLOSING_STOCK = "(closing|overnight|ending|end)_(stock|inventory)|stock_(kept|overnight)"
 
-_NAME = Role(
+NAME = Role(
     "name",
     (
         f"{_GOOD}_?(name|naam|title)|(nom|nombre|nome|name)(_(du|del|de|of))?_{_GOOD}",
@@ -69,11 +66,11 @@ _NAME = Role(
     ),
     is_label=True,
 )
-_PRODUCT_CODES = (
+PRODUCT_CODES = (
     f"({_GOOD}|part|stock|art)_?{_CODE}|(code|c[oó]digo|codice|r[ée]f)_{_GOOD}",
     "ean(_?13)?|gtin|upc|plu|barcode|артикул|单品编码|商品编码",
 )
-_SKU = Role("sku", (*_PRODUCT_CODES, _BARE_CODE), is_label=True)
+SKU = Role("sku", (*PRODUCT_CODES, _BARE_CODE), is_label=True)
 
 
 # Products: a row for each item, and a column for each parameter.
@@ -215,7 +212,7 @@ class DatedProductSchema(ProductSchema):
     figure_kinds = ("number", "times", "lots")
     data_kind = "times"
     synonyms = (
-        ("stock", _ON_HAND),
+        ("stock", ON_HAND),
         ("order_days", "order(ing)?_(week)?days?|bestelltage?|jours?_de_commande"),
         ("closed_dates", "(closed|closure|closing)_(dates|days|on)|closures|schließtage"),
         ("min_remaining_life", "min(imum)?_remaining_(shelf_)?life|mrsl|(mindest)?restlaufzeit"),
@@ -255,7 +252,7 @@ class DatedProductSchema(ProductSchema):
 
 
 PRODUCT_SCHEMAS = {schema.kind: schema for schema in (ProductSchema, DatedProductSchema)}
-_PRODUCT_ROLES = (_NAME, _SKU, Role("formulation", is_label=True))
+_PRODUCT_ROLES = (NAME, SKU, Role("formulation", is_label=True))
 
 
 def product_schema(context: Context) -> ProductSchema:
@@ -292,8 +289,8 @@ _SD = (
 )
 FORECAST = ForecastSchema(
     roles=(
-        _NAME,
-        _SKU,
+        NAME,
+        SKU,
         Role(
             "date",
             (
@@ -302,7 +299,7 @@ FORECAST = ForecastSchema(
                 "day|week|month|tag|woche|jour|semaine",
             ),
             # Not "Week ending": a figure holds from its date on.
-            last_resort=f"{_DATE_OF_SALE}|{_MONTH}",
+            last_resort=f"{DATE_OF_SALE}|{MONTH}",
         ),
         Role(
             "demand",
@@ -312,7 +309,7 @@ FORECAST = ForecastSchema(
                 "|yhat|(expected|predicted)_(sales|units)",
                 f"{_AMOUNT}|sales|absatz|ventes|ventas",
             ),
-            last_resort=f"{_UNITS_SOLD}|{_UNITS}|(daily|weekly|monthly)_(sales|usage)",
+            last_resort=f"{UNITS_SOLD}|{UNITS}|(daily|weekly|monthly)_(sales|usage)",
         ),
         Role("demand_sd", (f"(({_DEMAND}|yhat|sales)_)?({_SD})(_(of_)?({_DEMAND}))?",)),
     ),
@@ -326,9 +323,9 @@ FORECAST = ForecastSchema(
 _ON = "(_(date|on|at))?"
 STOCK = Schema(
     roles=(
-        _NAME,
-        _SKU,
-        Role("quantity", (_AMOUNT, _ON_HAND), last_resort=f"{_CLOSING_STOCK}|pieces|pcs"),
+        NAME,
+        SKU,
+        Role("quantity", (_AMOUNT, ON_HAND), last_resort=f"{CLOSING_STOCK}|pieces|pcs"),
         Role(
             "expires",
             (
@@ -343,100 +340,4 @@ STOCK = Schema(
     ),
     flag_prefix="stock.",
     has_dates_as_headings=True,
-)
-
-
-# Sales records: a row for each sale, or for each product and period.
-
-
-class SalesSchema(Schema):
-    _AMOUNTS = ("quantity", "stock", "spoiled", "order_quantity")
-    _BRAND_RANK = 9
-
-    def ranks_of_title(self, title: str) -> dict[str, int]:
-        """A brand names the product where nothing else does."""
-        if key_of(split_brackets(title)[0]) == "brand":
-            return {"name": self._BRAND_RANK}
-        return super().ranks_of_title(title)
-
-    def ranks(self, column: Column) -> dict[str, int]:
-        ranks = self.ranks_of_title(column.title)
-        return {role: rank for role, rank in ranks.items() if self._fits(role, column)}
-
-    def _fits(self, role: str, column: Column) -> bool:
-        """False if the heading says money, thousands or percent where units are wanted."""
-        unit = unit_of(column)
-        return role not in self._AMOUNTS or not (unit.currency or unit.is_scaled or unit.is_percent)
-
-    def header_score(self, row: Sequence[Any], meanings: Collection[str]) -> int:
-        """A row with a date is a record, even if its product is called like a heading."""
-        return 0 if meanings and any(map(is_date, row[:50])) else len(meanings)
-
-    def check_role(self, role: str) -> None:
-        if role not in self.names:
-            raise InputError(f"sales records have no such part. {self.nearest_role(role)}")
-
-    def check_mapped(self, role: str, column: Column, wish: str, added_unit: str) -> None:
-        if added_unit:
-            raise InputError(f"there is no column {shown(wish)}. Give the heading without a unit.")
-        if not self._fits(role, column):
-            raise InputError(f'"{column.title}" is not in single units. Give a column that is.')
-
-    def shortlist(
-        self, role: str, best: list[Column], free: Sequence[Column], matches: Matches
-    ) -> list[Column]:
-        if role == "sku" and "name" in matches.mapped:  # The user has said what a product is.
-            return []
-        if role == "date":  # Beside a column of real dates, "day" and "month" are parts of them.
-            dated = [column for column in free if mostly(is_date, column)]
-            return [column for column in best if column in dated] or dated or best
-        return best
-
-
-def mostly(holds: Callable[[Any], bool], column: Column) -> bool:
-    """Whether something holds for most of a column's first filled cells."""
-    filled = [cell for cell in column.cells[:20] if cell is not None]
-    return 2 * sum(map(holds, filled)) > len(filled)
-
-
-_WASTE = "(spoiled|spoilt|spoilage|waste|wasted|wastage|discarded|verderb)"
-SALES = SalesSchema(
-    roles=(
-        _NAME,
-        # In a till's log, a bare "id" or "code" is the receipt's.
-        replace(_SKU, usual=_PRODUCT_CODES),
-        Role(
-            "date",
-            (
-                f"{_DATE_OF_SALE}|week_end(ing)?",
-                "order_?date|created_at|day|tag|jour",
-                "period|periode|week|woche|semaine",
-                _MONTH,
-                "weekday|day_of_week",
-            ),
-        ),
-        Role(
-            "quantity",
-            (
-                _UNITS_SOLD,
-                _UNITS,
-                "((daily|weekly|monthly)_)?(sales|demand|usage)|count|volume|ventes|ventas",
-            ),
-        ),
-        Role(
-            "price",
-            (
-                "(unit|selling|sell|sales?|retail|shelf|item)_?price|price_(per_unit|each)"
-                "|(einzel|verkaufs|stück)?preis|prix(_unitaire)?|precio|prijs",
-            ),
-        ),
-        Role("stock", (_CLOSING_STOCK, _ON_HAND)),
-        Role("spoiled", (f"({_UNITS}_)?{_WASTE}(_{_UNITS})?",)),
-        Role("sold_out", ("(is_)?(sold_?out|stock_?out|out_of_stock)|oos|ausverkauft",)),
-        Role(
-            "order_quantity",
-            (f"({_UNITS}_)?(delivered|received|baked|produced)(_{_UNITS})?|deliveries",),
-        ),
-    ),
-    is_long=True,
 )

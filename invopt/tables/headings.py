@@ -1,7 +1,7 @@
 """Matches a table's headings to the roles of its schema. Every heading is matched here.
 
 A *role* is what a column is for: a product's name, a date, a parameter. A *schema* lists the roles
-of one kind of table, with their usual headings; `invopt.inputs.schemas` has them all.
+of one kind of table, with their usual headings; `invopt.inputs` has them all.
 `match_headings` is a greedy assignment:
 
 1. The user's mapping (`--column ROLE=HEADER`) takes its columns.

@@ -23,6 +23,10 @@ class Reading:
     """Further tables, each with the heading of its key, if the user gave it."""
     preferred: Mapping[str, str] = field(default_factory=dict)
     """For a role, a heading that comes before the usual ones, but that the table need not have."""
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """By heading, the values of the rows to keep, in every table that has such a column."""
+    time_zone: str | None = None
+    """The shop's, for timestamps in UTC."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -13,7 +13,7 @@ import pytest
 import invopt
 from invopt.errors import InputError
 from invopt.files import cells, grids
-from invopt.inputs.schemas import SALES
+from invopt.inputs.sales.schema import SALES
 from invopt.tables import long_tables, regular_csv
 from invopt.tables.headings import HeaderRecogniser
 from invopt.tables.options import Reading

@@ -12,7 +12,8 @@ from pytest import approx
 import invopt
 from invopt.errors import InputError
 from invopt.inputs.items import Context, Settings
-from invopt.inputs.schemas import FORECAST, SALES, STOCK, product_schema
+from invopt.inputs.sales.schema import SALES
+from invopt.inputs.schemas import FORECAST, STOCK, product_schema
 from invopt.tables.headings import Role, Schema
 from invopt.tables.options import Reading
 from invopt.tables.reader import read

@@ -8,7 +8,17 @@ from datetime import date
 from invopt.numerics import Array
 from invopt.problems.dates import WEEKDAYS
 
-_SERIES = ("sold", "is_open", "sold_out", "price", "stock", "spoiled", "order_quantity")
+_SERIES = (
+    "sold",
+    "is_open",
+    "sold_out",
+    "price",
+    "stock",
+    "spoiled",
+    "order_quantity",
+    "holiday",
+    "promotion",
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,9 @@ class History:
     stock: Array | None = None
     spoiled: Array | None = None
     order_quantity: Array | None = None
+    holiday: Array | None = None
+    promotion: Array | None = None
+    """Whether its rows mark the period as one."""
     doubts: tuple[str, ...] = ()
     """What in its records may mislead an estimate."""
 

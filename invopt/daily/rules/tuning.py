@@ -243,7 +243,7 @@ class _Judge:
         if not batch.is_steady:
             self._window = Window.ahead(batch, batch.items[0].forecast_periods)
             self._judged = Window.forecast(batch)
-        self._runs = _runs_of(batch, np.count_nonzero(self._window.weights[:, 0]))
+        self._runs = _runs_of(batch, int(np.count_nonzero(self._window.weights[:, 0])))
         self.rounds = round(_ROUNDS * np.clip(_LONG_RUNS / len(self._window), 0.1, 1) ** 0.5)
         self.places = np.concatenate([np.arange(size) for size in batch.by_group.sizes])
         """Of each item in its group."""

@@ -20,7 +20,7 @@ from invopt.files.grids import MOST_CELLS, within_memory
 from invopt.inputs.sales.entries import Entries, read_entries
 from invopt.inputs.sales.histories import PeriodSums, doubts_of, duplicates, series_of
 from invopt.inputs.sales.periods import open_periods, place_entries
-from invopt.inputs.schemas import SALES, mostly
+from invopt.inputs.sales.schema import SALES, mostly
 from invopt.numerics import Array
 from invopt.problems.dates import DateOrder
 from invopt.tables.columns import listed

@@ -1,0 +1,121 @@
+"""The columns of sales records: a row for each sale, or for each product and period."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+from invopt.errors import InputError, shown
+from invopt.inputs.schemas import (
+    CLOSING_STOCK,
+    DATE_OF_SALE,
+    MONTH,
+    NAME,
+    ON_HAND,
+    PRODUCT_CODES,
+    SKU,
+    UNITS,
+    UNITS_SOLD,
+)
+from invopt.tables.columns import (
+    Column,
+    key_of,
+    split_brackets,
+    unit_of,
+)
+from invopt.tables.headings import Matches, Role, Schema
+from invopt.tables.moments import is_date
+
+
+class SalesSchema(Schema):
+    _AMOUNTS = ("quantity", "stock", "spoiled", "order_quantity")
+    _BRAND_RANK = 9
+
+    def ranks_of_title(self, title: str) -> dict[str, int]:
+        """A brand names the product where nothing else does."""
+        if key_of(split_brackets(title)[0]) == "brand":
+            return {"name": self._BRAND_RANK}
+        return super().ranks_of_title(title)
+
+    def ranks(self, column: Column) -> dict[str, int]:
+        ranks = self.ranks_of_title(column.title)
+        return {role: rank for role, rank in ranks.items() if self._fits(role, column)}
+
+    def _fits(self, role: str, column: Column) -> bool:
+        """False if the heading says money, thousands or percent where units are wanted."""
+        unit = unit_of(column)
+        return role not in self._AMOUNTS or not (unit.currency or unit.is_scaled or unit.is_percent)
+
+    def header_score(self, row: Sequence[Any], meanings: Collection[str]) -> int:
+        """A row with a date is a record, even if its product is called like a heading."""
+        return 0 if meanings and any(map(is_date, row[:50])) else len(meanings)
+
+    def check_role(self, role: str) -> None:
+        if role not in self.names:
+            raise InputError(f"sales records have no such part. {self.nearest_role(role)}")
+
+    def check_mapped(self, role: str, column: Column, wish: str, added_unit: str) -> None:
+        if added_unit:
+            raise InputError(f"there is no column {shown(wish)}. Give the heading without a unit.")
+        if not self._fits(role, column):
+            raise InputError(f'"{column.title}" is not in single units. Give a column that is.')
+
+    def shortlist(
+        self, role: str, best: list[Column], free: Sequence[Column], matches: Matches
+    ) -> list[Column]:
+        if role == "sku" and "name" in matches.mapped:  # The user has said what a product is.
+            return []
+        if role == "date":  # Beside a column of real dates, "day" and "month" are parts of them.
+            dated = [column for column in free if mostly(is_date, column)]
+            return [column for column in best if column in dated] or dated or best
+        return best
+
+
+def mostly(holds: Callable[[Any], bool], column: Column) -> bool:
+    """Whether something holds for most of a column's first filled cells."""
+    filled = [cell for cell in column.cells[:20] if cell is not None]
+    return 2 * sum(map(holds, filled)) > len(filled)
+
+
+_WASTE = "(spoiled|spoilt|spoilage|waste|wasted|wastage|discarded|verderb)"
+SALES = SalesSchema(
+    roles=(
+        NAME,
+        # In a till's log, a bare "id" or "code" is the receipt's.
+        replace(SKU, usual=PRODUCT_CODES),
+        Role(
+            "date",
+            (
+                f"{DATE_OF_SALE}|week_end(ing)?",
+                "order_?date|created_at|day|tag|jour",
+                "period|periode|week|woche|semaine",
+                MONTH,
+                "weekday|day_of_week",
+            ),
+        ),
+        Role(
+            "quantity",
+            (
+                UNITS_SOLD,
+                UNITS,
+                "((daily|weekly|monthly)_)?(sales|demand|usage)|count|volume|ventes|ventas",
+            ),
+        ),
+        Role(
+            "price",
+            (
+                "(unit|selling|sell|sales?|retail|shelf|item)_?price|price_(per_unit|each)"
+                "|(einzel|verkaufs|stück)?preis|prix(_unitaire)?|precio|prijs",
+            ),
+        ),
+        Role("stock", (CLOSING_STOCK, ON_HAND)),
+        Role("spoiled", (f"({UNITS}_)?{_WASTE}(_{UNITS})?",)),
+        Role("sold_out", ("(is_)?(sold_?out|stock_?out|out_of_stock)|oos|ausverkauft",)),
+        Role(
+            "order_quantity",
+            (f"({UNITS}_)?(delivered|received|baked|produced)(_{UNITS})?|deliveries",),
+        ),
+    ),
+    is_long=True,
+)
