@@ -61,7 +61,7 @@ def find_column(columns: Sequence[Column], wish: str) -> tuple[Column, str]:
     if added := re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", wish):
         readings.append((added[1], added[2]))
     for heading, unit in readings:
-        found = _columns_called(columns, heading)
+        found = columns_called(columns, heading)
         if len(found) > 1:
             numbers = " and ".join(str(column.number) for column in found)
             raise InputError(f'the columns {numbers} are both "{heading}". Give the number of one.')
@@ -73,18 +73,19 @@ def find_column(columns: Sequence[Column], wish: str) -> tuple[Column, str]:
     raise InputError(f"there is no column {shown(wish)}. {advice}")
 
 
-def _columns_called(columns: Sequence[Column], heading: str) -> list[Column]:
+def columns_called(columns: Sequence[Column], heading: str) -> list[Column]:
     """Those with this title; else this number; else this title in any spelling, or with a unit."""
     found = [column for column in columns if column.title == heading]
     if not found and heading.isdecimal():
         found = [column for column in columns if str(column.number) == heading][:1]
-    if not found and (loose := _loosely(heading)):
-        found = [c for c in columns if _loosely(c.title) == loose]
-        found = found or [c for c in columns if _loosely(split_brackets(c.title)[0]) == loose]
+    if not found and (loose := loosely(heading)):
+        found = [c for c in columns if loosely(c.title) == loose]
+        found = found or [c for c in columns if loosely(split_brackets(c.title)[0]) == loose]
     return found
 
 
-def _loosely(heading: str) -> str:
+def loosely(heading: str) -> str:
+    """A heading without its case, its spacing and its brackets."""
     return re.sub(r"[\s_()-]", "", unicodedata.normalize("NFKC", heading).casefold())
 
 

@@ -207,7 +207,7 @@ class HeaderRecogniser:
     def __init__(self, schema: Schema, reading: Reading) -> None:
         self.schema = schema
         self.labels = {role.name for role in schema.roles if role.is_label}
-        wishes = [*reading.columns.values(), *reading.preferred.values()]
+        wishes = [*reading.columns.values(), *reading.preferred.values(), *reading.where]
         wishes += (key for _, key in reading.joins if key)
         keys = {key_of(text) for wish in wishes for text in (wish, split_brackets(wish)[0])}
         self._wished_for = {key for key in keys if key and not key.isdecimal()}

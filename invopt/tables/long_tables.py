@@ -89,6 +89,25 @@ def long_rows_of_frame(frame: pd.DataFrame, schema: Schema) -> Rows:
     return Rows(schema, head.columns, np.arange(len(frame)) + 1, head.notes, series=series)
 
 
+def take_rows(rows: Rows, places: Array) -> None:
+    """Keep only these rows of a long table's columns."""
+    series = {}
+    for column, whole in rows.series.items():
+        cells = whole.iloc[places]
+        if _is_coded(cells):  # The dictionary must lose the cells that no row has any more.
+            codes, distinct = _factorized(cells)
+            left = pyarrow.array(codes, mask=codes < 0).dictionary_encode()
+            texts = distinct.take(left.dictionary)
+            cells = _series(pyarrow.DictionaryArray.from_arrays(left.indices, texts))
+        head = grid_of_frame(cells.head(HEAD_ROWS).to_frame("cells")).rows[1:]
+        series[replace(column, cells=_tidied([cell for (cell,) in head]))] = cells
+    rows.columns, rows.series = list(series), series
+
+
+def _tidied(cells: list[Any]) -> list[Any]:
+    return [(cell.strip() or None) if isinstance(cell, str) else cell for cell in cells]
+
+
 def encode(rows: Rows, column: Column, *, is_date: bool = False) -> Coded:
     """A column with each distinct cell once. Dates lose their times of day."""
     cells = rows.series[column] if rows.series else pd.Series(column.cells, dtype=object)
@@ -98,8 +117,7 @@ def encode(rows: Rows, column: Column, *, is_date: bool = False) -> Coded:
         codes, distinct = _factorized(cells)
     except (TypeError, pyarrow.ArrowException):  # Lists, which are then refused as text.
         codes, distinct = pd.factorize(cells.map(str, na_action="ignore"))
-    tidy = [(c.strip() or None) if isinstance(c, str) else c for c in distinct.tolist()]
-    return Coded(replace(column, cells=[*tidy, None]), codes)
+    return Coded(replace(column, cells=[*_tidied(distinct.tolist()), None]), codes)
 
 
 def _is_coded(cells: pd.Series) -> bool:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from invopt.errors import InputError, shown
+from invopt.files.cells import to_code
+from invopt.tables.columns import loosely
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Reading:
     """For a role, a heading that comes before the usual ones, but that the table need not have."""
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """By heading, the values of the rows to keep, in every table that has such a column."""
+    where_found: set[str] = field(default_factory=set, compare=False)
+    """Those of its headings that some table had. The reader adds to it, and copies share it."""
     time_zone: str | None = None
     """The shop's, for timestamps in UTC."""
 
@@ -35,6 +39,38 @@ class Reading:
             raise InputError(
                 f'--repeated-columns: "{self.repeated_columns}" is no choice. Give first or last.'
             )
+
+
+def row_filter(given: Any) -> dict[str, list[str]]:
+    """`where=` or `--where`, checked.
+
+    >>> row_filter(["Store=North", "store = South", "Size=2"])
+    {'Store': ['North', 'South'], 'Size': ['2']}
+    >>> row_filter({"Store": ["North", "South"], "Size": 2})
+    {'Store': ['North', 'South'], 'Size': ['2']}
+    """
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    else:
+        texts = given if isinstance(given, list | tuple) else [given]
+        for text in texts:
+            if not isinstance(text, str) or "=" not in text:
+                raise InputError(f"--where: {shown(text)} is not HEADER=VALUE, as in Store=North.")
+        pairs = [text.split("=", 1) for text in texts]
+    where, spellings = dict[str, list[str]](), dict[str, str]()
+    for key, value in pairs:
+        heading = str(key).strip()
+        is_several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+        values = list(value) if is_several else [value]
+        if not heading:
+            raise InputError("--where: a heading is missing. Give one, as in Store=North.")
+        if not values or any(isinstance(each, Mapping | list | tuple | set) for each in values):
+            raise InputError(f"--where, {heading}: give a value, or a list of values.")
+        heading = spellings.setdefault(loosely(heading), heading)
+        where.setdefault(heading, []).extend(to_code(each).strip() for each in values)
+    return where
 
 
 def column_mapping(given: Any) -> dict[str, str]:

@@ -3,7 +3,8 @@
 1. Bytes become a grid of cells (`invopt.files`).
 2. The grid's header is found, and the rows below it become columns (`layout`). A long table takes
    a quicker way to the same cells (`long_tables`).
-3. Further tables are joined by their keys (`joining`).
+3. The rows that the user asks for are kept (`filtering`), and further tables are joined by their
+   keys (`joining`).
 4. The headings are matched to the schema's roles (`headings`).
 
 The cells are still as they were typed. What they mean is the caller's to say, with `numbers`,
@@ -20,6 +21,7 @@ from typing import TYPE_CHECKING
 from invopt.errors import Fault, InputError
 from invopt.files.grids import TABLE_SUFFIXES, TITLE_ROWS, Grid, grid_of_frame
 from invopt.files.sources import read_grid, suffix_of
+from invopt.tables.filtering import filter_rows
 from invopt.tables.headings import HeaderRecogniser, Schema, match_headings
 from invopt.tables.joining import join
 from invopt.tables.layout import rows_of_grid, rows_of_named_grid, settle_repeats
@@ -36,6 +38,7 @@ def read(source: Path | Grid | pd.DataFrame, schema: Schema, reading: Reading) -
     A path may name a sheet, as in "book.xlsx#Items". A grid has its headings in its first row.
     """
     rows = read_unmatched(source, schema, reading)
+    filter_rows(rows, reading)
     rows.schema, rows.columns = schema.prepare(rows.columns, reading, rows.notes)
     if schema.keeps_every_column:
         settle_repeats(rows, reading)
@@ -44,6 +47,7 @@ def read(source: Path | Grid | pd.DataFrame, schema: Schema, reading: Reading) -
             _join_file(rows, path, key, reading)
         except InputError as error:
             raise without_sheet_flag(error, path).within(f"--join {path}") from None
+    filter_rows(rows, reading)  # By the columns that only a joined table has.
     rows.matches = match_headings(rows.columns, rows.schema, reading)
     return rows
 
@@ -124,6 +128,7 @@ def _restore_dates(grid: Grid) -> None:
 def _join_file(rows: Rows, path: Path, key: str, reading: Reading) -> None:
     file, sheet = split_sheet(path)
     other = _rows_of_file(file, rows.schema, replace(reading, sheet=sheet))
+    filter_rows(other, reading)
     settle_repeats(other, reading)
     rows.notes += (f"{path}: {note}" for note in other.notes)
     join(rows, other, str(path), key, reading.repeated_columns)

@@ -30,6 +30,10 @@ class Rows:
     series: dict[Column, Any] = field(default_factory=dict)
     """A long table's cells as pandas Series. Its `columns` then hold only their first cells."""
     matches: Matches = field(default_factory=Matches)
+    filtered_by: set[str] = field(default_factory=set)
+    """The headings of the user's filter that this table has."""
+    account: list[str] = field(default_factory=list)
+    """Sentences that say which rows were kept."""
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -48,9 +52,9 @@ class Rows:
         return f"row {first_few([self.row_numbers[place] for place in places])}"
 
     def account_of_roles(self) -> list[str]:
-        """Sentences that say which column was taken for what."""
+        """Sentences that say which rows were kept, and which column was taken for what."""
         by_place = sorted(self.roles.items(), key=lambda pair: pair[1].number)
         told = [f"{listed([c])} is {role}." for role, c in by_place if c.title != role]
         if plain := [role for role, column in by_place if column.title == role]:
             told.append(f"Under their own names: {', '.join(plain)}.")
-        return told
+        return self.account + told

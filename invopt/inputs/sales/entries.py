@@ -5,6 +5,7 @@ A row that is a record of some product is an *entry*. All rows are handled at on
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ import pandas as pd
 
 from invopt.errors import InputError, first_few, shown
 from invopt.files.cells import to_code, to_flag
+from invopt.inputs.sales.schema import EVENTS
 from invopt.modelling.units import Measure, Unit
 from invopt.numerics import Array
 from invopt.problems.validation import LARGEST_NUMBER
@@ -30,6 +32,9 @@ _FIGURES = ("quantity", "price", "stock", "spoiled", "order_quantity")
 _EMPTY = ("-", "–", "—", "na", "n/a", "#n/a", "nan", "null")
 _YES = ("x", "✓", "ja", "oui", "sí", "si", "wahr", "vrai", "t", "sold out")
 _NO = ("nein", "non", "falsch", "faux", "f", *_EMPTY)
+_NO_EVENT = re.compile(
+    r"(?i)\W*0*[.,]?0*\W*|(no|not|non|kein|keine)[ _-].*|none|nil|normal|regular|work(ing)? ?day"
+)
 _MOST_NAMELESS = 0.05
 """With a larger share of rows without a name, they may mean the product above."""
 
@@ -99,6 +104,8 @@ def _figures(coded: Mapping[str, Coded], decimal: str | None) -> dict[str, Array
         values[role] = [_figure(*pair, role) for pair in zip(read, column.cells, strict=True)]
     if "sold_out" in coded:
         values["sold_out"] = list(map(_flag, coded["sold_out"].column.cells))
+    for role in coded.keys() & EVENTS:
+        values[role] = list(map(_is_event, coded[role].column.cells))
     return {role: np.array(each, float)[coded[role].codes] for role, each in values.items()}
 
 
@@ -118,6 +125,11 @@ def _flag(cell: Any) -> float:
     if flag is True or text in _YES:
         return 1
     return 0 if flag is False or cell is None or text in _NO else np.inf
+
+
+def _is_event(cell: Any) -> bool:
+    """Whether a cell says yes, names an event, or gives a size other than 0, such as a discount."""
+    return _flag(cell) != 0 and not _NO_EVENT.fullmatch(str(cell))
 
 
 def _check_figures(entries: Entries) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from invopt.daily.demand.records import Calendar
 from invopt.inputs.sales.entries import Entries
+from invopt.inputs.sales.schema import EVENTS
 from invopt.numerics import NOISE, Array
 
 _MOST_EXPORTS = 5
@@ -70,8 +71,10 @@ def series_of(by_period: PeriodSums, entries: Entries, notes: list[str]) -> dict
     series = {"sold": sold}
     for role in sorted(figures.keys() & {"stock", "spoiled", "order_quantity"}):
         series[role] = _of_period(by_period, role, figures[role], notes)
-    if "sold_out" in figures:
-        series["sold_out"] = by_period.sum(figures["sold_out"]) > 0
+    for role in figures.keys() & {"sold_out", *EVENTS}:
+        series[role] = by_period.sum(figures[role]) > 0
+    if "holiday" in series:  # It is the whole shop's.
+        series["holiday"][:] = series["holiday"].any(axis=0)
     if (price := figures.get("price")) is not None:
         # A row without a sale gives the price only where no sale does. A gift has no price.
         weights = np.where(units > 0, units, 1e-12) * (price > 0)

@@ -7,6 +7,7 @@ their periods (`periods`), and those of one product and period are added up (`hi
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from invopt.inputs.sales.schema import SALES, mostly
 from invopt.numerics import Array
 from invopt.problems.dates import DateOrder
 from invopt.tables.columns import listed
+from invopt.tables.filtering import check_filter_found
 from invopt.tables.headings import KEYS
 from invopt.tables.moments import checked_order, is_date
 from invopt.tables.options import Reading
@@ -31,23 +33,33 @@ from invopt.tables.reader import read
 from invopt.tables.rows import Rows
 
 
-def read_sales(source: Any, reading: Reading, date_order: str | None = None) -> Sales:
-    """The sales records in a DataFrame, or at a path."""
+def read_sales(
+    source: Any, reading: Reading, date_order: str | None = None, *, is_only_table: bool = True
+) -> Sales:
+    """The sales records in a DataFrame, or at a path.
+
+    As the only table, they must have each column of `reading.where`. A caller with further tables
+    calls `check_filter_found` once all are read.
+    """
     order = checked_order(date_order)
     if isinstance(source, pd.DataFrame):
-        return _sales_of(source, reading, order)
+        return _sales_of(source, reading, order, is_only_table)
     if not isinstance(source, str | Path):
         raise InputError(
             f"a {type(source).__name__} is no sales record. Give a DataFrame or a path."
         )
     try:
-        return within_memory(lambda: _sales_of(Path(source), reading, order))
+        return within_memory(lambda: _sales_of(Path(source), reading, order, is_only_table))
     except InputError as error:
         raise error.within(source) from None
 
 
-def _sales_of(source: Path | pd.DataFrame, reading: Reading, order: DateOrder | None) -> Sales:
+def _sales_of(
+    source: Path | pd.DataFrame, reading: Reading, order: DateOrder | None, is_only_table: bool
+) -> Sales:
     rows = read(source, SALES, reading)
+    if is_only_table:
+        check_filter_found(replace(reading, where_found=rows.filtered_by), rows.columns)
     _check_header(rows)
     entries = read_entries(rows, reading.decimal)
     calendar, periods = place_entries(entries, order)

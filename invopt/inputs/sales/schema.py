@@ -27,6 +27,8 @@ from invopt.tables.columns import (
 from invopt.tables.headings import Matches, Role, Schema
 from invopt.tables.moments import is_date
 
+EVENTS = ("holiday", "promotion")
+
 
 class SalesSchema(Schema):
     _AMOUNTS = ("quantity", "stock", "spoiled", "order_quantity")
@@ -69,6 +71,8 @@ class SalesSchema(Schema):
         if role == "date":  # Beside a column of real dates, "day" and "month" are parts of them.
             dated = [column for column in free if mostly(is_date, column)]
             return [column for column in best if column in dated] or dated or best
+        if role in EVENTS:  # No estimate needs them, so a tie is not worth a stop.
+            return best[:1]
         return best
 
 
@@ -115,6 +119,20 @@ SALES = SalesSchema(
         Role(
             "order_quantity",
             (f"({UNITS}_)?(delivered|received|baked|produced)(_{UNITS})?|deliveries",),
+        ),
+        Role(
+            "holiday",
+            (
+                "(is_?)?((public|bank|state|national|legal)_?)?holidays?(_(flag|name))?",
+                "feiertag|(jour_)?f[ée]ri[ée]|festivo|feriado|feestdag",
+            ),
+        ),
+        Role(
+            "promotion",
+            (
+                "(is_?)?((on|in|has)_?)?promo(tions?|ted|tional)?(_(flag|name|active))?",
+                "(is_)?on_(offer|deal)|special_offer|aktion|angebot|promoci[oó]n|promozione",
+            ),
         ),
     ),
     is_long=True,
