@@ -32,7 +32,7 @@ def filter_rows(rows: Rows, reading: Reading) -> None:
     for heading, values in reading.where.items():
         if heading in rows.filtered_by or not (column := _column_called(rows.columns, heading)):
             continue
-        rows.filtered_by.add(heading)
+        rows.filtered_by[heading] = column.number
         reading.where_found.add(heading)
         if len(rows):
             is_kept &= _has_value(rows, column, values)

@@ -30,8 +30,8 @@ class Rows:
     series: dict[Column, Any] = field(default_factory=dict)
     """A long table's cells as pandas Series. Its `columns` then hold only their first cells."""
     matches: Matches = field(default_factory=Matches)
-    filtered_by: set[str] = field(default_factory=set)
-    """The headings of the user's filter that this table has."""
+    filtered_by: dict[str, int] = field(default_factory=dict)
+    """The headings of the user's filter that this table has, each with its column's number."""
     account: list[str] = field(default_factory=list)
     """Sentences that say which rows were kept."""
 

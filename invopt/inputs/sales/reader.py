@@ -59,7 +59,7 @@ def _sales_of(
 ) -> Sales:
     rows = read(source, SALES, reading)
     if is_only_table:
-        check_filter_found(replace(reading, where_found=rows.filtered_by), rows.columns)
+        check_filter_found(replace(reading, where_found=set(rows.filtered_by)), rows.columns)
     _check_header(rows)
     entries = read_entries(rows, reading.decimal)
     calendar, periods = place_entries(entries, order)
