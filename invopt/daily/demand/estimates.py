@@ -71,6 +71,8 @@ def _headings(sales: Sales) -> list[str]:
     if sales.calendar.time_unit:
         headings.append("time_unit")
     headings += [f"{name}_{end}" for name in with_intervals for end in ("low", "high")]
+    if first.price is not None:
+        headings += ["fitted_price_low", "fitted_price_high"]
     headings.append("observations")
     if sales.calendar.dates:
         headings.append("last_date")
@@ -137,6 +139,8 @@ def _add_responses(
         if low <= 1:
             row["notes"].append("price_elasticity may be 1 or less, so give solve a max_price.")
         row |= {"price_elasticity": value, "reference_price": response.reference_price}
+        paid = np.asarray(histories[place].price)
+        row |= {"fitted_price_low": np.nanmin(paid), "fitted_price_high": np.nanmax(paid)}
         usable[place] = response
     return usable
 

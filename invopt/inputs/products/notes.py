@@ -51,7 +51,7 @@ _MEANINGS = {
 }
 """What buyers call the parameters. The first that a heading holds is its likeliest meaning."""
 _ESTIMATES = re.compile(
-    "(demand_(rate|pattern|sd)|price_elasticity|decay_rate)_(low|high)"
+    "(demand_(rate|pattern|sd)|price_elasticity|decay_rate|fitted_price)_(low|high)"
     "|demand_(pattern|sd|distribution)|pattern_start|price_elasticity|reference_price"
 )
 """The columns that `invopt fit` writes for other formulations, or as an interval's ends."""
