@@ -145,6 +145,21 @@ def test_fix_and_optimise_alone_comes_close_under_a_coupling_limit(constraints, 
     assert 0.995 * best <= result.objective <= best + 1e-4 <= result.bound + 2e-4
 
 
+def test_a_first_plan_from_the_whole_milp_is_improved(monkeypatch):
+    def order_nothing(self):
+        self._consider(self.group.follow([{} for _ in self.group.items]))
+
+    improve = search.LotSizingSearch._improve
+    monkeypatch.setattr(search.FixAndOptimise, "first_plans", lambda _: ())
+    monkeypatch.setattr(
+        search.LotSizingSearch, "_improve", lambda self: self.plan and improve(self)
+    )
+    monkeypatch.setattr(search.LotSizingSearch, "_solve_whole_milp", order_nothing)
+    draw = random.Random(4)
+    store = store_of([grocery(draw, 7) for _ in range(2)], order_cost=15, min_order_value=150)
+    assert invopt.solve(store).objective == approx(-least_net_cost(store), rel=0.005)
+
+
 @pytest.mark.usefixtures("without_the_whole_milp")
 def test_each_of_many_suppliers_gets_its_days_within_a_shared_room():
     draw = random.Random(0)

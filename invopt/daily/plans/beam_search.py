@@ -27,12 +27,17 @@ from invopt.numerics import FEASIBLE, NOISE, ROUNDING, Array
 _ORDERED, _QUANTITY, _VALUE, _PEAK, _SOLD, _LOST, _HELD, _SPOILED, _STOCK = range(len(FLOWS))
 _FEW_PACKS = 12
 """Up to this many, every count of packs is tried."""
+_SHARES_OF_A_LIMIT = np.linspace(0.1, 1, 10)[:, None]
+"""Those that are tried of a limit that other items have a part in."""
 _TOTAL_BUCKETS, _FRESHEST_BUCKETS = 8, 4
 """How finely pruning tells states apart by their whole stock, and by their freshest class."""
 
 
 class SoftLimit(NamedTuple):
-    """weights · flows <= most, in one period, or each unit beyond costs `penalty`."""
+    """weights · flows <= most, in one period, or each unit beyond costs `penalty`.
+
+    Without a penalty, it is kept by a joint search, and only suggests sizes of orders.
+    """
 
     weights: Array
     most: float
@@ -190,7 +195,9 @@ class BeamSearch:
             demand = np.array([[item.demand[period + k]] for k in range(len(unmet))])
             sizes.append(np.cumsum(demand / surviving, 0))
         sizes += [np.array([[tier.least]]) for tier in item.tiers(period)]
-        sizes += [self._size_at(limit, period, beam) for limit in self._limits.get(period, ())]
+        for limit in self._limits.get(period, ()):
+            shares = _SHARES_OF_A_LIMIT if limit.penalty == 0 else 1
+            sizes.append(shares * self._size_at(limit, period, beam))
         return np.concatenate([np.broadcast_to(each, (len(each), count)) for each in sizes])
 
     def _size_at(self, limit: SoftLimit, period: int, beam: Beam) -> Array:

@@ -35,8 +35,8 @@ from invopt.numerics import CLEARLY, PROVED
 
 _SMALL_PERIODS, _SMALL_ORDERS = 20, 100
 """HiGHS may well prove a plan with at most so many periods, and so many possible orders in all."""
-_WIDE_GAP = 0.02
-"""A single item with a wider gap goes to HiGHS, however many periods it has."""
+_WIDE_GAP, _MOST_FOR_WIDE_GAP = 0.02, 1500
+"""A longer plan of one item goes to HiGHS too, with a wider gap and at most so many variables."""
 _FINE = 0.25
 """Packs of up to this share of a period's demand hardly bear on the choice of days."""
 _MOST_FOR_SIMPLEX = 12_000
@@ -92,6 +92,7 @@ class LotSizingSearch:
         """How the latest run of HiGHS ended."""
         self._is_out_of_nodes = False
         """Whether the whole MILP has been left unsolved."""
+        self._descent: FixAndOptimise | None = None
 
     def run(self) -> None:
         is_given = ["order_quantity" in each.parameters for each in self.group.instances]
@@ -102,6 +103,7 @@ class LotSizingSearch:
 
         if may_use_beam and not is_milp_first:
             self._relax_and_size()
+        has_improved_plan = self.plan is not None or is_milp_first
         if not self._is_done() and (is_easy or self._may_take_long()):
             self._solve_whole_milp()
         if self.plan and all(is_given):
@@ -110,6 +112,8 @@ class LotSizingSearch:
             self._relax_and_size()
         if not self._is_done() and self._may_need_turns() and self.program.serve_in_turn():
             self._solve_whole_milp()
+        if self.plan and not has_improved_plan:  # HiGHS's first plan may be a poor one.
+            self._improve()
 
     @property
     def gap(self) -> float:
@@ -126,8 +130,9 @@ class LotSizingSearch:
         return is_closed or self.bound == math.inf or self.is_late()
 
     def _may_take_long(self) -> bool:
-        """Whether the whole MILP is worth solving, however hard it is."""
-        is_far_from_proof = len(self.group.items) == 1 and self.gap > _WIDE_GAP
+        """Whether the whole MILP is worth a try, however hard it is."""
+        is_modest = len(self.group.items) == 1 and len(self.program.milp.cost) <= _MOST_FOR_WIDE_GAP
+        is_far_from_proof = is_modest and self.gap > _WIDE_GAP
         return self._is_small or is_far_from_proof or self._has_time_limit or self.plan is None
 
     def _may_need_turns(self) -> bool:
@@ -144,22 +149,23 @@ class LotSizingSearch:
             self._consider(self.group.follow(self.program.orders_at(answer.x)))
         if self.plan and self._is_done():
             return
-        descent = FixAndOptimise(self.program, answer.x, answer.duals, self.is_late)
-        for plan in descent.first_plans():
+        self._descent = FixAndOptimise(self.program, answer.x, answer.duals, self.is_late)
+        for plan in self._descent.first_plans():
             self._consider(plan)
         optima = exact_optima(self.program)
         while not self._is_done() and (optimum := next(optima, None)):
             self.bound = max(self.bound, optimum[0])
             self._consider(self.group.follow([optimum[1]]))
-        has_fees = any(self.group.fee(*day) for day in self.program.delivers)
-        if has_fees or self.program.constraints:
-            self._improve(descent)
+        self._improve()
 
-    def _improve(self, descent: FixAndOptimise) -> None:
+    def _improve(self) -> None:
         """Step 4. Its rounds go on while they pay, and while there is a gap for them to close."""
+        has_fees = any(self.group.fee(*day) for day in self.program.delivers)
+        if self._descent is None or not (has_fees or self.program.constraints):
+            return
         for number in range(_MOST_ROUNDS):
             before = self.gap
-            plans = descent.improvements(self.plan, number)
+            plans = self._descent.improvements(self.plan, number)
             while not self._is_done() and (plan := next(plans, None)):
                 self._consider(plan)
             if self.plan and min(self.gap, before - self.gap) < _LEAST_GAIN:
