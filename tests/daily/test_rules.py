@@ -10,8 +10,9 @@ from stockpyl.newsvendor import newsvendor_normal, newsvendor_poisson
 
 import invopt
 from invopt.daily.plans.items import DatedItem, ItemGroup
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.distributions import distribution
-from invopt.daily.rules.groups import Batch, Group
+from invopt.daily.rules.groups import Group
 from invopt.daily.rules.monte_carlo import Window
 from invopt.daily.rules.order_sizes import Orders
 from invopt.daily.rules.rule import GroupRule, ReorderRule

@@ -11,7 +11,7 @@ To follow how today's order is sized, read:
     measurement   the figures that are reported, from the policy that is returned
 
 `monte_carlo` simulates the `shelf` for all of these, and `figures` keeps its books. They work on
-`groups` of `uncertain` items, which `items` makes, with their `distributions` and their `limits`.
-`verdicts` and `bounds` give the status, `cautions` the warnings, and `results` and `stores` the
-results. `rule` is what a user keeps, to ask it about other lots.
+`batches` of `groups` of `uncertain` items, which `items` makes, with their `distributions` and
+`limits`. `verdicts` and `bounds` give the status, `cautions` the warnings, and `results` and
+`stores` the results. `rule` is what a user keeps, to ask it about other lots.
 """

@@ -27,14 +27,15 @@ from invopt.engines.linear_form import LinearForm
 from invopt.engines.status import Termination
 from invopt.modelling.periods import FLOWS
 from invopt.modelling.vocabulary import OF_DATED_PLAN
-from invopt.numerics import Array
+from invopt.numerics import FEASIBLE, Array
 
 _SAMPLES = 4000
 _CAUTION = 0.85
 """A tangent that rests on a sample of demands counts only by this share."""
 _CHANCES = np.array([0.002, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99, 0.998])
 """The quantiles at which tangents are taken."""
-_LONGEST_SPAN = 400
+_LONGEST_LIFE = 400
+"""A longer one is left out, which only relaxes the program."""
 
 
 class Conflict(NamedTuple):
@@ -54,6 +55,8 @@ def conflict_in(group: Group, places: range) -> Conflict | None:
         if not program.is_feasible(without=[*blameless, name]):
             blameless.append(name)
     names = [name for name in program.rows if name not in blameless]
+    if not names:
+        return None
     on_service = {
         limit.name for limit in program.limits if limit.names & {"fill_rate", "lost_fraction"}
     }
@@ -65,7 +68,7 @@ def conflict_in(group: Group, places: range) -> Conflict | None:
 class _Program(LinearForm):
     def __init__(self, group: Group, places: range) -> None:
         super().__init__()
-        self._items = [_ItemFlows(group.items[place], group.is_steady) for place in places]
+        self._items = [_ItemFlows(group.items[place]) for place in places]
         for item in self._items:
             for excess in item.rows():
                 self.add_row(None, excess, 0)
@@ -119,12 +122,8 @@ def _excesses(limit: Limit, members: list[_ItemFlows]) -> Iterator[Any]:
 
     if "spoiled_fraction" in limit.names:  # A ratio, which is multiplied out if it stands alone.
         at_0, halfway, at_1 = (excess(times[0], share) for share in (0, 0.5, 1))
-        if (
-            len(members) == 1
-            and isinstance(at_0, float)
-            and math.isclose(2 * halfway, at_0 + at_1)
-            and not limit.is_by_period
-        ):
+        is_alone = len(members) == 1 and isinstance(at_0, float) and not limit.is_by_period
+        if is_alone and math.isclose(2 * halfway, at_0 + at_1):
             yield at_0 * members[0].mean("sold") + at_1 * members[0].mean("spoiled")
         return
     for time in times if limit.is_by_period else times[:1]:
@@ -135,33 +134,24 @@ def _excesses(limit: Limit, members: list[_ItemFlows]) -> Iterator[Any]:
 class _ItemFlows:
     """One item's expected flows: over its round, or else its forecast from any stock at all."""
 
-    def __init__(self, item: UncertainItem, is_steady: bool) -> None:
-        self._item, self._is_round, first = item, is_steady, item.timeline.prefix
-        self.times = range(first, item.timeline.phases)
-        if not is_steady:
-            self.times = range(
-                item.first_arrival, max(item.forecast_periods, item.first_arrival + 1)
-            )
-        self.phase = item.timeline.phase
+    def __init__(self, item: UncertainItem) -> None:
+        self._item, self._is_round = item, not item.forecast_periods
+        self.times, self.phase = item.judged_times, item.timeline.phase
+        self._phases = list(map(self.phase, self.times))
         self.flows = pyo.Var(FLOWS, self.times, bounds=(0, None))
         self.flows.construct()
 
     def mean(self, flow: str, price: Array | None = None) -> Any:
-        weights = np.ones(self._item.timeline.phases) if price is None else price
-        return sum(float(weights[self.phase(t)]) * self.flows[flow, t] for t in self.times) / len(
-            self.times
-        )
+        prices = [1] * len(self.times) if price is None else price[self._phases].tolist()
+        total = sum(each * self.flows[flow, t] for each, t in zip(prices, self.times, strict=True))
+        return total / len(self.times)
 
     def averages(self) -> dict[str, Any]:
         item, series = self._item, self._item.series
-        lost = self.mean("lost") / (
-            item.means[item.timeline.phases_of(np.array(self.times))].mean() or 1
-        )
+        lost = self.mean("lost") / (float(item.means[self._phases].mean()) or 1)
         found = {"fill_rate": 1 - lost, "lost_fraction": lost, "average_stock": self.mean("stock")}
-        found |= {
-            "orders_per_time": self.mean("ordered"),
-            "revenue_rate": self.mean("sold", series["price"]),
-        }
+        found["orders_per_time"] = self.mean("ordered")
+        found["revenue_rate"] = self.mean("sold", series["price"])
         if self._is_round:  # Otherwise the goods that are used need not be those that are bought.
             cost = self.mean("order_value") + self.mean("ordered", series["order_cost"])
             cost += self.mean("held", series["holding_cost"]) + self.mean("spoiled", item.disposal)
@@ -170,11 +160,9 @@ class _ItemFlows:
         return found
 
     def _sum(self, flow: str, first: int, end: int) -> Any:
-        """Over these times. None if they reach beyond the forecast, or are too many."""
+        """Over these times. None if they reach beyond the forecast."""
         times = self.times
-        if end - first > _LONGEST_SPAN or not (
-            self._is_round or times.start <= first <= end <= times.stop
-        ):
+        if not (self._is_round or times.start <= first <= end <= times.stop):
             return None
         return sum(
             self.flows[flow, times[(t - times.start) % len(times)]] for t in range(first, end)
@@ -182,72 +170,61 @@ class _ItemFlows:
 
     def rows(self) -> Iterator[Any]:
         """Expressions that no policy takes above 0."""
-        item, flows = self._item, self.flows
-        costs = [*item.series["unit_cost"].tolist(), *(cost for _, cost in item.breaks)]
-        life = int(min(item.shelf_life, _LONGEST_SPAN + 1))
+        item = self._item
+        lots = () if self._is_round else item.lots
         for t in self.times:
-            phase, flow = self.phase(t), {name: flows[name, t] for name in FLOWS}
-            demand, units = item.demand[phase], flow["order_quantity"]
-            equal = [flow["sold"] + flow["lost"] - demand.mean]
-            equal.append(flow["sold"] + flow["spoiled"] + flow["stock"] - flow["peak_stock"])
-            has_late_lots = not self._is_round and any(lot.arrives == t for lot in item.lots)
-            if (before := self._sum("stock", t - 1, t)) is not None and not has_late_lots:
-                equal.append(before + units - flow["peak_stock"])
-            yield from (*equal, *(-each for each in equal))
-            yield flow["stock"] - flow["held"]
-            yield flow["ordered"] - int(item.delivers[phase])
-            yield item.least_order * flow["ordered"] - units
-            yield min(costs) * units - flow["order_value"]
-            yield flow["order_value"] - max(costs) * units
-            if not item.delivers[phase]:
-                yield units
-            for level in np.unique(demand.quantile(_CHANCES)).tolist():
-                slope = float(demand.beyond(level + 1e-6 * (level + 1)) - demand.beyond(level)) / (
-                    1e-6 * (level + 1)
-                )
-                yield (
-                    float(demand.beyond(level))
-                    + slope * (flow["peak_stock"] - level)
-                    - flow["lost"]
-                    - 1e-6 * demand.mean
-                )
-            if item.lead_time:
+            yield from self._rows_of_balance(t, has_lots=any(lot.arrives == t for lot in lots))
+            yield from self._rows_of_sales(t)
+            is_known = all(lot.arrives <= t for lot in lots)
+            if item.lead_time and is_known:
                 yield from self._tangents(t, "lost", item.lead_time, item.lead_time + 1)
-            if self._is_round or all(lot.expires < t for lot in item.lots):
-                yield from self._rows_of_expiry(t, life)
+            if item.shelf_life <= _LONGEST_LIFE and all(lot.expires < t for lot in lots):
+                yield from self._rows_of_expiry(t, int(item.shelf_life))
+
+    def _rows_of_balance(self, t: int, *, has_lots: bool) -> Iterator[Any]:
+        item, flow = self._item, {name: self.flows[name, t] for name in FLOWS}
+        units, phase = flow["order_quantity"], self.phase(t)
+        equal = [flow["sold"] + flow["lost"] - item.demand[phase].mean]
+        equal.append(flow["sold"] + flow["spoiled"] + flow["stock"] - flow["peak_stock"])
+        if (before := self._sum("stock", t - 1, t)) is not None and not has_lots:
+            equal.append(before + units - flow["peak_stock"])
+        yield from (*equal, *(-each for each in equal))
+        yield flow["stock"] - flow["held"]
+        yield flow["ordered"] - 1 if item.delivers[phase] else flow["ordered"] + units
+        yield item.least_order * flow["ordered"] - units
+        costs = [float(item.series["unit_cost"][phase]), *(cost for _, cost in item.breaks)]
+        yield min(costs) * units - flow["order_value"]
+        yield flow["order_value"] - max(costs) * units
+
+    def _rows_of_sales(self, t: int) -> Iterator[Any]:
+        """The first inequality for L = 0, whose tangents are known exactly."""
+        demand = self._item.demand[self.phase(t)]
+        for level in np.unique(demand.quantile(_CHANCES)).tolist():
+            step, lost = FEASIBLE * (level + 1), float(demand.beyond(level))
+            slope = (float(demand.beyond(level + step)) - lost) / step
+            tangent = lost + slope * (self.flows["peak_stock", t] - level)
+            yield tangent - self.flows["lost", t] - FEASIBLE * demand.mean
 
     def _rows_of_expiry(self, t: int, life: int) -> Iterator[Any]:
+        """Stock and sales need a recent order, and what does not sell spoils."""
         item, flows = self._item, self.flows
         if (fresh := self._sum("order_quantity", t - life + 2, t + 1)) is not None:
             yield flows["stock", t] - fresh
         if (orders := self._sum("ordered", t - life + 1, t + 1)) is not None:
             yield flows["sold", t] - float(item.means[self.phase(t)]) * orders
-        if life <= _LONGEST_SPAN:
-            for wait in {0, item.lead_time}:
-                yield from self._tangents(t, "spoiled", wait, wait + life)
+        for wait in {0, item.lead_time}:
+            yield from self._tangents(t, "spoiled", wait, wait + life)
 
     def _tangents(self, t: int, flow: str, wait: int, span: int) -> Iterator[Any]:
-        """The module's two inequalities."""
-        total, coming = (
-            self._sum(flow, t, t + span),
-            self._sum("order_quantity", t + 1, t + wait + 1),
-        )
-        is_open = not self._is_round and any(lot.arrives > t for lot in self._item.lots)
-        if total is None or coming is None or is_open:
+        """The module's two inequalities, from a sample of demands."""
+        if (total := self._sum(flow, t, t + span)) is None:
             return
         random, strata = np.random.default_rng(0), (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-        demands = sum(
-            random.permutation(self._item.demand[self.phase(t + k)].quantile(strata))
-            for k in range(span)
-        )
-        position, sign = self.flows["peak_stock", t] + coming, 1 if flow == "spoiled" else -1
+        laws = (self._item.demand[self.phase(t + k)] for k in range(span))
+        demands = sum(random.permutation(law.quantile(strata)) for law in laws)
+        position = self.flows["peak_stock", t] + self._sum("order_quantity", t + 1, t + wait + 1)
+        sign = 1 if flow == "spoiled" else -1
         for level in np.unique(np.quantile(demands, _CHANCES[1:-1])).tolist():
-            gaps = sign * (level - demands)
-            yield (
-                _CAUTION
-                * (
-                    float(np.maximum(gaps, 0).mean())
-                    + sign * float((gaps > 0).mean()) * (position - level)
-                )
-                - total
-            )
+            gaps = np.maximum(sign * (level - demands), 0)
+            tangent = float(gaps.mean()) + sign * float((gaps > 0).mean()) * (position - level)
+            yield _CAUTION * tangent - total

@@ -24,8 +24,8 @@ from invopt.numerics import NOISE, TINY, Array
 
 VARIANTS = 8
 """The first is the cheapest chain. Each other one is drawn towards a length of its own."""
-STEPS = np.unique(np.rint(1.1 ** np.arange(82))).astype(int)
-"""Numbers of periods: each up to 14, and then ever fewer, up to six years."""
+_LENGTHS = np.unique(np.rint(1.1 ** np.arange(82))).astype(int)
+"""Of the cycles that are tried: each up to 14, and then ever fewer, up to six years."""
 LOGISTIC_SCALE = 0.58
 """Times the standard deviation, the scale of a logistic law that is much like a normal one."""
 
@@ -37,8 +37,8 @@ _ROUNDS = 30
 """Of value iteration over the round."""
 MOST_PATIENCE = 0.9
 """An order that pays is due at the latest when waiting would lose this share of the sales."""
-_GAP, _UNTIL_NEXT, _COVER = slice(0, 1), slice(1, 1 + VARIANTS), slice(1 + VARIANTS, None)
-"""The columns of the three cycles that a plan reads."""
+_HASTE, _BURIED = 0.7, 0.8
+"""How much of the rough risks of waste counts. Like the slopes, they are fitted to tuned rules."""
 
 
 class Supplier(NamedTuple):
@@ -96,36 +96,32 @@ class CoverPlan(NamedTuple):
 
 def plans_of(items: Sequence[UncertainItem], supplier: Supplier) -> list[CoverPlan]:
     """The plans of one supplier's items."""
-    timeline = items[0].timeline
-    is_worth_fee = _is_worth(supplier.fees, items)
+    timeline, is_worth_fee = items[0].timeline, _is_worth(supplier.fees, items)
     chances = [
         item.delivers & is_worth_fee & _is_worth(item.series["order_cost"], [item])
         for item in items
     ]
-    is_open = np.any(chances, 0)
-    longest = max(_longest_cycle(item, supplier) for item in items)
-    tried = np.append(STEPS[longest > STEPS], longest)
+    is_open, longest = np.any(chances, 0), max(_longest_cycle(item, supplier) for item in items)
+    tried = np.append(_LENGTHS[longest > _LENGTHS], longest)
     lengths = timeline.until_next(is_open, np.tile(tried, (timeline.phases, 1)))
-    is_shared = supplier.links and len(items) > 1
-    nothing, always = np.zeros(1), np.ones(1, bool)
-    joint = _Chain(np.repeat(lengths[:, :1], VARIANTS, 1), nothing, always, nothing + 1)
+    gaps, is_shared = lengths[:, :1], supplier.links and len(items) > 1
+
+    joint = _Chain(gaps, fee=np.zeros(1), pays=np.ones(1, bool), margins=np.ones(1))
     if supplier.links:
-        cycles = [Cycles(item, lengths, lengths if is_shared else lengths[:, :1]) for item in items]
+        cycles = [Cycles(item, lengths, lengths if is_shared else gaps) for item in items]
         joint = _joint_chain(items, cycles, supplier, is_open, lengths)
     plans = []
     for item, is_chance in zip(items, chances, strict=True):
-        cover = joint.lengths
+        covers = joint.lengths
         if _is_lumpy(item):
-            own = Cycles(item, lengths, joint.lengths[:, :1] if is_shared else lengths[:, :1])
-            costs = _own_costs(item, own, lengths)
-            best = _cheapest_chains(timeline, is_open, lengths, costs, own.unstocked)
-            best = best[:, :1] if supplier.links else best
-            cover = np.maximum(cover, np.take_along_axis(lengths, best, 1))
-        read = timeline.until_next(is_chance, np.hstack([lengths[:, :1], joint.lengths, cover]))
-        review = (
-            np.hstack([read[:, _GAP], *[read[:, _UNTIL_NEXT]] * 2]) if is_shared else read[:, _GAP]
-        )
-        plans.append(_plan(item, is_chance, Cycles(item, read, review), joint, read))
+            own = Cycles(item, lengths, joint.lengths[:, :1] if is_shared else gaps)
+            best = _cheapest_chains(
+                timeline, is_open, lengths, _own_costs(item, own), own.unstocked
+            )
+            own_covers = np.take_along_axis(lengths, best[:, :1] if supplier.links else best, 1)
+            covers = np.maximum(covers, own_covers)
+        spans = [timeline.until_next(is_chance, each) for each in (gaps, joint.lengths, covers)]
+        plans.append(_plan(item, is_chance, _Spans.of(item, *spans, is_shared=is_shared), joint))
     return plans
 
 
@@ -175,12 +171,12 @@ class _Chain(NamedTuple):
     """Of all that the cycle sells. The items share the fee in proportion."""
 
 
-def _own_costs(item: UncertainItem, cycles: Cycles, lengths: Array) -> Array:
+def _own_costs(item: UncertainItem, cycles: Cycles) -> Array:
     """A cycle is all but ruled out if it is too short for a limit, or to use up its order."""
     lasts = np.minimum(cycles.best.lot, cycles.demand.max(1, keepdims=True))
     is_large = lasts > _LARGE_LOT * cycles.demand[:, 0].mean()
     is_too_short = is_large & (cycles.demand < 0.7 * lasts - 1)
-    is_too_short |= lengths * item.most_orders < 1 - NOISE
+    is_too_short |= cycles.lengths * item.most_orders < 1 - NOISE
     return np.where(is_too_short, cycles.cost + cycles.margin * cycles.demand, cycles.cost)
 
 
@@ -193,16 +189,12 @@ def _joint_chain(
 ) -> _Chain:
     costs, value, margins, unstocked = np.zeros((4, *lengths.shape))
     for item, own in zip(items, cycles, strict=True):
-        cost, bought = _own_costs(item, own, lengths), own.best.lot
+        cost, bought = _own_costs(item, own), own.best.lot
         if _is_lumpy(item):  # It may join only some deliveries, at the rates of a longer cycle.
             rates = cost / lengths
-            best = (
-                np.arange(lengths.shape[1])
-                + np.array([rates[:, k:].argmin(1) for k in range(lengths.shape[1])]).T
-            )
-            cost, bought = (
-                np.take_along_axis(each / lengths, best, 1) * lengths for each in (cost, bought)
-            )
+            best = np.array([k + rates[:, k:].argmin(1) for k in range(lengths.shape[1])]).T
+            cost = np.take_along_axis(rates, best, 1) * lengths
+            bought = np.take_along_axis(bought / lengths, best, 1) * lengths
         is_stocked = cost < own.unstocked
         costs += np.minimum(cost, own.unstocked)
         value += is_stocked * bought * item.series["unit_cost"][:, None]
@@ -225,9 +217,7 @@ def _cheapest_chains(
     is_possible = np.minimum(costs, unstocked).min(1) < PROHIBITIVE / LONGEST_CYCLE
     following = timeline.phases_of(np.arange(timeline.phases)[:, None] + lengths)
     periods, usable = lengths[..., None], is_open & is_possible
-    targets = (
-        _promising_lengths(lengths[usable], costs[usable]) if usable.any() else np.ones(VARIANTS)
-    )
+    targets = _promising_lengths(lengths[usable], costs[usable])
     pull = 1 + _PULL * np.log(periods / targets) ** 2 * (np.arange(VARIANTS) > 0)
     order_costs, costs = costs[..., None] * pull, np.minimum(costs, unstocked)[..., None] * pull
     values, rate = np.zeros((timeline.phases, VARIANTS)), np.zeros(VARIANTS)
@@ -247,6 +237,8 @@ def _cheapest_chains(
 
 def _promising_lengths(lengths: Array, costs: Array) -> Array:
     """One for each variant: those with the least cost per period that are well apart."""
+    if not len(lengths):
+        return np.ones(VARIANTS)
     usual, found = lengths.mean(0), list[float]()
     for length in usual[np.argsort(np.median(costs / lengths, 0))]:
         if all(max(length / other, other / length) >= _APART for other in found):
@@ -262,84 +254,98 @@ def _or_everywhere(pays: Array, is_open: Array) -> Array:
 # 2. When an order is due.
 
 
-def _plan(
-    item: UncertainItem, is_chance: Array, cycles: Cycles, joint: _Chain, lengths: Array
-) -> CoverPlan:
-    demand, margin, best = cycles.demand, cycles.margin, cycles.best
+class _Spans(NamedTuple):
+    """The three cycles that an order is weighed by. Often they are one and the same."""
+
+    gap: Cycles
+    """Until the next chance of a delivery."""
+    cycle: Cycles
+    """Until its supplier is to come again."""
+    cover: Cycles
+    """Until the order is to be used up."""
+
+    @classmethod
+    def of(
+        cls, item: UncertainItem, gap: Array, cycle: Array, cover: Array, *, is_shared: bool
+    ) -> _Spans:
+        found = [Cycles(item, gap, gap)]
+        for lengths in (cycle, cover):
+            is_same = (lengths == found[-1].lengths).all()
+            found.append(
+                found[-1] if is_same else Cycles(item, lengths, cycle if is_shared else gap)
+            )
+        return cls(*found)
+
+
+def _plan(item: UncertainItem, is_chance: Array, spans: _Spans, joint: _Chain) -> CoverPlan:
+    gap, cycle, cover = spans
+    lot, safety_stock = cover.best.lot, cover.best.safety_stock
+    is_lumpy = (cover.lengths > cycle.lengths) | (item.series["order_cost"][:, None] > 0)
+    patience = np.where(is_lumpy, _patience(gap, cover), _patience(gap, gap))
+    patience = np.minimum(patience, MOST_PATIENCE * gap.margin * gap.demand)
+    share = cover.margin * cover.demand / (joint.margins + NOISE)
+    fee = joint.fee * np.minimum(share, cover.lengths / cycle.lengths)
+
     # A steady or slow demand still needs steps that are large enough to change an order.
-    sd = np.maximum(cycles.sd, 0.05 * demand[:, _GAP])
-
-    def patience(waiting: slice, cycle: slice, fee: Array | float = 0) -> Array:
-        """For waiting out one cycle, where an order would start another at this further fee."""
-        rate = (cycles.overhead[:, cycle] + fee) / (cycles.whole_demand[:, cycle] + TINY)
-        loss = rate * cycles.whole_demand[:, waiting] - cycles.free.overage[:, waiting]
-        return np.maximum(loss, cycles.free.shortage[:, waiting])
-
-    most = MOST_PATIENCE * margin * demand
-    # The stock at which a logistic demand leaves so many units unserved.
-    scale = LOGISTIC_SCALE * sd[:, _UNTIL_NEXT]
-    waiting = patience(_UNTIL_NEXT, _COVER)
-
-    def stock_to_lose(loss: Array) -> Array:
-        unserved = np.minimum(loss, most[:, _UNTIL_NEXT]) / (margin[:, _UNTIL_NEXT] * scale + TINY)
-        unserved = np.maximum(unserved, 1e-5)
-        return np.asarray(
-            demand[:, _UNTIL_NEXT] - scale * (unserved + np.log(-np.expm1(-unserved)))
-        )
-
-    reorder_point = stock_to_lose(waiting)
-    for _ in range(3):  # The more is left when an order comes, the more of it may go to waste.
-        waste = cycles.cost_of_haste(
-            np.hstack([reorder_point[:, :1], reorder_point, reorder_point])
-        )
-        hasty = 0.7 * waste[:, _COVER] * demand[:, _UNTIL_NEXT]
-        reorder_point = (reorder_point + stock_to_lose(np.maximum(waiting, hasty))) / 2
-
-    is_lumpy = (lengths[:, _COVER] > lengths[:, _UNTIL_NEXT]) | (
-        item.series["order_cost"][:, None] > 0
-    )
-    alone = np.where(is_lumpy, patience(_GAP, _COVER), patience(_GAP, _GAP))
-    alone = np.minimum(alone, most[:, _GAP])
-    share = margin[:, _COVER] * demand[:, _COVER] / (joint.margins + NOISE)
-    is_worth = (cycles.cost < cycles.unstocked)[:, _COVER] & is_chance[:, None]
-    pays = _or_everywhere(is_worth, is_chance)
-    headroom = np.minimum(
-        cycles.life_demand - best.safety_stock[:, _COVER], 2 * best.lot[:, _COVER]
-    )
+    gap_sd, cycle_sd, cover_sd = (np.maximum(each.sd, 0.05 * gap.demand) for each in spans)
+    cover_sd = np.maximum(cover_sd, 0.1 * min(item.least_order, cover.demand.max()))
+    reorder_point = _reorder_point(cycle, cover, cycle_sd)
     # Stock that may expire, or be buried under the order, replaces only a part of it.
-    at_risk = np.full_like(reorder_point, 0.5 * bool(item.lead_time) / item.shelf_life)
+    at_risk = np.full(1, 0.5 * bool(item.lead_time) / item.shelf_life)
     if item.sells_freshest:
-        at_risk = (cycles.periods[:, _COVER] / item.shelf_life) ** 0.7 * 0.8
-        reorder_point /= 1 + at_risk**2 * item.least_unit_cost / (margin[:, _UNTIL_NEXT] + NOISE)
+        at_risk = _BURIED * (cover.periods / item.shelf_life) ** 0.7
+        reorder_point /= 1 + at_risk**2 * item.least_unit_cost / (cycle.margin + NOISE)
+
+    is_worth = (cover.cost < cover.unstocked) & is_chance[:, None]
+    pays = _or_everywhere(is_worth, is_chance) & joint.pays & is_chance[:, None]
     chances = np.flatnonzero(is_chance) if is_chance.any() else np.zeros(1, int)
     before = chances[np.searchsorted(chances, np.arange(len(is_chance))) - 1]
     fields = CoverPlan(
-        pays=pays & joint.pays & is_chance[:, None] & (demand[:, _UNTIL_NEXT] > 0),
+        pays=pays & (cycle.demand > 0),
         is_worth=is_worth,
-        cover=cycles.periods[:, _COVER],
-        lot=best.lot[:, _COVER],
-        safety_stock=best.safety_stock[:, _COVER],
-        sd=np.maximum(sd[:, _COVER], 0.1 * min(item.least_order, demand.max())),
+        cover=cover.periods,
+        lot=lot,
+        safety_stock=safety_stock,
+        sd=cover_sd,
         slope=1 - at_risk,
-        usual_stock=np.maximum(best.safety_stock[before, _COVER], 0),
-        lead_sd=cycles.lead_sd[:, _COVER],
+        usual_stock=np.maximum(safety_stock[before], 0),
+        lead_sd=cover.lead_sd,
         is_lumpy=is_lumpy,
         reorder_point=reorder_point,
-        cycle=lengths[:, _UNTIL_NEXT],
-        gap=cycles.periods[:, _GAP],
-        gap_demand=demand[:, _GAP],
-        gap_sd=sd[:, _GAP],
-        margin=margin[:, _GAP],
-        patience=alone,
-        joint_patience=np.maximum(
-            patience(
-                _GAP,
-                _COVER,
-                joint.fee * np.minimum(share, lengths[:, _COVER] / lengths[:, _UNTIL_NEXT]),
-            )
-            - alone,
-            0,
-        ),
-        top_up=np.maximum(headroom - best.lot[:, _COVER], 0),
+        cycle=cycle.lengths,
+        gap=gap.periods,
+        gap_demand=gap.demand,
+        gap_sd=gap_sd,
+        margin=gap.margin,
+        patience=patience,
+        joint_patience=np.maximum(_patience(gap, cover, fee) - patience, 0),
+        top_up=np.clip(cover.life_demand - safety_stock - lot, 0, lot),
     )
-    return CoverPlan(*np.array(np.broadcast_arrays(*fields), float))
+    table = np.empty((len(fields), len(is_chance), VARIANTS))
+    for row, values in zip(table, fields, strict=True):
+        row[:] = values
+    return CoverPlan(*table)
+
+
+def _patience(waiting: Cycles, ordering: Cycles, fee: Array | float = 0) -> Array:
+    """For waiting out one cycle, where an order would start another at this further fee."""
+    rate = (ordering.overhead + fee) / (ordering.whole_demand + TINY)
+    loss = rate * waiting.whole_demand - waiting.free.overage
+    return np.asarray(np.maximum(loss, waiting.free.shortage))
+
+
+def _reorder_point(cycle: Cycles, cover: Cycles, sd: Array) -> Array:
+    """The stock with which waiting for the supplier's next delivery just uses up the patience."""
+    scale, patience = LOGISTIC_SCALE * sd, _patience(cycle, cover)
+
+    def stock_to_lose(loss: Array) -> Array:
+        """The inverse of a logistic demand's loss function."""
+        loss = np.minimum(loss, MOST_PATIENCE * cycle.margin * cycle.demand)
+        unserved = np.maximum(loss / (cycle.margin * scale + TINY), 1e-5)
+        return np.asarray(cycle.demand - scale * (unserved + np.log(-np.expm1(-unserved))))
+
+    stock = stock_to_lose(patience)
+    for _ in range(3):  # The more is left when an order comes, the more of it may go to waste.
+        waste = _HASTE * cover.cost_of_haste(stock) * cycle.demand
+        stock = (stock + stock_to_lose(np.maximum(patience, waste))) / 2
+    return stock

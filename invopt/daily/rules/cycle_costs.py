@@ -22,8 +22,6 @@ from invopt.numerics import NOISE, TINY, Array
 PROHIBITIVE = 1e30
 LONGEST_CYCLE = 2250
 _COARSE_Z, _FINE_Z = np.linspace(-3, 4.5, 16), np.linspace(-8, 5, 131)
-_RISK_POWER = 0.5
-_CARRY = 2
 
 
 class Stocking(NamedTuple):
@@ -56,7 +54,7 @@ class Cycles:
     """
 
     def __init__(self, item: UncertainItem, lengths: Array, review: Array) -> None:
-        self._item, self._lengths = item, lengths
+        self._item, self.lengths = item, lengths
         starts = np.arange(item.timeline.phases)[:, None]
         waits = np.maximum(item.waits, 0)[:, None]
         life = np.clip(item.season_end + 1 - starts, 1, min(item.shelf_life, LONGEST_CYCLE))
@@ -73,7 +71,7 @@ class Cycles:
         """With that beyond the shelf life."""
         self.life_demand = self._sum(self._means, 0, life)
         # Chance in the lead time counts only as far as its leftovers can still be sold.
-        share = 1 - (periods / item.shelf_life) ** _CARRY
+        share = 1 - (periods / item.shelf_life) ** 2
         carried = self._sum(variances, -waits, 0) * share
         self._carried_demand, self.lead_sd = self._lead_demand * share, np.sqrt(carried)
         self.sd, self._life_sd = (
@@ -90,7 +88,7 @@ class Cycles:
         self._waste_cost = max(item.least_unit_cost + item.disposal.mean(), 0)
         self._keeping = max(item.keeping, 0) * periods
         # One surplus is at risk in every cycle of its life, but is wasted only once.
-        self._at_risk = self._waste_cost * (periods / life) ** _RISK_POWER
+        self._at_risk = self._waste_cost * (periods / life) ** 0.5
         self.margin = self._sum(self._margins, 0, periods) / (self.demand + TINY)
         """What a lost sale costs, or would have to cost for the fill rate to be the best."""
         self._z = self._critical_z()
@@ -202,7 +200,7 @@ class Cycles:
     @cached_property
     def overhead(self) -> Array:
         """The fee, the overage, and the sales that are lost within the shelf life and beyond it."""
-        unserved = self._sum(self._margins, self.periods, self._lengths)
+        unserved = self._sum(self._margins, self.periods, self.lengths)
         if self._item.is_required:
             unserved = 100 * self.margin * (self.whole_demand - self.demand)
         fees = self._item.series["order_cost"][:, None]
@@ -220,4 +218,4 @@ class Cycles:
         """The cost without an order."""
         if self._item.is_required:
             return np.where(self.demand > 0, PROHIBITIVE, 0)
-        return self._sum(self._margins, 0, self._lengths)
+        return self._sum(self._margins, 0, self.lengths)

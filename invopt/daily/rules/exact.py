@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.figures import Figures
-from invopt.daily.rules.groups import Batch, Group
+from invopt.daily.rules.groups import Group
 from invopt.daily.rules.monte_carlo import Window
 from invopt.daily.rules.newsvendor import Newsvendor
 from invopt.daily.rules.order_sizes import Orders

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.covers import CoverPlan
-from invopt.daily.rules.groups import Batch
 from invopt.daily.rules.shelf import Shelves
 from invopt.numerics import Array
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import stdtrit
 
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.figures import Figures, standard_errors
-from invopt.daily.rules.groups import Batch
 from invopt.daily.rules.limits import Limit, share_broken
 from invopt.daily.rules.monte_carlo import Flows, Period, Policy, Stream, Window
 from invopt.numerics import FEASIBLE, TINY, Array
@@ -50,8 +50,8 @@ class Measured:
 def measured(batch: Batch, policy: Policy) -> list[Measured]:
     """Those of each group."""
     window = Window.long_run(batch, 8) if batch.is_steady else Window.forecast(batch)
-    counted = batch.items[0].forecast_periods or np.count_nonzero(window.weights[:, 0])
-    periods = _PLAIN_PERIODS if batch.groups[0].is_plain else _PERIODS
+    counted = batch.forecast_periods or np.count_nonzero(window.weights[:, 0])
+    periods = _PLAIN_PERIODS if batch.is_plain else _PERIODS
     runs = int(np.clip(periods / _COPIES / counted, _FEWEST_RUNS, _MOST_RUNS))
     size = len(window) * int(batch.by_group.sizes.max()) * _COPIES * runs
     parts = min(2 ** math.ceil(math.log2(max(size / _CELLS, 1))), _COPIES)
@@ -59,9 +59,8 @@ def measured(batch: Batch, policy: Policy) -> list[Measured]:
     for part in range(parts):
         demands = window.demands((Stream.MEASURING, part), _COPIES // parts, runs, policy.dtype)
         every.append(window.flows(policy, demands, _COPIES // parts, watch) | watch.take_spares())
-    figures = Figures(
-        window, {name: np.concatenate([each[name] for each in every], 2) for name in every[0]}
-    )
+    flows = {name: np.concatenate([each[name] for each in every], 2) for name in every[0]}
+    figures = Figures(window, flows)
     whole, others = figures.pooled(_COPIES), figures.jackknifed(_COPIES)
 
     values = {name: each[:, 0] for name, each in _of_items(whole).items()}
@@ -70,18 +69,13 @@ def measured(batch: Batch, policy: Policy) -> list[Measured]:
         for name, each in _of_items(others).items()
     }
     counts = np.count_nonzero(window.weights, 0) * _COPIES * runs
-    found, first_supplier = [], 0
-    for group, members in zip(batch.groups, batch.by_group.slices, strict=True):
+    of_suppliers = {name: each[:, 0] for name, each in whole.of_suppliers.items()}
+    found = []
+    for members in batch.by_group.slices:
         places = range(members.start, members.stop)
-        suppliers = range(first_supplier, first_supplier := first_supplier + len(group.suppliers))
-        found.append(
-            Measured(
-                [_row(values, place) for place in places],
-                [_row(errors, place) for place in places],
-                [_row({k: v[:, 0] for k, v in whole.of_suppliers.items()}, k) for k in suppliers],
-                int(counts[members].min()),
-            )
-        )
+        suppliers = np.unique(batch.by_supplier.of_item[members]).tolist()
+        rows = _rows(values, places), _rows(errors, places), _rows(of_suppliers, suppliers)
+        found.append(Measured(*rows, periods=int(counts[members].min())))
     for limit, members in batch.limits:
         number = batch.by_group.of_item[members.start]
         key = None if limit.is_shared else members.start - batch.by_group.slices[number].start
@@ -89,12 +83,8 @@ def measured(batch: Batch, policy: Policy) -> list[Measured]:
             slack = watch.least_slacks.get(limit, float(limit.form.most.min()))
             note_slack(found[number], (key, limit.name), slack)
         else:
-            note_limit(
-                found[number],
-                (key, limit.name),
-                whole.sides(limit, members),
-                others.sides(limit, members),
-            )
+            sides = whole.sides(limit, members), others.sides(limit, members)
+            note_limit(found[number], (key, limit.name), *sides)
     return found
 
 
@@ -129,8 +119,8 @@ def _of_items(figures: Figures) -> dict[str, Array]:
     return figures.of_items | {"safety_stock": safety_stock}
 
 
-def _row(columns: Mapping[str, Array], place: int) -> dict[str, float]:
-    return {name: float(values[place]) for name, values in columns.items()}
+def _rows(columns: Mapping[str, Array], places: Iterable[int]) -> list[dict[str, float]]:
+    return [{name: float(values[place]) for name, values in columns.items()} for place in places]
 
 
 class _Watch:
@@ -164,16 +154,9 @@ class _Watch:
         self._is_served = self._has_ordered & is_open
         self._spare = peak - demand + self._is_blind * (demand - means)
         if self._caps:
-            value = sum((each.value for each in arrivals), nothing)
-            self._note_caps(
-                phase,
-                {
-                    "order_quantity": units,
-                    "ordered": is_arrival,
-                    "order_value": value,
-                    "peak_stock": peak,
-                },
-            )
+            flows = {"order_quantity": units, "ordered": is_arrival, "peak_stock": peak}
+            flows["order_value"] = sum((each.value for each in arrivals), nothing)
+            self._note_caps(phase, flows)
 
     def _note_caps(self, phase: int, flows: Mapping[str, Array]) -> None:
         """Before any order has come, a cap is up to today's lots and not to the rule."""

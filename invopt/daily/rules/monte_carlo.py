@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from invopt.daily.rules.groups import Batch
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.order_sizes import Orders
 from invopt.daily.rules.shelf import Day, Shelves
 from invopt.numerics import ROUNDING, Array
@@ -58,7 +58,7 @@ class Window:
 
         As its weights rise and fall, it matters little where between two orders a run ends.
         """
-        (interval, memory), size = batch.groups[0].pace, batch.timeline.round
+        (interval, memory), size = batch.pace, batch.timeline.round
         length = size * max(math.ceil(intervals * interval / size), 2)
         # Deliveries take a while to settle on their best weekdays.
         warm_up = memory + max(batch.waits, default=0) + int((intervals - 4) / 2 * interval)
@@ -69,15 +69,14 @@ class Window:
     @classmethod
     def forecast(cls, batch: Batch) -> Window:
         """From the first period that each item's orders can reach, to the end of the forecast."""
-        first = batch.each("first_arrival")
-        ends = np.maximum(first + 1, batch.items[0].forecast_periods)
+        first, ends = np.array([(i.judged_times.start, i.judged_times.stop) for i in batch.items]).T
         times = np.arange(ends.max())[:, None]
         return cls(batch, ((times >= first) & (times < ends)) / (ends - first), is_from_today=True)
 
     @classmethod
     def ahead(cls, batch: Batch, periods: int) -> Window:
         """So many periods from today and all that their orders bring, fading out smoothly."""
-        interval, memory = batch.groups[0].pace
+        interval, memory = batch.pace
         fading = np.cos(np.pi / 2 * (np.arange(3 * interval) + 0.5) / (3 * interval)) ** 2
         weights = np.append(np.ones(periods + memory), fading)
         weights = weights[: int(min(batch.each("season_end").max() + 1, len(weights)))]

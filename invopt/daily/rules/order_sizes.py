@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from invopt.daily.rules.groups import Batch
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.limits import Linear
 from invopt.daily.rules.shelf import Shelves
 from invopt.numerics import TINY_IN_SINGLE, Array

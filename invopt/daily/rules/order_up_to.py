@@ -22,8 +22,8 @@ from typing import Any
 
 import numpy as np
 
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.covers import LOGISTIC_SCALE, MOST_PATIENCE
-from invopt.daily.rules.groups import Batch
 from invopt.daily.rules.levels import Levels, Settings
 from invopt.daily.rules.order_sizes import Orders, OrderSizes, Wishes
 from invopt.daily.rules.shelf import Shelves
@@ -86,7 +86,7 @@ class OrderUpTo:
             return wishes
         is_called = self._is_urgent(levels, stock.for_gap, shelves) | self._is_free
         if self._sizes.least_values.any():
-            has_room, raising = self._room_for_minimum(wishes, levels, self._sizes.least * is_due)
+            has_room, raising = self._room_for_minimum(wishes, levels)
             is_called, wishes = is_called & has_room, wishes._replace(raising=raising)
         return wishes._replace(is_called=is_called, is_last_call=self._is_last_call(levels))
 
@@ -122,15 +122,14 @@ class OrderUpTo:
     def _is_last_call(self, levels: Levels) -> Array:
         return np.asarray(self._suppliers.sums(levels.is_later) == 0)
 
-    def _room_for_minimum(
-        self, wishes: Wishes, levels: Levels, least: Array
-    ) -> tuple[Array, Array]:
+    def _room_for_minimum(self, wishes: Wishes, levels: Levels) -> tuple[Array, Array]:
         """Whether each supplier's items have room for about its minimum, and each one's part in it.
 
         Where even their usual orders are below the minimum, those take its place.
         """
         plan, sizes, suppliers = levels.plan, self._sizes, self._suppliers
-        most = np.maximum(wishes.if_due + plan.top_up * levels.is_on, least)
+        most = wishes.units + plan.top_up * levels.is_on
+        most = np.maximum(most, sizes.least) * (most > sizes.least / 2)
         usual, value = (
             suppliers.sums(sizes.value_of(units, levels.arrival))
             for units in (plan.lot * levels.is_on, most)

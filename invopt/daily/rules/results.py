@@ -20,9 +20,10 @@ from invopt.daily.plans.results import (
 )
 from invopt.daily.plans.store import solve_item
 from invopt.daily.plans.verdicts import DailyVerdict
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.cautions import cost_of_caution, item_warnings
 from invopt.daily.rules.figures import COST_LINES
-from invopt.daily.rules.groups import Batch, Group
+from invopt.daily.rules.groups import Group
 from invopt.daily.rules.rule import GroupRule
 from invopt.daily.rules.search import Found, by_settings, search
 from invopt.daily.rules.verdicts import TUNED, verdict_before_search, verdict_on
@@ -52,11 +53,8 @@ def solve_groups(every: Sequence[ItemGroup]) -> list[Answer]:
 
 def _answer(found: Found) -> Answer:
     group, verdict = found.rule.group, verdict_on(found)
-    if (
-        verdict.status == "failed"
-        and found.measured.broken
-        and (lasting := _by_lasting_rule(group))
-    ):
+    is_out_of_reach = verdict.status == "failed" and found.measured.broken
+    if is_out_of_reach and (lasting := _by_lasting_rule(group)):
         found, verdict = lasting, TUNED
     if not verdict.has_plan:
         return Answer(without_plan(group.dated, verdict, []))
@@ -73,22 +71,19 @@ def _answer(found: Found) -> Answer:
         if supplier.links:
             suppliers[supplier.name] |= figures
     slacks = {name: slack for (own, name), slack in found.measured.slacks.items() if own is None}
-    return Answer(
-        GroupResult([], results, slacks=slacks, suppliers=suppliers, warnings=warnings), found.rule
-    )
+    result = GroupResult([], results, slacks=slacks, suppliers=suppliers, warnings=warnings)
+    return Answer(result, found.rule)
 
 
 def _by_lasting_rule(group: Group) -> Found | None:
     """The rule that keeps the limits in the long run, if today's lots put them out of reach."""
-    if group.is_steady or not any(
-        item.means[group.timeline.prefix :].any() for item in group.items
-    ):
+    goes_on = any(item.means[group.timeline.prefix :].any() for item in group.items)
+    if group.is_steady or not goes_on:
         return None
     (lasting,) = search([group.changed(lambda item: replace(item, forecast_periods=0))])
-    if lasting.measured.broken:
-        return None
-    settings = lasting.rule.settings
-    return by_settings(Batch([group]), settings)[0]
+    return (
+        None if lasting.measured.broken else by_settings(Batch([group]), lasting.rule.settings)[0]
+    )
 
 
 def _limit_warnings(found: Found, place: int | None) -> Iterator[str]:
@@ -110,16 +105,13 @@ def _solution(found: Found, place: int, verdict: DailyVerdict) -> Solution:
     solution = solution_of_plan(planned, planned.follow(orders), verdict.status)
     solution.message, solution.case = verdict.message, found.rule.method
     if late := [
-        late_row(periods, *order) for order in orders.items() if order[0] not in periods.periods
+        late_row(periods, t, units) for t, units in orders.items() if t > len(periods.periods)
     ]:
         solution.values["order_today"] += sum(row["order_quantity"] for row in late)
         solution.delivery = {"after_plan": late}
     solution.check = {"method": "simulation of random demands", "periods": found.measured.periods}
     if not group.is_steady:
-        solution.check["over"] = [
-            item.first_arrival + 1,
-            max(item.forecast_periods, item.first_arrival + 1),
-        ]
+        solution.check["over"] = [item.judged_times.start + 1, item.judged_times.stop]
     if is_uncertain(instance.parameters) or min(solution.slacks.values(), default=0) >= 0:
         solution.slacks |= {n: s for (own, n), s in found.measured.slacks.items() if own == place}
     _take_expected_figures(solution, found, place)
@@ -160,9 +152,8 @@ def _unmet_known_demand(group: Group, solutions: Sequence[Solution]) -> DailyVer
     """An item with a known demand must keep all its constraints in its schedule too."""
     for item, solution in zip(group.dated.items, solutions, strict=True):
         is_lost = not item.periods.may_lose and any(row["lost"] for row in solution.schedule)
-        if is_uncertain(item.instance.parameters) or not (
-            is_lost or min(solution.slacks.values(), default=0) < 0
-        ):
+        is_broken = min(solution.slacks.values(), default=0) < 0
+        if is_uncertain(item.instance.parameters) or not (is_lost or is_broken):
             continue
         name = item.instance.name or "An item"
         if not (alone := solve_item(item.instance)).has_plan:

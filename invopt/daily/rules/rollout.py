@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from invopt.daily.rules.batches import Batch, Teams
 from invopt.daily.rules.covers import CoverPlan
 from invopt.daily.rules.figures import Figures
-from invopt.daily.rules.groups import Batch, Teams
 from invopt.daily.rules.levels import Settings
 from invopt.daily.rules.monte_carlo import Stream, Window
 from invopt.daily.rules.order_up_to import OrderUpTo
@@ -48,11 +48,11 @@ class _Rollout:
     def __init__(self, batch: Batch, settings: Settings) -> None:
         self._batch, self._settings = batch, settings
         has_end = np.isfinite(batch.each("season_end")).any()
-        periods = batch.items[0].forecast_periods if has_end else 0
+        periods = batch.forecast_periods if has_end else 0
         self._window = Window.ahead(batch, periods)
         # A rule that is tuned for the round is seldom wrong in it, so a change needs more proof.
         self._doubt: float = 1.5 if batch.timeline.prefix else 3
-        runs = 32 if batch.timeline.prefix else 8 if batch.groups[0].is_plain else 16
+        runs = 32 if batch.timeline.prefix else 8 if batch.is_plain else 16
         self._demands = self._window.demands((Stream.TODAY,), _COPIES, runs, np.float32)
 
     def placed(self, today: Today) -> tuple[Today, Today]:
@@ -75,21 +75,15 @@ class _Rollout:
         """The orders for one arrival."""
         batch = self._batch
         own, wished = (each[wait] for each in self.placed(today))
-        is_stocked = self._settings.is_stocked
-        best = self._best(
-            wait, today, np.hstack([own, wished * is_stocked * _SCALES]), batch.by_supplier
-        )
+        is_stocked, variants = self._settings.is_stocked, self._settings.variant.astype(int)
+        candidates = np.hstack([own, wished * is_stocked * _SCALES])
+        best = self._best(wait, today, candidates, batch.by_supplier)
 
-        rows = np.arange(len(batch))[:, None]
-        plan = CoverPlan(
-            *batch.plans[:, batch.timeline.phase(wait), rows, self._settings.variant.astype(int)]
-        )
-        step = np.maximum(
-            0.3 * plan.sd + 0.05 * (plan.lot - plan.gap_demand), batch.each("grain")[:, None]
-        )
-        step *= is_stocked * (
-            batch.by_supplier.total(best) > 0
-        )  # No item alone calls its supplier.
+        items, arrival = np.arange(len(batch))[:, None], batch.timeline.phase(wait)
+        plan = CoverPlan(*batch.plans[:, arrival, items, variants])
+        step = 0.3 * plan.sd + 0.05 * (plan.lot - plan.gap_demand)
+        is_called = batch.by_supplier.total(best) > 0  # No item alone calls its supplier here.
+        step = np.maximum(step, batch.each("grain")[:, None]) * is_stocked * is_called
         alone = Teams([1] * len(batch))
         coarse = self._best(wait, today, np.maximum(best + step * _COARSE, 0), alone)
         if (has_moved := coarse != best).any():

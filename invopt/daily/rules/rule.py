@@ -14,8 +14,9 @@ from functools import cached_property
 from typing import Any
 
 from invopt.daily.plans.items import ItemGroup
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.exact import ExactRule
-from invopt.daily.rules.groups import Batch, Group
+from invopt.daily.rules.groups import Group
 from invopt.daily.rules.levels import Settings
 from invopt.daily.rules.monte_carlo import Policy
 from invopt.daily.rules.order_up_to import OrderUpTo
@@ -97,7 +98,7 @@ class GroupRule:
         return found
 
 
-def plain(units: float) -> float:
+def tidy(units: float) -> float:
     """Without the error of multiplying a pack such as 0.1."""
     return float(f"{units:.13g}")
 
@@ -174,7 +175,7 @@ class ReorderRule:
         coming = enumerate(_amounts("on_order", on_order), 1)
         lots += [Owned(units, wait, wait + life - 1) for wait, units in coming if units]
         found = self._rule.orders(self._number_of(period) - 1, [lots])
-        return {wait: plain(units[0]) for wait, units in found.items() if units[0]}
+        return {wait: tidy(units[0]) for wait, units in found.items() if units[0]}
 
     def _number_of(self, period: Any) -> int:
         given = self._dated.instance.parameters

@@ -17,14 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.daily.plans.items import Orders
+from invopt.daily.rules.batches import Batch, batches_of
 from invopt.daily.rules.exact import ExactRule
-from invopt.daily.rules.groups import Batch, Group, batches_of
+from invopt.daily.rules.groups import Group
 from invopt.daily.rules.levels import Settings
 from invopt.daily.rules.measurement import Measured, measured, note_limit
 from invopt.daily.rules.monte_carlo import Period, Policy, Window
 from invopt.daily.rules.order_up_to import OrderUpTo
 from invopt.daily.rules.rollout import todays_orders
-from invopt.daily.rules.rule import GroupRule, plain
+from invopt.daily.rules.rule import GroupRule, tidy
 from invopt.daily.rules.tuning import tuned
 from invopt.daily.rules.uncertain import NO_DELIVERY, Timeline, UncertainItem
 from invopt.numerics import NOISE
@@ -58,20 +59,19 @@ def _first_found(groups: Sequence[Group]) -> Iterator[tuple[int, Found]]:
         else:
             left.append(place)
     for indices in batches_of([groups[place] for place in left]):
-        batch = Batch([groups[left[index]] for index in indices])
-        yield from zip(
-            (left[index] for index in indices), by_settings(batch, tuned(batch)), strict=True
-        )
+        places = [left[index] for index in indices]
+        batch = Batch([groups[place] for place in places])
+        yield from zip(places, by_settings(batch, tuned(batch)), strict=True)
 
 
 def by_settings(batch: Batch, settings: Settings) -> list[Found]:
     today = todays_orders(batch, settings)
-    policy = OrderUpTo(batch, settings, today=today)
-    precision = np.float32 if batch.groups[0].is_plain else float
+    precision = np.float32 if batch.is_plain else float
+    # In the long run, today's order makes no difference.
     figures = measured(
-        batch, OrderUpTo(batch, settings, precision, None if batch.is_steady else today)
+        batch, OrderUpTo(batch, settings, precision, {} if batch.is_steady else today)
     )
-    schedules, found = _at_mean_demand(batch, policy), []
+    schedules, found = _at_mean_demand(batch, OrderUpTo(batch, settings, today=today)), []
     for group, members, own in zip(batch.groups, batch.by_group.slices, figures, strict=True):
         rule = GroupRule(group, None, Settings(*(each[members] for each in settings)))
         rule.today = {wait: units[members, 0] for wait, units in today.items()}
@@ -96,14 +96,15 @@ def _by_exact_rule(group: Group, exact: ExactRule) -> Found:
 def _take_exact_figures(simulated: Measured, exact: ExactRule) -> bool:
     """Put them in place of the simulated ones. Returns whether the two disagree."""
     figures = {name: float(values[0, 0]) for name, values in exact.figures.of_items.items()}
-    turnover = abs(figures["cost_rate"]) + figures["revenue_rate"]
-    tolerance = (
-        _AGREED_INTERVALS * simulated.errors[0]["profit_rate"] + _AGREED_SHARE * turnover + NOISE
+    turnover, error = (
+        abs(figures["cost_rate"]) + figures["revenue_rate"],
+        simulated.errors[0]["profit_rate"],
     )
+    difference = abs(figures["profit_rate"] - simulated.items[0]["profit_rate"])
     # Runs that hold only a few orders cannot tell.
-    can_tell = figures["orders_per_time"] * 3 * exact.batch.groups[0].pace.interval > 1
+    can_tell = figures["orders_per_time"] * 3 * exact.batch.pace.interval > 1
     disagrees = (
-        can_tell and abs(figures["profit_rate"] - simulated.items[0]["profit_rate"]) > tolerance
+        can_tell and difference > _AGREED_INTERVALS * error + _AGREED_SHARE * turnover + NOISE
     )
 
     simulated.items[0] |= figures
@@ -131,7 +132,7 @@ def _at_mean_demand(batch: Batch, policy: Policy) -> list[Orders]:
         for units in (each.units[:, 0, 0] for each in period.arrivals):
             for place in np.flatnonzero(units):
                 if arrival in plans[place].periods or plans[place].calendar.order_by(arrival) == 1:
-                    schedules[place][arrival] = plain(units[place])
+                    schedules[place][arrival] = tidy(units[place])
 
     Window(batch, np.zeros(table.shape[:2]), is_from_today=True).flows(policy, table, 1, note)
     return schedules
@@ -144,32 +145,20 @@ def _second_thoughts(found: Found) -> Found:
     rule, group = found.rule, found.rule.group
     if rule.exact:
         return found
-    others = []
-    if any(map(_spacing, group.items)):
-        timeline = Timeline(
-            group.timeline.prefix,
-            math.lcm(group.timeline.round, *(_spacing(item) or 1 for item in group.items)),
-        )
+    tried = [found]
+    if spacings := list(filter(None, map(_spacing, group.items))):
+        timeline = Timeline(group.timeline.prefix, math.lcm(group.timeline.round, *spacings))
         thinned = Batch([group.changed(lambda item: _thinned(item.on(timeline), group))])
-        others += by_settings(thinned, tuned(thinned))
-    if (
-        group.is_steady
-        and rule.settings.is_stocked.any()
-        and found.measured.profit_rate < _idle_profit(group)
-    ):
-        others += by_settings(
-            rule.batch, rule.settings._replace(is_stocked=0 * rule.settings.is_stocked)
-        )
-    return min(
-        [found, *others], key=lambda each: (bool(each.measured.broken), -each.measured.profit_rate)
-    )
+        tried += by_settings(thinned, tuned(thinned))
+    is_stocked = rule.settings.is_stocked
+    if group.is_steady and is_stocked.any() and found.measured.profit_rate < _idle_profit(group):
+        tried += by_settings(rule.batch, rule.settings._replace(is_stocked=0 * is_stocked))
+    return min(tried, key=lambda each: (bool(each.measured.broken), -each.measured.profit_rate))
 
 
 def _idle_profit(group: Group) -> float:
-    in_round = slice(group.timeline.prefix, None)
-    return -sum(
-        float((item.means * item.series["lost_sale_cost"])[in_round].mean()) for item in group.items
-    )
+    penalties = sum(item.means * item.series["lost_sale_cost"] for item in group.items)
+    return -float(np.mean(np.asarray(penalties)[group.timeline.prefix :]))
 
 
 def _spacing(item: UncertainItem) -> int:

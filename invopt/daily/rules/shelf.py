@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from invopt.daily.rules.groups import Batch
+from invopt.daily.rules.batches import Batch
 from invopt.modelling.periods import Owned
 from invopt.numerics import Array
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from invopt.daily.plans.items import ItemGroup
 from invopt.daily.plans.results import GroupResult, joint_of
 from invopt.daily.plans.store import Runner, group_at, independent_groups
-from invopt.daily.rules.groups import BATCH_SIZE, in_portions
+from invopt.daily.rules.batches import BATCH_SIZE, in_portions
 from invopt.daily.rules.results import solve_groups
 from invopt.errors import InputError
 from invopt.problems.dated import is_uncertain

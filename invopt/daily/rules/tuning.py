@@ -24,9 +24,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.covers import VARIANTS, CoverPlan
 from invopt.daily.rules.figures import Figures, standard_errors
-from invopt.daily.rules.groups import MANY_ITEMS, Batch
+from invopt.daily.rules.groups import MANY_ITEMS
 from invopt.daily.rules.levels import Settings
 from invopt.daily.rules.monte_carlo import Stream, Window
 from invopt.daily.rules.order_up_to import OrderUpTo
@@ -47,7 +48,7 @@ _STOCKED = Settings._fields.index("is_stocked")
 def tuned(batch: Batch) -> Settings:
     """The best settings that are found, as one copy."""
     judge, (point, spread) = _Judge(batch), _first_distribution(batch)
-    if batch.groups[0].is_plain:
+    if batch.is_plain:
         return _settings_of(_touched_up(judge, point))
     point = start = _best_start(judge, point)
     joint_spread = _moved(0 * point, [_JOINT_SPREADS])
@@ -212,10 +213,10 @@ def _settled(judge: _Judge, point: Array, start: Array) -> Array:
 def _runs_of(batch: Batch, periods: int) -> int:
     """Of each candidate. An item alone gets the most: its arrays are small, so runs are cheap."""
     size = batch.by_group.sizes.max()
-    if batch.groups[0].is_plain:
+    if batch.is_plain:
         wanted = 900
     elif size == 1:
-        wanted = 1500 * int(batch.groups[0].pace.interval ** 0.5)
+        wanted = 1500 * int(batch.pace.interval**0.5)
     else:
         wanted = 1800
     return 16 * int(np.clip(round(wanted * (2 if _has_targets(batch) else 1) / periods / 16), 1, 8))
@@ -241,7 +242,7 @@ class _Judge:
         self.batch, self.stream = batch, 1
         self._window = self._judged = Window.long_run(batch, 4)
         if not batch.is_steady:
-            self._window = Window.ahead(batch, batch.items[0].forecast_periods)
+            self._window = Window.ahead(batch, batch.forecast_periods)
             self._judged = Window.forecast(batch)
         self._runs = _runs_of(batch, int(np.count_nonzero(self._window.weights[:, 0])))
         self.rounds = round(_ROUNDS * np.clip(_LONG_RUNS / len(self._window), 0.1, 1) ** 0.5)

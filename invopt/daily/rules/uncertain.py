@@ -146,6 +146,13 @@ class UncertainItem(ItemTerms):
         return int(np.argmax((waits != NO_DELIVERY) & (waits <= times)))
 
     @cached_property
+    def judged_times(self) -> range:
+        """Those that its figures are of: the round, or the forecast from the first arrival on."""
+        if not self.forecast_periods:
+            return range(self.timeline.prefix, self.timeline.phases)
+        return range(self.first_arrival, max(self.forecast_periods, self.first_arrival + 1))
+
+    @cached_property
     def is_required(self) -> bool:
         """Whether a limit asks for stock, even if it does not pay."""
         has_floor = (self.series["floor"] > -np.inf).any()
