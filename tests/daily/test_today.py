@@ -343,7 +343,7 @@ def test_a_limit_that_todays_lots_put_out_of_reach_is_a_warning():
     forecast = {"demand_rate": None, "demand": [*range(10, 17), *[20] * 7]}
     result = solved(MILK, **forecast, stock=300, max_spoiled_fraction=0.05)
     assert result.constraints["max_spoiled_fraction"]["slack"] < -0.3
-    assert with_warning(result, "keeps it in the long run") and result.values["order_today"] == 0
+    assert with_warning(result, "can be kept in the long run") and result.values["order_today"] == 0
 
 
 def test_items_with_different_lead_times_share_their_deliveries():
@@ -360,3 +360,72 @@ def test_orders_that_must_wait_on_an_empty_shelf_keep_to_their_dates():
         terms = {"start": today, "shelf_life": 2, "max_orders_per_time": 1 / 4}
         arrivals.append(solved(MILK, **terms).values["order_today"] > 0)
     assert arrivals[:4] == arrivals[4:] and sum(arrivals) == 2
+
+
+FORECAST = {"demand_rate": None, "demand": [20, 24, 18, 22, 26, 20, 20, 20, 18, 16, 20, 24, 18, 22]}
+
+
+@pytest.mark.parametrize("life", [5, 10])
+def test_a_weekly_order_over_a_fortnights_forecast_is_placed(life):
+    result = solved(MILK, **FORECAST, shelf_life=life, max_orders_per_time=1 / 7)
+    assert result.values["fill_rate"] > 0.5 and result.objective > 12
+    assert result.check["over"] == [2, 14]  # Days on which it waits count too.
+
+
+def test_a_shared_limit_on_orders_spaces_them_and_drops_no_item():
+    items = [MILK | {"shelf_life": 30, "holding_cost": 0.01}] * 2
+    result = invopt.solve(store(items, {"trips": "sum(orders_per_time) <= 0.3"}))
+    assert result.objective > 57 and result.constraints["trips"]["slack"] >= 0
+
+
+def test_a_shared_room_that_shrinks_is_not_overfilled_before():
+    items = [MILK | {"shelf_life": 30, "order_cost": 30, "stock": 20, "periods": 14}] * 2
+    room = {"room": [800] * 5 + [100] * 9}
+    result = invopt.solve(store(items, {"fits": "sum(peak_stock) <= room"}, room))
+    peaks = np.sum([[row["peak_stock"] for row in each.schedule] for each in result.items], 0)
+    assert (peaks <= room["room"]).all() and result.constraints["fits"]["slack"] >= 0
+
+
+def test_a_floor_holds_through_the_last_night_of_a_season():
+    result = solved(SEASON, demand=[10] * 10 + [0] * 3, stock=20, min_stock=10)
+    assert min(row["stock"] for row in result.schedule) >= 10
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_stock_is_built_up_for_a_peak_that_a_budget_cannot_meet(is_shared):
+    terms = MILK | {"demand_rate": None, "demand": [10] * 8 + [60] * 3 + [10] * 3, "stock": 25}
+    terms |= {"shelf_life": 30} | ({} if is_shared else {"max_order_value": 25})
+    result = invopt.solve(
+        store([terms] * 2, {"cash": "sum(order_value) <= 50"} if is_shared else None)
+    )
+    assert min(each.values["fill_rate"] for each in result.items) > 0.97
+
+
+def test_a_fill_rate_that_is_out_of_reach_gets_the_nearest_rule():
+    peak = {"demand_rate": None, "demand": [10] * 5 + [60] * 3 + [10] * 7, "stock": 25}
+    free, asked = (
+        solved(MILK, **peak, shelf_life=8, max_order_value=25, min_fill_rate=least)
+        for least in (None, 0.95)
+    )
+    assert asked.values["fill_rate"] > free.values["fill_rate"] - 0.005
+    assert with_warning(asked, '"min_fill_rate" is missed')
+
+
+def test_a_delivery_that_is_booked_already_costs_no_second_fee():
+    slow = MILK | {"supplier": "s", "lead_time": 3, "stock": [{"quantity": 90, "arrives": 2}]}
+    result = invopt.solve(store([slow, MILK | {"supplier": "s"}], s={"order_cost": 40}))
+    first, second, *_ = result.suppliers["s"]["deliveries"]
+    assert (first["period"], first["cost"], second["cost"]) == (2, 0, 40)
+
+
+def test_each_morning_finds_the_same_rule():
+    week = {
+        "demand_pattern": [0.8, 0.8, 0.9, 1, 1.3, 1.6, 0.6],
+        "pattern_start": "Mon",
+        "order_cost": 9,
+    }
+    monday, friday = (
+        invopt.reorder_rule(item(MILK, **week, start=day)) for day in (MONDAY, "2027-03-05")
+    )
+    for stock in (5, 30, 60):
+        assert monday.order([stock], [], "2027-03-09") == friday.order([stock], [], "2027-03-09")

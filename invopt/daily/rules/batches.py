@@ -53,6 +53,7 @@ def _kind_of(group: Group) -> tuple[Any, ...]:
     items = group.items
     return (
         group.timeline,
+        items[0].origin % group.timeline.round,
         items[0].forecast_periods,
         group.pace,
         group.is_plain,

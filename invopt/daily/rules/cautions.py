@@ -38,11 +38,36 @@ def item_warnings(found: Found, place: int) -> Iterator[str]:
             f"Orders are over {LONGEST_INTERVAL} periods apart, so the figures are rough. "
             "Take a longer time_unit."
         )
+    if found.spacings and found.spacings[place]:
+        yield (
+            f"To keep the limit on its orders, it comes only once in each {found.spacings[place]} "
+            "periods, on fixed dates, whatever the stock. Give delivery_days to choose them."
+        )
     if "demand" in given and item.variances.any() and _looks_beyond_forecast(found, place):
         yield (
             f"Today's order depends on the demand after the forecast. {_assumption(group, place)} "
             "Give a longer forecast if that is wrong."
         )
+
+
+def limit_warnings(found: Found, place: int | None) -> Iterator[str]:
+    """On the limits of one item, or else on the shared ones."""
+    measured = found.measured
+    for (own, name), slack in measured.slacks.items():
+        if own != place or slack >= 0:
+            continue
+        if (own, name) in measured.broken:
+            yield (
+                f'"{name}" is missed by {-slack:.3g} over the forecast, from today\'s lots. It can '
+                "be kept in the long run, at the demand with which the forecast ends."
+            )
+        elif (own, name) in measured.doubtful:
+            yield f'"{name}" is met only within the interval of the measured figures.'
+        else:
+            yield (
+                f'"{name}" may be exceeded, by up to {-slack:.3g}, if sales are slow before it '
+                "falls or before the lots on their way come."
+            )
 
 
 def _looks_beyond_forecast(found: Found, place: int) -> bool:

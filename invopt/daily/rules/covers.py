@@ -6,6 +6,7 @@ It is the static-dynamic strategy of Bookbinder and Tan (1988), with reorder poi
    costs of `cycle_costs`. A supplier's items share their cycles, with its fee and its minimum.
 2. An order is due once waiting for the next chance would lose more in sales than those periods
    cost within a cycle (Zheng and Federgruen, 1991). That loss is its *patience*.
+3. Where a cap on orders cannot meet a coming peak, earlier orders build up stock for it.
 
 The plan is rough, and only gives `tuning` its start. For that it comes in several *variants*, with
 longer and shorter cycles: each item's shelf life and pack can make a length the best of its kind.
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.daily.rules.cycle_costs import LONGEST_CYCLE, PROHIBITIVE, Cycles
+from invopt.daily.rules.limits import Linear
 from invopt.daily.rules.uncertain import Timeline, UncertainItem
 from invopt.numerics import NOISE, TINY, Array
 
@@ -98,7 +100,7 @@ def plans_of(items: Sequence[UncertainItem], supplier: Supplier) -> list[CoverPl
     """The plans of one supplier's items."""
     timeline, is_worth_fee = items[0].timeline, _is_worth(supplier.fees, items)
     chances = [
-        item.delivers & is_worth_fee & _is_worth(item.series["order_cost"], [item])
+        item.has_room & is_worth_fee & _is_worth(item.series["order_cost"], [item])
         for item in items
     ]
     is_open, longest = np.any(chances, 0), max(_longest_cycle(item, supplier) for item in items)
@@ -349,3 +351,35 @@ def _reorder_point(cycle: Cycles, cover: Cycles, sd: Array) -> Array:
         waste = _HASTE * cover.cost_of_haste(stock) * cycle.demand
         stock = (stock + stock_to_lose(np.maximum(patience, waste))) / 2
     return stock
+
+
+# 3. Stock that is built up.
+
+
+def with_build_up(
+    items: Sequence[UncertainItem], plans: Sequence[CoverPlan], cap: Linear
+) -> list[CoverPlan]:
+    """Backwards in time, what the cap has no room for is added to the delivery before."""
+    timeline, unit_costs = items[0].timeline, np.array([item.series["unit_cost"] for item in items])
+    weights = cap.weights.get("order_quantity", 0) + cap.weights.get("order_value", 0) * unit_costs
+    is_chance = np.array([plan.pays[:, 0] > 0 for plan in plans])
+    needs = is_chance * np.array([plan.gap_demand[:, 0] for plan in plans])
+    lasting = np.array(
+        [Cycles(item, item.gaps[:, None], item.gaps[:, None]).life_demand[:, 0] for item in items]
+    )
+
+    extra, unmet = np.zeros_like(needs), np.zeros(len(items))
+    for time in reversed(range(timeline.phases + timeline.round)):  # The round leads into itself.
+        phase = timeline.phase(time)
+        extra[:, phase] = (
+            np.minimum(unmet, lasting[:, phase] - needs[:, phase]) * is_chance[:, phase]
+        )
+        wanted = needs[:, phase] + extra[:, phase]
+        beyond = max(1 - cap.most[phase] / (weights[:, phase] @ wanted + NOISE), 0)
+        unmet = np.where(is_chance[:, phase], wanted * beyond * (weights[:, phase] > 0), unmet)
+    return [
+        plan._replace(
+            safety_stock=plan.safety_stock + more, reorder_point=plan.reorder_point + more
+        )
+        for plan, more in zip(plans, extra[..., None], strict=True)
+    ]

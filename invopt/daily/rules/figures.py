@@ -62,12 +62,10 @@ class Figures:
 
     @cached_property
     def of_suppliers(self) -> dict[str, Array]:
-        """A row for each supplier, over the periods that any of its items counts."""
-        weights = self.window.weights
-        if (weights != weights[:, :1]).any():
-            is_counted = self._batch.by_supplier.sums(weights.T).T > 0
-            weights = is_counted / is_counted.sum(0)
-        deliveries = weights[:, : len(self._batch.suppliers), None] * self.flows["deliveries"]
+        """A row for each supplier, over the periods of its item that can arrive first."""
+        firsts, teams = self._batch.each("first_arrival"), self._batch.by_supplier.slices
+        earliest = [members.start + firsts[members].argmin() for members in teams]
+        deliveries = self.window.weights[:, earliest, None] * self.flows["deliveries"]
         fees = self._batch.fees[self.window.phases, :, None]
         return {"orders_per_time": deliveries.sum(0), "cost_rate": (fees * deliveries).sum(0)}
 
@@ -125,8 +123,11 @@ class Figures:
         }
         times = np.flatnonzero(weights)
         if window.is_from_today:
-            reached = times[times >= self._batch.each("first_arrival")[members].max()]
-            times = reached if len(reached) else np.array([len(window) - 1])
+            items = self._batch.items[members]
+            times = times[times >= max(item.first_arrival for item in items)]
+            if self._batch.forecast_periods:
+                times = times[times < max(item.judged_times.stop for item in items)]
+            times = times if len(times) else np.array([len(window) - 1])
             return window.phases[times], {name: values[times] for name, values in flows.items()}
         shares = size * weights[times, None, None]
         return window.phases[times[:size]], {

@@ -16,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from invopt.daily.plans.items import ItemGroup
-from invopt.daily.rules.covers import CoverPlan, Supplier, plans_of
+from invopt.daily.rules.covers import CoverPlan, Supplier, plans_of, with_build_up
 from invopt.daily.rules.items import given_of, limits_of_item, supplier_of, uncertain_item
 from invopt.daily.rules.limits import Limit, shared_limits
 from invopt.daily.rules.uncertain import Timeline, UncertainItem
+from invopt.numerics import NOISE
 
 LONGEST_INTERVAL = 400
 """Runs cover several intervals between orders, unless these are longer than this."""
@@ -65,7 +66,8 @@ class Group:
             if supplier.links and suppliers and suppliers[-1][0].name == supplier.name:
                 first = suppliers.pop()[1].start
             suppliers.append((supplier, range(first, place + 1)))
-        return cls(dated, items, suppliers)
+        group = cls(dated, items, suppliers)
+        return replace(group, items=_with_targets(group)) if group.limits else group
 
     def changed(self, change: Callable[[UncertainItem], UncertainItem]) -> Group:
         """The group with each item changed. They must still share one timeline."""
@@ -104,11 +106,16 @@ class Group:
 
     @cached_property
     def plans(self) -> list[CoverPlan]:
-        return [
+        plans = [
             plan
             for supplier, places in self.suppliers
             for plan in plans_of([self.items[place] for place in places], supplier)
         ]
+        for limit, places in self.limits:
+            if limit.is_cap and "peak_stock" not in limit.names:
+                members = slice(places.start, places.stop)
+                plans[members] = with_build_up(self.items[members], plans[members], limit.form)
+        return plans
 
     @cached_property
     def pace(self) -> Pace:
@@ -131,6 +138,27 @@ class Group:
             item.sells_freshest or item.decays or item.breaks or item.series["order_cost"].any()
             for item in self.items
         )
+
+
+def _with_targets(group: Group) -> list[UncertainItem]:
+    """The items with the fill rates and the numbers of orders that their plans are to aim at."""
+    items = list(group.items)
+    for limit, places in group.limits:
+        # Shared orders are best spent as the economic order interval would spend them.
+        keenness = [math.sqrt(items[p].keeping * items[p].means.mean()) + NOISE for p in places]
+        shares, alike = [each / sum(keenness) for each in keenness], [1.0] * len(places)
+        orders, lost = (
+            limit.reached_at("orders_per_time", shares),
+            limit.reached_at("lost_fraction", alike),
+        )
+        if (below := limit.reached_at("fill_rate", [-1.0] * len(places))) is not None:
+            lost = 1 + below
+        for place, share in zip(places, shares, strict=True):
+            item = items[place]
+            most = item.most_orders if orders is None else min(item.most_orders, orders * share)
+            least = item.least_fill if lost is None else max(item.least_fill, min(1 - lost, 1))
+            items[place] = replace(item, most_orders=most, least_fill=least)
+    return items
 
 
 def _pace_of(item: UncertainItem, plan: CoverPlan) -> tuple[float, float]:

@@ -7,6 +7,7 @@ weekdays. A list of costs or limits keeps its last value, unless it repeats each
 
 from __future__ import annotations
 
+import itertools
 import math
 import zlib
 from collections.abc import Mapping, Sequence
@@ -98,13 +99,11 @@ def uncertain_item(dated: DatedItem, group: ItemGroup) -> UncertainItem:
             if period_of(lot.get("arrives"), stated) == 1
         ),
         forecast_periods=count if of_lists.prefix else 0,
-        season_end=count - 1 if has_ended else math.inf,
-        least_fill=max(
-            structure.known_range("fill_rate", numbers)[0],
-            1 - structure.known_range("lost_fraction", numbers)[1],
-            0 if plan.may_lose else 1,
-        ),
-        most_orders=structure.known_range("orders_per_time", numbers)[1],
+        season_end=count if has_ended else math.inf,
+        first_arrival=_first_arrival(plan.calendar),
+        origin=plan.start.toordinal() // plan.days_each if plan.start else 0,
+        least_fill=0 if plan.may_lose else 1,
+        most_orders=math.inf,
         seed=_seed(stated, plan),
     )
     bounds = caps_and_floor(limits_of_item(dated, item), item.means)
@@ -172,7 +171,7 @@ def _demand(
     factors = by_pattern.on(timeline) * by_price.on(timeline)
     has_ended = "demand" in stated and _has_ended(np.array(stated["demand"][:count]), week)
     if has_ended:
-        means = _Continued(np.append(stated["demand"][:count], 0), Timeline(count, 1))
+        means = _Continued(np.append(stated["demand"][:count], [0, 0]), Timeline(count + 1, 1))
     elif "demand" in stated:
         means = _repeated(stated["demand"][:count], week)
     else:
@@ -218,6 +217,10 @@ def _waits(calendar: DeliveryCalendar, timeline: Timeline) -> Array:
             else NO_DELIVERY
         )
     return np.array(waits)
+
+
+def _first_arrival(calendar: DeliveryCalendar) -> int:
+    return next(time for time in itertools.count() if calendar.can_arrive(time + 1))
 
 
 def _survival_by_age(plan: Periods) -> Array:

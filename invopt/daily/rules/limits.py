@@ -107,6 +107,23 @@ class Limit:
         assert self.linear is not None
         return self.linear
 
+    def reached_at(self, name: str, shares: Sequence[float]) -> float | None:
+        """The x at which it binds, if each member's average of this name is x times its share.
+
+        None unless it is on that average alone, and a larger one comes nearer to breaking it.
+        """
+        if self.is_by_period or self.names & OF_DATED_PLAN.keys() != {name}:
+            return None
+
+        def excess(x: float) -> float:
+            used, most = self.parts(
+                lambda k, each: x * shares[k] if each == name else self.given[k][each]
+            )
+            return float(sum(used) - most)
+
+        low, high = excess(0), excess(1)
+        return -low / (high - low) if high > low else None
+
     def parts(self, value_of: Callable[[int, str], Any]) -> tuple[list[Any], Any]:
         """Each member's part of the left side, and the right side. `value_of` reads a member."""
 

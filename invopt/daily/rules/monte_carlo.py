@@ -51,9 +51,11 @@ class Window:
     weights: Array
     """By time and item. Each item's add up to 1."""
     is_from_today: bool
+    delay: int = 0
+    """In the round, the periods from today's weekday to its first."""
 
     @classmethod
-    def long_run(cls, batch: Batch, intervals: float) -> Window:
+    def long_run(cls, batch: Batch, intervals: float, delay: int = 0) -> Window:
         """So many intervals between orders, as a Hann window of whole rounds.
 
         As its weights rise and fall, it matters little where between two orders a run ends.
@@ -64,14 +66,17 @@ class Window:
         warm_up = memory + max(batch.waits, default=0) + int((intervals - 4) / 2 * interval)
         hann = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
         weights = np.append(np.zeros(warm_up), hann / hann.sum())
-        return cls(batch, np.tile(weights[:, None], len(batch)), is_from_today=False)
+        return cls(batch, np.tile(weights[:, None], len(batch)), is_from_today=False, delay=delay)
 
     @classmethod
     def forecast(cls, batch: Batch) -> Window:
         """From the first period that each item's orders can reach, to the end of the forecast."""
         first, ends = np.array([(i.judged_times.start, i.judged_times.stop) for i in batch.items]).T
-        times = np.arange(ends.max())[:, None]
-        return cls(batch, ((times >= first) & (times < ends)) / (ends - first), is_from_today=True)
+        lasts = ends - 1 + np.isfinite(batch.each("season_end"))  # The write-off counts too.
+        times = np.arange(lasts.max() + 1)[:, None]
+        return cls(
+            batch, ((times >= first) & (times <= lasts)) / (ends - first), is_from_today=True
+        )
 
     @classmethod
     def ahead(cls, batch: Batch, periods: int) -> Window:
@@ -87,9 +92,8 @@ class Window:
 
     @property
     def start(self) -> int:
-        """In the round, today's weekday: orders may keep to the day on which they began."""
         prefix, size = self.batch.timeline.prefix, self.batch.timeline.round
-        return 0 if self.is_from_today else size * math.ceil(prefix / size)
+        return 0 if self.is_from_today else size * math.ceil(prefix / size) + self.delay
 
     @cached_property
     def phases(self) -> Array:

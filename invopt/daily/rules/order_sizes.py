@@ -12,7 +12,7 @@ stock counts on no sales before the arrival. Arrays have the axes of a batch.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -120,8 +120,9 @@ class OrderSizes:
                 wished = self._raised(wished, wishes.raising, missing * is_short, slot)
                 units = self._placed(wished, slot)
         for cap in self._caps:
-            use = partial(self._use_of, cap, arrival, kept, shelves.arriving(wait))
-            units = self._lowered(units, wished, wishes.lowering, slot, cap, use)
+            for most, gone in self._levels_of(cap, arrival):
+                use = partial(self._use_of, cap, arrival, kept - gone, shelves.arriving(wait))
+                units = self._lowered(units, wished, wishes.lowering, slot, cap, most, use)
         if self.least_values.any():
             is_kept = (self._total_value(units, arrival) >= missing) | (booked > 0)
             units = units * is_kept[suppliers.of_item]
@@ -195,10 +196,22 @@ class OrderSizes:
 
         return np.asarray(wished + steps * self._least_shares(reach_it, missing)[of_item])
 
+    def _levels_of(self, cap: Linear, arrival: int) -> Iterator[tuple[float, Any]]:
+        """Its limit at the arrival; and any lower ones on later stock, with what is gone then."""
+        yield float(cap.most[arrival]), 0
+        if cap.weights.keys() == {"peak_stock"}:
+            for ahead, most in self._batch.timeline.falls(cap.most, arrival):
+                gone = [item.surely_gone(arrival, ahead) for item in self._batch.items]
+                yield most, self._column(np.minimum(gone, _NEVER))
+
     def _use_of(self, cap: Linear, arrival: int, kept: Array, earlier: Any, units: Array) -> Array:
         """In each copy and run, by these orders and the `earlier` ones for the same arrival."""
         arriving = units + earlier
-        flows = {"order_quantity": arriving, "ordered": arriving > 0, "peak_stock": kept + units}
+        flows = {
+            "order_quantity": arriving,
+            "ordered": arriving > 0,
+            "peak_stock": np.maximum(kept + units, 0),
+        }
         if "order_value" in cap.weights:
             flows["order_value"] = self.value_of(arriving, arrival)
         parts = [self._column(each[:, arrival]) * flows[name] for name, each in cap.weights.items()]
@@ -211,10 +224,11 @@ class OrderSizes:
         steps: Array,
         slot: _Slot,
         cap: Linear,
+        most: float,
         use: Callable[[Array], Array],
     ) -> Array:
         """The orders within a shared cap. Only its users give way, and their floors too."""
-        most = float(cap.most[slot.arrival]) * (1 + self._slack)
+        most *= 1 + self._slack
         if not (is_over := use(units) > most).any():
             return units
         per_unit = {"order_value": self._at("unit_cost", slot.arrival), "ordered": 1 / self.least}

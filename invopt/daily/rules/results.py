@@ -5,7 +5,7 @@ A result has today's order, the expected figures of one period, and a schedule a
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,12 +20,11 @@ from invopt.daily.plans.results import (
 )
 from invopt.daily.plans.store import solve_item
 from invopt.daily.plans.verdicts import DailyVerdict
-from invopt.daily.rules.batches import Batch
-from invopt.daily.rules.cautions import cost_of_caution, item_warnings
+from invopt.daily.rules.cautions import cost_of_caution, item_warnings, limit_warnings
 from invopt.daily.rules.figures import COST_LINES
 from invopt.daily.rules.groups import Group
 from invopt.daily.rules.rule import GroupRule
-from invopt.daily.rules.search import Found, by_settings, search
+from invopt.daily.rules.search import Found, by_lasting_rule, search
 from invopt.daily.rules.verdicts import TUNED, verdict_before_search, verdict_on
 from invopt.problems.dated import every_lot, is_uncertain
 from invopt.problems.idle_parameters import idle_parameters
@@ -54,46 +53,42 @@ def solve_groups(every: Sequence[ItemGroup]) -> list[Answer]:
 def _answer(found: Found) -> Answer:
     group, verdict = found.rule.group, verdict_on(found)
     is_out_of_reach = verdict.status == "failed" and found.measured.broken
-    if is_out_of_reach and (lasting := _by_lasting_rule(group)):
-        found, verdict = lasting, TUNED
+    if is_out_of_reach and (lasting := by_lasting_rule(group)):
+        # The rule that comes nearest to the limits may do so at any price.
+        if lasting.measured.profit_rate > found.measured.profit_rate:
+            found = lasting
+        verdict = TUNED
     if not verdict.has_plan:
         return Answer(without_plan(group.dated, verdict, []))
     solutions = [_solution(found, place, verdict) for place in range(len(group.items))]
     if refusal := _unmet_known_demand(group, solutions):
         return Answer(without_plan(group.dated, refusal, []))
-    warnings = [*group.dated.waivers.warnings, *_limit_warnings(found, None)]
+    warnings = [*group.dated.waivers.warnings, *limit_warnings(found, None)]
     (solutions[0].warnings if len(solutions) == 1 else warnings).extend(cost_of_caution(found))
     results = [dated_result(*each) for each in zip(group.dated.instances, solutions, strict=True)]
 
     # The deliveries are those of the schedule. Their frequency and their rate of cost are expected.
     suppliers = deliveries_of(group.dated, results)
-    for (supplier, _), figures in zip(group.suppliers, found.measured.suppliers, strict=True):
+    for (supplier, places), figures in zip(group.suppliers, found.measured.suppliers, strict=True):
         if supplier.links:
-            suppliers[supplier.name] |= figures
+            rows = suppliers[supplier.name]["deliveries"]
+            for row in rows:
+                if _is_booked(found, places, row["period"] - 1):
+                    row["cost"] = 0.0
+            suppliers[supplier.name] |= figures | {"cost": sum(row["cost"] for row in rows)}
     slacks = {name: slack for (own, name), slack in found.measured.slacks.items() if own is None}
     result = GroupResult([], results, slacks=slacks, suppliers=suppliers, warnings=warnings)
     return Answer(result, found.rule)
 
 
-def _by_lasting_rule(group: Group) -> Found | None:
-    """The rule that keeps the limits in the long run, if today's lots put them out of reach."""
-    goes_on = any(item.means[group.timeline.prefix :].any() for item in group.items)
-    if group.is_steady or not goes_on:
-        return None
-    (lasting,) = search([group.changed(lambda item: replace(item, forecast_periods=0))])
-    return (
-        None if lasting.measured.broken else by_settings(Batch([group]), lasting.rule.settings)[0]
+def _is_booked(found: Found, places: range, time: int) -> bool:
+    """Whether the supplier comes then anyway, with goods that had to be ordered before today."""
+    items, is_slower = found.rule.group.items, found.rule.batch.is_slower
+    return any(
+        any(lot.arrives == time for lot in items[place].lots) if time else items[place].delivered
+        for place in places
+        if is_slower[place] and items[place].first_arrival > time
     )
-
-
-def _limit_warnings(found: Found, place: int | None) -> Iterator[str]:
-    for name in dict.fromkeys(name for own, name in found.measured.broken if own == place):
-        yield (
-            f'"{name}" is missed over the forecast, from today\'s lots. The rule keeps it in the '
-            "long run, at the demand with which the forecast ends."
-        )
-    for name in dict.fromkeys(name for own, name in found.measured.doubtful if own == place):
-        yield f'"{name}" is met only within the interval of the measured figures.'
 
 
 def _solution(found: Found, place: int, verdict: DailyVerdict) -> Solution:
@@ -118,7 +113,7 @@ def _solution(found: Found, place: int, verdict: DailyVerdict) -> Solution:
     if solution.status == "optimal" and group.is_steady:
         solution.least_net_cost = sign_of(instance) * solution.values["objective"]
     solution.warnings += idle_parameters(instance).values()
-    solution.warnings += [*item_warnings(found, place), *_limit_warnings(found, place)]
+    solution.warnings += [*item_warnings(found, place), *limit_warnings(found, place)]
     return solution
 
 

@@ -32,6 +32,8 @@ from invopt.numerics import NOISE
 
 _AGREED_INTERVALS, _AGREED_SHARE = 3, 0.005
 """An exact profit and its simulation may differ by so many intervals, and a share of turnover."""
+_WORTH_FIXED_DATES = 0.1
+"""They may leave today's shelf empty for days, so they must earn this share more."""
 
 
 class Found(NamedTuple):
@@ -43,6 +45,10 @@ class Found(NamedTuple):
     """Whether today's order is that of an exact rule."""
     is_contradicted: bool = False
     """Whether the simulation finds another profit than the exact rule claims."""
+    is_lasting: bool = False
+    """Whether the limits that it breaks over the forecast are known to hold in the long run."""
+    spacings: Sequence[int] = ()
+    """If deliveries are on fixed dates, the periods between each item's; or else 0."""
 
 
 def search(groups: Sequence[Group]) -> list[Found]:
@@ -56,12 +62,33 @@ def _first_found(groups: Sequence[Group]) -> Iterator[tuple[int, Found]]:
         exact = ExactRule.of(group)
         if exact and not (found := _by_exact_rule(group, exact)).measured.broken:
             yield place, found
+        elif _counts_orders(group) and (lasting := by_lasting_rule(group)):
+            yield place, lasting
         else:
             left.append(place)
     for indices in batches_of([groups[place] for place in left]):
         places = [left[index] for index in indices]
         batch = Batch([groups[place] for place in places])
         yield from zip(places, by_settings(batch, tuned(batch)), strict=True)
+
+
+def _counts_orders(group: Group) -> bool:
+    """A short forecast has room for too few orders to tell a rate by, and none fits any limit."""
+    return any("orders_per_time" in limit.names for limit, _ in group.limits)
+
+
+def by_lasting_rule(group: Group) -> Found | None:
+    """Over the forecast, the rule that keeps the limits after it. None if there is no such rule."""
+    goes_on = any(item.means[group.timeline.prefix :].any() for item in group.items)
+    if group.is_steady or not goes_on:
+        return None
+    (lasting,) = search([group.changed(lambda item: replace(item, forecast_periods=0))])
+    if lasting.measured.broken:
+        return None
+    periods = group.items[0].forecast_periods
+    ahead = lasting.rule.group.changed(lambda item: replace(item, forecast_periods=periods))
+    (found,) = by_settings(Batch([ahead]), lasting.rule.settings)
+    return found._replace(spacings=lasting.spacings, is_lasting=True)
 
 
 def by_settings(batch: Batch, settings: Settings) -> list[Found]:
@@ -143,17 +170,32 @@ def _at_mean_demand(batch: Batch, policy: Policy) -> list[Orders]:
 
 def _second_thoughts(found: Found) -> Found:
     rule, group = found.rule, found.rule.group
-    if rule.exact:
+    if rule.exact or found.is_lasting:
         return found
-    tried = [found]
-    if spacings := list(filter(None, map(_spacing, group.items))):
-        timeline = Timeline(group.timeline.prefix, math.lcm(group.timeline.round, *spacings))
-        thinned = Batch([group.changed(lambda item: _thinned(item.on(timeline), group))])
-        tried += by_settings(thinned, tuned(thinned))
-    is_stocked = rule.settings.is_stocked
+    spacings, is_stocked = list(map(_spacing, group.items)), rule.settings.is_stocked
+    if any(spacings):
+        timeline = Timeline(
+            group.timeline.prefix, math.lcm(group.timeline.round, *filter(None, spacings))
+        )
+        thinned = Batch([group.changed(lambda item: _thinned(item.on(timeline)))])
+        (fixed,) = by_settings(thinned, tuned(thinned))
+        found = _better(found, fixed._replace(spacings=spacings), by_share=_WORTH_FIXED_DATES)
     if group.is_steady and is_stocked.any() and found.measured.profit_rate < _idle_profit(group):
-        tried += by_settings(rule.batch, rule.settings._replace(is_stocked=0 * is_stocked))
-    return min(tried, key=lambda each: (bool(each.measured.broken), -each.measured.profit_rate))
+        (idle,) = by_settings(rule.batch, rule.settings._replace(is_stocked=0 * is_stocked))
+        found = _better(found, idle)
+    return found
+
+
+def _better(first: Found, second: Found, by_share: float = 0) -> Found:
+    """The first, unless it alone breaks a limit, or the second earns more by this share."""
+    ours, theirs = first.measured, second.measured
+    if bool(ours.broken) != bool(theirs.broken):
+        return second if ours.broken else first
+    return (
+        second
+        if theirs.profit_rate > ours.profit_rate + by_share * abs(ours.profit_rate)
+        else first
+    )
 
 
 def _idle_profit(group: Group) -> float:
@@ -171,12 +213,11 @@ def _spacing(item: UncertainItem) -> int:
     return math.ceil(1 / item.most_orders - NOISE)
 
 
-def _thinned(item: UncertainItem, group: Group) -> UncertainItem:
+def _thinned(item: UncertainItem) -> UncertainItem:
     """With only the first delivery of each so many periods. Dates keep those the same tomorrow."""
     if not (spacing := _spacing(item)):
         return item
-    plan = group.dated.items[0].periods
-    origin = plan.start.toordinal() // plan.days_each if plan.start else -item.first_arrival
+    origin = item.origin or -item.first_arrival
     times, waits = np.arange(item.timeline.phases), item.waits.copy()
     for back in range(1, spacing):
         is_same_block = (times + origin) % spacing >= back

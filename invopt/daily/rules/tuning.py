@@ -240,7 +240,9 @@ class _Judge:
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.stream = batch, 1
-        self._window = self._judged = Window.long_run(batch, 4)
+        # It starts on one weekday whatever today is, so that each morning finds the same rule.
+        delay = -batch.items[0].origin % batch.timeline.round
+        self._window = self._judged = Window.long_run(batch, 4, delay)
         if not batch.is_steady:
             self._window = Window.ahead(batch, batch.forecast_periods)
             self._judged = Window.forecast(batch)

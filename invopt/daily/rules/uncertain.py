@@ -44,6 +44,11 @@ class Timeline:
         in_round = self.prefix + (times - self.prefix) % self.round
         return np.where((times >= 0) & (times < self.prefix), times, in_round)
 
+    def falls(self, values: Array, phase: int) -> list[tuple[int, float]]:
+        """From this phase on, each new low of the values, with the periods until it comes."""
+        lows = np.minimum.accumulate(values[self.phases_of(phase + np.arange(self.phases))])
+        return [(int(k), float(lows[k])) for k in 1 + np.flatnonzero(lows[1:] < lows[:-1])]
+
     def until_next(self, is_open: Array, least: Any = 1) -> Array:
         """From each phase, the periods until the first open one that is at least so far ahead.
 
@@ -78,11 +83,15 @@ class UncertainItem(ItemTerms):
     forecast_periods: int
     """The periods of its lists, if they do not simply repeat. It is 0 if the item is steady."""
     season_end: float
-    """The time after which there is no demand, and what is left is written off. Or infinite."""
+    """The time after its forecast, if no demand follows. What is left is written off in it."""
+    first_arrival: int
+    """The first time that an order can reach."""
+    origin: int
+    """Today, as a count of periods that tomorrow's plan goes on with."""
     least_fill: float
-    """The share of demand that must be served."""
+    """The share of demand that its limits, or an even part of the shared ones, ask it to serve."""
     most_orders: float
-    """For each period, on average."""
+    """Likewise, for each period on average."""
     seed: int
 
     def on(self, timeline: Timeline) -> UncertainItem:
@@ -115,6 +124,13 @@ class UncertainItem(ItemTerms):
         return np.asarray(self.waits != NO_DELIVERY)
 
     @cached_property
+    def has_room(self) -> Array:
+        """Whether an order can arrive, and its caps allow the least one."""
+        least = self.least_order or NOISE
+        most = np.minimum(self.series["most_order"], self.series["most_stock"]) * (1 + NOISE)
+        return np.asarray(self.delivers & (most >= least) & (self.series["most_value"] > 0))
+
+    @cached_property
     def gaps(self) -> Array:
         """From each phase, the periods until the next one in which an order can arrive."""
         return self.timeline.until_next(self.delivers)
@@ -137,13 +153,6 @@ class UncertainItem(ItemTerms):
     def waits_from(self, time: int) -> list[int]:
         """The waits of the orders for which this time is the last chance."""
         return [w for w in self.usual_waits if self.waits[self.timeline.phase(time + w)] == w]
-
-    @cached_property
-    def first_arrival(self) -> int:
-        """The first time that an order can reach, or 0 if none can."""
-        times = np.arange(self.timeline.phases + self.waits.max() + 1)
-        waits = self.waits[self.timeline.phases_of(times)]
-        return int(np.argmax((waits != NO_DELIVERY) & (waits <= times)))
 
     @cached_property
     def judged_times(self) -> range:
@@ -180,26 +189,27 @@ class UncertainItem(ItemTerms):
 
     @cached_property
     def grain(self) -> float:
-        """The pack, or else a trifle of the demand that is exact in binary numbers."""
-        return self.pack or 2.0 ** (math.floor(math.log2(self.means.max() or 1)) - 20)
+        """The pack. Or else a unit if a known demand is whole, or a thousandth of the demand."""
+        if self.pack or not (self.variances.any() or (self.means % 1).any()):
+            return self.pack or 1
+        return float(10.0 ** (math.floor(math.log10(self.means.max())) - 3))
 
     @cached_property
     def stock_ceiling(self) -> Array:
-        """By phase of arrival, the most stock that keeps `most_stock`, also where that falls later.
-
-        Until then, demand is taken to be three standard deviations below its mean.
-        """
+        """By phase of arrival, the most stock that keeps `most_stock`, now and later."""
         most = self.series["most_stock"]
-        if (most == most[0]).all():
-            return most
-        ahead = np.arange(min(self.shelf_life, self.timeline.phases), dtype=int)
-        phases = self.timeline.phases_of(np.arange(len(most))[:, None] + ahead)
-        sold, variance = (
-            np.cumsum(each[phases], 1) - each[phases] for each in (self.means, self.variances)
-        )
-        return np.asarray(
-            (most[phases] + np.maximum(sold - 3 * np.sqrt(np.abs(variance)), 0)).min(1)
-        )
+        ceiling = most.copy()
+        for arrival in range(len(most)):
+            for ahead, later in self.timeline.falls(most, arrival):
+                ceiling[arrival] = min(ceiling[arrival], later + self.surely_gone(arrival, ahead))
+        return ceiling
+
+    def surely_gone(self, arrival: int, periods: int) -> float:
+        """Of the stock at an arrival, within so many periods: if demand is three deviations low."""
+        if periods >= self.shelf_life:
+            return math.inf
+        phases = self.timeline.phases_of(arrival + np.arange(periods))
+        return max(float(self.means[phases].sum() - 3 * self.variances[phases].sum() ** 0.5), 0)
 
     def room(self, kept: Any, arrival: int) -> Any:
         """The largest order for this phase that fits beside the stock that is kept."""

@@ -59,7 +59,7 @@ def _unsold_cost(item: UncertainItem) -> float:
 def verdict_on(found: Found) -> DailyVerdict:
     if found.is_contradicted:
         return DailyVerdict("failed", SIMULATOR_DISAGREES)
-    if found.measured.broken:
+    if found.measured.broken and not found.is_lasting:
         return _why_broken(found)
     if found.is_proved:
         return DailyVerdict("optimal")
@@ -101,12 +101,13 @@ def _why_broken(found: Found) -> DailyVerdict:
 def _in_words(conflict: Conflict) -> str:
     names = conflict.names
     message = f"No rule keeps {_quoted(names)}{' together' if len(names) > 1 else ''}"
+    terms = "these delivery days and this shelf life"
     if conflict.most_fill_rate is not None:
         others = "the other limits, " if len(names) > 1 else ""
-        message += (
-            f": with {others}these delivery days and this shelf life, at most "
-            f"{100 * conflict.most_fill_rate:.4g} % of the demand can be served"
-        )
+        most = f"{100 * conflict.most_fill_rate:.4g} %"
+        message += f": with {others}{terms}, at most {most} of the demand can be served"
+    else:
+        message += f", with this demand, {terms}"
     return f"{message}. Relax {'one of them' if len(names) > 1 else 'it'}."
 
 

@@ -228,7 +228,7 @@ class UncertainDemand(KindOfDemand):
                     f"The forecast{whose} is not steady, so those figures are averages {span}, "
                     "starting from the stock that you have."
                 )
-        if known := sum(not each.is_uncertain for each in plan.products):
+        if known := sum("periods" not in each.result.check for each in plan.products):
             which = f"{counted(known, 'item')} with known demand"
             paragraphs.append(f"For {which}, that takes the plan's average over {plan.span}.")
         if fees := self.delivery_cost():

@@ -260,12 +260,15 @@ class OrderBook:
     def total(self, flow: str) -> float:
         return sum(product.total(flow) for product in self.products)
 
-    def cover_of(self, line: OrderLine) -> Cover:
-        """What is on order includes today's lines of the same item that arrive earlier."""
-        product, rows = line.product, line.product.order_rows
+    def cover_of(self, product: Product, arrives: int = 0) -> Cover:
+        """Of today's line that `arrives` then, or of an item without one.
+
+        What is on order includes today's lines of the same item that arrive earlier.
+        """
+        rows = product.order_rows
         on_hand, on_order = self._stock_of(product)
-        on_order += sum(row["order_quantity"] for row in rows if row["period"] < line.arrives)
-        later = (row["period"] for row in rows if row["period"] > line.arrives)
+        on_order += sum(row["order_quantity"] for row in rows if row["period"] < arrives)
+        later = (row["period"] for row in rows if row["period"] > arrives)
         until = min(later, default=SOME_TIME_AFTER)
         sales, waste, missed = (
             sum(units for period, units in product.by_period(flow).items() if period < until)

@@ -42,7 +42,7 @@ class Today:
         self.demand, self.plan = demand, demand.plan
         self.orders = self.plan.todays_orders
         self.lines = lines_of(self.orders)
-        self.covers = [self.plan.cover_of(line) for line in self.lines]
+        self.covers = [self.plan.cover_of(line.product, line.arrives) for line in self.lines]
         self.heading = Heading(f"To order {self.plan.now}, {self.plan.when(1)}")
 
     def in_full(self, warnings: Sequence[str]) -> Document:
@@ -124,6 +124,9 @@ class Today:
     def _losses(self) -> Iterator[str]:
         """In words, since a screen has no room for their columns."""
         covers = dict(zip((line.product for line in self.lines), self.covers, strict=True))
+        for product in self.plan.products:  # One that gets no line today may run out too.
+            if product not in covers and product.order_rows:
+                covers[product] = self.plan.cover_of(product)._replace(waste=0)
         for name, label in (("missed", "Missed sales"), ("waste", "Waste")):
             units = {each: getattr(cover, name) for each, cover in covers.items()}
             listed = [
