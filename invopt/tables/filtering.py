@@ -24,6 +24,7 @@ from invopt.tables.options import Reading
 from invopt.tables.rows import Rows
 
 _NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]+)?")
+_SAMPLE = 1000
 
 
 def filter_rows(rows: Rows, reading: Reading) -> None:
@@ -79,6 +80,17 @@ def coded_cells(rows: Rows, column: Column) -> tuple[list[Any], Array]:
     cells = dict(zip(texts, column.cells, strict=True))
     places = {text: place for place, text in enumerate(cells)}
     return list(cells.values()), np.array([places[text] for text in texts], int)
+
+
+def sampled_cells(rows: Rows, column: Column) -> list[Any]:
+    """Enough of a column's cells to judge it by, in their order. An empty one is None."""
+    places = np.arange(len(rows))
+    if len(rows) > _SAMPLE:  # At random, as a stride could keep step with the shops.
+        places = np.sort(np.random.default_rng(0).choice(len(rows), _SAMPLE, replace=False))
+    if not rows.series:
+        return [column.cells[place] for place in places]
+    cells = rows.series[column].iloc[places]
+    return [None if gap else cell for cell, gap in zip(cells.tolist(), cells.isna(), strict=True)]
 
 
 def _column_called(columns: Sequence[Column], heading: str) -> Column | None:

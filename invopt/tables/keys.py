@@ -105,24 +105,54 @@ def _places_by_text(texts: Iterable[str]) -> dict[str, list[int]]:
     return places
 
 
-def distinct_products(written: Sequence[Key]) -> tuple[list[Key], list[int], list[str]]:
+def distinct_products(
+    written: Sequence[Key], counts: Sequence[int]
+) -> tuple[list[Key], list[int], list[str]]:
     """The products that some keys mean, where there is no list of them to look in.
 
-    Also returns each key's place among them, or -1 for an empty one, and a note on each name with
-    several spellings. A code, where there is one, tells products apart.
+    Also returns each key's place among them, or -1 for an empty one, and a note on each other
+    spelling. A code, where there is one, tells products apart. A product gets the name that has
+    the most rows by the keys' `counts`.
     """
     sku_of = {normal_key(key.name): key.sku for key in written if key.sku}
-    products: list[Key] = []
-    places, place_of, respelled = [], dict[str, int](), dict[str, None]()
-    for name, own_sku in written:
+    keys = [Key(name, sku or sku_of.get(normal_key(name), "")) for name, sku in written]
+    fullest = _fullest_codes(keys)
+    places, place_of = [], dict[str, int]()
+    names, skus = defaultdict[int, Counter[str]](Counter), dict[int, str]()
+    for (name, sku), count in zip(keys, counts, strict=True):
         if not name:
             places.append(-1)
             continue
-        sku = own_sku or sku_of.get(normal_key(name), "")
-        place = place_of.setdefault(normal_key(sku or name), len(products))
+        code = normal_key(sku or name)
+        place = place_of.setdefault(fullest.get(code, code), len(place_of))
         places.append(place)
-        if place == len(products):
-            products.append(Key(" ".join(name.split()), sku))
-        elif products[place].name != name:
-            respelled[f'"{name}" is "{products[place].name}"'] = None
-    return products, places, list(respelled)
+        names[place][name] += count if name != sku else 0  # A code only stands in for a name.
+        if place not in skus or fullest.get(code) == code:
+            skus[place] = sku
+    products = [Key(" ".join(names[p].most_common(1)[0][0].split()), skus[p]) for p in skus]
+    respelled = [
+        f'"{name}" is "{product.name}"'
+        for place, product in enumerate(products)
+        for name in names[place]
+        if len(names[place]) > 1 and name != product.name
+    ]
+    respelled += (f'"{short}" is "{full}"' for short, full in fullest.items() if short != full)
+    return products, places, list(dict.fromkeys(respelled))
+
+
+def _fullest_codes(keys: Sequence[Key]) -> dict[str, str]:
+    """For each code that differs from another only in leading zeros, the one with the most.
+
+    Under different names, 0071 and 71 stay two products.
+    """
+    spellings = defaultdict[str, dict[str, set[str]]](dict)
+    for name, sku in keys:
+        if (code := normal_key(sku or name)).isdecimal():
+            own = {normal_key(name)} - {code}
+            spellings[without_zeros(code)].setdefault(code, set()).update(own)
+    fullest = {}
+    for names_by_code in spellings.values():
+        named = list(filter(None, names_by_code.values()))
+        if len(names_by_code) > 1 and (not named or set.intersection(*named)):
+            fullest |= dict.fromkeys(names_by_code, max(names_by_code, key=len))
+    return fullest

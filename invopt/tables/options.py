@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta, timezone, tzinfo
+from difflib import get_close_matches
+from functools import cache
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
 
 from invopt.errors import InputError, shown
 from invopt.files.cells import to_code
 from invopt.tables.columns import loosely
+
+OFFSET = r"[-+−][0-9]{1,2}(?::?[0-5][0-9])?"
+"""From UTC, in hours and perhaps minutes."""
+_LARGEST_OFFSET = 14 * 60
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,40 @@ class Reading:
             raise InputError(
                 f'--repeated-columns: "{self.repeated_columns}" is no choice. Give first or last.'
             )
+        if self.time_zone is not None:
+            zone_called(self.time_zone)
+
+
+def zone_called(given: object) -> tzinfo:
+    """The time zone of an IANA name in any case, or of an offset from UTC.
+
+    >>> [str(zone_called(name)) for name in ("europe/oslo", "UTC-6", "+05:30")]
+    ['Europe/Oslo', 'UTC-06:00', 'UTC+05:30']
+    """
+    name = str(given).strip()
+    if found := re.fullmatch(rf"(?i)(?:utc|gmt)?({OFFSET})", name.replace(" ", "")):
+        if abs(minutes := minutes_of_offset(found[1])) <= _LARGEST_OFFSET:
+            return timezone(timedelta(minutes=minutes))
+    elif known := _zone_names().get(name.lower().replace(" ", "_")):
+        return ZoneInfo(known)
+    nearest = get_close_matches(name.lower(), _zone_names(), n=1)
+    example = _zone_names()[nearest[0]] if nearest else "America/Chicago"
+    raise InputError(
+        f"--time-zone: {shown(given)} is no time zone. Give a name like {example}, or an offset "
+        "like UTC-6."
+    )
+
+
+@cache
+def _zone_names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
+
+
+def minutes_of_offset(offset: str) -> int:
+    """Those of a text that matches `OFFSET`, such as -6 or +05:30."""
+    digits = offset[1:].replace(":", "")
+    hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), 0)
+    return (60 * hours + minutes) * (1 if offset[0] == "+" else -1)
 
 
 def row_filter(given: Any) -> dict[str, list[str]]:

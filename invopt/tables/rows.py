@@ -33,7 +33,7 @@ class Rows:
     filtered_by: dict[str, int] = field(default_factory=dict)
     """The headings of the user's filter that this table has, each with its column's number."""
     account: list[str] = field(default_factory=list)
-    """Sentences that say which rows were kept."""
+    """Sentences that say which rows were kept, and how they were read."""
 
     def __len__(self) -> int:
         return len(self.row_numbers)

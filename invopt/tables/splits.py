@@ -23,7 +23,7 @@ from invopt.errors import first_few, shown
 from invopt.files.cells import holds_number, to_code
 from invopt.numerics import Array
 from invopt.tables.columns import Column, listed
-from invopt.tables.filtering import coded_cells, comparable_value
+from invopt.tables.filtering import coded_cells, comparable_value, sampled_cells
 from invopt.tables.headings import KEYS
 from invopt.tables.moments import is_date
 from invopt.tables.rows import Rows
@@ -55,7 +55,6 @@ _VOID = re.compile(r"(wc-)?(void(ed)?|cancell?ed|failed)|storno|damaged|quaranti
 _SIZE = re.compile(r"x*[sl]|m|small|medium|regular|large|half|whole|[\d.,]+(k?g|[mc]?l|oz|lb)")
 _WAY_TO_PAY = re.compile(r"cash|(credit|debit)?(card)?|visa|bar|karte|espèces|efectivo")
 
-_SAMPLE = 2000
 _MOST_PARTS = 200
 _FEWEST_GROUPS = 3
 """A pattern in fewer products and periods may be chance."""
@@ -118,11 +117,7 @@ def _is_suspect(rows: Rows, column: Column) -> bool:
         return False
     if _has_word(column, f"{_PLACE_OR_SIZE}|{_KIND}"):
         return True
-    cells = column.cells
-    if rows.series:  # At random, as a stride could keep step with the shops.
-        places = np.random.default_rng(0).integers(len(rows), size=_SAMPLE)
-        cells = rows.series[column].iloc[places].dropna().tolist()
-    values = set(map(to_code, cells)) - {""}
+    values = set(map(to_code, sampled_cells(rows, column))) - {""}
     return 1 < len(values) <= _MOST_PARTS and (_are_moves_or_sizes(values) or _are_names(values))
 
 

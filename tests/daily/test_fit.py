@@ -253,7 +253,7 @@ def test_dates_that_could_go_either_way_take_a_flag(saved):
         ("date,name,qty\n2027-01-04,A,1\n2027-02-30,A,1\n", "row 3.*not a day of the calendar"),
         ("date,name,qty\n2027-01-04,A,1\n,A,3\n", "row 3.*empty"),
         ("date,qty\n2027-01-04,1\n2027-01-05,1\n1900-01-01,1\n", "row 4.*years away"),
-        ("date,Bread,Cake\n2027-01-04,5,6\n2027-01-05,5,6\n", "--column quantity=HEADER"),
+        ("date,Bread\n2027-01-04,5\n2027-01-05,5\n", "--column quantity=HEADER"),
         ("2027-01-04,A\n2027-01-05,A\n", "--column date=1"),
         ("date,name,qty\n", "no sales"),
         ("date,qty,sold out\n2027-01-04,1,perhaps\n", "yes or no"),

@@ -35,6 +35,9 @@ _NO = ("nein", "non", "falsch", "faux", "f", *_EMPTY)
 _NO_EVENT = re.compile(
     r"(?i)\W*0*[.,]?0*\W*|(no|not|non|kein|keine)[ _-].*|none|nil|normal|regular|work(ing)? ?day"
 )
+_FEWEST_MOVES = 3
+_MANY_RETURNS, _IN_BALANCE = 0.25, 0.7
+"""Negative quantities as a share of the positive ones, both in rows and in units."""
 _MOST_NAMELESS = 0.05
 """With a larger share of rows without a name, they may mean the product above."""
 
@@ -47,14 +50,14 @@ class Entries:
     coded: dict[str, Coded]
     """The columns, by role."""
     figures: dict[str, Array]
-    """The numbers of some of them. NaN is an empty cell."""
+    """The numbers of some of them, and any `utc_minutes`. NaN is an empty cell."""
     keys: list[Key]
     products: Array
     """Places among the `keys`."""
 
     def named(self, which: Array) -> str:
         """The rows of a mask, for a message."""
-        return f"row {first_few(self.row_numbers[which].tolist(), 5)}"
+        return f"row {first_few(pd.unique(self.row_numbers[which]).tolist(), 5)}"
 
     def refusal(self, which: Array, role: str, cause: str) -> InputError:
         """The error for the cells of a mask in one column."""
@@ -75,14 +78,22 @@ class Entries:
         )
 
 
-def read_entries(rows: Rows, decimal: str | None) -> Entries:
-    """The rows that are records, with their figures checked. Adds to the rows' notes."""
-    coded = {role: encode(rows, c, is_date=role == "date") for role, c in rows.roles.items()}
+def read_entries(
+    rows: Rows, coded: dict[str, Coded], utc_minutes: Array | None, decimal: str | None
+) -> Entries:
+    """The rows that are records, with their figures checked. Adds to the rows' notes.
+
+    The `coded` columns may have the rows several times over, once for each product.
+    """
+    count = len(next(iter(coded.values())).codes)
+    numbers = rows.row_numbers if count == len(rows) else np.resize(rows.row_numbers, count)
     figures = _figures(coded, decimal)
-    keys, products, respelled = _products(coded, len(rows))
+    if utc_minutes is not None:
+        figures["utc_minutes"] = np.resize(utc_minutes, count)
+    keys, products, respelled = _products(coded, count)
     if respelled:
         rows.notes.append(f"these are taken for one product: {first_few(respelled)}.")
-    entries = Entries(rows.row_numbers, coded, figures, keys, products)
+    entries = Entries(numbers, coded, figures, keys, products)
     is_other = _other_rows(rows, entries)
     if is_other.all():
         raise InputError("it has no sales. Give a row for each sale, or each product and day.")
@@ -92,7 +103,37 @@ def read_entries(rows: Rows, decimal: str | None) -> Entries:
         )
         entries = entries.only(~is_other)
     _check_figures(entries)
+    if "quantity" in figures:
+        entries.figures["quantity"] = _units_sold(entries, rows.notes)
     return entries
+
+
+def _units_sold(entries: Entries, notes: list[str]) -> Array:
+    """The quantities, with sales positive. In a stock ledger, they are the negative ones.
+
+    Returns are a small part of sales. A ledger's sales come often, and take out what came in.
+    """
+    units = entries.figures["quantity"]
+    if not (is_out := units < 0).any():
+        return units
+    is_in = units > 0
+    outs, ins = np.count_nonzero(is_out), np.count_nonzero(is_in)
+    taken, put = -units[is_out].sum(), units[is_in].sum()
+    if ins and outs < _FEWEST_MOVES:
+        return units
+    if outs > 2 * ins or min(outs / ins, taken / put) > _IN_BALANCE:
+        deliveries = f" Positive ones are left out: {entries.named(is_in)}." if ins else ""
+        notes.append(
+            f"it reads as a stock ledger, so its negative quantities are the sales.{deliveries} "
+            "If some are waste or transfers, keep only the sales with --where HEADER=VALUE."
+        )
+        return np.where(units >= 0, 0, -units)
+    if min(outs / ins, taken / put) > _MANY_RETURNS:
+        notes.append(
+            f"negative quantities cancel {100 * taken / put:.0f} % of the units, which is much for "
+            "returns. If it is a stock ledger, keep only its sales with --where HEADER=VALUE."
+        )
+    return units
 
 
 def _figures(coded: Mapping[str, Coded], decimal: str | None) -> dict[str, Array]:
@@ -165,14 +206,15 @@ def _products(coded: Mapping[str, Coded], count: int) -> tuple[list[Key], Array,
         written = [
             Key(written[p // width].name or texts[p % width], texts[p % width]) for p in pairs
         ]
-    keys, places, respelled = distinct_products(written)
+    counts = np.bincount(codes + 1, minlength=len(written) + 1)[1:]
+    keys, places, respelled = distinct_products(written, counts.tolist())
     return keys, np.array(places)[codes], respelled
 
 
 def _other_rows(rows: Rows, entries: Entries) -> Array:
     """Which rows are no records: totals, headings, footers, and repeats of the header."""
     coded, is_nameless = entries.coded, entries.products < 0
-    is_other = np.zeros(len(rows), bool)
+    is_other = np.zeros(len(is_nameless), bool)
     first = coded.get("date") or coded["quantity"]
     if first.column.title in first.column.cells:
         is_other |= first.where(lambda cell: cell == first.column.title)

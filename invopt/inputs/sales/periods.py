@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
-from datetime import date
+from datetime import date, tzinfo
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ import pandas as pd
 
 from invopt.daily.demand.records import Calendar
 from invopt.errors import Fault, InputError, shown
+from invopt.inputs.sales.date_parts import weekday_in
 from invopt.inputs.sales.entries import Entries
+from invopt.inputs.sales.time_zones import local_days
 from invopt.numerics import Array
-from invopt.problems.dates import WEEKDAYS, DateOrder, checked_weekdays
+from invopt.problems.dates import DateOrder
 from invopt.tables.moments import Moment, MomentReader, week_or_month
 
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
@@ -22,11 +24,15 @@ _MENDS = {"date order": "Give --date-order day-first or month-first.", "no year"
 """By a fault's code, the mend that fits sales records, which have no instance file and no start."""
 _BY_CHANCE = 0.1
 """Empty periods may be chance if it would give at least this share of them."""
+_IN_ORDER = 3
+"""Rows are in order if they step forward so many times as often as back."""
 _LONGEST_GAP = 3 * 366
 """In days. A date so far from all others is a slip, or stands for an empty cell."""
 
 
-def place_entries(entries: Entries, order: DateOrder | None) -> tuple[Calendar, Array]:
+def place_entries(
+    entries: Entries, order: DateOrder | None, zone: tzinfo | None
+) -> tuple[Calendar, Array]:
     """The calendar, and each entry's period. Without dates, a product's rows are its periods."""
     if "date" not in entries.coded:
         periods = _in_turn(entries.products)
@@ -38,8 +44,8 @@ def place_entries(entries: Entries, order: DateOrder | None) -> tuple[Calendar, 
     is_used[dates.codes] = True
     used = np.flatnonzero(is_used)
     ticks = np.zeros(len(cells), int)
-    if all(_weekday(cells[code]) is not None for code in used):
-        ticks[used] = [_weekday(cells[code]) for code in used]
+    if all(weekday_in(cells[code]) is not None for code in used):
+        ticks[used] = [weekday_in(cells[code]) for code in used]
         first = int(ticks[dates.codes[0]])
         days = (ticks[dates.codes] - first) % 7
         periods = days + 7 * _in_turn(7 * products + days)
@@ -48,6 +54,11 @@ def place_entries(entries: Entries, order: DateOrder | None) -> tuple[Calendar, 
     if isinstance(moments[0], date):
         ordinals = np.array([each.toordinal() for each in moments if isinstance(each, date)])
         _check_gaps(entries, used, ordinals)
+        if zone and (minutes := entries.figures.get("utc_minutes")) is not None:
+            ticks[used] = ordinals
+            codes, ordinals = pd.factorize(local_days(ticks[dates.codes], minutes, zone))
+            calendar, periods = _of_dates(ordinals)
+            return calendar, periods[codes]
         calendar, ticks[used] = _of_dates(ordinals)
     else:
         ticks[used] = np.array(moments) - np.min(np.array(moments))
@@ -56,17 +67,22 @@ def place_entries(entries: Entries, order: DateOrder | None) -> tuple[Calendar, 
     return calendar, ticks[dates.codes]
 
 
+def starts_over(products: Array, periods: Array) -> bool:
+    """Whether some product's rows run through the periods, and then through them again.
+
+    So do the days of several months. Rows in no order at all say nothing.
+    """
+    order = np.argsort(products, kind="stable")
+    steps = np.diff(periods[order])[np.diff(products[order]) == 0]
+    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):  # The latest come first.
+        steps = -steps
+    is_in_order = _IN_ORDER * np.count_nonzero(steps < 0) <= np.count_nonzero(steps > 0)
+    return bool(is_in_order and (steps < -periods.max() / 2).any())
+
+
 def _in_turn(groups: Array) -> Array:
     """For each row, how many of its group come before it."""
     return np.asarray(pd.Series(groups).groupby(groups).cumcount())
-
-
-def _weekday(cell: Any) -> int | None:
-    """The weekday that a cell names, from 0 for Monday."""
-    with suppress(ValueError):
-        if isinstance(cell, str) and len(days := checked_weekdays(cell)) == 1:
-            return WEEKDAYS.index(days[0])
-    return None
 
 
 def _first_day(cell: Any) -> Any:

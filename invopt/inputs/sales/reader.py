@@ -1,7 +1,9 @@
 """From a file or a frame of sales records to each product's history.
 
-`read` gives the columns their roles. Then the rows become entries (`entries`), the entries get
-their periods (`periods`), and those of one product and period are added up (`histories`).
+`read` gives the columns their roles. Dates in parts are put together (`date_parts`), and a column
+for each product becomes rows (`unused`). Then the rows become entries (`entries`), the entries get
+their periods (`periods`, `time_zones`), and those of one product and period are added up
+(`histories`).
 """
 
 from __future__ import annotations
@@ -16,21 +18,24 @@ import pandas as pd
 
 from invopt.daily.demand.records import Calendar, History, Sales
 from invopt.errors import InputError, first_few
-from invopt.files.cells import holds_number
 from invopt.files.grids import MOST_CELLS, within_memory
+from invopt.inputs.sales.date_parts import JoinedDates, joined_dates
 from invopt.inputs.sales.entries import Entries, read_entries
 from invopt.inputs.sales.histories import PeriodSums, doubts_of, duplicates, series_of
-from invopt.inputs.sales.periods import open_periods, place_entries
-from invopt.inputs.sales.schema import SALES, mostly
+from invopt.inputs.sales.periods import open_periods, place_entries, starts_over
+from invopt.inputs.sales.schema import EVENTS, SALES
+from invopt.inputs.sales.time_zones import utc_minutes
+from invopt.inputs.sales.unused import check_name, check_quantity, product_columns, stacked
 from invopt.numerics import Array
 from invopt.problems.dates import DateOrder
 from invopt.tables.columns import listed
 from invopt.tables.filtering import check_filter_found
-from invopt.tables.headings import KEYS
+from invopt.tables.long_tables import Coded, encode
 from invopt.tables.moments import checked_order, is_date
-from invopt.tables.options import Reading
+from invopt.tables.options import Reading, zone_called
 from invopt.tables.reader import read
 from invopt.tables.rows import Rows
+from invopt.tables.splits import splitting_columns
 
 
 def read_sales(
@@ -60,23 +65,57 @@ def _sales_of(
     rows = read(source, SALES, reading)
     if is_only_table:
         check_filter_found(replace(reading, where_found=set(rows.filtered_by)), rows.columns)
-    _check_header(rows)
-    entries = read_entries(rows, reading.decimal)
-    calendar, periods = place_entries(entries, order)
+    joined = joined_dates(rows)
+    if joined:  # Its parts are then neither unused, nor the date on their own.
+        rows.roles.pop("date", None)
+        rows.columns = [column for column in rows.columns if column not in joined.parts]
+        rows.account.append(joined.account)
+    else:
+        _check_header(rows)
+    zone = None if reading.time_zone is None else zone_called(reading.time_zone)
+    minutes = utc_minutes(rows, zone) if "date" in rows.roles else None
+    entries = read_entries(rows, _coded_columns(rows, joined), minutes, reading.decimal)
+    calendar, periods = place_entries(entries, order, zone)
+    if joined and not joined.has_year:
+        calendar = _without_year(calendar, joined, rows.notes)
     shape = (len(entries.keys), calendar.count)
     if shape[0] * shape[1] > MOST_CELLS:
-        names = rows.roles.get("name") or rows.roles["sku"]
+        names = entries.coded.get("name") or entries.coded["sku"]
         raise InputError(
             f"{shape[0]:,} products over {shape[1]:,} periods are too many. Check that "
-            f"{listed([names])} names the products, or split the file."
+            f"{listed([names.column])} names the products, or split the file."
         )
     by_period = PeriodSums(entries.products, periods, shape)
     is_added = by_period.rows.max() > 1
-    _check_meaning(rows, calendar, is_added=is_added)
+    _check_meaning(rows, entries, calendar, periods, is_added=is_added)
     histories = _histories(entries, by_period, calendar, rows.notes)
-    account = _account(rows, len(histories), calendar, histories[0].is_open, is_added=is_added)
-    has_rows = np.asarray(by_period.rows.any(axis=0)) if "date" in rows.roles else None
+    account = _account(rows, entries, calendar, histories[0].is_open, is_added=is_added)
+    has_rows = np.asarray(by_period.rows.any(axis=0)) if "date" in entries.coded else None
     return Sales(histories, calendar, len(rows), list(account), rows.notes, has_rows)
+
+
+def _coded_columns(rows: Rows, joined: JoinedDates | None) -> dict[str, Coded]:
+    """By role. A table with a column for each product becomes one with a row for each."""
+    coded = {role: encode(rows, c, is_date=role == "date") for role, c in rows.roles.items()}
+    if joined:
+        coded["date"] = joined.coded
+    if not (products := product_columns(rows, coded.get("date"))):
+        return coded
+    for role in coded.keys() - {"date", *EVENTS}:  # One price or stock cannot be every product's.
+        del coded[role], rows.roles[role]
+    rows.columns = [column for column in rows.columns if column not in products]
+    return stacked(rows, coded, products)
+
+
+def _without_year(calendar: Calendar, joined: JoinedDates, notes: list[str]) -> Calendar:
+    """The calendar without the dates of the stand-in year."""
+    unknown = "the dates" if joined.has_weekdays else "the dates and the weekdays"
+    notes.append(
+        f"no column gives the year, so the days are counted, but {unknown} are unknown. For "
+        "those, add a column Year."
+    )
+    first_weekday = calendar.first_weekday if joined.has_weekdays else None
+    return replace(calendar, dates=None, first_weekday=first_weekday)
 
 
 def _histories(
@@ -124,20 +163,29 @@ def _check_header(rows: Rows) -> None:
         )
 
 
-def _check_meaning(rows: Rows, calendar: Calendar, *, is_added: bool) -> None:
-    """Stop or warn where the quantity or the name seems to stand under an unknown heading."""
-    roles, unused, notes = rows.roles, rows.unused(), rows.notes
-    numeric = [column for column in unused if mostly(holds_number, column)]
-    if "quantity" not in roles and not is_added and (numeric or not calendar.dates):
-        candidates = f" It has {listed(numeric)}." if numeric else ""
-        raise InputError(
-            "no column gives the quantity, and no product has two rows in a period, so a row is "
-            f"hardly one sale. Name the column with --column quantity=HEADER.{candidates}"
-        )
-    if unused and not roles.keys() & KEYS and (is_added or numeric != unused):
+def _check_meaning(
+    rows: Rows, entries: Entries, calendar: Calendar, periods: Array, *, is_added: bool
+) -> None:
+    """Stop or warn where the table seems to mean something else than was read."""
+    roles, notes = rows.roles, rows.notes
+    is_stacked = "name" in entries.coded and "name" not in roles
+    if not is_stacked:
+        check_quantity(rows, has_dates=bool(calendar.dates), is_added=is_added)
+        check_name(rows, is_added=is_added)
+    if rows.unused():
+        # Only the rows that add to the sales count, so that netted refunds split nothing.
+        places = np.searchsorted(rows.row_numbers, entries.row_numbers)
+        is_sale = entries.figures.get("quantity", np.ones(len(places))) > 0
+        product_of, period_of = np.full(len(rows), -1), np.zeros(len(rows), int)
+        product_of[places[is_sale]] = 0 if is_stacked else entries.products[is_sale]
+        period_of[places] = periods
+        notes += (split.note for split in splitting_columns(rows, product_of, period_of))
+    is_numbered = not calendar.dates and (calendar.first_weekday is None or "date" not in roles)
+    if is_numbered and is_added and starts_over(entries.products, periods):
         notes.append(
-            "no column names the products, so all rows are taken for one. If one does, give "
-            "--column name=HEADER."
+            f"the periods under {listed([entries.coded['date'].column])} start over, and those "
+            "with one number are added up. If they are of several months or years, add columns "
+            "Month and Year, or name a column of dates with --column date=HEADER."
         )
     if len(given := roles.keys() & {"stock", "spoiled"}) == 1:
         lacking = "stock" if "spoiled" in given else "spoiled"
@@ -145,20 +193,20 @@ def _check_meaning(rows: Rows, calendar: Calendar, *, is_added: bool) -> None:
 
 
 def _account(
-    rows: Rows, products: int, calendar: Calendar, is_open: Array, *, is_added: bool
+    rows: Rows, entries: Entries, calendar: Calendar, is_open: Array, *, is_added: bool
 ) -> Iterator[str]:
     """Sentences that say what was read."""
     yield from rows.account_of_roles()
     if unused := rows.unused():
         yield f"Not used: {listed(unused)}."
     unit = calendar.time_unit or "period"
-    if "quantity" not in rows.roles:
+    if "quantity" not in entries.coded:
         yield "With no quantity, each row is one unit."
     elif is_added:
         yield f"The rows of one product and {unit} are added up."
-    if "date" not in rows.roles:
+    if "date" not in entries.coded:
         yield "With no date, each row is one period."
-    extent = f"{_counted(products, 'product')} over {_counted(calendar.count, unit)}"
+    extent = f"{_counted(len(entries.keys), 'product')} over {_counted(calendar.count, unit)}"
     if calendar.dates:
         extent += f", from {calendar.label(0)} to {calendar.label(calendar.count - 1)}"
     yield f"{extent}."

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 from invopt.errors import InputError, shown
+from invopt.files.cells import holds_number
 from invopt.inputs.schemas import (
     CLOSING_STOCK,
     DATE_OF_SALE,
@@ -32,12 +34,15 @@ EVENTS = ("holiday", "promotion")
 
 class SalesSchema(Schema):
     _AMOUNTS = ("quantity", "stock", "spoiled", "order_quantity")
-    _BRAND_RANK = 9
+    _LINE_ITEM_RANK, _BRAND_RANK = -1, 9
 
     def ranks_of_title(self, title: str) -> dict[str, int]:
-        """A brand names the product where nothing else does."""
-        if key_of(split_brackets(title)[0]) == "brand":
+        """A brand names the product where nothing else does. A line item comes before "Name"."""
+        key = key_of(split_brackets(title)[0])
+        if key == "brand":
             return {"name": self._BRAND_RANK}
+        if re.fullmatch("line_?item_(name|title)", key):
+            return {"name": self._LINE_ITEM_RANK}
         return super().ranks_of_title(title)
 
     def ranks(self, column: Column) -> dict[str, int]:
@@ -58,10 +63,17 @@ class SalesSchema(Schema):
             raise InputError(f"sales records have no such part. {self.nearest_role(role)}")
 
     def check_mapped(self, role: str, column: Column, wish: str, added_unit: str) -> None:
-        if added_unit:
+        if added_unit and (role, added_unit.upper()) != ("date", "UTC"):
             raise InputError(f"there is no column {shown(wish)}. Give the heading without a unit.")
         if not self._fits(role, column):
             raise InputError(f'"{column.title}" is not in single units. Give a column that is.')
+
+    def allows_last_resort(self, role: str, free: Sequence[Column], matches: Matches) -> bool:
+        """Only one column may be called after the goods, it holds text, and no code says more."""
+        ranks = {column: self.ranks(column) for column in free}
+        called = [column for column in free if role in ranks[column]]
+        has_codes = "sku" in matches.columns or any("sku" in each for each in ranks.values())
+        return len(called) == 1 and not has_codes and not mostly(is_figure, called[0])
 
     def shortlist(
         self, role: str, best: list[Column], free: Sequence[Column], matches: Matches
@@ -71,9 +83,16 @@ class SalesSchema(Schema):
         if role == "date":  # Beside a column of real dates, "day" and "month" are parts of them.
             dated = [column for column in free if mostly(is_date, column)]
             return [column for column in best if column in dated] or dated or best
+        if role == "quantity":  # Beside "Qty", a till's "Unit" says kg or each.
+            return [column for column in best if mostly(is_figure, column)] or best
         if role in EVENTS:  # No estimate needs them, so a tie is not worth a stop.
             return best[:1]
         return best
+
+
+def is_figure(cell: Any) -> bool:
+    """Whether a cell is a number. 3/1/2027 10:15 could pass for one with a unit."""
+    return holds_number(cell) and not is_date(cell)
 
 
 def mostly(holds: Callable[[Any], bool], column: Column) -> bool:
@@ -83,11 +102,15 @@ def mostly(holds: Callable[[Any], bool], column: Column) -> bool:
 
 
 _WASTE = "(spoiled|spoilt|spoilage|waste|wasted|wastage|discarded|verderb)"
+_GOODS = (
+    "(coffee|tea|drink|beverage|beer|wine|food|dish|meal|menu_item|pizza|bread|cake|pastry|fruit"
+    "|vegetable|flower|drug|medicine|medication)"
+)
 SALES = SalesSchema(
     roles=(
-        NAME,
+        replace(NAME, last_resort=f"{_GOODS}(_(name|title))?|(product|item)_details?"),
         # In a till's log, a bare "id" or "code" is the receipt's.
-        replace(SKU, usual=PRODUCT_CODES),
+        replace(SKU, usual=(*PRODUCT_CODES, "(line_?item|(product_)?variant)_sku")),
         Role(
             "date",
             (
@@ -103,6 +126,8 @@ SALES = SalesSchema(
             (
                 UNITS_SOLD,
                 UNITS,
+                f"(net|line_?item|line|(ordered_)?item|product|transaction)_{UNITS}"
+                f"|net_({UNITS_SOLD})",
                 "((daily|weekly|monthly)_)?(sales|demand|usage)|count|volume|ventes|ventas",
             ),
         ),
@@ -111,6 +136,7 @@ SALES = SalesSchema(
             (
                 "(unit|selling|sell|sales?|retail|shelf|item)_?price|price_(per_unit|each)"
                 "|(einzel|verkaufs|stück)?preis|prix(_unitaire)?|precio|prijs",
+                "line_?item_price",
             ),
         ),
         Role("stock", (CLOSING_STOCK, ON_HAND)),
