@@ -31,6 +31,8 @@ class _Lot:
     units: float
     expires: float
     born: int
+    unit_cost: float
+    is_given: bool = False
 
 
 @dataclass
@@ -43,6 +45,10 @@ class Days:
     """For each period, the units of each age on the shelf once the deliveries are in."""
     costs: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     revenue: float = 0
+    wasted_orders: float = 0
+    """What was paid for the ordered units that spoil."""
+    wasted_stock: float = 0
+    """The units of the given lots that spoil, at the list's unit cost."""
 
 
 Decide: TypeAlias = Callable[[int, list[int], list[Owned]], Mapping[int, float]]
@@ -59,13 +65,15 @@ def follow(
     life = math.inf if item.shelf_life > len(item.periods) and not decide else item.shelf_life
     for period in item.periods:
         due = [lot for lot in item.given_lots if lot.periods[0] == period]
-        shelf += [_Lot(lot.quantity, lot.expires, lot.born) for lot in due]
+        list_cost = item.series["unit_cost"][period]
+        shelf += [_Lot(lot.quantity, lot.expires, lot.born, list_cost, True) for lot in due]
         if decide:
             arrivals = [each for each in item.calendar.arrivals_of(period) if each not in orders]
             orders |= decide(period, arrivals, _owned(item, period, shelf, orders))
         ordered = float(orders.get(period, 0.0))
+        value = _value(item, period, ordered)
         if ordered > 0:
-            shelf.append(_Lot(ordered, period + life - 1, period))
+            shelf.append(_Lot(ordered, period + life - 1, period, value / ordered))
         shelf.sort(key=lambda lot: (lot.expires, lot.born), reverse=item.sells_freshest)
         days.ages[period] = ages = defaultdict[int, float](float)
         for lot in shelf:
@@ -73,18 +81,18 @@ def follow(
 
         demand = item.demand[period]
         lost = _serve(shelf, demand)
-        expired = sum(lot.units for lot in shelf if lot.expires <= period)
+        expired = sum(_spoil(days, lot, 0) for lot in shelf if lot.expires <= period)
         shelf = [lot for lot in shelf if lot.expires > period and lot.units > NOISE * demand]
         held = sum(lot.units for lot in shelf)
         for lot in shelf:
-            lot.units *= survives(period - lot.born)
+            _spoil(days, lot, survives(period - lot.born))
         stock = sum(lot.units for lot in shelf)
 
         flows = {
             "ordered": float(ordered > 0),
             "order_quantity": ordered,
             "arriving": sum(lot.quantity for lot in due),
-            "order_value": _value(item, period, ordered),
+            "order_value": value,
             "peak_stock": sum(ages.values()),
             "sold": demand - lost,
             "lost": lost,
@@ -118,6 +126,17 @@ def _serve(shelf: list[_Lot], demand: float) -> float:
         taken = min(lot.units, wanted)
         lot.units, wanted = lot.units - taken, wanted - taken
     return wanted if wanted > 100 * NOISE * demand else 0.0
+
+
+def _spoil(days: Days, lot: _Lot, share_kept: float) -> float:
+    """Take the rest from the lot, and enter what it cost. Returns those units."""
+    units = lot.units * (1 - share_kept)
+    lot.units *= share_kept
+    if lot.is_given:
+        days.wasted_stock += units * lot.unit_cost
+    else:
+        days.wasted_orders += units * lot.unit_cost
+    return units
 
 
 def _book(days: Days, item: Periods, period: int, flows: Mapping[str, float]) -> None:

@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date
 from functools import cached_property
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from invopt.modelling.deliveries import DeliveryCalendar
+from invopt.modelling.period_dates import DAYS_EACH, PeriodDates
 from invopt.numerics import JUST_BELOW, NOISE
 
 FLOWS = (
@@ -158,7 +159,7 @@ class Periods(ItemTerms):
     survival: Callable[[int], float]
     """The share of a lot that survives the night after it has this age."""
     start: date | None
-    days_each: int
+    time_unit: str
     remaining_life: int = 0
     """The min_remaining_life. `shelf_life` and each lot's `expires` allow for it already."""
     reserve: float = 0
@@ -171,7 +172,12 @@ class Periods(ItemTerms):
     def date_of(self, period: int) -> date | None:
         if self.start is None:
             return None
-        return self.start + timedelta(self.days_each * (period - 1))
+        return PeriodDates(self.start, self.time_unit).first_day(period)
+
+    @property
+    def days_each(self) -> int:
+        """The usual days in a period, if the plan has dates."""
+        return DAYS_EACH.get(self.time_unit, 1)
 
     # Costs, and how long it can pay to keep stock.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
 from datetime import date
 from functools import cache
 from typing import Any
@@ -15,12 +15,15 @@ from invopt.modelling.expressions import parse
 from invopt.modelling.formulation import Formulation
 from invopt.modelling.item_laws import Laws
 from invopt.modelling.laws import DecayLaw
+from invopt.modelling.period_dates import DAYS_EACH
 from invopt.modelling.periods import Lot, Periods
 from invopt.modelling.structure import Rule, Structure
 from invopt.modelling.vocabulary import BY_PERIOD, OF_DATED_PLAN
 from invopt.numerics import NOISE, Array
 from invopt.problems.calendars import calendar_faults, calendar_of, with_plain_lead_time
 from invopt.problems.dates import WEEKDAYS
+from invopt.problems.lots import lot_faults, lots_of, remaining_life
+from invopt.problems.lots import period_of as period_of
 from invopt.problems.validation import LARGEST_NUMBER, parse_breaks
 
 SERIES = (
@@ -28,7 +31,7 @@ SERIES = (
     "lost_sale_cost", "price",
 )  # fmt: skip
 LIMITS_BY_PERIOD = tuple(f"{end}_{name}" for name in BY_PERIOD for end in ("min", "max"))
-_DAYS_EACH = {"day": 1, "week": 7}
+_OF_DEMAND_RATE = ("demand_rate", "price", "price_elasticity", "reference_price")
 _PERIODS_OF_A_RULE, _NO_END = 14, 10**7
 LONG_RUN = tuple(name for name in OF_DATED_PLAN if name.endswith(("_rate", "_fraction", "_time")))
 LONG_RUN += ("average_stock",)
@@ -107,12 +110,12 @@ def dated_faults(formulation: Formulation, given: Mapping[str, Any]) -> Iterator
         yield "pattern_start: it is one weekday, for a demand_pattern of 7 factors. Leave it out."
     elif "pattern_start" in given and unit != "day":
         yield "pattern_start: weekdays need periods of one day. Leave it and the pattern out."
-    if "start" in given and unit not in _DAYS_EACH:
-        yield f"start: dates need periods of a day or a week, not of one {unit}. Leave it out."
-    elif "start" in given and date.fromisoformat(given["start"]).year > 9900:
+    if "start" in given and unit not in DAYS_EACH:
+        yield f"start: dates need periods of a day, week or month, not of one {unit}. Leave it out."
+    elif "start" in given and date.fromisoformat(given["start"]).year > 9500:
         yield f"start: {given['start']} is too late for the calendar. Check its year."
     else:
-        yield from _lot_faults(given)
+        yield from lot_faults(given)
 
 
 def _duration_faults(given: Mapping[str, Any]) -> Iterator[str]:
@@ -123,33 +126,12 @@ def _duration_faults(given: Mapping[str, Any]) -> Iterator[str]:
                 f"{name}: {value:g} is not a whole number of periods. "
                 "Round it, or take a shorter time_unit."
             )
-    life, remaining = given.get("shelf_life", math.inf), _remaining_life(given)
+    life, remaining = given.get("shelf_life", math.inf), remaining_life(given)
     if remaining and life - remaining < 1 / 2:
         yield (
             f"min_remaining_life: {remaining} leaves no day of sale in a shelf_life of {life:g}. "
             f"Give at most {max(round(life) - 1, 0)}, or a longer shelf_life."
         )
-
-
-def _remaining_life(stated: Mapping[str, Any]) -> int:
-    return round(float(stated.get("min_remaining_life", 0)))
-
-
-def _lot_faults(given: Mapping[str, Any]) -> Iterator[str]:
-    for place, lot in enumerate(given.get("stock", ()), 1):
-        if "start" not in given and any(isinstance(each, str) for each in lot.values()):
-            yield f"stock, lot {place}: its date needs start. Give that, or a period's number."
-        elif "arrives" in lot and period_of(lot.get("expires", math.inf), given) < period_of(
-            lot["arrives"], given
-        ):
-            yield f"stock, lot {place}: it expires before it arrives. Check its two dates."
-
-
-def period_of(moment: Any, given: Mapping[str, Any]) -> Any:
-    if not isinstance(moment, str):
-        return moment
-    days = (date.fromisoformat(moment) - date.fromisoformat(given["start"])).days
-    return 1 + days // _DAYS_EACH[given.get("time_unit", "day")]
 
 
 def decay_of(structure: Structure, numbers: Mapping[str, float]) -> DecayLaw:
@@ -193,15 +175,11 @@ def periods_of(
     series["holding_cost"] = {
         t: cost + rates[t] * series["unit_cost"][t] for t, cost in series["holding_cost"].items()
     }
-    factors = np.resize(pattern_of(stated), len(periods))
-    factors = factors * np.resize(price_factors(stated, numbers), len(periods))
-    demand = spread(given.get("demand") or (given["demand_rate"] * factors).tolist())
-    if stated.get("demand_distribution", "normal") != "normal":
-        demand = _in_whole_units(demand)
+    demand = _demand(stated, numbers)
     start = date.fromisoformat(given["start"]) if "start" in given else None
     lead_time = round(given.get("lead_time", 0))
     shelf_life = round(given["shelf_life"]) if "shelf_life" in given else math.inf
-    shelf_life -= _remaining_life(stated)
+    shelf_life -= remaining_life(stated)
     calendar = calendar_of(stated, lead_time)
     breaks = parse_breaks(given["unit_cost_breaks"]) if "unit_cost_breaks" in given else []
     return Periods(
@@ -212,9 +190,9 @@ def periods_of(
         may_lose="price" in given or is_uncertain(stated) or any(series["lost_sale_cost"].values()),
         calendar=calendar,
         deliveries=list(filter(calendar.can_arrive, periods)),
-        given_lots=list(_lots(stated, shelf_life, len(periods))),
+        given_lots=list(lots_of(stated, shelf_life, len(periods), demand)),
         shelf_life=shelf_life,
-        remaining_life=_remaining_life(stated),
+        remaining_life=remaining_life(stated),
         lead_time=lead_time,
         sells_freshest=given.get("sold_first") == "freshest",
         pack=given.get("order_multiple", 0),
@@ -223,57 +201,47 @@ def periods_of(
         is_incremental=given.get("unit_cost_break_kind") == "incremental",
         survival=_survival(decay_of(structure, numbers)),
         start=start,
-        days_each=_DAYS_EACH.get(given.get("time_unit", "day"), 1),
+        time_unit=given.get("time_unit", "day"),
     )
 
 
-def _in_whole_units(demand: dict[int, float]) -> dict[int, float]:
-    """Rounded so that its running total stays right."""
-    totals = np.floor(np.cumsum([0, *demand.values()]) + 0.5)
-    return dict(zip(demand, np.diff(totals).tolist(), strict=True))
+def _demand(stated: Mapping[str, Any], numbers: Mapping[str, float]) -> dict[int, float]:
+    """The mean by period. Whole units are rounded so that their running total stays right."""
+    given, count = {**stated, **numbers}, period_count(stated)
+    factors = np.resize(pattern_of(stated), count)
+    factors = factors * np.resize(price_factors(stated, numbers), count)
+    demand = (given.get("demand") or (given["demand_rate"] * factors).tolist())[:count]
+    if stated.get("demand_distribution", "normal") != "normal":
+        demand = np.diff(np.floor(np.cumsum([0, *demand]) + 0.5)).tolist()
+    return dict(enumerate(demand, 1))
 
 
 def every_lot(stated: Mapping[str, Any], shelf_life: float) -> list[Lot]:
     """Also those that arrive after the plan, each with its own end. A rule looks that far."""
-    return list(_lots(stated, shelf_life, _NO_END))
+    has_formula = any(isinstance(stated.get(name), str) for name in _OF_DEMAND_RATE)
+    demand = dict.fromkeys(range(1, period_count(stated) + 1), 0.0)
+    return list(
+        lots_of(stated, shelf_life, _NO_END, demand if has_formula else _demand(stated, {}))
+    )
 
 
-def _lots(given: Mapping[str, Any], shelf_life: float, count: int) -> Iterator[Lot]:
-    """Those that can be sold in some period of the plan. `shelf_life` counts the days of sale."""
-    for place, lot in enumerate(given.get("stock", ()), 1):
-        arrives = period_of(lot.get("arrives", 1), given)
-        expires = _last_sale(lot, shelf_life, given)
-        born = arrives if shelf_life == math.inf else min(arrives, expires - shelf_life + 1)
-        if "expires" not in lot and shelf_life > count and arrives >= 1:
-            expires = math.inf
-        if periods := range(max(arrives, 1), int(min(expires, count)) + 1):
-            yield Lot(f"stock {place}", periods, expires, int(born), lot["quantity"])
+def margin_notes(item: Periods) -> Iterator[str]:
+    """A cost above the price is often that of a case, and would show only as lost sales."""
+    cost, price = min(item.unit_costs), max(item.series["price"].values())
+    if item.is_priced and cost > price:
+        yield (
+            f"unit_cost, {cost:g}, is above the price, {price:g}, so every sale loses money. "
+            "Check that both are for one unit, and not for a case."
+        )
 
 
-def _last_sale(lot: Mapping[str, Any], shelf_life: float, given: Mapping[str, Any]) -> Any:
-    if "expires" in lot:
-        return period_of(lot["expires"], given) - _remaining_life(given)
-    return period_of(lot.get("arrives", 1), given) + shelf_life - 1
-
-
-def lot_notes(stated: Mapping[str, Any], item: Periods) -> Iterator[str]:
-    counted, remaining = {lot.name for lot in item.given_lots}, item.remaining_life
-    for place, lot in enumerate(stated.get("stock", ()), 1):
-        if f"stock {place}" not in counted:
-            if period_of(lot.get("arrives", 1), stated) > len(item.periods):
-                why = "arrives after the last period"
-            elif _last_sale(lot, item.shelf_life, stated) + remaining < 1:
-                why = "expired before the first period"
-            else:
-                why = f"is too short-dated to sell with a min_remaining_life of {remaining},"
-            yield f"Lot {place}, of {lot['quantity']:g} units, {why} and is left out."
-    for lot in item.given_lots:
-        if lot.periods[0] + item.shelf_life <= lot.expires < math.inf:
-            yield (
-                f"Lot {lot.name.split()[1]}, of {lot.quantity:g} units, expires in period "
-                f"{lot.expires + remaining:g}, which is later than shelf_life allows. "
-                "Check its date."
-            )
+def prices_lost_sales(given: Mapping[str, Any], named: Collection[str]) -> bool:
+    """Whether anything says how much of an uncertain demand to serve. Constraints use `named`."""
+    has_target = "min_stock" in given or any(
+        name in named or f"min_{name}" in given or f"max_{name}" in given
+        for name in ("fill_rate", "lost_fraction", "lost", "sold")
+    )
+    return bool(has_target or given.get("price") or given.get("lost_sale_cost"))
 
 
 def uncertain_faults(given: Mapping[str, Any], rules: Sequence[Rule]) -> Iterator[str]:
@@ -303,10 +271,7 @@ def uncertain_faults(given: Mapping[str, Any], rules: Sequence[Rule]) -> Iterato
                 f"{place}: it cannot be kept to when demand is uncertain. Give a <= or >= on the "
                 f"quantities of a period, or else on these averages: {', '.join(LONG_RUN)}."
             )
-    has_target = (
-        not named.isdisjoint(["fill_rate", "lost_fraction", "lost", "sold"]) or "min_stock" in given
-    )
-    if not (has_target or given.get("price") or given.get("lost_sale_cost")):
+    if not prices_lost_sales(given, named):
         yield (
             "an uncertain demand cannot all be served, and nothing says what a lost sale costs. "
             "Give price, lost_sale_cost or min_fill_rate."

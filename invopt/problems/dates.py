@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any, Literal, get_args
 
 from invopt.errors import did_you_mean, shown
+from invopt.modelling.period_dates import end_of_month
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -81,6 +82,19 @@ def _date(parts: list[str]) -> date | None:
         return date(year + 2000 if year < 100 else year, month, day)
     except (ValueError, OverflowError):
         return None
+
+
+def month_end_in(value: Any, *, has_short_year: bool = False) -> date | None:
+    """The last day of a month like 2028-04, 04/2028 or Apr 2028; or with a short year, Apr-28."""
+    year = r"\d\d" if has_short_year else r"\d{4}"
+    text = value.strip().lower() if isinstance(value, str) else ""
+    found = re.fullmatch(rf"(?P<month>\d\d?|[a-z]{{3,}})[-/. ']+(?P<year>{year})", text)
+    found = found or re.fullmatch(r"(?P<year>\d{4})[-/. ](?P<month>\d\d?|[a-z]{3,})", text)
+    if not found:
+        return None
+    named = _place(found["month"], _MONTHS)
+    first = _date([found["year"], found["month"] if named is None else str(named + 1), "1"])
+    return first and end_of_month(first)
 
 
 def checked_date(value: Any) -> str:
@@ -185,6 +199,8 @@ def _checked_lot(lot: Mapping[str, Any], place: str) -> dict[str, Any]:
     for key in _LOT_KEYS[1:]:
         if (moment := lot.get(key)) is None:
             continue
+        if key == "expires":
+            moment = month_end_in(moment) or moment
         try:
             if _is_real(moment) and (moment % 1 or abs(moment) > 1e4):
                 raise ValueError("is no period's number")

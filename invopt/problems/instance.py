@@ -215,7 +215,7 @@ class Instance:
 
 
 def rebuilt(instance: Instance, **parts: Any) -> Instance:
-    """A copy with other `parameters`, `constraints` or `data`."""
+    """A copy with other `parameters`, `constraints`, `data` or `supplier`."""
     names = ("formulation", "parameters", "constraints", "data", "name")
     return Instance(
         **dict(zip(names, instance._arguments(), strict=True)) | instance._keywords() | parts

@@ -87,6 +87,7 @@ class Portfolio:
         self._limits = tuple(limits)
         self.suppliers = checked_suppliers(suppliers)
 
+        members = [_with_listed_supplier(item, self.suppliers) for item in members]
         for place, item in enumerate(members):
             label = f"item {place + 1}" + (f" ({item.name})" if item.name else "")
             try:
@@ -256,6 +257,15 @@ def _checked_term(key: str, value: Any) -> Any:
     if key == "lead_time" and value % 1:
         raise ValueError("is not a whole number of periods")
     return list(map(float, value)) if entries is value else float(value)
+
+
+def _with_listed_supplier(item: Instance, suppliers: Mapping[str, Any]) -> Instance:
+    """The item with its supplier spelled as in the list, whatever its own case and spacing."""
+    if not item.supplier or item.supplier in suppliers:
+        return item
+    words = item.supplier.casefold().split()
+    alike = [name for name in suppliers if name.casefold().split() == words]
+    return rebuilt(item, supplier=alike[0]) if len(alike) == 1 else item
 
 
 def _on_supplier_terms(item: Instance, suppliers: Mapping[str, Any]) -> Instance:

@@ -65,7 +65,8 @@ class Result(_Answer):
     time_unit: str = ""
     currency: str = ""
     waste: dict[str, Any] = field(default_factory=dict)
-    """Its `units` and `cost`, on the basis of `costs`; `within` has its part of each cost line."""
+    """Its `units` and `cost`. `within` has its part of each cost line, and `paid_already` the
+    rest, which is that of a dated plan's `stock`."""
     current: dict[str, float] = field(default_factory=dict)
     """Today's `cycle_length`, `order_quantity` and `objective`, and the `saving` against them."""
     usage: dict[str, float] = field(default_factory=dict)

@@ -40,6 +40,8 @@ class Solution:
     spoiled_units: float = 0
     spoiled_share: float = 0
     """The share of the cost of buying or making that went on spoiled units."""
+    paid_waste: float = 0
+    """The cost of spoiled units that were paid for before the plan, and so are in no line."""
     least_net_cost: float | None = None
     """A bound on every policy, if the method gives one. An optimal solution is proved by it."""
 
@@ -147,11 +149,13 @@ def constraints_of(
 
 
 def _waste(solution: Solution) -> dict[str, Any]:
-    """A spoiled unit costs what the average unit cost to buy or make, plus its disposal."""
+    """The spoiled units cost what was paid to buy or make them, plus their disposal."""
     if not solution.spoiled_units:
         return {}
     costs, share = solution.costs, solution.spoiled_share
     within = {line: share * costs[line] for line in _LINES_OF_BUYING if share and line in costs}
     if "spoilage" in costs:
         within["spoilage"] = costs["spoilage"]
-    return {"units": solution.spoiled_units, "cost": sum(within.values(), 0.0), "within": within}
+    paid = float(solution.paid_waste)
+    waste = {"units": solution.spoiled_units, "cost": sum(within.values(), paid), "within": within}
+    return waste | {"paid_already": paid} if paid else waste

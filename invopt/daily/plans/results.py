@@ -15,9 +15,10 @@ from invopt.errors import first_few
 from invopt.modelling.periods import Periods
 from invopt.numerics import CLEARLY
 from invopt.problems.calendars import calendar_notes
-from invopt.problems.dated import lot_notes
+from invopt.problems.dated import margin_notes
 from invopt.problems.idle_parameters import idle_parameters, withdraw_for_shared
 from invopt.problems.instance import Instance
+from invopt.problems.lots import lot_notes
 from invopt.problems.portfolio import Portfolio, limits_of
 from invopt.problems.result import PortfolioResult, Result, Status
 from invopt.problems.solution import (
@@ -32,6 +33,7 @@ _SCHEDULED_FLOWS = (
     "order_quantity", "order_value", "arriving", "peak_stock", "sold", "lost", "spoiled", "expired",
     "stock",
 )  # fmt: skip
+_BY_DAY = {"method": "day-by-day simulation"}
 _MOST_CAUSES = 3
 """A store without a plan gives the messages of so many of its groups."""
 
@@ -43,6 +45,8 @@ def dated_result(instance: Instance, solution: Solution) -> Result:
     """An item's result. It names its supplier even without a plan, to be listed under that one."""
     if instance.supplier:
         solution.delivery = {"supplier": instance.supplier} | solution.delivery
+    if solution.check != _BY_DAY:  # A rule's averages charge all goods as they sell or spoil.
+        solution.paid_waste = 0
     return to_result(instance, solution)
 
 
@@ -56,19 +60,19 @@ def solution_of_plan(item: DatedItem, followed: Followed, status: Status) -> Sol
     orders = flows["order_quantity"].items()
     values["order_today"] = sum((q for t, q in orders if periods.calendar.order_by(t) == 1), 0.0)
     stated = item.instance.parameters
-    spoiled, bought = figures.total("spoiled"), figures.total("order_quantity")
+    warnings = [*lot_notes(stated, periods), *calendar_notes(stated), *margin_notes(periods)]
     return Solution(
         status,
-        warnings=[*lot_notes(stated, periods), *calendar_notes(stated), *item.waivers.warnings],
+        warnings=[*warnings, *item.waivers.warnings],
         case="one case",
         values=values,
         costs={line: cost for line, cost in days.costs.items() if cost},
         slacks=least_slacks(item.constraints(figures)),
         schedule=[_schedule_row(periods, period, followed) for period in periods.periods],
-        check={"method": "day-by-day simulation"},
-        spoiled_units=spoiled,
-        # What spoils beyond the purchases was on hand, and is not paid for within the plan.
-        spoiled_share=min(spoiled / bought, 1) if bought else 0,
+        check=dict(_BY_DAY),
+        spoiled_units=figures.total("spoiled"),
+        spoiled_share=days.wasted_orders / (days.costs["purchasing"] or 1),
+        paid_waste=days.wasted_stock,
     )
 
 

@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 
 from invopt.problems.result import Result
 from invopt.reports.dated import tables
-from invopt.reports.dated.plan import OrderBook, Product, is_uncertain, to_rate
+from invopt.reports.dated.plan import OrderBook, Product, as_booked, is_uncertain, to_rate
 from invopt.reports.dated.tables import CellKind, PlanColumn
 from invopt.reports.document import Document, SheetDocument, TextTable, section
 from invopt.reports.text import counted, percent
@@ -56,7 +56,7 @@ class KindOfDemand(ABC):
 
     def cost_lines(self) -> CostLines:
         """The items' costs added up, with the suppliers' charges."""
-        items = (each.result for each in self.plan.products)
+        items = (as_booked(each.result) for each in self.plan.products)
         lines = added_cost_lines((item, to_rate(item) if self.has_rules else 1) for item in items)
         if fees := self.delivery_cost():
             lines.others["deliveries"] = fees
@@ -153,8 +153,15 @@ class KnownDemand(KindOfDemand):
         return text
 
     def cost_of_waste(self) -> list[str]:
-        cost = self.cost_lines().waste_cost
-        return [f"That waste costs {self.plan.worth(cost)}."] if cost > 0 else []
+        plan, booked = self.plan, self.cost_lines().waste_cost
+        paid = sum(each.result.waste.get("paid_already", 0) for each in plan.products)
+        if not paid:
+            return [f"That waste costs {plan.worth(booked)}."] if booked > 0 else []
+        part = f"Of that, {plan.worth(paid)}" if booked else "All of that"
+        return [
+            f"That waste costs {plan.worth(booked + paid)}.",
+            f"{part} is for stock that is paid already, and so is not in the plan's cost.",
+        ]
 
     def money_by_item(self) -> list[PlanColumn]:
         plan, items = self.plan, [each.result for each in self.plan.products]

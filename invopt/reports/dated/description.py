@@ -18,6 +18,7 @@ from invopt.reports.dated.demand import KindOfDemand, demand_of
 from invopt.reports.dated.plan import (
     OrderBook,
     Product,
+    as_booked,
     lines_of,
     terms_of,
     to_rate,
@@ -161,7 +162,7 @@ class PlanDescription(_DatedDescription):
     def cost_breakdown(self) -> CostBreakdown:
         result = self.result
         if isinstance(result, Result):
-            return common.cost_breakdown_of(result, self.plan.terms)
+            return common.cost_breakdown_of(as_booked(result), self.plan.terms)
         title = expected(f"costs of {counted(len(result.items), 'item')}", result.items)
         return CostBreakdown(result.name, title, self.plan.terms, self.demand.cost_lines())
 
@@ -180,6 +181,9 @@ class PlanDescription(_DatedDescription):
             # Otherwise a buyer would expect it to be the value of the orders.
             labels = {"Purchasing": "Purchasing, without waste"}
             lines = [(labels.get(label, label), cost) for label, cost in lines]
+        if any("paid_already" in item.waste for item in items_of(self.result)):
+            waste, amount = lines[-1]
+            lines[-1] = f"{waste}, less what is paid already", amount
         cost = sum(cost for _, cost in lines)
         lines.append(("Total cost", cost))
         if self.plan.terms.goal == "profit":

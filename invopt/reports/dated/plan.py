@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from datetime import date, timedelta
+from dataclasses import dataclass, replace
+from datetime import date
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from invopt.modelling.period_dates import PeriodDates
 from invopt.numerics import FEASIBLE
 from invopt.problems.dates import WEEKDAYS
 from invopt.problems.instance import is_dated as is_dated_instance
@@ -42,6 +43,13 @@ def terms_of(result: Result | PortfolioResult) -> Terms:
 def to_rate(item: Result) -> float:
     """The factor that turns a planned item's costs and waste into amounts for one period."""
     return 1 if is_uncertain(item) else 1 / len(item.schedule)
+
+
+def as_booked(item: Result) -> Result:
+    """With only the waste that its costs hold, which leaves out stock that is paid already."""
+    if "paid_already" not in item.waste:
+        return item
+    return replace(item, waste=item.waste | {"cost": sum(item.waste["within"].values())})
 
 
 def _period_noun(result: Result | PortfolioResult) -> str:
@@ -168,7 +176,6 @@ class OrderBook:
         self.has_dates = isinstance(self.moments[1], date)
         self.has_suppliers = any(product.supplier for product in self.products)
         self.period_noun = _period_noun(result)
-        self._days_each = 7 if self.period_noun == "week" else 1
         self.last_period = len(self.moments)
 
     @property
@@ -197,7 +204,7 @@ class OrderBook:
     def period_of(self, moment: str | int) -> int:
         """Of a date as a result writes it, or of a period's number."""
         if isinstance(moment, str) and isinstance(first := self.moments[1], date):
-            return 1 + (date.fromisoformat(moment) - first).days // self._days_each
+            return PeriodDates(first, self.period_noun).period_of(date.fromisoformat(moment))
         return int(moment)
 
     def moment(self, period: int) -> date | int | None:
@@ -206,7 +213,7 @@ class OrderBook:
             return None
         if not isinstance(first := self.moments[1], date):
             return period
-        return first + timedelta((period - 1) * self._days_each)
+        return PeriodDates(first, self.period_noun).first_day(period)
 
     def when(self, period: int) -> str:
         """Such as "Mon 2027-01-04", or "week 3"."""
