@@ -1,11 +1,12 @@
 """Reads a file that holds one instance, a portfolio of listed items, or names a table of items.
 
-A value comes from the first of these that has it: the forecast or the stock list, --set, the item
-itself, the file's [parameters].
+A value comes from the first of these that has it: the forecast, the sales or the stock list,
+--set, the item itself, the file's [parameters].
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +17,7 @@ from invopt.files.documents import DOCUMENT_SUFFIXES, read_document
 from invopt.files.grids import TABLE_SUFFIXES
 from invopt.files.sources import suffix_of
 from invopt.files.text import read_bytes
-from invopt.inputs.dated.product_rows import ProductRows
+from invopt.inputs.dated.product_rows import SalesFiles, TableAccount
 from invopt.inputs.dated.store import StoreTables
 from invopt.inputs.items import (
     OWN_KEYS,
@@ -42,8 +43,10 @@ from invopt.problems.kinds import kind_named
 from invopt.problems.portfolio import Portfolio, checked_suppliers
 from invopt.problems.result import FORMAT, Result
 from invopt.tables import reader
+from invopt.tables.columns import loosely
+from invopt.tables.filtering import check_filter_found
 from invopt.tables.keys import Key
-from invopt.tables.options import Reading, column_mapping
+from invopt.tables.options import Reading, column_mapping, row_filter
 
 _ITEM_KEYS = ("formulation", "name", "parameters", "data", "constraints", "format", *OWN_KEYS)
 
@@ -64,8 +67,10 @@ class Loaded:
     notes: list[str]
     table: Table | None = None
     table_path: Path | None = None
-    forecast_and_stock: list[ProductRows] = field(default_factory=list)
-    """Those that a dated plan has."""
+    forecast_and_stock: list[TableAccount] = field(default_factory=list)
+    """The further tables that a dated plan has, with its sales and events."""
+    sales_files: SalesFiles | None = None
+    """If the file has `sales`."""
 
     @property
     def account(self) -> list[str]:
@@ -91,22 +96,31 @@ class Loaded:
         return rows
 
 
-def read_problem(path: Path, settings: Settings, reading: Reading) -> Loaded:
-    """The instance or the portfolio in a file. A table on its own is a portfolio too."""
+def read_problem(
+    path: Path, settings: Settings, reading: Reading, *, reads_sales: bool = True
+) -> Loaded:
+    """The instance or the portfolio in a file. A table on its own is a portfolio too.
+
+    With `reads_sales` false, a file's `sales` give no demand, and its start is today if it has
+    none. The caller then reads the `sales_files`, and checks that some table had each heading of
+    their `reading.where`.
+    """
     try:
         if is_table(path):
-            return _PortfolioFile(path, Record(""), settings).load(path.name, reading)
+            loaded = _PortfolioFile(path, Record(""), settings).load(path.name, reading)
+            check_filter_found(reading)
+            return loaded
         if suffix_of(path) not in DOCUMENT_SUFFIXES:
             if not path.is_file():
                 read_bytes(path)  # It says what is wrong with the path.
             endings = ", ".join(DOCUMENT_SUFFIXES + TABLE_SUFFIXES)
             raise InputError(f"its ending names no known format. Use one of {endings}.")
-        return _read_document(path, settings, reading)
+        return _read_document(path, settings, reading, reads_sales)
     except InputError as error:
         raise error.within(path) from None
 
 
-def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
+def _read_document(path: Path, settings: Settings, reading: Reading, reads_sales: bool) -> Loaded:
     notes: list[str] = []
     document = read_document(path, reading.encoding, notes, suffix_of(path))
     if "status" in document:
@@ -118,7 +132,11 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
     if top.formulation:
         settings = settings.under(top.formulation)
     try:
-        loaded = _load(document, top, path, settings, reading)
+        reading = _with_own_options(document, reading)
+        tables = _store_tables(document, path, settings, reading, reads_sales)
+        loaded = _load(document, top, path, settings, tables.reading if tables else reading, tables)
+        if reads_sales or not loaded.sales_files:
+            check_filter_found(reading)
     except InputError as error:
         raise InputError(*faults, *error.faults) from None
     if faults:
@@ -127,14 +145,38 @@ def _read_document(path: Path, settings: Settings, reading: Reading) -> Loaded:
     return loaded
 
 
+def _with_own_options(document: Mapping[str, Any], reading: Reading) -> Reading:
+    """The file's `columns`, `where` and `time_zone`, which give way to the flags."""
+    columns = document.get("columns")
+    for table in ("sales", "events"):  # TOML reads sales.date as a table within a table.
+        if isinstance(columns, dict) and isinstance(inner := columns.get(table), dict):
+            columns = {name: heading for name, heading in columns.items() if name != table}
+            columns |= {f"{table}.{name}": heading for name, heading in inner.items()}
+    flagged = set(map(loosely, reading.where))
+    where = {
+        k: v for k, v in row_filter(document.get("where")).items() if loosely(k) not in flagged
+    }
+    if not isinstance(zone := document.get("time_zone"), str | None):
+        raise InputError(f'time_zone: {shown(zone)} is no name. Give one like "Europe/Paris".')
+    return replace(
+        reading,
+        columns=column_mapping(columns) | dict(reading.columns),
+        where=where | dict(reading.where),
+        time_zone=reading.time_zone or zone,
+    )
+
+
 def _load(
-    document: Mapping[str, Any], top: Record, path: Path, settings: Settings, reading: Reading
+    document: Mapping[str, Any],
+    top: Record,
+    path: Path,
+    settings: Settings,
+    reading: Reading,
+    tables: StoreTables | None,
 ) -> Loaded:
     """The problem of a document, with the tables that it names. `top` is its top level."""
-    mapping = column_mapping(document.get("columns")) | dict(reading.columns)
-    reading = replace(reading, columns=mapping)
-    if (tables := _store_tables(document, path, settings, reading)) is not None:
-        reading, top.parameters = tables.reading, tables.defaults() | top.parameters
+    if tables:
+        top.parameters = tables.defaults() | top.parameters
     if (reading.columns or reading.joins) and not isinstance(document.get("items"), str):
         raise InputError(
             "[columns], --column and --join are for a table. Give its path as items, or "
@@ -151,7 +193,8 @@ def _load(
         )
     else:
         loaded = Loaded(_single_item(top, settings, tables), [])
-    loaded.forecast_and_stock = list(tables.by_kind.values()) if tables else []
+    if tables:
+        loaded.forecast_and_stock, loaded.sales_files = tables.accounts, tables.sales_files
     return loaded
 
 
@@ -160,7 +203,8 @@ def _single_item(record: Record, settings: Settings, tables: StoreTables | None)
     used |= names_in_formulas({**record.parameters, **settings.values}, record.own)
     if tables:
         tables.leave_sd_to(record.data, settings.values)
-        (changes,) = tables.parameters([Key(record.name)], [_stated(record.parameters, settings)])
+        stated = _stated(record.parameters, settings)
+        (changes,) = tables.parameters([Key(record.name)], [stated], used)
         settings = _laid_over(settings, changes)
     # Only --set may bring in data: what stands under [parameters] must be a parameter.
     instance = instance_of(record, settings, used.intersection(settings.values))
@@ -176,9 +220,9 @@ def _formulation_of_items(document: Mapping[str, Any]) -> Any:
 
 
 def _store_tables(
-    document: Mapping[str, Any], path: Path, settings: Settings, reading: Reading
+    document: Mapping[str, Any], path: Path, settings: Settings, reading: Reading, reads_sales: bool
 ) -> StoreTables | None:
-    """The forecast and the stock that a document names. None if it has none of their keys."""
+    """The further tables that a document names. None if it has none of their keys."""
     allowed = PRODUCT_SCHEMAS[settings.kind].file_keys
     keys = [key for key in STORE_KEYS if key in document]
     for key in keys:
@@ -191,7 +235,7 @@ def _store_tables(
         # As a parameter, stock may be a text like "12 kg".
         if isinstance(stated.get(key), str) and (key != "stock" or is_table(Path(stated[key]))):
             raise InputError(f"{key} is no parameter here. Put it at the top, above [parameters].")
-    return StoreTables(document, path.parent, reading) if keys else None
+    return StoreTables(document, path.parent, reading, reads_sales=reads_sales) if keys else None
 
 
 def _stated(parameters: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
@@ -297,7 +341,8 @@ class _PortfolioFile:
             self._top.name,
             suppliers=self._suppliers,
         )
-        portfolio.notes[:0] = [*notes, *(self._tables.notes if self._tables else ())]
+        further = self._tables.notes if self._tables else ()
+        portfolio.notes[:0] = [*notes, *further, *(_fit_notes(table, instances) if table else ())]
         return Loaded(portfolio, notes, table, source)
 
     def _table(self, source: Path, reading: Reading, notes: list[str]) -> Table:
@@ -372,7 +417,8 @@ class _PortfolioFile:
             codes = [table.labels["sku"][row] for row in table.product_rows()]
         keys = [Key(record.name, code) for record, code in zip(records, codes, strict=True)]
         stated = [_stated(self._top.parameters | r.parameters, self._settings) for r in records]
-        return tables.parameters(keys, stated, table.units if table else ())
+        named = self._wanted.union(*(names_used(record.constraints) for record in records))
+        return tables.parameters(keys, stated, named, table.units if table else ())
 
     def _common_numbers(self, instances: Sequence[Instance]) -> dict[str, Any]:
         """The file's parameters that every item has, which a constraint may name outside a sum."""
@@ -383,6 +429,15 @@ class _PortfolioFile:
             and is_number(value)
             and all(key in each.parameters for each in instances)
         }
+
+
+def _fit_notes(table: Table, items: Sequence[Instance]) -> list[str]:
+    """The warnings on the rows that come from `fit`, each once, after the items that have it."""
+    names = defaultdict(list)
+    for row, item in zip(table.product_rows(), items, strict=True):
+        for warning in table.fit_warnings(row, item):
+            names[warning].append(item.name or "An item")
+    return [f"{first_few(own, 5)}: {warning}" for warning, own in names.items()]
 
 
 def _listed(items: Any, faults: list[str]) -> Iterator[Record]:

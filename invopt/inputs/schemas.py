@@ -77,8 +77,8 @@ SKU = Role("sku", (*PRODUCT_CODES, _BARE_CODE), is_label=True)
 
 LABELS = (*KEYS, "formulation")
 """The roles in a table of products that are no parameters."""
-STORE_KEYS = ("forecast", "stock", "date_order")
-"""Under these, a file of dated items gives its other tables, and says how to read their dates."""
+STORE_KEYS = ("forecast", "stock", "sales", "events", "date_order", "where", "time_zone")
+"""Under these, a file of dated items gives its other tables, and says how to read them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -289,7 +289,7 @@ _SD = (
 )
 FORECAST = ForecastSchema(
     roles=(
-        NAME,
+        replace(NAME, usual=(*NAME.usual, "unique_id")),
         SKU,
         Role(
             "date",
@@ -299,7 +299,7 @@ FORECAST = ForecastSchema(
                 "day|week|month|tag|woche|jour|semaine",
             ),
             # Not "Week ending": a figure holds from its date on.
-            last_resort=f"{DATE_OF_SALE}|{MONTH}",
+            last_resort=f"{DATE_OF_SALE}|{MONTH}|time",
         ),
         Role(
             "demand",
@@ -321,6 +321,8 @@ FORECAST = ForecastSchema(
 # A stock list: a row for each lot.
 
 _ON = "(_(date|on|at))?"
+HAS_ARRIVED = f"(arrived|received){_ON}"
+IS_DUE = f"(arriving|due){_ON}|eta"
 STOCK = Schema(
     roles=(
         NAME,
@@ -335,9 +337,8 @@ STOCK = Schema(
         ),
         Role(
             "arrives",
-            (f"(arrives|arrival|arriving|arrived|delivery|due|received){_ON}|eta|lieferdatum",),
+            (f"(arrives|arrival|delivery){_ON}|lieferdatum|{HAS_ARRIVED}|{IS_DUE}",),
         ),
     ),
     flag_prefix="stock.",
-    has_dates_as_headings=True,
 )

@@ -111,7 +111,7 @@ def test_the_file_settles_open_dates(dates, more, start):
         ({"more": "parameters.start = 2027-01-11"}, "Give a start within it"),
         ({"more": 'date_order = "dmy"'}, "date_order"),
         ({"stock": "name,quantity,expires\nMilk,4,02/01/2027\n"}, "stock.csv: row 2.*could be"),
-        ({"stock": "name,quantity\nMilk,-4\n"}, "is negative"),
+        ({"stock": "name,quantity\nMilk,-400\n"}, "is negative"),
         ({"stock": "name,quantity (cases)\nMilk,4\n"}, 'counts the stock in "case"'),
         ({"stock": "sku,name,quantity\n0071,Brie,4\n"}, 'is that of "Milk"'),
         ({"stock": "name,quantity,expires,arrives\nMilk,4,2027-01-12,2027-01-13\n"}, "row 2: Milk expires before"),

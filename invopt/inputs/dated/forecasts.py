@@ -5,20 +5,23 @@
 - *A column for each product*, and a row for each date.
 
 Each becomes a list of figures, which are added up by product and date. Standard deviations become
-variances, which add up and split as the demand does.
+variances, which add up and split as the demand does. `forecasters` gives them from intervals.
 """
 
 from __future__ import annotations
 
 import re
+import shlex
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from typing import Any, NamedTuple
 
 from invopt.errors import InputError, first_few
+from invopt.files.cells import to_code
+from invopt.inputs.dated.forecasters import Spreads, rows_of_history, settle_series
 from invopt.inputs.dated.product_rows import ProductRows
 from invopt.modelling.units import Unit
 from invopt.problems.dates import DateOrder
@@ -28,6 +31,7 @@ from invopt.tables.moments import (
     ORDERS,
     Moment,
     MomentReader,
+    is_date,
     is_moment,
     is_period_number,
     week_or_month,
@@ -35,6 +39,10 @@ from invopt.tables.moments import (
 from invopt.tables.totals import is_called_total
 
 _COUNTED_IN = {"week": r"w(eek|k|oche)?|semaine", "day": r"d(ay)?|tag|jour"}
+_SLIGHT_SHARE, _SLIGHT_UNITS = 0.25, 2
+"""A figure is slightly negative within this share of the largest, or within so many units."""
+_LONGEST_FUTURE = 31
+"""A file from Prophet with more dates may well begin with its history."""
 
 
 @dataclass
@@ -52,12 +60,15 @@ class Forecast:
     """"week" or "month", if each date stands for one, as 2027-W01 does."""
     unknown: list[str]
     """The names in it that are no product's."""
+    negative: list[_Figure]
+    """They are 0 in `demands`."""
 
 
 class _Figure(NamedTuple):
     """The demand of one product at one moment, as one cell gives it."""
 
     row: int
+    column: Column
     key: Key
     product: int | None
     moment: Moment
@@ -74,24 +85,59 @@ def read_forecast(
         del roles["demand_sd"]  # A product may be called Sigma.
     cells = _moment_cells(table)
     read = _moment_reader(cells, start, order)
+    spreads = settle_series(table, products) if "date" in roles else {}
     each_is, columns = _demand_columns(table, products)
     # A date or a product's name is no unit.
     unit = table.unit(roles.get("demand", Column("", [], unit_text=columns[0].unit_text)))
     amounts = table.amounts(columns, unit.goods)
     figures_of = _figures_by_date if each_is == "date" else _figures_by_row
     figures = list(figures_of(table, products, columns, amounts, read))
+    if start is None:
+        figures = _without_history(table, figures)
+    negative = [f for f in figures if f.product is not None and f.amount and f.amount < 0]
+    figures = [f._replace(amount=0.0) if f.amount and f.amount < 0 else f for f in figures]
     unused = [column for column in table.rows.unused() if column not in columns]
     demands = _added_up(table, figures, unused)
-    variances = _variances(table, figures, columns, unit)
+    if "demand_sd" in roles:
+        spreads = dict.fromkeys(columns, _stated_sds(table, figures, columns, unit))
+    variances = _variances(table, figures, spreads)
     table.raise_faults()
     moments = _rising({figure.moment for figure in figures if figure.amount is not None})
     if each_is:
         table.account.append(f"A column of demand for each {each_is}: {_first_to_last(columns)}.")
     table.give_account(unused)
-    unknown = dict.fromkeys(str(figure.key) for figure in figures if figure.product is None)
-    return Forecast(
-        moments, demands, variances, unit, _counted_in(table), _span(cells), list(unknown)
-    )
+    unknown = list(dict.fromkeys(str(f.key) for f in figures if f.product is None))
+    counted_in, span = _counted_in(table), _span(cells)
+    return Forecast(moments, demands, variances, unit, counted_in, span, unknown, negative)
+
+
+def tell_of_negative(table: ProductRows, forecast: Forecast, used: Container[Moment]) -> None:
+    """A forecaster's line may dip below 0. Far below, at a moment that is used, it is a fault."""
+    largest = max((max(own.values()) for own in forecast.demands.values()), default=0)
+    figures = [figure for figure in forecast.negative if figure.moment in used]
+    for figure in figures:
+        if -(figure.amount or 0) > max(_SLIGHT_SHARE * largest, _SLIGHT_UNITS):
+            table.refuse_negative(figure.row, figure.column)
+    table.raise_faults()
+    if rows := list(dict.fromkeys(figure.row for figure in figures)):
+        table.notes.append(f"negative figures are taken as 0: {table.rows.named(rows)}.")
+
+
+def _without_history(table: ProductRows, figures: list[_Figure]) -> list[_Figure]:
+    """A forecaster may repeat the past, where a plan without a start would otherwise begin."""
+    rows = rows_of_history(table)
+    if past := _rising({figure.moment for figure in figures if figure.row in rows}):
+        moments = _rising({figure.moment for figure in figures})
+        if future := set(moments[moments.index(past[-1]) + 1 :]):
+            table.account.append(f'It has "y" up to {past[-1]}, so that is left out as history.')
+            return [figure for figure in figures if figure.moment in future]
+    is_prophets = {"yhat", "trend"} <= {column.title for column in table.rows.columns}
+    if is_prophets and len({figure.moment for figure in figures}) > _LONGEST_FUTURE:
+        table.notes.append(
+            "Prophet repeats the history before its forecast, and the plan begins with the first "
+            'row. Give start, which may be "today".'
+        )
+    return figures
 
 
 def counts_days(table: ProductRows) -> bool:
@@ -138,6 +184,9 @@ def _date_columns(table: ProductRows) -> list[Column]:
 
 def _moment_cells(table: ProductRows) -> Sequence[Any]:
     """Its dates or period numbers, as they are written."""
+    for index in table.rows.unused()[:1]:  # A frame's index of dates may have no name.
+        if "date" not in table.roles and not index.title and any(map(is_date, index.cells[:3])):
+            table.roles["date"] = index
     if "date" in table.roles:
         return table.roles["date"].cells
     return [column.title for column in _date_columns(table)]
@@ -200,7 +249,7 @@ def _figures_by_date(
     _check_mistyped_dates(table, columns)
     for row, key, product in table.product_rows(products, amounts):
         for (moment, column), own in zip(moments.items(), amounts, strict=True):
-            yield _Figure(row, key, product, moment, table.checked(row, column, own[row]))
+            yield _Figure(row, column, key, product, moment, table.number(row, column, own[row]))
 
 
 def _check_mistyped_dates(table: ProductRows, columns: Sequence[Column]) -> None:
@@ -239,7 +288,7 @@ def _figures_by_row(
             if "demand" not in table.roles:
                 key = Key(column.heading)
                 product = products.find(key)
-            yield _Figure(row, key, product, moment, table.checked(row, column, own[row]))
+            yield _Figure(row, column, key, product, moment, table.number(row, column, own[row]))
 
 
 def _added_up(
@@ -251,8 +300,8 @@ def _added_up(
     """
     demands: dict[int, dict[Moment, float]] = defaultdict(dict)
     rows: dict[tuple[int, Moment], list[int]] = defaultdict(list)
-    added = []
-    for row, key, product, moment, amount in figures:
+    added: dict[int, int] = {}
+    for row, _, key, product, moment, amount in figures:
         if product is None or amount is None:
             continue
         for earlier in rows[product, moment]:
@@ -261,27 +310,31 @@ def _added_up(
                 cause = f"{key or 'it'} has a demand{when} in {table.rows.named([earlier])} too"
                 table.refuse(row, None, f"{cause}. Keep one, or add them up.")
         if rows[product, moment]:
-            added.append(row)
+            added[row] = rows[product, moment][0]
         rows[product, moment].append(row)
         demands[product][moment] = demands[product].get(moment, 0.0) + amount
     if added:
-        table.notes.append(
-            f"rows of the same product and date differ in {listed(unused)}, and are added up: "
-            f"{table.rows.named(list(dict.fromkeys(added)))}."
-        )
+        _note_added(table, added, unused)
     return dict(demands)
 
 
-def _variances(
-    table: ProductRows, figures: Sequence[_Figure], columns: Sequence[Column], unit: Unit
-) -> dict[int, dict[Moment, float]]:
-    """The variances of the products that have any.
+def _note_added(table: ProductRows, added: dict[int, int], unused: Sequence[Column]) -> None:
+    """`added` has, for each row that was added to another, that other row."""
+    telling = [c for c in unused if any(c.cells[a] != c.cells[b] for a, b in added.items())]
+    if asked := [c for c in telling if c.number not in table.rows.filtered_by.values()]:
+        column = min(asked, key=lambda column: len(set(map(to_code, column.cells))))
+        wish = f"{column.title or column.number}={to_code(column.cells[min(added.values())])}"
+        table.notes.append(
+            f"rows of the same product and date differ in {listed(telling)}, and are added up: "
+            f"{table.rows.named(list(added))}. To keep only some, give --where {shlex.quote(wish)}."
+        )
 
-    A row's standard deviation holds for each of its figures. Where it is empty, the variance is in
-    proportion to the demand, as in the product's other rows.
-    """
-    if (column := table.roles.get("demand_sd")) is None:
-        return {}
+
+def _stated_sds(
+    table: ProductRows, figures: Sequence[_Figure], columns: Sequence[Column], unit: Unit
+) -> list[float | None]:
+    """Each row's demand_sd, which holds for each of its figures."""
+    column = table.roles["demand_sd"]
     own = table.unit(column)
     if own.periods not in ((), unit.periods) or own.goods not in ("", unit.goods or "piece"):
         raise InputError(
@@ -289,10 +342,25 @@ def _variances(
             "Give both in the same unit."
         )
     cells = table.amounts([column], unit.goods, beside=columns)[0]
+    sds: list[float | None] = [None] * len(cells)
+    for row in dict.fromkeys(f.row for f in figures if f.product is not None and f.amount):
+        sds[row] = table.number(row, column, cells[row])
+        if (sds[row] or 0) < 0:
+            table.refuse_negative(row, column)
+    return sds
+
+
+def _variances(
+    table: ProductRows, figures: Sequence[_Figure], spreads: Spreads
+) -> dict[int, dict[Moment, float]]:
+    """The variances of the products that have any.
+
+    Where a row has none, it is in proportion to the demand, as in the product's other rows.
+    """
     by_product = defaultdict(list)
     for figure in figures:
-        if figure.product is not None and figure.amount:
-            sd = table.checked(figure.row, column, cells[figure.row])
+        if figure.product is not None and figure.amount and figure.column in spreads:
+            sd = spreads[figure.column][figure.row]
             by_product[figure.product].append((figure, figure.amount, sd))
     variances: dict[int, dict[Moment, float]] = {}
     filled = set()
@@ -306,17 +374,16 @@ def _variances(
             if sd is None:
                 filled.add(figure.row)
     if filled:
+        named = listed([table.roles["demand_sd"]]) if "demand_sd" in table.roles else "the spread"
         table.notes.append(
-            f"{listed([column])} is empty in {table.rows.named(sorted(filled))}. There, the "
+            f"{named} is empty in {table.rows.named(sorted(filled))}. There, the "
             "variance for each unit of demand is taken from the product's other rows."
         )
     return variances
 
 
 def _rising(moments: set[Moment]) -> list[Moment]:
-    """The moments in order. Raises InputError unless there are some, and all of one kind."""
-    if not moments:
-        raise InputError("it has no demand. Give each product's demand for each date.")
+    """The moments in order. Raises InputError unless they are all of one kind."""
     if len(set(map(type, moments))) > 1:
         numbers = sorted(each for each in moments if isinstance(each, int))
         raise InputError(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from invopt.errors import InputError, shown, some_of
+from invopt.errors import InputError, first_few, shown, some_of
 from invopt.files.cells import Percent, holds_number, to_code
 from invopt.files.grids import Grid
 from invopt.inputs.schemas import FORECAST, STOCK
@@ -28,6 +29,7 @@ SCHEMAS = {"forecast": FORECAST, "stock": STOCK}
 """By the key under which a store's file names each table. That key is the table's *kind*."""
 DASHES = ("-", "–", "—")
 """They stand for an empty cell."""
+MOST_NAMES = 30
 _MOST_FAULTS = 10
 
 
@@ -36,16 +38,18 @@ def own_roles(kind: str) -> list[str]:
     return [role for role in SCHEMAS[kind].names if role not in KEYS]
 
 
+def further_reading(reading: Reading, mapping: Mapping[str, str]) -> Reading:
+    """For a further table, from that of the products. The heading that names them does so too."""
+    headings = {key: reading.columns[key] for key in KEYS if key in reading.columns}
+    preferred = {key: wish for key, wish in headings.items() if not wish.isdecimal()}
+    return replace(reading, sheet=None, columns=mapping, joins=(), preferred=preferred)
+
+
 def read_product_rows(
     kind: str, given: Any, folder: Path, reading: Reading, mapping: Mapping[str, str]
 ) -> ProductRows:
-    """Read the table that is `given` as a path or as a list of rows, under its own `mapping`.
-
-    `reading` is that of the products. The heading that names them in their table does so here too.
-    """
-    headings = {key: reading.columns[key] for key in KEYS if key in reading.columns}
-    preferred = {key: wish for key, wish in headings.items() if not wish.isdecimal()}
-    reading = replace(reading, sheet=None, columns=mapping, joins=(), preferred=preferred)
+    """Read the table that is `given` as a path or as a list of rows, under its own `mapping`."""
+    reading = further_reading(reading, mapping)
     if not isinstance(given, str):
         rows = read(_grid_of_rows(kind, given), SCHEMAS[kind], reading)
         return ProductRows(kind, None, rows, reading.decimal)
@@ -56,6 +60,21 @@ def read_product_rows(
         raise without_sheet_flag(error, path) from None
 
 
+@contextmanager
+def faults_within(kind: str, path: Path | str | None) -> Iterator[None]:
+    """Lead the faults of the block by the table's key and its path."""
+    try:
+        yield
+    except InputError as error:
+        raise error.within(f"{kind}: {path}" if path else kind) from None
+
+
+def unknown_notes(unknown: Sequence[str]) -> list[str]:
+    """The warning on a table's names that are no item's, if it has any."""
+    names = first_few(list(dict.fromkeys(unknown)), MOST_NAMES)
+    return [f"these are not among the items, so their rows are left out: {names}."] if names else []
+
+
 def _grid_of_rows(kind: str, rows: Any) -> Grid:
     if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
         raise InputError(
@@ -64,6 +83,28 @@ def _grid_of_rows(kind: str, rows: Any) -> Grid:
         )
     names = list({name: None for row in rows for name in row}) or ["name", *own_roles(kind)]
     return Grid([names, *([row.get(name) for name in names] for row in rows)], first_number=0)
+
+
+class SalesFiles(NamedTuple):
+    """The `sales` and the `events` that a file names, and how they are to be read."""
+
+    sales: Path
+    events: Path | None
+    reading: Reading
+    """That of the sales, with the file's `where` and `time_zone`."""
+    event_columns: Mapping[str, str]
+    date_order: str | None
+
+
+@dataclass
+class TableAccount:
+    """What the user hears of one of a store's tables."""
+
+    source: Path | str
+    rows: Sized
+    account: list[str]
+    notes: list[str]
+    """They reach the result's warnings."""
 
 
 @dataclass
@@ -80,8 +121,8 @@ class ProductRows:
     """For each cause, the first place where it was met."""
 
     @property
-    def source(self) -> str:
-        return str(self.path or self.kind)
+    def told(self) -> TableAccount:
+        return TableAccount(self.path or self.kind, self.rows, self.account, self.notes)
 
     @property
     def roles(self) -> dict[str, Column]:
@@ -89,7 +130,6 @@ class ProductRows:
 
     @property
     def notes(self) -> list[str]:
-        """They reach the result's warnings."""
         return self.rows.notes
 
     @property
@@ -164,14 +204,16 @@ class ProductRows:
         reader = NumberReader([*columns, *beside], self.decimal)
         return [list(map(amount, reader.read(c, "number", Unit()), c.cells)) for c in columns]
 
-    def checked(self, row: int, column: Column, amount: Any) -> float | None:
-        """An amount of 0 or more. None for an empty cell, and for one that is refused."""
-        if amount is None or (type(amount) in (int, float) and 0 <= amount < math.inf):
+    def number(self, row: int, column: Column, amount: Any) -> float | None:
+        """An amount of either sign. None for an empty cell, and for one that is refused."""
+        if amount is None or (type(amount) in (int, float) and math.isfinite(amount)):
             return float(amount) if amount else amount
-        cause = "is negative" if type(amount) in (int, float) and amount < 0 else "is no number"
         cell = f"{100 * amount:g}%" if type(amount) is Percent else column.cells[row]
-        self.refuse(row, column, f"{shown(cell)} {cause}. Give units, 0 or more.")
+        self.refuse(row, column, f"{shown(cell)} is no number. Give units, 0 or more.")
         return None
+
+    def refuse_negative(self, row: int, column: Column) -> None:
+        self.refuse(row, column, f"{shown(column.cells[row])} is negative. Give units, 0 or more.")
 
     def product_rows(
         self, products: Products, amounts: Sequence[Sequence[Any]]

@@ -1,85 +1,111 @@
-"""Gives each product of a dated file its calendar, its demand and its lots."""
+"""Reads the further tables of a dated file, for each product's calendar, demand and lots."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from invopt.errors import InputError, first_few, shown
-from invopt.inputs.dated.forecasts import Forecast, counts_days, read_forecast
-from invopt.inputs.dated.periods import PlanPeriods
-from invopt.inputs.dated.product_rows import SCHEMAS, ProductRows, own_roles, read_product_rows
-from invopt.inputs.dated.stock import StockList, read_stock
+from invopt.inputs.dated.demands import ForecastDemands, give_from_sales, name_of, valid_value
+from invopt.inputs.dated.forecasts import counts_days, read_forecast
+from invopt.inputs.dated.product_rows import (
+    MOST_NAMES,
+    SCHEMAS,
+    ProductRows,
+    SalesFiles,
+    TableAccount,
+    faults_within,
+    further_reading,
+    own_roles,
+    read_product_rows,
+    unknown_notes,
+)
+from invopt.inputs.dated.stock import StockList, is_on_hand, read_stock
 from invopt.modelling.formulation import find_formulation
-from invopt.modelling.units import Unit, time_unit_named
-from invopt.problems.dated import is_uncertain, pattern_of
+from invopt.modelling.units import DAYS, Unit, time_unit_named
 from invopt.problems.dates import checked_lots, date_in
-from invopt.problems.terms import goods_faults
-from invopt.problems.validation import validated
+from invopt.problems.terms import goods_faults, in_plain_terms
+from invopt.problems.validation import accepted
 from invopt.tables.headings import KEYS
 from invopt.tables.keys import Key, Products
 from invopt.tables.moments import checked_order
 from invopt.tables.options import Reading
 
+if TYPE_CHECKING:
+    from invopt.inputs.dated.records import SalesRecords
+
 _GIVEN_BY = {"forecast": ("demand", "demand_rate"), "stock": ("stock",)}
-_REMARKS = {
-    "own demand": "Not in it, and planned on their own demand",
-    "replaced demand": "It takes the place of the demand_rate of",
-    "replaced sd": "It takes the place of the demand_sd of",
-    "no sd": "Without a standard deviation, and so planned for a known demand",
-}
-"""What a forecast's account says before the names of such products."""
-_MOST_NAMES = 30
 
 
 class StoreTables:
-    """The `forecast` and the `stock` that a file names. `reading` is what is left for its items."""
+    """The `forecast`, `stock`, `sales` and `events` that a file names.
 
-    def __init__(self, document: Mapping[str, Any], folder: Path, reading: Reading) -> None:
+    `reading` is what is left for its items. Unless it `reads_sales`, the sales, their events and
+    the forecast beside them stay unread.
+    """
+
+    def __init__(
+        self, document: Mapping[str, Any], folder: Path, reading: Reading, *, reads_sales: bool
+    ) -> None:
         self._order = checked_order(document.get("date_order"))
-        self.by_kind: dict[str, ProductRows] = {}
+        self._by_kind: dict[str, ProductRows] = {}
+        self._keeps_own_sd = False
         mapping, has_table = dict(reading.columns), isinstance(document.get("items"), str)
         for kind in (kind for kind in SCHEMAS if kind in document):
             # On its own, demand_sd is a column of the products, if they are a table.
-            roles = (r for r in own_roles(kind) if r != "demand_sd" or not has_table)
-            own = {role: mapping.pop(role) for role in roles if role in mapping}
-            prefixed = [name for name in mapping if name.startswith(f"{kind}.")]
-            own |= {name.partition(".")[2]: mapping.pop(name) for name in prefixed}
-            given = document[kind]
-            with _within(kind, folder / given if isinstance(given, str) else None):
-                self.by_kind[kind] = read_product_rows(kind, given, folder, reading, own)
+            roles = [r for r in own_roles(kind) if r != "demand_sd" or not has_table]
+            own, given = _take_columns(mapping, kind, roles), document[kind]
+            with faults_within(kind, folder / given if isinstance(given, str) else None):
+                self._by_kind[kind] = read_product_rows(kind, given, folder, reading, own)
+        self.sales_files = _sales_files(document, folder, reading, mapping)
+        self._records: SalesRecords | None = None
+        if self.sales_files and reads_sales:
+            from invopt.inputs.dated import records  # It needs pandas, which is slow to import.
+
+            self._records = records.SalesRecords(self.sales_files)
+        elif self.sales_files:
+            self._by_kind.pop("forecast", None)
         if not has_table:
             mapping = {name: wish for name, wish in mapping.items() if name not in KEYS}
         self.reading = replace(reading, columns=mapping)
 
     @property
+    def accounts(self) -> list[TableAccount]:
+        of_sales = self._records.accounts if self._records else []
+        return [*of_sales, *(table.told for table in self._by_kind.values())]
+
+    @property
     def notes(self) -> list[str]:
         return [
-            f"{each.path.name if each.path else kind}: {note}"
-            for kind, each in self.by_kind.items()
+            f"{Path(each.source).name}: {note}"
+            for each in self.accounts
             for note in dict.fromkeys(each.notes)
         ]
 
     @property
     def gives(self) -> list[str]:
         """The parameters that the items need no column for."""
-        return [name for kind in self.by_kind for name in _GIVEN_BY[kind]]
+        kinds = [*self._by_kind, "forecast"] if self._records else self._by_kind
+        return [name for kind in kinds for name in _GIVEN_BY[kind]]
 
     def defaults(self) -> dict[str, Any]:
-        """A forecast by date or by day makes the periods days, unless something says otherwise."""
-        table = self.by_kind.get("forecast")
+        """The calendar that the sales or a forecast imply, unless something says otherwise."""
+        if self._records:
+            return {"time_unit": self._records.time_unit, "start": str(self._records.next_day)}
+        if self.sales_files:  # Weekdays and the dates of lots need some start.
+            return {"start": "today"}
+        table = self._by_kind.get("forecast")
         return {"time_unit": "day"} if table and counts_days(table) else {}
 
     def leave_sd_to(self, data: Collection[str], settings: Collection[str]) -> None:
         """Let the forecast's standard deviation give way to the user's own number, and to --set."""
-        table = self.by_kind.get("forecast")
-        is_taken = "demand_sd" in (*data, *settings)
-        if table and is_taken and (column := table.roles.pop("demand_sd", None)):
+        table = self._by_kind.get("forecast")
+        self._keeps_own_sd = "demand_sd" in (*data, *settings)
+        if table and self._keeps_own_sd and (column := table.roles.pop("demand_sd", None)):
             cause = "is your own number here" if "demand_sd" in data else "is given with --set"
             table.account.append(f'demand_sd {cause}, so "{column.title}" is not taken for it.')
 
@@ -87,20 +113,35 @@ class StoreTables:
         self,
         keys: Sequence[Key],
         stated: Sequence[Mapping[str, Any]],
+        named: Collection[str],
         units: Sequence[tuple[str, Unit]] = (),
     ) -> list[dict[str, Any]]:
-        """For each product, what is laid over its `stated` parameters. None leaves one out."""
+        """For each product, what is laid over its `stated` parameters. None leaves one out.
+
+        The file's constraints use the `named` quantities.
+        """
         products = Products(keys if any(map(any, keys)) else self._only_key(keys))
         changes = [{"start": self._start(each)} if "start" in each else {} for each in stated]
-        counted = []
-        if table := self.by_kind.get("forecast"):
-            with _within("forecast", table.path):
+        counted, overrides = [], None
+        if table := self._by_kind.get("forecast"):
+            with faults_within("forecast", table.path):
                 forecast = read_forecast(table, products, changes[0].get("start"), self._order)
-                _Demands(table, forecast).give(products, stated, changes)
+                if self._keeps_own_sd:
+                    forecast.variances = {}
+                if self._records:
+                    overrides = table, forecast
+                else:
+                    ForecastDemands(table, forecast, named).give(products, stated, changes)
             counted.append(("demand_rate", forecast.unit))
-        if table := self.by_kind.get("stock"):
-            with _within("stock", table.path):
-                stock = read_stock(table, products, changes[0].get("start"), self._order)
+        if self._records:
+            give_from_sales(self._records, overrides, products, stated, changes)
+            for each in changes if self._keeps_own_sd else ():
+                each.pop("demand_sd", None)
+                each.pop("demand_distribution", None)
+        if table := self._by_kind.get("stock"):
+            with faults_within("stock", table.path):
+                start, life = changes[0].get("start"), lambda place: _shelf_life(stated[place])
+                stock = read_stock(table, products, start, self._order, life)
                 _give_lots(table, stock, products, stated, changes)
             counted.append(("the stock table", stock.unit))
         if faults := list(goods_faults([*units, *(e for e in counted if e[1].goods)])):
@@ -109,11 +150,14 @@ class StoreTables:
 
     def _only_key(self, keys: Sequence[Key]) -> Sequence[Key]:
         """The key of a single item without a name, which is the one that its tables are about."""
-        named = {key for each in self.by_kind.values() for key in each.row_keys() if any(key)}
-        if len(keys) == 1 and len(named) <= 1:
+        written = [key for table in self._by_kind.values() for key in table.row_keys()]
+        if self._records and (len(self._records.keys) > 1 or not any(map(any, written))):
+            written = self._records.keys
+        if len(keys) == 1 and len(named := set(filter(any, written))) <= 1:
             return list(named) or keys
+        tables = "sales, forecast" if self._records else "forecast"
         raise InputError(
-            "forecast and stock find a product by its name or its code. Give each item a name, "
+            f"{tables} and stock find a product by its name or its code. Give each item a name, "
             "or name the column with --column name=HEADER."
         )
 
@@ -126,119 +170,40 @@ class StoreTables:
             ) from None
 
 
-@contextmanager
-def _within(kind: str, path: Path | None) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise error.within(f"{kind}: {path}" if path else kind) from None
+def _take_columns(mapping: dict[str, str], kind: str, bare: Sequence[str]) -> dict[str, str]:
+    """Take a table's own entries out of the user's mapping. The `bare` roles need no prefix."""
+    own = {role: mapping.pop(role) for role in bare if role in mapping}
+    prefixed = [name for name in mapping if name.startswith(f"{kind}.")]
+    return own | {name.partition(".")[2]: mapping.pop(name) for name in prefixed}
 
 
-def _valid(stated: Mapping[str, Any], name: str) -> Any:
-    """A stated parameter, checked. None if it is not valid, which the item itself reports."""
-    given = {name: stated[name]} if name in stated else {}
-    valid, faults = validated(find_formulation("dated"), given)
-    return None if faults else valid.get(name)
-
-
-def _pattern(stated: Mapping[str, Any], start: date | None) -> list[float]:
-    """A product's pattern of demand, from period 1 on."""
-    given = {name: _valid(stated, name) for name in ("demand_pattern", "pattern_start")}
-    given["start"] = start.isoformat() if start else None
-    return pattern_of({name: value for name, value in given.items() if value})
-
-
-class _Demands:
-    """Gives each product its demand from the forecast, and lists those to remark on."""
-
-    def __init__(self, table: ProductRows, forecast: Forecast) -> None:
-        self._table, self._forecast = table, forecast
-        self._plans: dict[tuple[Any, ...], PlanPeriods] = {}
-        self._without_demand: list[str] = []
-        self._with_gaps: list[str] = []
-        self._remarks: dict[str, list[str]] = {remark: [] for remark in _REMARKS}
-
-    def give(
-        self,
-        products: Products,
-        stated: Sequence[Mapping[str, Any]],
-        changes: Sequence[dict[str, Any]],
-    ) -> None:
-        """Add to each product's `changes`, and to the table's account and notes."""
-        for place, (key, own) in enumerate(zip(products.keys, stated, strict=True)):
-            plan = self._plan(own, changes[place].get("start"))
-            changes[place].update(start=plan.start, periods=own.get("periods", plan.periods))
-            changes[place].update(self._demand(place, str(key) or f"item {place + 1}", own, plan))
-        if self._without_demand:
-            raise InputError(_without_forecast(self._without_demand, self._forecast.unknown))
-        self._give_account()
-
-    def _plan(self, own: Mapping[str, Any], start: date | None) -> PlanPeriods:
-        """A product's periods. Most products share theirs."""
-        time_unit = time_unit_named(own.get("time_unit", ""))
-        if time_unit is None and "time_unit" in own:
-            time_unit = "day"  # The item itself reports it.
-        terms = (start, _valid(own, "periods"), time_unit)
-        if terms not in self._plans:
-            self._plans[terms] = PlanPeriods(self._forecast, *terms)
-        return self._plans[terms]
-
-    def _demand(
-        self, place: int, name: str, own: Mapping[str, Any], plan: PlanPeriods
-    ) -> dict[str, Any]:
-        """The parameters with which the forecast replaces a product's own demand."""
-        figures = self._forecast.demands.get(place, {})
-        has_own = "demand_rate" in own or "demand" in own
-        if lacking := plan.lacking(figures):
-            if len(lacking) == len(plan.lacking({})):
-                (self._remarks["own demand"] if has_own else self._without_demand).append(name)
-                return {}
-            self._with_gaps.append(f"{name} ({first_few(lacking, 3)})")
-        if has_own:
-            self._remarks["replaced demand"].append(name)
-        pattern = _pattern(own, plan.start)
-        changes: dict[str, Any] = {"demand": plan.demand(figures, pattern)}
-        changes |= {"demand_rate": None, "demand_pattern": None}
-        if _valid(own, "pattern_start"):
-            changes["pattern_start"] = None
-        if place in self._forecast.variances:
-            sds = list(map(math.sqrt, plan.demand(self._forecast.variances[place], pattern)))
-            is_known = not any(sds) and "demand_distribution" not in own
-            changes["demand_sd"] = None if is_known else sds
-            if "demand_sd" in own:
-                self._remarks["replaced sd"].append(name)
-        elif "demand_sd" in self._table.roles and not is_uncertain(own):
-            self._remarks["no sd"].append(name)
-        return changes
-
-    def _give_account(self) -> None:
-        account, notes = self._table.account, self._table.notes
-        for plan in self._plans.values():
-            notes += plan.notes
-            since = f" from {plan.start}" if plan.start else ""
-            account.append(f"The plan has {plan.periods} periods{since}.")
-        for remark, names in self._remarks.items():
-            if names:
-                account.append(f"{_REMARKS[remark]}: {first_few(names, _MOST_NAMES)}.")
-        if self._with_gaps:
-            notes.append(f"figures are missing, and taken as 0, for {first_few(self._with_gaps)}.")
-        _note_unknown(self._table, self._forecast.unknown)
-
-
-def _without_forecast(names: Sequence[str], unknown: Sequence[str]) -> str:
-    spare = f" Only in the forecast: {first_few(unknown, _MOST_NAMES)}." if unknown else ""
-    return (
-        f"it has no demand for {first_few(names, _MOST_NAMES)}. Add theirs, give them a "
-        f"demand_rate, which may be 0, or take them out of the items.{spare}"
+def _sales_files(
+    document: Mapping[str, Any], folder: Path, reading: Reading, mapping: dict[str, str]
+) -> SalesFiles | None:
+    """It takes their entries out of the `mapping`."""
+    for key in ("sales", "events"):
+        if not isinstance(document.get(key, ""), str):
+            raise InputError(f"{key}: {shown(document[key])} is no path. Give that of a table.")
+    if "sales" not in document:
+        if "events" in document:
+            raise InputError("events shape the forecast from sales. Give sales, or leave them out.")
+        return None
+    columns = _take_columns(mapping, "sales", ("date", "quantity"))
+    return SalesFiles(
+        folder / document["sales"],
+        folder / document["events"] if "events" in document else None,
+        further_reading(reading, columns),
+        _take_columns(mapping, "events", ()) if "events" in document else {},
+        document.get("date_order"),
     )
 
 
-def _note_unknown(table: ProductRows, unknown: Sequence[str]) -> None:
-    if unknown:
-        table.notes.append(
-            f"these are not among the items, so their rows are left out: "
-            f"{first_few(list(dict.fromkeys(unknown)), _MOST_NAMES)}."
-        )
+def _shelf_life(stated: Mapping[str, Any]) -> float | None:
+    """In days, if it is stated as a number."""
+    unit = time_unit_named(stated.get("time_unit")) or "day"
+    given = {"time_unit": unit, "shelf_life": stated.get("shelf_life", "")}
+    life = valid_value(in_plain_terms(accepted(find_formulation("dated")), given)[0], "shelf_life")
+    return life * DAYS[unit] if isinstance(life, float) else None
 
 
 def _give_lots(
@@ -253,14 +218,14 @@ def _give_lots(
     Its own stock gives way to the table's lots on hand, and stays beside lots on their way.
     """
     without, differing = [], []
-    for place, (key, own) in enumerate(zip(products.keys, stated, strict=True)):
-        name, lots = str(key) or f"item {place + 1}", stock.lots.get(place, [])
+    for place, own in enumerate(stated):
+        name, lots = name_of(products, place), stock.lots.get(place, [])
         try:
             kept = checked_lots(own.get("stock", []))
         except ValueError:  # The item itself reports it.
             continue
         start = changes[place].get("start")
-        if on_hand := [lot["quantity"] for lot in lots if _is_on_hand(lot, start)]:
+        if on_hand := [lot["quantity"] for lot in lots if is_on_hand(lot, start)]:
             units = sum(lot["quantity"] for lot in kept)
             if kept and not math.isclose(units, sum(on_hand)):
                 differing.append(f"{name} ({sum(on_hand):g}, not {units:g})")
@@ -270,16 +235,9 @@ def _give_lots(
         elif not kept:
             without.append(name)
     if without:
-        table.account.append(f"Not in it, and so without stock: {first_few(without, _MOST_NAMES)}.")
+        table.account.append(f"Not in it, and so without stock: {first_few(without, MOST_NAMES)}.")
     if differing:
         table.notes.append(
             f"its lots take the place of the items' own stock: {first_few(differing)}."
         )
-    _note_unknown(table, stock.unknown)
-
-
-def _is_on_hand(lot: Mapping[str, Any], start: date | None) -> bool:
-    arrives = lot.get("arrives", 0)
-    if isinstance(arrives, int):
-        return arrives < 1
-    return start is not None and bool(arrives < start)
+    table.notes.extend(unknown_notes(stock.unknown))

@@ -16,13 +16,14 @@ from typing import Any
 from invopt.errors import Fault, first_few
 from invopt.files.cells import holds_number
 from invopt.inputs.parameters import all_parameters
+from invopt.inputs.products.table import Table
 from invopt.inputs.products.values import UsedColumn
 from invopt.inputs.schemas import ProductSchema
 from invopt.modelling.declaration import Parameter
 from invopt.modelling.formulation import Formulation, find_formulation, formulation_names
 from invopt.modelling.units import Unit, time_unit_named
 from invopt.modelling.vocabulary import QUANTITIES
-from invopt.problems.kinds import kind_of
+from invopt.problems.kinds import DATED_KIND, kind_of
 from invopt.tables.columns import Column, flag_for, key_of, listed, split_brackets
 
 _WASTE = (
@@ -55,6 +56,12 @@ _ESTIMATES = re.compile(
     "|demand_(pattern|sd|distribution)|pattern_start|price_elasticity|reference_price"
 )
 """The columns that `invopt fit` writes for other formulations, or as an interval's ends."""
+_BLANKS = {
+    "shelf_life": ("keep for ever", ("decay_rate", "decay_slope", "weibull_scale")),
+    "supplier": ("have no supplier's lead time, days or delivery cost", ()),
+    "lead_time": ("arrive on the day of the order", ("supplier",)),
+}
+"""What an empty cell does, and the columns beside which it is likely to be meant."""
 _CURRENCY_CODES = {"€": "EUR", "£": "GBP", "$": "USD", "₹": "INR", "¥": "JPY"}
 
 
@@ -222,6 +229,22 @@ def _yearly_holding_rate(use: UsedColumn, time_unit: Any) -> Iterator[str]:
             f"holding_rate is taken per {time_unit or 'time unit'}. If it is per year, give "
             f"{flag_for('holding_rate', yearly)}."
         )
+
+
+def blanks(table: Table, constants: Collection[str]) -> Iterator[str]:
+    """Notes on empty cells among filled ones, where they change the plan and are easily missed."""
+    columns, rows = {**table.parameters, **table.labels}, table.product_rows()
+    for name, (effect, excuses) in _BLANKS.items():
+        is_moot = name != "shelf_life" and table.kind is not DATED_KIND
+        if name not in columns or name in constants or is_moot:
+            continue
+        empty = [row for row in rows if columns[name][row] in (None, "")]
+        beside = [columns[each] for each in excuses if each in columns]
+        unexplained = [row for row in empty if not any(cells[row] for cells in beside)]
+        if unexplained and len(empty) < len(rows):
+            names = table.labels.get("name") or [""] * len(table)
+            named = [names[row] or f"row {table.row_numbers[row]}" for row in unexplained]
+            yield f"these alone have no {name}, so they {effect}: {first_few(named)}. Fill it in."
 
 
 def relabelled(uses: Mapping[str, UsedColumn], overrides: Mapping[str, Any]) -> Iterator[str]:

@@ -15,8 +15,10 @@ from invopt.files import cells
 from invopt.files.grids import within_memory
 from invopt.inputs.items import Context
 from invopt.inputs.parameters import all_decisions, all_parameters
+from invopt.inputs.products.fitted import fitted_columns
 from invopt.inputs.products.notes import (
     account_of,
+    blanks,
     currency_warnings,
     doubts,
     hint,
@@ -112,6 +114,8 @@ class _Loader:
         self._mark_totals(table)
         self._give_values(table)
         table.columns = self._output_columns()
+        table.fitted = fitted_columns(self.unused, self.reader)
+        rows.notes += blanks(table, self.context.constants(beside=()))
         notes += rows.notes
         return table
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from invopt.inputs.items import Record
+from invopt.inputs.products.fitted import fit_warnings
 from invopt.modelling.units import Unit
+from invopt.problems.instance import Instance
 from invopt.problems.kinds import ItemKind, kind_named
 from invopt.problems.result import Result
 
@@ -49,6 +51,8 @@ class Table:
     """The one that it was read under."""
     units: list[tuple[str, Unit]] = field(default_factory=list)
     """Of the parameters' columns."""
+    fitted: dict[str, list[Any]] = field(default_factory=dict)
+    """What `fit` says of the records behind each row."""
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -77,6 +81,7 @@ class Table:
             labels=taken(self.labels),
             parameters=taken(self.parameters),
             data=taken(self.data),
+            fitted=taken(self.fitted),
             columns=[OutputColumn(heading, [], typed) for heading, typed in own.items()],
             faults=renumbered(self.faults),
             remarks=renumbered(self.remarks),
@@ -99,11 +104,18 @@ class Table:
                 file=self.file,
             )
 
+    def fit_warnings(self, row: int, item: Instance, price: float | None = None) -> list[str]:
+        """Where a row's item, or the `price` chosen for it, is far from what was fitted."""
+        cells = {key: each[row] for key, each in self.fitted.items()}
+        return fit_warnings(cells, item, price) if cells else []
+
     def annotate(self, result: Result, row: int, *, with_data: bool = True) -> None:
-        """Give a row's result its code, its remark and the user's own cells."""
+        """Give a row's result its code, its remarks and the user's own cells."""
         if "sku" in self.labels:
             result.sku = self.labels["sku"][row]
         if row in self.remarks:
             result.warnings.append(self.remarks[row])
+        if result.instance:
+            result.warnings += self.fit_warnings(row, result.instance, result.values.get("price"))
         if with_data:
             result.data = {each.heading: each.typed[row] for each in self.columns if each.typed}
