@@ -265,7 +265,9 @@ def product_schema(context: Context) -> ProductSchema:
 
 class ForecastSchema(Schema):
     def header_score(self, row: Sequence[Any], meanings: Collection[str]) -> int:
-        """Beside the heading of the products, a run of dates counts as one more."""
+        """A run of dates beside the products counts as one more, as does an index of no name."""
+        if list(row[:1]) == [""] and len(row) == 2 and "demand" in meanings:
+            return 2
         is_only_key = len(meanings) == 1 and any(key in meanings for key in KEYS)
         return 2 if is_only_key and sum(map(is_moment, row[:20])) > 1 else len(meanings)
 
@@ -277,7 +279,8 @@ class ForecastSchema(Schema):
     def allows_last_resort(self, role: str, free: Sequence[Column], matches: Matches) -> bool:
         """Not beside a column for each date, nor among columns that may each be a product's."""
         if role == "date":
-            return not any(is_moment(week_or_month(column.title)[1]) for column in free)
+            titles = (column.title for column in free if column.title != "0")  # A frame's default.
+            return not any(is_moment(week_or_month(title)[1]) for title in titles)
         has_key = any(key in matches.columns for key in KEYS)
         return "date" in matches.columns and (has_key or len(free) == 1)
 

@@ -199,8 +199,9 @@ def _checked_lot(lot: Mapping[str, Any], place: str) -> dict[str, Any]:
     for key in _LOT_KEYS[1:]:
         if (moment := lot.get(key)) is None:
             continue
-        if key == "expires":
-            moment = month_end_in(moment) or moment
+        if key == "expires" and (month_end := month_end_in(moment)):
+            checked[key] = month_end.isoformat()
+            continue
         try:
             if _is_real(moment) and (moment % 1 or abs(moment) > 1e4):
                 raise ValueError("is no period's number")

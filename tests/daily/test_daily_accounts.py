@@ -81,8 +81,8 @@ def test_every_line_of_a_plan_with_two_days_of_shelf_life():
     assert (result.sense, result.objective) == ("maximize", approx(revenue - cost))
     assert result.proof == {"status": "proved", "bound": approx(revenue - cost)}
     assert result.constraints == {"room": {"slack": 25, "shadow_price": None}}
-    assert result.waste["within"] == approx({"purchasing": 12 * 155 / 55, "spoilage": 3.6})
-    assert (result.waste["units"], result.waste["cost"]) == approx((12, 12 * 155 / 55 + 3.6))
+    assert result.waste["within"] == approx({"purchasing": 9 * 2, "spoilage": 3.6})
+    assert (result.waste["units"], result.waste["cost"]) == approx((12, 3 * 1 + 9 * 2 + 3.6))
 
 
 @pytest.mark.parametrize(("sold_first", "expired"), [("oldest", 0), ("freshest", 6)])
@@ -127,11 +127,11 @@ def test_an_order_is_valued_at_its_breaks(kind, values):
     assert result.waste == {}
 
 
-@pytest.mark.parametrize(("bought", "within"), [(0, {}), (2, {"purchasing": 6})])
-def test_waste_is_charged_only_for_what_the_plan_bought(bought, within):
+@pytest.mark.parametrize("bought", [0, 2])
+def test_the_waste_of_stock_on_hand_is_paid_already(bought):
     lots = [{"quantity": 9, "expires": 1}]
     result = solved(demand=[4, bought], order_quantity=[0, bought], stock=lots, unit_cost=3)
-    assert result.waste == {"units": 5, "cost": 3 * bought, "within": within}
+    assert result.waste == {"units": 5, "cost": 15, "within": {}, "paid_already": 15}
 
 
 def store(terms, constraints=None, **changes):

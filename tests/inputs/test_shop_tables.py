@@ -56,7 +56,7 @@ SAMPLES = ",".join(f"bun_s{each}" for each in range(10))
         (",ds,trend,yhat_lower,yhat_upper,trend_lower,trend_upper,yhat", "7,{},28,26,34,1,99,30", 4 / Z(0.9)),
         ("ds,yhat,yhat-lo-95,yhat-hi-95", "{},30,26,34", 4 / Z(0.975)),
         ("time,0", "{},30", None),
-        (",Umsatz", "{},30", None),
+        (",sales", "{},30", None),
         ("date,y_q0.050,y_q0.500,y_q0.950", "{},22,30,40", 9 / Z(0.95)),
         ("time,bun_0.25,bun_0.75", "{},27,33", 3 / Z(0.75)),
         ("time,0_q0.50", "{},30", None),

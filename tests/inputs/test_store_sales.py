@@ -136,7 +136,7 @@ def test_a_single_item_takes_sales_too(top, sales):
     assert np.mean(item.parameters["demand"]) == approx(30, rel=0.1)
 
 
-def test_the_records_are_read_as_the_file_and_the_flags_say(cli):
+def test_the_records_are_read_as_the_file_and_the_flags_say():
     rows = [line.split(",") for line in till().split()[1:]]
     late = (f"{date.fromisoformat(day) + timedelta(1)}T02:00:00Z,{code},{units}" for day, code, units in rows)  # fmt: skip
     sales = "Shop,At,sku,Taken\n" + "".join(f"Quay,{row}\nHill,{row}1\n" for row in late)
@@ -144,8 +144,9 @@ def test_the_records_are_read_as_the_file_and_the_flags_say(cli):
     expected = invopt.load(store()).items
     path = store(top=top, sales=sales)
     assert invopt.load(path, columns={"sales.quantity": "Taken"}).items == expected
-    flags = ["--column", "sales.quantity=Taken", "--where", "shop=Hill", "--set", "periods=1"]
-    assert json.loads(cli("solve", path, *flags, "--json").out)["items"][0]["values"]["order_today"] > 250  # fmt: skip
+    flags = Reading(columns={"sales.quantity": "Taken"}, where={"shop": ["Hill"]})
+    bun = read_problem(Path(path), Settings(), flags).problem.items[0]
+    assert np.mean(bun.parameters["demand"]) == approx(301, rel=0.1)
 
 
 def test_the_plan_and_the_records_may_count_in_other_periods():

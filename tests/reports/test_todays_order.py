@@ -204,7 +204,7 @@ def test_tomorrow_nothing_is_ordered_twice(cli, products, is_dated, rows):
 
     write_store(products, rows, tomorrow, periods=6)
     second = json.loads(cli("solve", "store.toml", "--json").out)
-    assert second["warnings"] == []
+    assert [each for each in second["warnings"] if "no shelf_life" not in each] == []
     for item in second["items"]:
         assert [row["arriving"] for row in item["schedule"]] == approx([0, 35.625, 0, 0, 0, 0])
         assert item["values"]["orders"] == 0

@@ -149,7 +149,7 @@ def _condensed(
 ) -> tuple[Column, list[float | None]]:
     """A series' column of demand and its standard deviations, in place of its other columns."""
     used = series.samples or _telling_quantiles(series.quantiles)
-    if len(used) == 1 and point not in (None, *used) and 0.5 not in series.quantiles:
+    if point and len(used) == 1 and point not in used and 0.5 not in series.quantiles:
         series.quantiles[0.5], used = point, [point, *used]
     amounts = table.amounts(used, "")
     shares = {column: share for share, column in series.quantiles.items()}

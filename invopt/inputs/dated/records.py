@@ -169,7 +169,8 @@ class SalesRecords:
         own_edges = _edges(self._dates, first, last, dates.start)
         places = np.searchsorted(own_edges, np.arange(edges[-1]), side="right") - 1
         lengths = np.diff(own_edges)[places]
-        demand = DailyDemand(dates, edges, *np.zeros((2, edges[-1], count)), {})
+        mean, variance = np.zeros((2, edges[-1], count))
+        demand = DailyDemand(dates, edges, mean, variance, {})
         for product, owner in enumerate(owners):
             if owner is not None and made.has_figure[product]:
                 demand.mean[:, owner] += made.mean[places, product] / lengths
