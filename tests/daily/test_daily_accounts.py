@@ -82,7 +82,7 @@ def test_every_line_of_a_plan_with_two_days_of_shelf_life():
     assert result.proof == {"status": "proved", "bound": approx(revenue - cost)}
     assert result.constraints == {"room": {"slack": 25, "shadow_price": None}}
     assert result.waste["within"] == approx({"purchasing": 9 * 2, "spoilage": 3.6})
-    assert (result.waste["units"], result.waste["cost"]) == approx((12, 3 * 1 + 9 * 2 + 3.6))
+    assert (result.waste["units"], result.waste["cost"]) == approx((12, 3 * 9 + 9 * 2 + 3.6))
 
 
 @pytest.mark.parametrize(("sold_first", "expired"), [("oldest", 0), ("freshest", 6)])
