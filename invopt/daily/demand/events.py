@@ -39,12 +39,14 @@ def period_starts(calendar: Calendar, count: int) -> list[date]:
 
 
 class EventCalendar:
-    """All that is known ahead about `count` periods, from the records' first on.
+    """All that is known ahead about the periods of the records, and so many after them.
 
     The arrays are by period and product. One that is alike for all products has a single column.
     """
 
-    def __init__(self, sales: Sales, events: Sequence[Event], count: int) -> None:
+    def __init__(self, sales: Sales, events: Sequence[Event], periods: int) -> None:
+        # One period more tells whether the last is the eve of a holiday.
+        count = sales.calendar.count + periods + 1
         self._places = {(each.name, each.sku): place for place, each in enumerate(sales.products)}
         self._products = len(sales.products)
         starts = period_starts(sales.calendar, count + 1)

@@ -8,19 +8,24 @@ No product's forecast depends on which others are forecast with it. `smoothing` 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from invopt.daily.demand.events import Event, EventCalendar
+from invopt.daily.demand.events import EVE, Event, EventCalendar, period_starts
 from invopt.daily.demand.records import Sales
-from invopt.daily.demand.smoothing import Prior, Smoother
-from invopt.numerics import Array
+from invopt.daily.demand.smoothing import Prior as Prior
+from invopt.daily.demand.smoothing import Smoother
+from invopt.errors import InputError, first_few, shown
+from invopt.numerics import NOISE, Array
 
-__all__ = ["Forecast", "Prior", "demand_parameters", "forecast_after", "rolling_forecasts"]
-
-_FINE_ENOUGH = 5
-"""From this mean on, a weight loses little by being rounded to whole units."""
+_MOST_PERIODS = 1000
+_STEADY = 0.7
+"""Poisson sales seldom show a variance below this share of their mean."""
+_SMALLEST_GAMMA_MEAN, _SMALLEST_GAMMA_SD = 3, 1
+"""From here on, rounding to whole units does little harm to a steady law, and to a wide one."""
 _WIDEST_NORMAL = 0.5
 """The coefficient of variation up to which cutting a normal law off at 0 adds under 0.5 %."""
 
@@ -52,9 +57,11 @@ def forecast_after(
 
     `priors` are by a product's place in `sales.products`.
     """
-    *_, smoother = _origins(sales, gap + periods, events, priors)
-    mean, sd = smoother.predict(gap + periods)
-    return Forecast(mean[gap:], sd[gap:], smoother.has_figure, smoother.is_whole)
+    calendar = EventCalendar(sales, events, gap + periods)
+    *_, smoother = _origins(sales, calendar, priors)
+    mean, sd = (each[gap:] for each in smoother.predict(gap + periods))
+    notes = _notes(sales, smoother, calendar, sales.calendar.count + gap, mean)
+    return Forecast(mean, sd, smoother.has_figure, smoother.is_whole, tuple(notes))
 
 
 def rolling_forecasts(
@@ -72,46 +79,86 @@ def rolling_forecasts(
     """
     made = [
         (*smoother.predict(periods), smoother.has_figure, smoother.is_whole)
-        for smoother in _origins(sales, periods, events, priors)
+        for smoother in _origins(sales, EventCalendar(sales, events, periods), priors)
     ]
     mean, sd, has_figure, is_whole = map(np.array, zip(*made, strict=True))
     return Forecast(mean, sd, has_figure, is_whole)
 
 
 def _origins(
-    sales: Sales, periods: int, events: Sequence[Event], priors: Mapping[int, Prior] | None
+    sales: Sales, calendar: EventCalendar, priors: Mapping[int, Prior] | None
 ) -> Iterator[Smoother]:
     """One smoother, before each period of the records and after the last."""
-    products, count = sales.products, sales.calendar.count
-    # One period more tells whether the last is the eve of a holiday.
-    ahead = EventCalendar(sales, events, count + periods + 1)
-    smoother = Smoother(len(products), sales.calendar.first_weekday, ahead, priors or {})
-    sold = np.stack([each.sold for each in products], axis=1)
+    products = sales.products
+    smoother = Smoother(len(products), sales.calendar.first_weekday, calendar, priors or {})
+    sold = np.array([each.sold for each in products]).T.copy()
     sold_out = np.zeros(sold.shape, bool)
     if products[0].sold_out is not None:
-        sold_out = np.array([each.sold_out for each in products]).T
+        sold_out = np.array([each.sold_out for each in products]).T.copy()
     yield smoother
-    for period in range(count):
+    for period in range(sales.calendar.count):
         smoother.observe(sold[period], sold_out[period], is_open=products[0].is_open[period])
         yield smoother
+
+
+def _notes(
+    sales: Sales, smoother: Smoother, calendar: EventCalendar, first: int, mean: Array
+) -> Iterator[str]:
+    """What the forecast from the period `first` on could not learn."""
+
+    def named(is_meant: Array) -> str:
+        names = [sales.products[place].name for place in np.flatnonzero(is_meant)]
+        return first_few([f'"{name}"' if name else "the product" for name in names], 5)
+
+    if not smoother.has_figure.all():
+        yield f"The forecast is 0 for what has never sold: {named(~smoother.has_figure)}."
+    if (has_stopped := smoother.has_figure & ~smoother.is_on_sale).any():
+        yield (
+            f"The forecast is 0 for what has stopped selling: {named(has_stopped)}. If it was only "
+            "out of stock, mark those periods in a column sold_out."
+        )
+    for kind, marks in calendar.marks.items():
+        is_coming = (marks[first : first + len(mean)] & (mean > 0)).any(axis=0)
+        if kind != EVE and (is_new := is_coming & ~smoother.has_seen(kind)).any():
+            yield (
+                f'The event "{kind}" has never fallen on a period with sales of {named(is_new)}, '
+                "so it changes nothing. Add its past dates to the events, or call it closed if "
+                "nothing will be sold."
+            )
+
+
+def forecast_table(sales: Sales, periods: Any, events: Sequence[Event]) -> pd.DataFrame:
+    """What `invopt.forecast` returns: a row for each product and period."""
+    if isinstance(periods, bool) or not isinstance(periods, Integral):
+        raise InputError(f"periods: {shown(periods)} is no whole number. Give one, such as 14.")
+    if not 1 <= (count := int(periods)) <= _MOST_PERIODS:
+        raise InputError(f"periods: {count} is out of range. Give 1 to {_MOST_PERIODS:,}.")
+    made, past = forecast_after(sales, count, events), sales.calendar.count
+    dates = [day.isoformat() for day in period_starts(sales.calendar, past + count)[past:]]
+    keys = ["name", "sku"] if any(each.sku for each in sales.products) else ["name"]
+    products = pd.DataFrame({key: [getattr(each, key) for each in sales.products] for key in keys})
+    frame = products.merge(pd.DataFrame({"date": dates or range(1, count + 1)}), how="cross")
+    frame["demand"], frame["demand_sd"] = made.mean.T.ravel(), made.sd.T.ravel()
+    frame.attrs = {"account": [*sales.account, *sales.notes], "warnings": list(made.notes)}
+    return frame
 
 
 def demand_parameters(mean: Array, sd: Array, *, is_whole: bool) -> dict[str, Any]:
     """A dated item's `demand`, `demand_sd` and `demand_distribution`, from one product's forecast.
 
     Whole units are negative binomial, or gamma if they are steadier than Poisson. Weights are
-    normal, unless so scattered that its cut at 0 would add demand, and large enough for the gamma
-    law, which is rounded to whole units.
+    normal, or gamma if they scatter so widely that the normal law's cut at 0 would add demand.
+    The gamma law is rounded to whole units, so a small demand never gets it.
     """
-    selling = mean > 0
-    if not selling.any():
-        kind = "negative_binomial" if is_whole else "normal"
-    elif is_whole:
-        is_steady = (sd**2).sum() < 0.8 * mean.sum() and mean[selling].mean() >= _FINE_ENOUGH
-        kind = "gamma" if is_steady else "negative_binomial"
+    periods = max(np.count_nonzero(mean), 1)
+    if is_whole:
+        is_large = mean.sum() / periods >= _SMALLEST_GAMMA_MEAN
+        is_steady = (sd**2).sum() < _STEADY * mean.sum()
+        kind = "gamma" if is_steady and is_large else "negative_binomial"
     else:
+        is_large = sd.sum() / periods >= _SMALLEST_GAMMA_SD
         is_wide = sd.sum() > _WIDEST_NORMAL * mean.sum()
-        kind = "gamma" if is_wide and mean[selling].mean() >= _FINE_ENOUGH else "normal"
+        kind = "gamma" if is_wide and is_large else "normal"
     if kind == "negative_binomial":
-        sd = np.maximum(sd, np.sqrt(mean) * (1 + 1e-9))
+        sd = np.maximum(sd, np.sqrt(mean * (1 + NOISE)))
     return {"demand": mean.tolist(), "demand_sd": sd.tolist(), "demand_distribution": kind}

@@ -1,217 +1,306 @@
-"""Exponential smoothing of many products' sales at once, one period at a time."""
+"""Exponential smoothing of many products' sales at once, one period at a time.
+
+A period's forecast is its *factor* times the product's *level*, and its variance is the forecast
+times the *dispersion*. Each is a ratio of two sums, in which old periods are discounted:
+
+level        Σ sales / Σ factors
+factor       Σ sales / Σ sales expected without it, for each weekday and each kind of event
+dispersion   Σ error² / Σ (sales + forecast) / 2
+
+The level is kept at several speeds, which are blended by how well each has forecast. The blend and
+the dispersion are learnt apart for forecasts that look near and far. A period without a figure
+changes nothing, and one that sold out counts with its expected demand, given that lower bound.
+
+The last axis of every array is the product.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from invopt.daily.demand.events import EVE, HOLIDAY, EventCalendar
-from invopt.numerics import TINY, Array
+from invopt.numerics import TINY_IN_MODEL, Array
 
-_ALPHAS = np.array([0.01, 0.05, 0.1, 0.2, 0.35, 0.6])[:, None]
-_LAGS = (1, 3, 7, 14)
-_KEPT_LOSS, _KEPT_SCATTER, _KEPT_FACTOR, _KEPT_EVENT = 0.99, 0.98, 0.95, 0.98
-_SHARPNESS = 100
-_SHRINKAGE, _EVENT_SHRINKAGE = 5, 3
-_FIRST_SCATTER = 0.3
-_PRIOR_PERIODS, _FIRST_PERIODS = 7, 3
-_OFF_SALE, _FEWEST_ZEROS = 12, 5
+_SPEEDS = np.array([0.004, 0.03, 0.1, 0.25, 0.6])[:, None]
+"""The smoothing constants of the level. The first is about the mean of the last year."""
 _REFERENCE = 2
-_CAP = 6
-_POWER = 1.0
+"""The place of the speed against whose level the factors are measured."""
+_LAGS = np.array([1, 3, 14])
+"""The periods ahead at which errors are measured. Those between are interpolated."""
+_LOSS_DISCOUNT, _DISCOUNT = 0.005, 0.02
+"""What each figure takes off the past: of a speed's errors, and of a factor or a dispersion."""
+_SHARPNESS = 100
+"""A speed whose errors are 1 % above the best one's gets 1/e of its weight."""
+_SHRINKAGE = 4
+"""A factor starts with so many sales, times the dispersion, which makes it free of the unit."""
+_FIRST_SCATTER = 0.3
+"""The coefficient of variation that is assumed at first, beside Poisson's for whole units."""
+_FIRST_PERIODS, _PRIOR_PERIODS = 3, 7
+"""What that assumption, and a user's prior, count for."""
+_FEWEST_ZEROS, _OFF_SALE = 7, 12
+"""A run of so many zeros, with a chance below about e^-12, is time off the shelf."""
+_OUTLIER = 10
+"""A sale counts for at most so many standard deviations, and purchases, above its forecast."""
+_SHUT_WEEKS, _SHUT_WEEKS_IF_NEVER_OPEN = 3, 2
+"""A weekday that was closed so many times running is taken to stay so."""
 
 
 class Prior(NamedTuple):
-    """A product's demand as the user gave it. It counts as much as a week of records."""
+    """A product's demand as the user gave it. It counts as much as seven periods of records."""
 
     mean: float
-    """In a period with the factor 1."""
+    """In a period with the factor 1. A mean of 0 is no prior."""
     sd: float | None = None
     """Likewise."""
     pattern: Sequence[float] | None = None
     """Seven factors, from Monday on."""
 
 
-class _Factor:
-    """Sales over what was expected without the factor: a ratio of two discounted sums."""
+class _Ratio:
+    """The ratio of two discounted sums."""
 
-    def __init__(self, shape: int | tuple[int, int]) -> None:
-        self.sold, self.expected = np.zeros(shape), np.zeros(shape)
+    def __init__(self, *shape: int) -> None:
+        self.above, self.below = np.zeros(shape), np.zeros(shape)
 
-    def value(self, usual: Array | float, weight: Array) -> Array:
-        return np.asarray((self.sold + weight * usual) / (self.expected + weight))
+    def value(self) -> Array:
+        return np.asarray(self.above / (self.below + TINY_IN_MODEL))
 
-    def add(self, sold: Array, expected: Array, counts: Array, kept: float) -> None:
-        kept_now = 1 - (1 - kept) * counts
-        self.sold = kept_now * self.sold + counts * sold
-        self.expected = kept_now * self.expected + counts * expected
+    def shrunk(self, to: Array | float, dispersion: Array, row: Any = ...) -> Array:
+        """As a factor: the mean under a gamma prior, which is `to` until there are sales."""
+        weight = _SHRINKAGE * dispersion
+        return np.asarray((self.above[row] + weight * to) / (self.below[row] + weight))
+
+    def add(
+        self, above: Array, below: Array, counts: Array, discount: Any = _DISCOUNT, row: Any = ...
+    ) -> None:
+        """Add a period, for the products for which it `counts`."""
+        kept = 1 - discount * counts
+        for sums, term in ((self.above[row], above), (self.below[row], below)):
+            sums *= kept
+            sums += term * counts
+
+
+class _Factors:
+    """Weekdays and events. A holiday or its eve takes the weekday's place, and others multiply."""
+
+    def __init__(self, count: int, first_weekday: int | None, calendar: EventCalendar) -> None:
+        self._first_weekday, self._calendar = first_weekday, calendar
+        self.pattern = np.ones((7, count))
+        """What the weekdays' factors start from."""
+        self._weekdays = _Ratio(7, count)
+        self._like_weekdays = () if first_weekday is None else (HOLIDAY, EVE)
+        kinds = sorted(calendar.marks, key=lambda kind: (kind not in self._like_weekdays, kind))
+        self.events = {kind: _Ratio(count) for kind in kinds}
+        self._weeks_shut, self._was_open, self._last_open = np.zeros(7), np.zeros(7, bool), 0
+
+    def of(self, periods: Any, dispersion: Array) -> Array:
+        """The factor of one period, or of an array of them, if the shop is open."""
+        return self._with_events(self._of_weekday(periods, dispersion), periods, dispersion)
+
+    def _of_weekday(self, periods: Any, dispersion: Array) -> Array:
+        if self._first_weekday is None:
+            return np.ones(len(dispersion))
+        days = (self._first_weekday + periods) % 7
+        return self._weekdays.shrunk(self.pattern[days], dispersion, days)
+
+    def _with_events(self, factor: Any, periods: Any, dispersion: Array, but: str = "") -> Array:
+        for kind, ratio in self.events.items():
+            if kind == but or not (is_marked := self._calendar.marks[kind][periods]).any():
+                continue
+            if kind in self._like_weekdays:
+                factor = np.where(is_marked, ratio.shrunk(factor, dispersion), factor)
+            else:
+                factor = np.where(is_marked, factor * ratio.shrunk(1, dispersion), factor)
+        return np.asarray(factor * self._calendar.length[periods])
+
+    def learn(
+        self, period: int, demand: Array, level: Array, dispersion: Array, counts: Array
+    ) -> Array:
+        """Returns the period's factor with its events as now known, which spares the level."""
+        usual, is_plain = self._of_weekday(period, dispersion), counts
+        for kind, ratio in self.events.items():
+            if (is_marked := self._calendar.marks[kind][period] & counts).any():
+                others = usual
+                if kind in self._like_weekdays:
+                    others, is_plain = np.ones(1), is_plain & ~is_marked
+                expected = level * self._with_events(others, period, dispersion, but=kind)
+                ratio.add(demand, expected, is_marked)
+        if self._first_weekday is not None:
+            expected = level * self._with_events(1, period, dispersion)
+            self._weekdays.add(demand, expected, is_plain, row=(self._first_weekday + period) % 7)
+        return self._with_events(usual, period, dispersion)
+
+    def note_opening(self, period: int, *, is_open: bool) -> None:
+        """Count each weekday's closures, but not those of a long or an announced one."""
+        day = ((self._first_weekday or 0) + period) % 7
+        if is_open:
+            self._weeks_shut[day], self._was_open[day], self._last_open = 0, True, period
+        elif period - self._last_open < 7 and self._calendar.length[period].any():
+            self._weeks_shut[day] += 1
+
+    def is_shut(self, periods: Array) -> Array:
+        """For each period, whether it is a weekday on which the shop stays closed."""
+        if self._first_weekday is None:
+            return np.zeros(len(periods), bool)
+        enough = np.where(self._was_open, _SHUT_WEEKS, _SHUT_WEEKS_IF_NEVER_OPEN)
+        return np.asarray((self._weeks_shut >= enough)[(self._first_weekday + periods) % 7])
+
+
+class _Levels:
+    """The level at each speed, and for each lag their blend and its dispersion."""
+
+    def __init__(self, count: int) -> None:
+        self.sums = _Ratio(len(_SPEEDS), count)
+        self._scatter = _Ratio(len(_LAGS), count)
+        self._losses = np.ones((len(_LAGS), len(_SPEEDS), count))
+        self.recent = [np.zeros((len(_SPEEDS), count)) for _ in range(_LAGS[-1])]
+        """By speed, as they stood after each of the last periods, the latest first."""
+        self.blends = [np.zeros((len(_LAGS), count)) for _ in range(_LAGS[-1])]
+        """Likewise by lag."""
+
+    def dispersions(self) -> Array:
+        """By lag. They are above 0, even for sales that never vary."""
+        return self._scatter.value() + TINY_IN_MODEL
+
+    def start(self, products: Any, level: Any, variance: Any, periods: int) -> None:
+        """Forget these products' past. The variance counts as so many periods."""
+        self.sums.above[:, products] = self.sums.below[:, products] = 0
+        for levels in (*self.recent, *self.blends):
+            levels[:, products] = level
+        self._losses[..., products] = periods * np.sqrt(variance)
+        self._scatter.above[:, products] = periods * variance
+        self._scatter.below[:, products] = periods * level
+
+    def measure(self, demand: Array, unseen_variance: Array, factor: Array, counts: Array) -> None:
+        """Add the errors of the forecasts that were made for this period."""
+        means = factor * np.array([self.blends[lag - 1][row] for row, lag in enumerate(_LAGS)])
+        self._scatter.add((demand - means) ** 2 + unseen_variance, (demand + means) / 2, counts)
+
+    def learn(self, demand: Array, factor: Array, counts: Array) -> None:
+        """Score each speed, add the period, and blend by exponential weights."""
+        demand, factor, kept = demand * counts, factor * counts, 1 - _LOSS_DISCOUNT * counts
+        self.sums.add(demand, factor, counts, _SPEEDS)
+        levels, blends = self.sums.value(), np.empty_like(self.blends[0])
+        for row, (lag, losses) in enumerate(zip(_LAGS, self._losses, strict=True)):
+            losses *= kept
+            losses += np.abs(factor * self.recent[lag - 1] - demand)
+            excess = losses / (losses.min(axis=0) + TINY_IN_MODEL) - 1
+            # Single precision is far quicker, as long as no weight underflows.
+            weights = np.exp(-_SHARPNESS * excess.clip(0, 0.5).astype(np.float32)).astype(float)
+            blends[row] = (weights * levels).sum(axis=0) / weights.sum(axis=0)
+        self.recent = [levels, *self.recent[:-1]]
+        self.blends = [blends, *self.blends[:-1]]
 
 
 class Smoother:
+    """What the periods so far have shown. `observe` takes the next, and `predict` looks ahead."""
+
     def __init__(
         self,
         count: int,
         first_weekday: int | None,
-        ahead: EventCalendar,
+        calendar: EventCalendar,
         priors: Mapping[int, Prior],
     ) -> None:
-        self._first_weekday, self._ahead, self._period = first_weekday, ahead, 0
+        self._calendar, self._period = calendar, 0
+        self._factors, self._levels = _Factors(count, first_weekday, calendar), _Levels(count)
         self.has_figure, self.is_whole = np.zeros(count, bool), np.ones(count, bool)
-        self._sums, self._exposure = np.zeros((2, len(_ALPHAS), count))
-        self._levels = np.zeros((max(_LAGS), len(_ALPHAS), count))
-        self._blends = np.zeros((max(_LAGS), len(_LAGS), count))
-        self._losses = np.ones((len(_LAGS), len(_ALPHAS), count))
-        self._squares, self._sizes = np.ones((2, len(_LAGS), count))
-        self._pattern = np.ones((7, count))
-        self._weekdays = [_Factor(count) for _ in range(7)]
-        self._events = {kind: _Factor(count) for kind in ahead.marks}
-        self._zeros, self._surprise = np.zeros((2, count))
-        self._closures, self._was_open, self._last_open = np.zeros(7), np.zeros(7, bool), 0
-        for place, (mean, sd, pattern) in priors.items():
-            if mean > 0:
-                variance = mean + (_FIRST_SCATTER * mean) ** 2 if sd is None else sd**2
-                self._start(np.array([place]), np.array([mean]), variance, _PRIOR_PERIODS)
-                self._sums[:, place], self._exposure[:, place] = (
-                    _PRIOR_PERIODS * mean,
-                    _PRIOR_PERIODS,
-                )
-            if pattern is not None and first_weekday is not None:
-                self._pattern[:, place] = pattern
+        self._zeros, self._surprise = np.zeros(count), np.zeros(count)
+        """The periods since the last sale, and about minus the log of their chance."""
+        for place, prior in priors.items():
+            if prior.mean > 0:
+                self._assume(place, prior)
 
-    def _start(self, places, level, variance, periods):
-        self.has_figure = self.has_figure.copy()
-        self.has_figure[places] = True
-        self._sums[:, places] = self._exposure[:, places] = 0
-        self._levels[..., places] = self._blends[..., places] = level
-        self._losses[..., places] = periods * np.sqrt(variance) + TINY
-        self._squares[:, places], self._sizes[:, places] = (
-            periods * variance,
-            periods * level**_POWER,
-        )
+    def _assume(self, place: int, prior: Prior) -> None:
+        variance = _first_variance(prior.mean, True) if prior.sd is None else prior.sd**2
+        self._levels.start(place, prior.mean, variance, _PRIOR_PERIODS)
+        self._levels.sums.above[:, place] = _PRIOR_PERIODS * prior.mean
+        self._levels.sums.below[:, place] = _PRIOR_PERIODS
+        self.has_figure[place] = True
+        if prior.pattern is not None:
+            self._factors.pattern[:, place] = prior.pattern
 
-    def _weekday(self, period):
-        return 0 if self._first_weekday is None else (self._first_weekday + period) % 7
+    @property
+    def is_on_sale(self) -> Array:
+        """False before a product's first sale, and after a run of zeros that is no chance."""
+        has_stopped = (self._zeros >= _FEWEST_ZEROS) & (self._surprise > _OFF_SALE)
+        return np.asarray(self.has_figure & ~has_stopped)
 
-    def _weight(self):
-        level = self._blends[self._period % max(_LAGS), 0]
-        return self._squares[0] / self._sizes[0] * (level + 1e-9) ** (_POWER - 1) + 1e-30
-
-    def _with_events(self, factor, periods, weight, without=None):
-        for kind in (HOLIDAY, EVE):
-            if self._first_weekday is not None and kind in self._events and kind != without:  # noqa: SIM102
-                if (marked := self._ahead.marks[kind][periods]).any():
-                    factor = np.where(
-                        marked, self._events[kind].value(factor, _EVENT_SHRINKAGE * weight), factor
-                    )
-        for kind, learnt in self._events.items():
-            if kind == without or (self._first_weekday is not None and kind in (HOLIDAY, EVE)):
-                continue
-            if (marked := self._ahead.marks[kind][periods]).any():
-                factor = np.where(
-                    marked, factor * learnt.value(1, _EVENT_SHRINKAGE * weight), factor
-                )
-        return factor * self._ahead.length[periods]
+    def has_seen(self, kind: str) -> Array:
+        """Whether an event of this kind has fallen on a period with a figure."""
+        return self._factors.events[kind].below > 0
 
     def observe(self, sold: Array, sold_out: Array, *, is_open: bool) -> None:
-        period, day = self._period, self._weekday(self._period)
-        now, following = period % max(_LAGS), (period + 1) % max(_LAGS)
-        length = self._ahead.length[period]
-        if is_open:
-            self._closures[day], self._was_open[day], self._last_open = 0, True, period
-        elif period - self._last_open < 7 and length.any():
-            self._closures[day] += 1
-        is_seen = (sold >= 0) & (length > 0) & ~(sold_out & (sold == 0))
-        sold = np.where(is_seen, sold, 0)
+        """Learn from the next period. `sold` is NaN where there is no figure."""
+        period, factors, levels = self._period, self._factors, self._levels
+        factors.note_opening(period, is_open=is_open)
+        # A lower bound of 0 says nothing.
+        counts = (sold >= 0) & (self._calendar.length[period] > 0) & ~(sold_out & (sold == 0))
+        sold = np.where(counts, sold, 0)
         self.is_whole = self.is_whole & (sold == np.rint(sold))
-        weight = self._weight()
-        usual = self._weekdays[day].value(self._pattern[day], _SHRINKAGE * weight)
-        factor = self._with_events(usual, period, weight)
-        is_off = (self._surprise > _OFF_SALE) & (self._zeros >= _FEWEST_ZEROS)
-        is_new = (sold > 0) & (~self.has_figure | is_off)
-        if is_new.any():
+
+        dispersion = levels.dispersions()[0]
+        factor = factors.of(period, dispersion)
+        was_on_sale = self.is_on_sale
+        if (is_new := (sold > 0) & ~was_on_sale).any():
             level = sold[is_new] / np.where(factor > 0, factor, 1)[is_new]
-            variance = self.is_whole[is_new] * level + (_FIRST_SCATTER * level) ** 2
-            self._start(is_new, level, variance, _FIRST_PERIODS)
-            weight = self._weight()
-        is_seen &= self.has_figure
-        mean = factor * self._blends[now, 0]
-        dispersion = weight
-        self._zeros = np.where(sold > 0, 0, self._zeros + is_seen)
-        self._surprise = np.where(
-            sold > 0, 0, self._surprise + is_seen * factor * self._levels[now, 0] / dispersion
-        )
-        sd = np.sqrt(dispersion * mean) + 1e-30
-        hidden = np.zeros(len(sold))
-        if (is_cut := sold_out & is_seen).any():
-            bound = sold[is_cut] - 0.5 * self.is_whole[is_cut]
-            z = np.minimum((bound - mean[is_cut]) / sd[is_cut], 30)
-            hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
-            sold[is_cut] = np.maximum(mean[is_cut] + sd[is_cut] * hazard, sold[is_cut])
-            hidden[is_cut] = sd[is_cut] ** 2 * (1 + z * hazard - hazard**2)
-        learns = is_seen & ~is_new & ~is_off
-        reference = self._levels[now, _REFERENCE]
-        is_plain = learns
-        is_event = False
-        for kind, learnt in self._events.items():
-            if (marked := self._ahead.marks[kind][period] & learns).any():
-                is_event = True
-                is_day = self._first_weekday is not None and kind in (HOLIDAY, EVE)
-                expected = reference * self._with_events(
-                    1 if is_day else usual, period, weight, kind
-                )
-                learnt.add(sold, expected, marked, _KEPT_EVENT)
-                if is_day:
-                    is_plain = is_plain & ~marked
-        after = self._with_events(usual, period, weight) if is_event else factor
-        if self._first_weekday is not None:
-            self._weekdays[day].add(
-                sold, reference * self._with_events(1, period, weight), is_plain, _KEPT_FACTOR
-            )
-        factor = factor * is_seen
-        after = after * is_seen
-        earlier = [(period + 1 - lag) % max(_LAGS) for lag in _LAGS]
-        errors = self._levels[earlier]
-        errors *= after
-        errors -= sold
-        self._losses *= 1 - (1 - _KEPT_LOSS) * is_seen
-        self._losses += np.abs(errors, out=errors)
-        means = self._blends[earlier, range(len(_LAGS))] * factor
-        scatters = is_seen & ~is_off
-        kept = 1 - (1 - _KEPT_SCATTER) * scatters
-        self._squares = kept * self._squares + scatters * ((sold - means) ** 2 + hidden)
-        self._sizes = kept * self._sizes + scatters * ((sold + means) / 2) ** _POWER
-        kept = 1 - _ALPHAS * is_seen
-        self._sums = kept * self._sums + sold
-        self._exposure = kept * self._exposure + after
-        levels = self._levels[following] = self._sums / (self._exposure + TINY)
-        weights = self._losses * (-_SHARPNESS / self._losses.min(axis=1, keepdims=True))
-        weights += _SHARPNESS
-        np.exp(np.maximum(weights, -50, out=weights), out=weights)
-        self._blends[following] = np.einsum("lap,ap->lp", weights, levels) / weights.sum(axis=1)
+            variance = _first_variance(level, self.is_whole[is_new])
+            levels.start(is_new, level, variance, _FIRST_PERIODS)
+            self.has_figure, dispersion = self.has_figure | is_new, levels.dispersions()[0]
+        counts &= was_on_sale
+
+        mean = factor * levels.blends[0][0]
+        self._zeros = (self._zeros + counts) * (sold == 0)
+        self._surprise = (self._surprise + counts * mean / dispersion) * (sold == 0)
+        demand, unseen_variance = self._demand(sold, sold_out & counts, mean, dispersion)
+        levels.measure(demand, unseen_variance, factor, counts)
+        factor = factors.learn(period, demand, levels.recent[0][_REFERENCE], dispersion, counts)
+        levels.learn(demand, factor, counts | is_new)
         self._period += 1
 
+    def _demand(
+        self, sold: Array, sold_out: Array, mean: Array, dispersion: Array
+    ) -> tuple[Array, Array]:
+        """The mean and the variance of the period's demand, now that its sales are known."""
+        sd = np.sqrt(dispersion * mean) + TINY_IN_MODEL
+        most = mean + _OUTLIER * (sd + dispersion + self.is_whole + _FIRST_SCATTER * mean)
+        for marks in self._calendar.marks.values():  # An event may well sell many times more.
+            most = np.where(marks[self._period], _OUTLIER * most, most)
+        demand, variance = np.minimum(sold, most), np.zeros(len(sold))
+        if (cut := np.flatnonzero(sold_out)).size:
+            bound = demand[cut] - 0.5 * self.is_whole[cut]
+            tail_mean, variance[cut] = _normal_tail(mean[cut], sd[cut], bound)
+            demand[cut] = np.maximum(tail_mean, demand[cut])
+        return demand, variance
+
     def predict(self, count: int) -> tuple[Array, Array]:
+        """The mean and the standard deviation, for each of the next so many periods."""
         periods = np.arange(self._period, self._period + count)
-        days = np.broadcast_to(self._weekday(periods), count)
-        weight = self._weight()
-        usual = np.array(
-            [
-                each.value(self._pattern[day], _SHRINKAGE * weight)
-                for day, each in enumerate(self._weekdays)
-            ]
-        )
-        if self._first_weekday is not None:
-            usual[self._closures >= np.where(self._was_open, 3, 2)] = 0
-        factor = self._with_events(usual[days], periods, weight) * (usual[days] > 0)
-        place = np.interp(np.arange(1, count + 1), _LAGS, range(len(_LAGS)))
-        low = place.astype(int)
-        high, share = np.minimum(low + 1, len(_LAGS) - 1), (place - low)[:, None]
-        level, dispersion = (
-            (1 - share) * each[low] + share * each[high]
-            for each in (self._blends[self._period % max(_LAGS)], self._squares / self._sizes)
-        )
-        mean = factor * level
-        return mean, np.sqrt(dispersion * mean**_POWER)
+        dispersions, shares = self._levels.dispersions(), _shares_of_lags(count)
+        mean = (shares * self._levels.blends[0]).sum(axis=1) * self.is_on_sale
+        mean *= self._factors.of(periods, dispersions[0])
+        mean[self._factors.is_shut(periods)] = 0
+        return mean, np.sqrt(mean * (shares * dispersions).sum(axis=1))
+
+
+def _first_variance(level: Any, is_whole: Any) -> Any:
+    return np.where(is_whole, level, 0) + (_FIRST_SCATTER * level) ** 2
+
+
+def _normal_tail(mean: Array, sd: Array, bound: Array) -> tuple[Array, Array]:
+    """The mean and the variance of a normal variable, given that it is above the bound."""
+    z = np.clip((bound - mean) / sd, -20, 20)
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+    return mean + sd * hazard, sd**2 * (1 + z * hazard - hazard**2)
+
+
+@cache
+def _shares_of_lags(count: int) -> Array:
+    """By period ahead and lag, the weights that interpolate between the lags."""
+    shares = [np.interp(np.arange(1, count + 1), _LAGS, row) for row in np.eye(len(_LAGS))]
+    return np.transpose(shares)[:, :, None]
