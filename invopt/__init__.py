@@ -11,7 +11,7 @@ from invopt.problems.result import PortfolioResult, Result, show_in_notebooks_wi
 from invopt.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from invopt.api import fit, load, reorder_rule, replay, solve, solve_table
+    from invopt.api import fit, forecast, load, reorder_rule, replay, solve, solve_table
     from invopt.embedding.blocks import block
     from invopt.embedding.linear.blocks import linear_block
     from invopt.embedding.results import result_of
@@ -30,6 +30,7 @@ __all__ = [
     "__version__",
     "block",
     "fit",
+    "forecast",
     "linear_block",
     "load",
     "load_result",
@@ -47,6 +48,7 @@ _HOMES = {
     "Portfolio": "problems.portfolio",
     "block": "embedding.blocks",
     "fit": "api",
+    "forecast": "api",
     "linear_block": "embedding.linear.blocks",
     "load": "api",
     "load_result": "inputs.results",

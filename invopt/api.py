@@ -22,7 +22,7 @@ from invopt.problems.dated import is_uncertain
 from invopt.problems.instance import Constraints, Instance, is_number, named_constraints
 from invopt.problems.portfolio import Portfolio
 from invopt.problems.result import PortfolioResult, Result
-from invopt.tables.options import Reading, column_mapping
+from invopt.tables.options import Reading, column_mapping, row_filter
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,16 +37,20 @@ def load(
     sheet: str | None = None,
     decimal: str | None = None,
     columns: Mapping[str, str | int] | None = None,
+    where: Mapping[str, Any] | None = None,
+    time_zone: str | None = None,
 ) -> Instance | Portfolio:
     """Read a TOML, JSON or YAML file. A file with `items`, or a table, gives a Portfolio.
 
     The keywords settle what a file leaves open, like the flags of the same names. `columns`
-    gives a parameter's column by its heading or its number.
+    gives a parameter's column by its heading or its number. `where` keeps the rows with these
+    values, as in {"Store": "North"}, in every table that has such a column. `time_zone` is the
+    shop's, such as "Europe/Paris", for timestamps in UTC.
 
     Raises:
         InputError: With the place, the cause and the mend of every fault.
     """
-    reading = Reading(encoding, sheet, decimal, columns=column_mapping(columns))
+    reading = _reading(encoding, sheet, decimal, columns, where, time_zone)
     return read_problem(Path(path), Settings(), reading).problem
 
 
@@ -162,6 +166,8 @@ def fit(
     sheet: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    time_zone: str | None = None,
 ) -> pd.DataFrame:
     """Estimate each product's demand from sales records, as a table that `solve_table` takes.
 
@@ -169,7 +175,7 @@ def fit(
         sales: A row for each sale, or for each product and period; or the path of such a table.
         columns: For any of name, sku, date, quantity, price, stock, spoiled and sold_out, its
             column's heading, or its number from 1.
-        encoding, sheet, decimal: As for `load`.
+        encoding, sheet, decimal, where, time_zone: As for `load`.
         date_order: "day first" or "month first", where no date says what 03/04/2027 is.
 
     Returns:
@@ -182,8 +188,50 @@ def fit(
     from invopt.daily.demand.estimates import table_of
     from invopt.inputs.sales.reader import read_sales
 
-    reading = Reading(encoding, sheet, decimal, columns=column_mapping(columns))
+    reading = _reading(encoding, sheet, decimal, columns, where, time_zone)
     return table_of(read_sales(sales, reading, date_order))
+
+
+def forecast(
+    sales: pd.DataFrame | str | Path,
+    columns: Mapping[str, str | int] | None = None,
+    *,
+    periods: int = 14,
+    events: pd.DataFrame | str | Path | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    time_zone: str | None = None,
+) -> pd.DataFrame:
+    """Forecast each product's demand from sales records, as a table that a dated store takes.
+
+    Args:
+        sales, columns, encoding, sheet, decimal, date_order, where, time_zone: As for `fit`.
+        periods: How many, from the one after the last record on.
+        events: Holidays, promotions, closures and events of your own, past and coming. The table
+            has a `date` and an `event`, and perhaps a `last_date` and a product's `name`.
+
+    Returns:
+        A row for each product and period, with `name`, `date`, `demand` and `demand_sd`, and `sku`
+        if the records have one. `attrs["account"]` says what was read, and `attrs["warnings"]`
+        what may mislead.
+
+    Raises:
+        InputError: If the records or the events cannot be read.
+    """
+    from invopt.daily.demand.forecast import forecast_table
+    from invopt.inputs.events import read_events, split_reading
+    from invopt.inputs.sales.reader import read_sales
+
+    reading = _reading(encoding, sheet, decimal, columns, where, time_zone)
+    reading, event_columns = split_reading(reading)
+    records = read_sales(sales, reading, date_order)
+    known, notes = read_events(events, records, reading, date_order, event_columns)
+    table = forecast_table(records, periods, known)
+    table.attrs["warnings"][:0] = notes
+    return table
 
 
 def replay(
@@ -196,13 +244,15 @@ def replay(
     sheet: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    time_zone: str | None = None,
 ) -> pd.DataFrame:
     """What the reorder rule would have ordered, each time from the records before it.
 
     Args:
         item: One dated item or several, or their file, or one's parameters. The last two may
             leave the demand out.
-        sales, columns, encoding, sheet, decimal, date_order: The records, as for `fit`.
+        sales, columns, encoding, sheet, decimal, date_order, where, time_zone: As for `fit`.
         workers: The local processes among which the products are shared out.
 
     Returns:
@@ -217,9 +267,21 @@ def replay(
     from invopt.studies.replay.items import items_of
 
     _check_workers(workers)
-    reading = Reading(encoding, sheet, decimal, columns=column_mapping(columns))
+    reading = _reading(encoding, sheet, decimal, columns, where, time_zone)
     items, records = items_of(item), read_sales(sales, reading, date_order)
     return replay_all(items, records, partial(Executor(workers).map, count=len(items.entries)))
+
+
+def _reading(
+    encoding: str | None,
+    sheet: str | None,
+    decimal: str | None,
+    columns: Any,
+    where: Any,
+    time_zone: str | None,
+) -> Reading:
+    mapping, rows = column_mapping(columns), row_filter(where)
+    return Reading(encoding, sheet, decimal, columns=mapping, where=rows, time_zone=time_zone)
 
 
 def _check_workers(workers: Any) -> None:

@@ -43,7 +43,9 @@ def _optional_argument(help_text: str) -> Any:
     return Annotated[str | None, Argument(help=help_text)]
 
 
-_READING = "columns joins keys encoding sheet decimal repeated_columns"
+_READING = "columns joins keys where time_zone encoding sheet decimal repeated_columns"
+_READING_SALES = "columns where time_zone encoding sheet decimal date_order"
+_READING_ITEM = "where time_zone encoding"
 _SALES_FLAG = Option("--sales", metavar="SALES", help="The records, as for fit; see Reading files.")
 
 COMMANDS = (
@@ -58,7 +60,14 @@ COMMANDS = (
         "fit",
         "Estimate each product's demand from sales records, as a table that solve takes.",
         "fitting",
-        "sales as_json output columns encoding sheet decimal date_order",
+        f"sales as_json output {_READING_SALES}",
+        required="sales",
+    ),
+    Command(
+        "forecast",
+        "Forecast each product's coming days from sales records, as a table that a store takes.",
+        "fitting",
+        f"sales periods events as_json output {_READING_SALES}",
         required="sales",
     ),
     Command(
@@ -78,13 +87,14 @@ COMMANDS = (
         "sensitivity",
         "Change parameters by percentages, and solve again.",
         "solving",
-        "file parameters steps together as_json output plot sets constraints formulation encoding",
+        "file parameters steps together as_json output plot sets constraints formulation "
+        f"{_READING_ITEM}",
     ),
     Command(
         "plot",
         "Draw one item's best policy.",
         "solving",
-        "file output kind sets constraints formulation encoding",
+        f"file output kind sets constraints formulation {_READING_ITEM}",
         required="file output",
         spelled={"output": Annotated[Path, output_option("PNG, SVG or PDF.")]},
     ),

@@ -84,6 +84,15 @@ class Flags:
     steps: Annotated[str, Option(help="The changes, in percent.")] = "-50,-25,25,50"
     together: Annotated[bool, Option("--together", help="Change them all at once.")] = False
 
+    # What to forecast
+    periods: Annotated[
+        int, Option(min=1, metavar="N", help="The days, weeks or months after the last record.")
+    ] = 14
+    events: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Holidays, promotions and closures, past and coming."),
+    ] = None
+
     # What to write
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False
     output: Annotated[
@@ -112,6 +121,15 @@ class Flags:
     ] = None
     keys: Annotated[
         list[str] | None, _for_reading("--on", metavar="HEADER", help="The key of --join.")
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        _for_reading(
+            metavar="HEADER=VALUE", help="Keep these rows, in each table with the column."
+        ),
+    ] = None
+    time_zone: Annotated[
+        str | None, _for_reading(metavar="NAME", help="The shop's, for timestamps in UTC.")
     ] = None
     encoding: Annotated[str | None, _for_reading(help="Such as cp1252.")] = None
     sheet: Annotated[str | None, _for_reading(help="The sheet with the items.")] = None

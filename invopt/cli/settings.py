@@ -16,7 +16,7 @@ from invopt.inputs.parameters import all_parameters
 from invopt.modelling.expressions import arithmetic
 from invopt.problems.kinds import DATED_KIND
 from invopt.problems.terms import measure_in
-from invopt.tables.options import Reading
+from invopt.tables.options import Reading, row_filter
 
 
 def reading_of(flags: Flags) -> Reading:
@@ -30,7 +30,14 @@ def reading_of(flags: Flags) -> Reading:
         raise InputError("--on names the key of a --join. Give one for all, or one for each.")
     pairs = tuple(zip(joins, cycle(keys or [""]), strict=False))
     return Reading(
-        flags.encoding, flags.sheet, flags.decimal, flags.repeated_columns, mapping, pairs
+        flags.encoding,
+        flags.sheet,
+        flags.decimal,
+        flags.repeated_columns,
+        mapping,
+        pairs,
+        where=row_filter(flags.where),
+        time_zone=flags.time_zone,
     )
 
 

@@ -49,6 +49,14 @@ _KINDS = {
 }
 
 
+def split_reading(reading: Reading) -> tuple[Reading, dict[str, str]]:
+    """The reading without its mapping for the events, such as "events.date", and that mapping."""
+    prefix, given = EVENTS.flag_prefix, reading.columns.items()
+    own = {role.removeprefix(prefix): wish for role, wish in given if role.startswith(prefix)}
+    others = {role: wish for role, wish in given if not role.startswith(prefix)}
+    return replace(reading, columns=others), own
+
+
 def read_events(
     source: Any,
     sales: Sales,
@@ -92,7 +100,7 @@ def _events_of(rows: Rows, sales: Sales, date_order: str | None) -> list[Event]:
     cells = {r: rows.roles[r].cells if r in rows.roles else empty for r in EVENTS.names}
     moments = MomentReader(cells["date"] + cells["last_date"], None, checked_order(date_order))
     products = Products([Key(each.name, each.sku) for each in sales.products])
-    events, faults, strangers = [], [], dict[str, None]()
+    events, faults, strangers = [], list[str](), dict[str, None]()
     for row in range(len(rows)):
         key = Key(*(to_code(cells[role][row]) for role in KEYS))
         try:

@@ -14,6 +14,7 @@ from invopt.daily.demand.prices import PriceResponse, responses_of
 from invopt.daily.demand.rates import FEWEST_SALES, DemandEstimate, demands_of
 from invopt.daily.demand.records import Calendar, History, Sales
 from invopt.daily.demand.samples import Selection, weekday_names
+from invopt.daily.demand.shifts import notes_on_shifts
 from invopt.numerics import Array
 
 _NO_CHANCE = 1e-4
@@ -90,7 +91,9 @@ def _rows(histories: list[History], sales: Sales) -> Iterator[dict[str, Any]]:
     """The rows of one batch. The elasticity comes first, since the rate depends on it."""
     selection = Selection(histories)
     rows: list[dict[str, Any]] = [{"notes": []} for _ in histories]
-    demands = demands_of(selection, _add_responses(rows, selection, histories))
+    responses = _add_responses(rows, selection, histories)
+    demands = demands_of(selection, responses)
+    shifts = notes_on_shifts(selection, responses, sales.calendar)
     decays = decays_of(histories) if _has_spoilage(histories[0]) else []
     for place, (history, row) in enumerate(zip(histories, rows, strict=True)):
         known = (history.sold >= 0).nonzero()[0]
@@ -106,6 +109,8 @@ def _rows(histories: list[History], sales: Sales) -> Iterator[dict[str, Any]]:
             else:
                 row["notes"] += _notes_on_gaps(demand, selection, place)
             row["notes"] += _notes_on_zeros(history.sold[known], known, sales.calendar)
+            if place in shifts:
+                row["notes"].append(shifts[place])
             row["notes"] += history.doubts
         if history.stock is not None and history.spoiled is not None:
             _add_decay(row, decays[place], history.stock, history.spoiled)

@@ -18,7 +18,7 @@ from invopt.daily.demand.events import EVE, Event, EventCalendar, period_starts
 from invopt.daily.demand.records import Sales
 from invopt.daily.demand.smoothing import Prior as Prior
 from invopt.daily.demand.smoothing import Smoother
-from invopt.errors import InputError, first_few, shown
+from invopt.errors import InputError, first_few, shown, some_of
 from invopt.numerics import NOISE, Array
 
 _MOST_PERIODS = 1000
@@ -104,10 +104,10 @@ def _origins(
 def _notes(
     sales: Sales, smoother: Smoother, calendar: EventCalendar, first: int, mean: Array
 ) -> Iterator[str]:
-    """What the forecast from the period `first` on could not learn."""
+    """What the forecast from the period `first` on could not learn, and what may mislead it."""
 
-    def named(is_meant: Array) -> str:
-        names = [sales.products[place].name for place in np.flatnonzero(is_meant)]
+    def named(which: Any) -> str:
+        names = [sales.products[place].name for place in np.arange(len(sales.products))[which]]
         return first_few([f'"{name}"' if name else "the product" for name in names], 5)
 
     if not smoother.has_figure.all():
@@ -117,6 +117,11 @@ def _notes(
             f"The forecast is 0 for what has stopped selling: {named(has_stopped)}. If it was only "
             "out of stock, mark those periods in a column sold_out."
         )
+    doubted: dict[str, list[int]] = {}
+    for place, product in enumerate(sales.products):
+        for doubt in product.doubts:
+            doubted.setdefault(doubt.replace("demand_rate", "the forecast"), []).append(place)
+    yield from some_of([f"Of {named(places)}: {doubt}" for doubt, places in doubted.items()], 10)
     for kind, marks in calendar.marks.items():
         is_coming = (marks[first : first + len(mean)] & (mean > 0)).any(axis=0)
         if kind != EVE and (is_new := is_coming & ~smoother.has_seen(kind)).any():

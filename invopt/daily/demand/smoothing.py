@@ -24,7 +24,7 @@ import numpy as np
 from scipy import special
 
 from invopt.daily.demand.events import EVE, HOLIDAY, EventCalendar
-from invopt.numerics import TINY_IN_MODEL, Array
+from invopt.numerics import TINY_IN_MODEL, TINY_IN_SINGLE, Array
 
 _SPEEDS = np.array([0.004, 0.03, 0.1, 0.25, 0.6])[:, None]
 """The smoothing constants of the level. The first is about the mean of the last year."""
@@ -36,6 +36,9 @@ _LOSS_DISCOUNT, _DISCOUNT = 0.005, 0.02
 """What each figure takes off the past: of a speed's errors, and of a factor or a dispersion."""
 _SHARPNESS = 100
 """A speed whose errors are 1 % above the best one's gets 1/e of its weight."""
+
+_FAR_BEHIND = 0.1
+"""By how much a speed's errors may exceed those of the next faster."""
 _SHRINKAGE = 4
 """A factor starts with so many sales, times the dispersion, which makes it free of the unit."""
 _FIRST_SCATTER = 0.3
@@ -79,10 +82,12 @@ class _Ratio:
         self, above: Array, below: Array, counts: Array, discount: Any = _DISCOUNT, row: Any = ...
     ) -> None:
         """Add a period, for the products for which it `counts`."""
-        kept = 1 - discount * counts
+        kept = 1 - discount
+        if not counts.all():
+            above, below, kept = above * counts, below * counts, 1 - discount * counts
         for sums, term in ((self.above[row], above), (self.below[row], below)):
             sums *= kept
-            sums += term * counts
+            sums += term
 
 
 class _Factors:
@@ -157,8 +162,9 @@ class _Levels:
     def __init__(self, count: int) -> None:
         self.sums = _Ratio(len(_SPEEDS), count)
         self._scatter = _Ratio(len(_LAGS), count)
-        self._losses = np.ones((len(_LAGS), len(_SPEEDS), count))
-        self.recent = [np.zeros((len(_SPEEDS), count)) for _ in range(_LAGS[-1])]
+        # Scoring the speeds is most of the work, and single precision halves it.
+        self._losses = np.ones((len(_LAGS), len(_SPEEDS), count), np.float32)
+        self.recent = [np.zeros((len(_SPEEDS), count), np.float32) for _ in range(_LAGS[-1])]
         """By speed, as they stood after each of the last periods, the latest first."""
         self.blends = [np.zeros((len(_LAGS), count)) for _ in range(_LAGS[-1])]
         """Likewise by lag."""
@@ -183,18 +189,30 @@ class _Levels:
 
     def learn(self, demand: Array, factor: Array, counts: Array) -> None:
         """Score each speed, add the period, and blend by exponential weights."""
-        demand, factor, kept = demand * counts, factor * counts, 1 - _LOSS_DISCOUNT * counts
         self.sums.add(demand, factor, counts, _SPEEDS)
-        levels, blends = self.sums.value(), np.empty_like(self.blends[0])
+        levels, blends = self.sums.value().astype(np.float32), np.empty_like(self.blends[0])
+        demand, factor, kept = np.array(
+            [demand * counts, factor * counts, 1 - _LOSS_DISCOUNT * counts], np.float32
+        )
         for row, (lag, losses) in enumerate(zip(_LAGS, self._losses, strict=True)):
             losses *= kept
             losses += np.abs(factor * self.recent[lag - 1] - demand)
-            excess = losses / (losses.min(axis=0) + TINY_IN_MODEL) - 1
-            # Single precision is far quicker, as long as no weight underflows.
-            weights = np.exp(-_SHARPNESS * excess.clip(0, 0.5).astype(np.float32)).astype(float)
+            least = losses.min(axis=0)
+            weights = np.exp((least - losses) * (_SHARPNESS / (least + TINY_IN_SINGLE)))
             blends[row] = (weights * levels).sum(axis=0) / weights.sum(axis=0)
         self.recent = [levels, *self.recent[:-1]]
         self.blends = [blends, *self.blends[:-1]]
+
+    def catch_up(self) -> None:
+        """Restart a speed that is far behind the next faster from that one's state.
+
+        Otherwise the fastest would lead, and chase the noise, for months after a single shift.
+        """
+        losses = self._losses[0]
+        if (is_behind := losses[:-1] > (1 + _FAR_BEHIND) * losses[1:]).any():
+            speeds, products = np.divmod(np.flatnonzero(is_behind), is_behind.shape[1])
+            for each in (self.sums.above, self.sums.below, *self.recent, *self._losses):
+                each[speeds, products] = each[speeds + 1, products]
 
 
 class Smoother:
@@ -261,6 +279,7 @@ class Smoother:
         levels.measure(demand, unseen_variance, factor, counts)
         factor = factors.learn(period, demand, levels.recent[0][_REFERENCE], dispersion, counts)
         levels.learn(demand, factor, counts | is_new)
+        levels.catch_up()
         self._period += 1
 
     def _demand(
