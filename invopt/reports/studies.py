@@ -123,7 +123,7 @@ class ReplayDescription(Description):
     def _comparison(self) -> Document:
         if not self.totals:
             return [Heading("Comparison")]
-        lead = LeadText([self._verdict(), self._what_the_habit_is()])
+        lead = LeadText([self._verdict(), *self._doubt(), self._what_the_habit_is()])
         return [Heading("Comparison"), lead, *in_one_piece([self._table_of_totals()])]
 
     def _each_product(self) -> Document:
@@ -158,6 +158,17 @@ class ReplayDescription(Description):
         if base > 0:
             amount += f" ({percent(abs(excess) / base)})"
         return f"{amount} {'more' if excess > 0 else 'less'} than {WAYS[way]}"
+
+    def _doubt(self) -> list[str]:
+        """The intervals of the gains."""
+        ranges = [
+            f"{_money(gain['low'])} to {_money(gain['high'])} over {WAYS[way]}"
+            for way, gain in self.about.get("gain", {}).items()
+            if gain["low"] is not None
+        ]
+        if not ranges:
+            return ["That is too short a time to tell a gain from chance."]
+        return [f"Allowing for chance (95 %), its gain is {', and '.join(ranges)}."]
 
     def _what_the_habit_is(self) -> str:
         when = "on the same days last week"

@@ -111,7 +111,7 @@ def test_a_mixed_store_is_added_up_for_one_period(mixed, capsys):
     assert mixed.objective == approx(PROFIT + 40 - 5, abs=high - low)
     text = shown(mixed, capsys)
     assert "rolls 40.00 100 % 0 known demand" in text
-    assert "For 1 item with known demand" in text and "5.00 EUR a day for deliveries" in text
+    assert "5.00 EUR a day for deliveries" in text
     ax = invopt.plots.costs(mixed, Figure().subplots())
     assert sum(bar.get_width() for bar in ax.patches) == approx(accounts["Total cost"])
     assert "a day" in ax.get_xlabel() and "expected" in ax.get_title("left").lower()

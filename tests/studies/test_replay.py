@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 
 import invopt
 from invopt.cli.commands import app
-from invopt.studies.replay import policies
 
 BREAD = {"shelf_life": 1, "unit_cost": 1, "price": 2.5}
 POISSON = {"demand_rate": 20, "demand_distribution": "poisson"}
@@ -69,11 +68,24 @@ def test_later_records_do_not_turn_an_earlier_zero_into_a_closure():
         assert one[column][:22].tolist() == two[column][:22].tolist()
 
 
-def test_the_items_figures_serve_for_three_weeks():
+def test_the_items_figures_serve_until_the_records_take_over():
     days = invopt.replay(item(), records(random_sales(5, scale=4)))
-    assert set(days["order_quantity"][:21]) == {invopt.reorder_rule(item()).order()}
-    assert days["estimate_from"].tolist() == ["item"] * 21 + ["records"] * 14
+    assert days["order_quantity"][0] == pytest.approx(invopt.reorder_rule(item()).order(), abs=1)
+    assert days["estimate_from"].tolist() == ["item"] * 7 + ["records"] * 28
     assert days["order_quantity"][26] == pytest.approx(120, abs=20)
+
+
+def test_the_rule_follows_a_season_and_knows_the_dates_of_events():
+    sold = np.random.default_rng(0).poisson([20] * 56 + [60] * 56).astype(float)
+    fairs = [20, 41, 69, 100]
+    sold[fairs] *= 3
+    sales = records(sold)
+    events = pd.DataFrame({"date": sales["date"][fairs], "event": "fair"})
+    blind, told = (
+        invopt.replay(BREAD, sales, events=each)["order_quantity"] for each in (None, events)
+    )
+    assert told[75:98].mean() == pytest.approx(62, abs=5)
+    assert blind[100] < 90 and told[100] == pytest.approx(185, abs=35)
 
 
 def test_a_product_that_stops_selling_loses_its_figure():
@@ -98,17 +110,27 @@ def test_the_money_is_what_a_baker_would_add_up():
 
 def test_prices_in_cents_are_not_used():
     days = invopt.replay(item(), records([10] * 14, price=250))
-    assert days["revenue"].tolist() == [25] * 14
+    assert days["revenue"].tolist() == (2.5 * days["sold"]).tolist()
     assert "not used" in days.attrs["notes"][0]
 
 
-def test_the_rule_beats_the_habit_on_steady_demand_and_is_seldom_made_again(monkeypatch):
-    made = []
-    order = policies.GroupRule.orders
-    monkeypatch.setattr(policies.GroupRule, "orders", lambda *a: made.append(a[0]) or order(*a))
-    ways = invopt.replay(BREAD, records(random_sales(156))).attrs["comparison"]
-    assert ways["rule"]["profit"] > 1.03 * ways["habit"]["profit"]
-    assert len(set(made)) < 25
+def test_the_rule_beats_the_habit_on_steady_demand_beyond_chance():
+    about = invopt.replay(BREAD, records(random_sales(104))).attrs
+    ways, gain = about["comparison"], about["gain"]["habit"]
+    assert gain["gain"] == pytest.approx(ways["rule"]["profit"] - ways["habit"]["profit"])
+    assert 0.02 * ways["habit"]["profit"] < gain["low"] < gain["gain"] < gain["high"]
+
+
+@pytest.mark.slow
+def test_the_interval_of_the_gain_holds_its_mean():
+    terms = BREAD | {"shelf_life": 2, "lead_time": 1}
+    sales = pd.concat(records(random_sales(16, seed=n), name=f"p{n}") for n in range(40))
+    gains = [invopt.replay(item(f"p{n}", **terms), sales).attrs["gain"]["habit"] for n in range(40)]
+    mean = np.mean([each["gain"] for each in gains])
+    assert 34 <= sum(each["low"] <= mean <= each["high"] for each in gains)
+    assert np.mean([each["high"] - each["low"] for each in gains]) < 7 * np.std(
+        [each["gain"] for each in gains]
+    )
 
 
 def test_weekdays_are_the_records_own_and_todays_stock_is_not_replayed():
@@ -139,7 +161,7 @@ def test_weekdays_are_the_records_own_and_todays_stock_is_not_replayed():
 )
 def test_the_items_saturday_is_a_saturday_of_the_records(demand):
     days = invopt.replay(BREAD | demand, records([5] * 7, first="2027-01-06"))
-    assert days["order_quantity"].tolist() == [0, 0, 0, 72, 0, 0, 0]
+    assert days["order_quantity"].argmax() == 3 and days["order_quantity"][:3].sum() == 0
     assert days.attrs["comparison"] == {}
 
 
@@ -236,7 +258,7 @@ def test_the_command_leaves_out_a_fit_of_the_same_days(tmp_path):
     later = records(WEEK * 2, first="2027-03-01", name="Rye")
     later.to_csv(till, index=False)
     days = json.loads(run("replay", table, "--sales", till, *FLAGS, "--json").stdout)["schedule"]
-    assert {row["estimate_from"] for row in days} == {"item"}
+    assert days[0]["estimate_from"] == "item"
 
 
 def test_a_short_dated_table_shows_its_arrivals(tmp_path):

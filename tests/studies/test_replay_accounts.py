@@ -1,5 +1,7 @@
 """A replay's money, against books that are kept here."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,18 +92,33 @@ def test_sales_earn_recorded_prices_unless_those_are_on_another_scale(paid, earn
     assert days["actual_revenue"].tolist() == [10 * earned] * 7 + [60]
 
 
-def test_the_rule_orders_on_top_of_what_it_has_and_awaits():
-    terms = {"demand_rate": 2, "demand_distribution": "poisson", "lead_time": 2}
-    item = invopt.Instance("dated", terms | {"holding_cost": 1, "lost_sale_cost": 9})
-    sold = [1, 1, 3, 1, 4, 2, 1, 3]
-    days, rule = invopt.replay(item, records(sold)), invopt.reorder_rule(item)
-    shelf, coming, orders = 0, 0, []
-    for units in sold[:-2]:
-        orders.append(rule.order([shelf], [coming]))
-        shelf, coming = max(shelf - units, 0) + coming, orders[-1]
-    assert days["order_quantity"].tolist() == [0, 0, *orders]
-    assert days["order_by"][2] == days["date"][0]
-    assert days["compared"].tolist() == [False] * 8
+@pytest.mark.parametrize(
+    ("life", "lead_time", "tolerance"), [(1, 1, 0), (2, 2, 2), (3, 1, 2), (9, 2, 2)]
+)
+def test_each_order_is_that_of_a_solve_on_its_morning(life, lead_time, tolerance, tmp_path):
+    terms = {
+        "shelf_life": life,
+        "lead_time": lead_time,
+        "unit_cost": 2,
+        "price": 5,
+        "holding_cost": 0.05,
+    }
+    sales = records(np.random.default_rng(0).poisson(np.tile([20, 20, 25, 25, 30, 45, 15], 6)))
+    days = invopt.replay(terms, sales)
+    assert days["order_by"][30] == days["date"][30 - lead_time]
+    for today in (29, 32, 33):
+        left, lots = days["stock"][today - 1], []
+        for day in reversed(range(today - life + 1, today + lead_time)):  # The freshest is left.
+            units = days["order_quantity"][day]
+            if day < today:
+                units, left = min(units, left), left - min(units, left)
+            arrives = max(day - today, 0) + 1
+            lots.append({"quantity": units, "arrives": arrives, "expires": day - today + life})
+        sales[:today].to_csv(tmp_path / "till.csv", index=False)
+        store = {"formulation": "dated", "sales": "till.csv", "parameters": terms | {"stock": lots}}
+        (tmp_path / "store.json").write_text(json.dumps(store))
+        order = invopt.solve(invopt.load(tmp_path / "store.json")).values["order_today"]
+        assert days["order_quantity"][today + lead_time] == approx(order, abs=tolerance)
 
 
 def test_products_are_added_up_and_one_without_a_price_has_only_costs():
@@ -130,19 +147,6 @@ def test_own_orders_may_miss_a_fiftieth_of_the_sales(last, is_compared):
     assert any(f"cannot supply {50 - last} of the 50 units" in note for note in about["notes"])
 
 
-def test_the_rule_is_told_how_long_each_lot_will_last():
-    item = invopt.Instance(
-        "dated", TERMS | {"demand_rate": 3, "shelf_life": 2, "lead_time": 2, "price": 9}
-    )
-    sold = [1, 1, 1, 1, 5, 1, 1, 4, 1, 3]
-    days, rule = invopt.replay(item, records(sold)), invopt.reorder_rule(item)
-    fresh, old, coming, orders = 0, 0, 0, []
-    for units in sold[:-2]:
-        orders.append(rule.order([fresh, old], [coming]))
-        fresh, old, coming = coming, max(fresh - max(units - old, 0), 0), orders[-1]
-    assert days["order_quantity"].tolist() == [0, 0, *orders]
-
-
 def test_a_habit_that_meets_the_demand_wastes_and_misses_nothing():
     days = invopt.replay(TERMS | {"price": 5, "order_multiple": 5}, records([10] * 8))
     habit = days.attrs["comparison"]["habit"]
@@ -156,19 +160,6 @@ def test_a_closed_day_counts_only_for_stock_that_keeps(shelf_life, periods):
     days = invopt.replay(TERMS | {"price": 5, "shelf_life": shelf_life}, sales)
     assert days["record"][9] == "closed"
     assert days.attrs["comparison"]["habit"]["periods"] == periods
-
-
-def test_the_rule_is_told_the_age_of_what_is_on_the_shelf():
-    item = invopt.Instance(
-        "dated", TERMS | {"demand_rate": 3, "shelf_life": 2, "lead_time": 1, "price": 9}
-    )
-    sold = [1, 1, 1, 1, 5, 1, 1, 4, 1, 3]
-    days, rule = invopt.replay(item, records(sold)), invopt.reorder_rule(item)
-    fresh, old, orders = 0, 0, []
-    for units in sold[:-1]:
-        orders.append(rule.order([fresh, old]))
-        fresh, old = orders[-1], max(fresh - max(units - old, 0), 0)
-    assert days["order_quantity"].tolist() == [0, *orders]
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from invopt.daily.rules.groups import MANY_ITEMS, Group
+from invopt.daily.rules.groups import MANY_ITEMS, Group, Pace
 from invopt.numerics import Array
 
 BATCH_SIZE = 64
@@ -94,11 +94,7 @@ class Batch:
         self.by_group = Teams(len(group.items) for group in groups)
         self.by_supplier = Teams(len(places) for group in groups for _, places in group.suppliers)
         self.timeline, self.is_steady = groups[0].timeline, groups[0].is_steady
-        self.is_linked, self.is_plain, self.pace = (
-            groups[0].is_linked,
-            groups[0].is_plain,
-            groups[0].pace,
-        )
+        self.is_linked = groups[0].is_linked
         self.forecast_periods = self.items[0].forecast_periods
         self.waits = sorted({wait for item in self.items for wait in item.usual_waits})
         self.limits = [
@@ -110,6 +106,14 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.items)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.groups[0].is_plain
+
+    @property
+    def pace(self) -> Pace:
+        return self.groups[0].pace
 
     def each(self, name: str) -> Array:
         """A field, a property or a series of each item. Any phases are the first axis."""

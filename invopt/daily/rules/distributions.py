@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ _TAIL = 1e-14
 """The chance of all the demands that a table leaves out."""
 _MOST_VALUES = 20_000
 """A wider table has only every third, fifth, … unit."""
+_GROWING = 1.3 ** np.arange(120)
 
 
 class Normal:
@@ -37,13 +38,47 @@ class Normal:
 
 
 class Discrete:
-    """In whole units, from a table of `values` and the chance of `at_most` each."""
+    """In whole units: "poisson", "negative_binomial", or "gamma" rounded to the nearest unit.
 
-    def __init__(self, values: Array, at_most: Array) -> None:
-        self.values, self._at_most = values, np.append(at_most[:-1], 1.0)
-        self.chances = np.diff(self._at_most, prepend=0)
-        self.mean = float(np.sum(self.chances * values))
-        self.sd = math.sqrt(np.sum(self.chances * (values - self.mean) ** 2))
+    Its table of `values` and their `chances` is made when it is first needed.
+    """
+
+    def __init__(self, kind: str, mean: float, variance: float) -> None:
+        self._kind, self._mean, self._variance = kind, mean, variance
+        self.mean, self.sd = mean, math.sqrt(variance)
+        if kind == "gamma":  # Rounding moves them a little.
+            self.mean = float(self.chances @ self.values)
+            self.sd = math.sqrt(self.chances @ (self.values - self.mean) ** 2)
+
+    def _chance_of_at_most(self, units: Array) -> Any:
+        mean, variance = self._mean, self._variance
+        if not variance:
+            return np.ones_like(units)
+        if self._kind == "gamma":
+            return special.gammainc(mean**2 / variance, (units + 0.5) * mean / variance)
+        if self._kind == "poisson":
+            return special.gammaincc(units + 1, mean)
+        return special.betainc(mean**2 / (variance - mean), units + 1, mean / variance)
+
+    @cached_property
+    def values(self) -> Array:
+        mean, sd = self._mean, math.sqrt(self._variance)
+        if not sd:
+            return np.array([float(round(mean))])
+        ends = mean + (sd + 1) * _GROWING
+        highest = ends[np.argmax(self._chance_of_at_most(np.floor(ends)) >= 1 - _TAIL)]
+        lowest = max(math.floor(mean - 9 * sd), 0)
+        step = 2 * int((highest - lowest) / _MOST_VALUES / 2 + 0.5) + 1
+        return np.arange(lowest, highest + step, step, dtype=float)
+
+    @cached_property
+    def _at_most(self) -> Array:
+        half_step = np.diff(self.values[:2]).sum() // 2
+        return np.append(self._chance_of_at_most(self.values[:-1] + half_step), 1.0)
+
+    @cached_property
+    def chances(self) -> Array:
+        return np.diff(self._at_most, prepend=0)
 
     def quantile(self, chance: Any) -> Array:
         return np.asarray(self.values[np.searchsorted(self._at_most[:-1], chance)])
@@ -70,22 +105,8 @@ def distribution(kind: str, mean: float, sd: float) -> Normal | Discrete:
     """
     if kind == "normal":
         return Normal(mean, sd if mean else 0.0)
-    if not mean or (kind == "gamma" and not sd):
-        return Discrete(np.array([float(round(mean))]), np.ones(1))
-    is_poisson = kind == "poisson" or (kind == "negative_binomial" and sd**2 <= mean * (1 + 1e-9))
-    variance = mean if is_poisson else sd**2
-
-    def at_most(units: Array) -> Any:
-        """The distribution function. A gamma demand is rounded to the nearest unit."""
-        if kind == "gamma":
-            return special.gammainc(mean**2 / variance, (units + 0.5) * mean / variance)
-        if is_poisson:
-            return special.gammaincc(units + 1, mean)
-        return special.betainc(mean**2 / (variance - mean), units + 1, mean / variance)
-
-    ends = mean + (math.sqrt(variance) + 1) * 1.3 ** np.arange(120)
-    highest = ends[np.argmax(at_most(np.floor(ends)) >= 1 - _TAIL)]
-    lowest = max(math.floor(mean - 9 * math.sqrt(variance)), 0)
-    step = 2 * int((highest - lowest) / _MOST_VALUES / 2 + 0.5) + 1
-    values = np.arange(lowest, highest + step, step, dtype=float)
-    return Discrete(values, at_most(values + step // 2))
+    if not mean:
+        return Discrete("poisson", 0.0, 0.0)
+    if kind == "poisson" or (kind == "negative_binomial" and sd**2 <= mean * (1 + 1e-9)):
+        return Discrete("poisson", mean, mean)
+    return Discrete(kind, mean, sd**2)

@@ -42,7 +42,8 @@ class ExactRule:
         rule = cls(Batch([group]), solver)
         if not group.is_steady:
             return rule.covering(item.lots)
-        return rule if all(excess[0] <= FEASIBLE for *_, excess in rule.figures.excesses) else None
+        excesses = rule.figures.excesses if group.limits else []
+        return rule if all(excess[0] <= FEASIBLE for *_, excess in excesses) else None
 
     def covering(self, lots: Sequence[Owned]) -> ExactRule | None:
         """The rule from these lots on, with a larger table if need be. None if there is none."""

@@ -112,6 +112,34 @@ def uncertain_item(dated: DatedItem, group: ItemGroup) -> UncertainItem:
     return replace(item, series={**item.series, **bounds})
 
 
+def with_forecast(
+    item: UncertainItem, time: int, forecast: Mapping[str, Any], week: int
+) -> UncertainItem:
+    """A steady item as it is so many periods later, with these parameters of demand for its own.
+
+    That is `uncertain_item` of such an instance, without the time that it takes to check one.
+    """
+    means, sds = (_repeated(forecast[name], week) for name in ("demand", "demand_sd"))
+    lists = Timeline.common([means.timeline, sds.timeline, item.timeline])
+    timeline = Timeline(
+        max(means.timeline.prefix, sds.timeline.prefix) + max(item.usual_waits), lists.round
+    )
+    phases, kind = (
+        item.timeline.phases_of(time + np.arange(timeline.phases)),
+        forecast["demand_distribution"],
+    )
+    laws = zip(means.on(timeline).tolist(), sds.on(timeline).tolist(), strict=True)
+    return replace(
+        item,
+        timeline=timeline,
+        demand=[distribution(kind, mean, sd) for mean, sd in laws],
+        series={name: values[phases] for name, values in item.series.items()},
+        lists={name: values[phases] for name, values in item.lists.items()},
+        waits=item.waits[phases],
+        origin=item.origin + time,
+    )
+
+
 def supplier_of(instance: Instance, item: UncertainItem, group: ItemGroup) -> Supplier:
     fees = item.series.get("supplier_fee", np.zeros(item.timeline.phases))
     terms = group.suppliers.get(instance.supplier, {})

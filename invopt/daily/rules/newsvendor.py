@@ -11,6 +11,7 @@ the best order is nothing, or the nearest packs to some tier's fractile or to on
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Newsvendor:
 
     def __init__(self, item: UncertainItem) -> None:
         self._item = item
-        self._usual = np.array([self._best_order(p, 0.0) for p in range(item.timeline.phases)])
+        self._usual = cache(partial(self._best_order, stock=0.0))
         """The order for an empty shelf, by the phase of its arrival."""
 
     def _best_order(self, arrival: int, stock: float) -> float:
@@ -63,11 +64,12 @@ class Newsvendor:
         """Every run has the same stock then, which is the given lots."""
         arrival = self._item.timeline.phase(time + wait)
         stock = float(np.max(shelves.arriving(wait) if wait else shelves.on_hand))
-        return self._best_order(arrival, stock) if stock else self._usual[arrival]
+        return self._best_order(arrival, stock) if stock else self._usual(arrival)
 
     def expected_flows(self) -> dict[str, Array]:
         """Those of each phase."""
-        item, units = self._item, self._usual
+        item = self._item
+        units = np.array(list(map(self._usual, range(item.timeline.phases))))
         lost = np.array([each.beyond(u) for each, u in zip(item.demand, units, strict=True)])
         sold, nothing = np.where(units > 0, item.means - lost, 0), np.zeros(len(units))
         return item.flows_of_orders(units, np.arange(len(units))) | {

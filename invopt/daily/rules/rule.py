@@ -13,7 +13,6 @@ from datetime import date
 from functools import cached_property
 from typing import Any
 
-from invopt.daily.plans.items import ItemGroup
 from invopt.daily.rules.batches import Batch
 from invopt.daily.rules.exact import ExactRule
 from invopt.daily.rules.groups import Group
@@ -28,7 +27,7 @@ from invopt.modelling.periods import Owned
 from invopt.numerics import Array
 from invopt.problems.dated import period_of
 from invopt.problems.dates import checked_date
-from invopt.problems.instance import Instance, is_number
+from invopt.problems.instance import is_number
 
 ByWait = dict[int, Array]
 """The units of each item, by the periods until they arrive."""
@@ -44,18 +43,13 @@ class GroupRule:
         self.today: ByWait | None = None
         """The orders for today's lots, once they are known to differ from the rule's own."""
 
-    @classmethod
-    def alone(cls, instance: Instance) -> GroupRule:
-        group = Group.of(ItemGroup([instance]))
-        return cls(group, ExactRule.of(group))
-
     @property
     def method(self) -> str:
         return self.exact.solver.method if self.exact else "tuned by simulation"
 
     @cached_property
     def batch(self) -> Batch:
-        return Batch([self.group])
+        return self.exact.batch if self.exact else Batch([self.group])
 
     @cached_property
     def settings(self) -> Settings:

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import pandas as pd
+from scipy.special import stdtrit
 
+from invopt.daily.demand.events import Event
 from invopt.daily.demand.records import Sales
 from invopt.errors import Fault, InputError, SolveError, first_few, some_of
 from invopt.studies.replay.backtest import PREFIXES, walk
 from invopt.studies.replay.items import Backtest, ReplayItem, ReplayItems, backtest_of
 from invopt.tables.keys import Key, Products
 
+_FEWEST_BATCHES = 4
+"""With fewer, a gain has no interval."""
 _Walked = tuple[pd.DataFrame, list[str]]
 """One product's rows and notes."""
 _Errors = dict[int, InputError | SolveError]
@@ -30,7 +35,9 @@ Job = tuple[int, Backtest]
 Run = Callable[[Callable[[Job], Replayed], Iterator[Job]], Iterable[Replayed]]
 
 
-def replay_all(items: ReplayItems, sales: Sales, run: Run = map) -> pd.DataFrame:
+def replay_all(
+    items: ReplayItems, sales: Sales, run: Run = map, events: Sequence[Event] = ()
+) -> pd.DataFrame:
     """What `invopt.replay` returns. `run` does the jobs, in any order.
 
     It raises only if no item can be replayed.
@@ -40,7 +47,8 @@ def replay_all(items: ReplayItems, sales: Sales, run: Run = map) -> pd.DataFrame
     notes = list(items.notes)
     backtests, errors = _matched(items.entries, sales, notes)
     walked: dict[int, _Walked] = {}
-    for place, outcome in run(_replay_one, iter(backtests.items())):
+    jobs = ((place, replace(each, events=_own(events, each))) for place, each in backtests.items())
+    for place, outcome in run(_replay_one, jobs):
         if isinstance(outcome, tuple):
             walked[place] = outcome
         else:
@@ -64,12 +72,18 @@ def replay_all(items: ReplayItems, sales: Sales, run: Run = map) -> pd.DataFrame
         "currency": currencies[0] if len(currencies) == 1 else "",
         "time_unit": sales.calendar.time_unit or terms[0].get("time_unit", ""),
         "comparison": _totals(frame, is_priced=is_priced),
+        "gain": _gains(frame, is_priced=is_priced, week=backtests[places[0]].week),
         "items": {name: _totals(each, is_priced=is_priced) for name, each in frames.items()},
         "not_replayed": {names[place]: str(errors[place]) for place in sorted(errors)},
         "notes": [*notes, *_notes_on_records(frame, sales)],
         "account": [*sales.account, *sales.notes],
     }
     return frame
+
+
+def _own(events: Sequence[Event], backtest: Backtest) -> list[Event]:
+    product = backtest.history.name, backtest.history.sku
+    return [event for event in events if event.product in (None, product)]
 
 
 def _matched(
@@ -186,6 +200,33 @@ def _totals(frame: pd.DataFrame, *, is_priced: bool) -> dict[str, dict[str, Any]
     return ways
 
 
+def _gains(frame: pd.DataFrame, *, is_priced: bool, week: int) -> dict[str, dict[str, Any]]:
+    """By how much the rule did better than each other way, with the 95 % interval of that.
+
+    Days depend on those before them, so the interval is from the means of batches of whole weeks.
+    """
+    compared, gains = frame[frame["compared"]], {}
+    for way in list(_totals(frame, is_priced=is_priced))[1:]:
+        prefix = PREFIXES[way]
+        by_row = (
+            compared["revenue"]
+            - compared["cost"]
+            - compared[f"{prefix}revenue"]
+            + compared[f"{prefix}cost"]
+        )
+        by_period = by_row.groupby(compared["period"]).sum().to_numpy()
+        size = week * max(round((len(by_period) / week) ** 0.5 / 2), 1)
+        count, total = len(by_period) // size, float(by_period.sum())
+        gains[way] = {"gain": total, "low": None, "high": None}
+        if count >= _FEWEST_BATCHES:
+            means = by_period[-count * size :].reshape(count, size).mean(1)
+            error = float(
+                stdtrit(count - 1, 0.975) * means.std(ddof=1) / count**0.5 * len(by_period)
+            )
+            gains[way] |= {"low": total - error, "high": total + error}
+    return gains
+
+
 def _by_product(notes: dict[str, list[str]]) -> Iterator[str]:
     """Each note once, with its products unless it is on all."""
     whose = defaultdict(list)
@@ -214,6 +255,6 @@ def _notes_on_records(frame: pd.DataFrame, sales: Sales) -> Iterator[str]:
         if frame["actual_cost"].isna().any():
             yield "Your own orders have no total, as some products are without them."
     if (frame["compared"] & (records == "closed")).any():
-        yield "Neither the rule nor the habit is told of a closure. Stock ages during it."
+        yield "Stock ages during a closure. Only the rule can be told of one, by an event."
     if unknown := int((records == "unknown").sum()):
         yield f"Periods with no figure are not compared ({unknown:,}); last week's stands in."

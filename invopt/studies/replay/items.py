@@ -6,7 +6,7 @@ fitted to the same records is not used, and a policy sees only `Backtest.known_b
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from functools import partial
@@ -15,7 +15,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from invopt.daily.demand.records import Calendar, History
+from invopt.daily.demand.events import Event
+from invopt.daily.demand.forecast import Forecast, Prior, rolling_forecasts
+from invopt.daily.demand.records import Calendar, History, Sales
 from invopt.errors import Fault, InputError, first_few
 from invopt.inputs.instances import is_table, read_problem
 from invopt.inputs.items import Context, Record, Settings, check_settings, instance_of
@@ -24,6 +26,7 @@ from invopt.inputs.products.table import Table
 from invopt.inputs.sales.periods import open_periods
 from invopt.numerics import Array
 from invopt.problems.dated import LIMITS_BY_PERIOD, SERIES, pattern_of, price_factors
+from invopt.problems.dates import WEEKDAYS
 from invopt.problems.idle_parameters import idle_parameters
 from invopt.problems.instance import Instance, is_dated, lists_of, model_of
 from invopt.problems.portfolio import Portfolio, limits_of
@@ -189,6 +192,34 @@ class Backtest:
     has_rows: Array | None
     """If the records have only this product, whether each period has a row."""
     notes: list[str]
+    events: Sequence[Event] = ()
+
+    def forecasts(self, periods: int) -> Forecast:
+        """Those of the start of each period, and of the end, each from what was known before it."""
+        made, end = [], self.calendar.count
+        while end >= 0:
+            # One pass serves all the origins at which the records before them were read alike.
+            past, first = self.known_before(end), end
+            while first and np.array_equal(
+                self.known_before(first - 1).is_open, past.is_open[: first - 1]
+            ):
+                first -= 1
+            made.append([each[first : end + 1] for each in self._rolling(past, periods)[:4]])
+            end = first - 1
+        mean, sd, has_figure, is_whole = map(np.concatenate, zip(*made[::-1], strict=True))
+        return Forecast(mean, sd, has_figure, is_whole)
+
+    def _rolling(self, past: History, periods: int) -> Forecast:
+        """With the records as they were read then. The later ones only give the events' dates."""
+        count = len(past.sold)
+        sold, is_open = (
+            np.append(getattr(past, n), getattr(self.history, n)[count:])
+            for n in ("sold", "is_open")
+        )
+        calendar = replace(self.calendar, first_weekday=self.history.first_weekday)
+        sales = Sales([replace(self.history, sold=sold, is_open=is_open)], calendar, rows=0)
+        priors = {0: _prior(self.own_demand, calendar.first_weekday)} if self.own_demand else {}
+        return rolling_forecasts(sales, periods, self.events, priors=priors)
 
     def known_before(self, period: int) -> History:
         """The records as they would have been read at the start of this period.
@@ -204,6 +235,15 @@ class Backtest:
         calendar = replace(self.calendar, count=period)
         is_open = open_periods(sold[None], self.has_rows[None, :period], sold_out, calendar, [])
         return replace(past, sold=np.where(is_open, sold, np.nan), is_open=is_open)
+
+
+def _prior(own: Mapping[str, Any], first_weekday: int | None) -> Prior:
+    """Its pattern begins on the first day of the records, unless it names a weekday."""
+    pattern = own.get("demand_pattern", ())
+    if len(pattern) != 7 or first_weekday is None:
+        return Prior(own["demand_rate"] * float(np.mean(pattern or 1)), own.get("demand_sd"))
+    first = WEEKDAYS.index(own["pattern_start"][0]) if "pattern_start" in own else first_weekday
+    return Prior(own["demand_rate"], own.get("demand_sd"), np.roll(pattern, first).tolist())
 
 
 def backtest_of(

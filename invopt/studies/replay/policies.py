@@ -1,6 +1,6 @@
 """The two policies of a backtest. Each decides from the records before the present period alone.
 
-`LearningRule` is invopt's reorder rule, estimated again each week on a rolling window.
+`LearningRule` is invopt's reorder rule, on the forecast that each morning would have had.
 `Habit` is the baseline: it orders a seasonal naive forecast, which is what sold a week earlier.
 
 The simulator calls a policy with the period, counted from 1, and the lots on hand or on order.
@@ -9,36 +9,38 @@ The simulator calls a policy with the period, counted from 1, and the lots on ha
 from __future__ import annotations
 
 import math
-from typing import Any, Literal
+from functools import partial
 
 import numpy as np
 
-from invopt.daily.demand.estimates import dated_parameters
-from invopt.daily.demand.records import History
+from invopt.daily.demand.forecast import demand_parameters
 from invopt.daily.plans.items import ItemGroup
+from invopt.daily.plans.results import without_plan
+from invopt.daily.plans.verdicts import DailyVerdict
+from invopt.daily.rules.batches import Batch
+from invopt.daily.rules.exact import ExactRule
 from invopt.daily.rules.groups import Group
-from invopt.daily.rules.results import solve_groups
-from invopt.daily.rules.rule import GroupRule
-from invopt.daily.rules.uncertain import Timeline, UncertainItem
+from invopt.daily.rules.items import with_forecast
+from invopt.daily.rules.levels import Settings
+from invopt.daily.rules.rule import GroupRule, tidy
+from invopt.daily.rules.search import search
+from invopt.daily.rules.tuning import first_settings, tuned
+from invopt.daily.rules.verdicts import verdict_before_search, verdict_on
 from invopt.errors import SolveError
 from invopt.modelling.periods import Owned
 from invopt.numerics import NOISE, TINY, Array
-from invopt.studies.replay.items import NO_DEMAND, Backtest
+from invopt.studies.replay.items import Backtest
 
 _WEEKS_BACK = 4
 """A day that had no figure last week takes that of an earlier one, as after a holiday."""
 _LONGEST_COVER = 56
 """The most periods that one order of the habit covers."""
-_ENOUGH_DAYS, _ENOUGH_PERIODS = 18, 8
-"""So many figures displace the item's own demand. The first is three weeks of six days."""
-_WEEKS_KEPT = 52
-_SAME_MEAN, _SAME_SCATTER = 0.2, 0.1
-"""Smaller moves of the estimates, in standard deviations, make no new rule.
-
-A rule that is so far off loses about 2 % of what the uncertainty costs.
-"""
-_SCATTER_OF_WEIGHTS = 0.25
-"""The coefficient of variation of goods sold by weight, where nothing says more."""
+_AHEAD = 14
+"""The periods of each forecast, as in a store with `sales`."""
+_FEW_FIGURES = 7
+"""Until the records have so many, the item's own figures count for more."""
+_SAME_LEVEL = 1.3
+"""A rule that needs tuning is tuned again once the demand has moved by this factor."""
 
 
 def last_sold(sold: Array, period: int, week: int) -> float:
@@ -123,117 +125,72 @@ class Habit:
 
 
 class LearningRule:
-    """Follows the reorder rule for the demand that the records have shown so far."""
+    """Orders as `solve` does from that morning's forecast and lots.
+
+    The rule's levels are planned afresh each day. But simulating takes a hundred times as long, so
+    settings that need tuning are kept while the demand stays alike, and no rollout is made.
+    """
 
     def __init__(self, backtest: Backtest) -> None:
-        self._backtest = backtest
-        self._rule: GroupRule | None = None
-        self._is_idle = True
-        """Whether the estimate of demand is zero, so that nothing is ordered."""
-        self._source: Literal["none", "item", "records"] = "none"
-        self.sources: list[str] = []
-        """For each period, where its figure of demand came from."""
+        self._backtest, self._forecasts = backtest, backtest.forecasts(_AHEAD)
+        self._steady: dict[str, Group] = {}
+        """The item with its placeholder of a demand, for each distribution."""
+        self._settings: Settings | None = None
+        self._tuned_for = 0.0
         self.notes: list[str] = []
 
+    @property
+    def sources(self) -> Array:
+        """For each period, what its forecast rested on most."""
+        backtest, has_figure = self._backtest, self._forecasts.has_figure[:-1, 0]
+        figures = np.cumsum(np.append(0, backtest.history.sold[:-1] >= 0))
+        is_own = (figures < _FEW_FIGURES) & (backtest.own_demand is not None)
+        return np.select([is_own, has_figure], ["item", "records"], "none")
+
     def __call__(self, period: int, arrivals: list[int], lots: list[Owned]) -> dict[int, float]:
-        # A rule that has no figure yet does not wait for the week's end.
-        if (period - 1) % self._backtest.week == 0 or self._source == "none":
-            self._learn(self._backtest.known_before(period - 1))
-        self.sources.append(self._source)
-        if self._is_idle or not self._rule:
+        mean, sd, _, is_whole, _ = self._forecasts
+        time = period - 1
+        if not arrivals or not mean[time].any():
             return {}
-        orders = self._rule.orders(period - 1, [lots])
-        return {period + wait: float(units[0]) for wait, units in orders.items()}
+        group = self._group(
+            time, mean[time, :, 0], sd[time, :, 0], is_whole=bool(is_whole[time, 0])
+        )
+        if refusal := verdict_before_search(group):
+            raise _error(group, refusal)
+        exact = ExactRule.of(group) if group.items[0].shelf_life == 1 else None
+        rule = (
+            GroupRule(group, exact) if exact else GroupRule(group, None, self._settings_for(group))
+        )
+        orders = rule.orders(0, [lots])
+        return {period + wait: tidy(units[0]) for wait, units in orders.items()}
 
-    def _learn(self, past: History) -> None:
-        """Estimate the demand from the recent records, and make a rule for it."""
-        past = _recent(past, _WEEKS_KEPT * self._backtest.week)
-        sold = past.sold[past.sold >= 0]
-        if (demand := self._estimate(past, sold)) is None:
-            return
-        is_whole = not (sold % 1).any()
-        has_pack = "order_multiple" in self._backtest.terms.parameters
-        if self._source != "item" and is_whole and not has_pack:
-            demand["order_multiple"] = 1  # A fitted normal demand would order parts of a loaf.
-        self._is_idle = not demand["demand_rate"]
-        if not self._is_idle:
-            self._adopt(_with_scatter(demand, is_whole=is_whole))
+    def _group(self, time: int, mean: Array, sd: Array, *, is_whole: bool) -> Group:
+        forecast = demand_parameters(mean, sd, is_whole=is_whole)
+        if (kind := forecast["demand_distribution"]) not in self._steady:
+            terms = self._backtest.terms.changed(demand_distribution=kind)
+            self._steady[kind] = Group.of(ItemGroup([terms]))
+        moved = partial(with_forecast, time=time, forecast=forecast, week=self._backtest.week)
+        return self._steady[kind].changed(moved)
 
-    def _estimate(self, past: History, sold: Array) -> dict[str, Any] | None:
-        """The demand from the best source there is, which it notes. None keeps the last estimate.
+    def _settings_for(self, group: Group) -> Settings:
+        level = float(group.items[0].means.mean())
+        if group.is_plain:
+            return first_settings(Batch([group]))
+        if self._settings is None or not 1 / _SAME_LEVEL < level / self._tuned_for < _SAME_LEVEL:
+            self._settings, self._tuned_for = self._tuned(group), level
+        return self._settings
 
-        The sources in turn: the item's own figures while the records are short, `fit`'s estimates,
-        and the plain mean of the sales.
-        """
-        own = self._backtest.own_demand
-        enough = _ENOUGH_DAYS if self._backtest.week > 1 else _ENOUGH_PERIODS
-        if own and len(sold) < enough:
-            self._source = "item"
-            return own
-        if estimates := dated_parameters(past):
-            self._source = "records"
-            return {name: value for name, value in estimates.items() if name in NO_DEMAND}
-        if self._rule and past.sold_out is not None and past.sold_out.any():
-            # The mean of censored sales is a lower bound, which is no reason to give up a figure.
-            if self._source == "item" or sold.mean() <= self._rule.group.items[0].means.mean():
-                return None
-            return {"demand_rate": float(sold.mean())}
-        rate = float(sold.mean()) if len(sold) else 0.0
-        self._source = "records" if rate or self._rule else "none"
-        return {"demand_rate": rate}
-
-    def _adopt(self, demand: dict[str, Any]) -> None:
-        """Switch to the rule for this demand, unless it is about the same, or is infeasible."""
-        rule = GroupRule.alone(self._backtest.terms.changed(**NO_DEMAND | demand))
-        if self._rule and _is_about_the_same(self._rule.group.items[0], rule.group.items[0]):
-            return
-        # Only limits on averages can make one demand have a rule, and another none.
-        if not self._rule or rule.group.limits:
-            ((solved, _),) = solve_groups([rule.group.dated])
-            if not (verdict := solved.results[0]).has_plan:
-                if not self._rule and verdict.status != "failed":
-                    raise SolveError(verdict)
-                self.notes = [
-                    "At times no rule kept the limits on averages, and the nearest was used."
-                ]
-                if verdict.status != "failed":
-                    return
-        self._rule = rule
+    def _tuned(self, group: Group) -> Settings:
+        """Only limits can make one demand have a rule, and another none."""
+        if not group.limits:
+            return tuned(Batch([group]))
+        (found,) = search([group])
+        if not (verdict := verdict_on(found)).has_plan:
+            if self._settings is None and verdict.status != "failed":
+                raise _error(group, verdict)
+            self.notes = ["At times no rule kept the limits on averages, and the nearest was used."]
+        return found.rule.settings
 
 
-def _recent(past: History, count: int) -> History:
-    """The last so many periods, with only what the estimate of demand takes."""
-    if not (cut := max(len(past.sold) - count, 0)):
-        return past
-    return History(
-        past.name,
-        past.sold[cut:],
-        past.is_open[cut:],
-        None if past.first_weekday is None else (past.first_weekday + cut) % 7,
-        sold_out=None if past.sold_out is None else past.sold_out[cut:],
-    )
-
-
-def _with_scatter(demand: dict[str, Any], *, is_whole: bool) -> dict[str, Any]:
-    """The demand, with a usual scatter if it has none."""
-    if demand.keys() & {"demand_sd", "demand_distribution"}:
-        return demand
-    if is_whole:
-        return demand | {"demand_distribution": "poisson"}
-    return demand | {"demand_sd": _SCATTER_OF_WEIGHTS * demand["demand_rate"]}
-
-
-def _is_about_the_same(old: UncertainItem, new: UncertainItem) -> bool:
-    """Whether the two demands are too close to be worth a new rule."""
-    timeline = Timeline.common([old.timeline, new.timeline])
-    old, new = old.on(timeline), new.on(timeline)
-
-    def rms_change(before: Any, after: Any) -> float:
-        return float(np.sqrt(np.mean((before - after) ** 2)))
-
-    sd = math.sqrt(new.variances.mean())
-    return (
-        old.pack == new.pack
-        and rms_change(old.means, new.means) <= _SAME_MEAN * sd
-        and rms_change(np.sqrt(old.variances), np.sqrt(new.variances)) <= _SAME_SCATTER * sd
-    )
+def _error(group: Group, verdict: DailyVerdict) -> SolveError:
+    return SolveError(without_plan(group.dated, verdict, []).results[0])
