@@ -127,7 +127,7 @@ def test_the_interval_of_the_gain_holds_its_mean():
     sales = pd.concat(records(random_sales(16, seed=n), name=f"p{n}") for n in range(40))
     gains = [invopt.replay(item(f"p{n}", **terms), sales).attrs["gain"]["habit"] for n in range(40)]
     mean = np.mean([each["gain"] for each in gains])
-    assert 34 <= sum(each["low"] <= mean <= each["high"] for each in gains)
+    assert sum(each["low"] <= mean <= each["high"] for each in gains) >= 34
     assert np.mean([each["high"] - each["low"] for each in gains]) < 7 * np.std(
         [each["gain"] for each in gains]
     )
