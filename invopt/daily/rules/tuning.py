@@ -4,8 +4,8 @@
 2. Run the cross-entropy method (Rubinstein and Kroese, 2004). Each round draws candidates in
    antithetic pairs, ranks them by how far they break the limits and then by profit, and moves each
    setting's mean and spread towards the best few, weighted by rank as in CMA-ES.
-3. On many more demands, compare the result with its start, with other safety stocks and with never
-   ordering. Here a limit must hold by a margin.
+3. On many more demands, compare the result with its start, with other safety stocks and slopes, and
+   with never ordering. Here a limit must hold by a margin.
 
 The plans of plain items are within about 1 % of the best rule, which is less than a short search
 would add by its noise. They are only touched up, by steps like 1 and 3.
@@ -157,6 +157,8 @@ def _best_start(judge: _Judge, point: Array) -> Array:
     batch = judge.batch
     later = [{"haste": z, "reorder": 0 if batch.is_linked else z} for z in (-1, -2.5)]
     moves = [{"variant": v} | move for move in [{}, *later, _safer(0.7)] for v in range(VARIANTS)]
+    # Otherwise ordering later would win where ordering less is all that is needed.
+    moves += [{"safety": -0.2}, {"safety": -0.4}]
     point = _with_hopeless_unstocked(batch, point)
     best = judge.best(_moved(point, moves), is_joint=True)
     if batch.by_group.sizes.max() == 1:
@@ -198,7 +200,10 @@ def _settled(judge: _Judge, point: Array, start: Array) -> Array:
         ]
     for shifts in stages:
         before, moves = point, list(map(_safer, shifts))
-        others = [_stocked(point, 1 - point[_STOCKED])] + ([] if batch.is_linked else [start])
+        others = [_stocked(point, 1 - point[_STOCKED])]
+        if not batch.is_linked:
+            # Orders are whole units, so a small turn can step over to a better rule.
+            others += [start, _moved(point, [{"slope": -0.12}, {"slope": 0.12}])]
         point = judge.best(
             np.dstack([_moved(point, moves), *others]), is_joint=False, copies=_COPIES
         )
