@@ -9,12 +9,14 @@ from common import report
 import sys
 from datetime import date, timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from loky import get_reusable_executor
 
 import invopt
 from invopt.daily.plans.store import group_at, independent_groups
+from invopt.daily.rules import search
 from invopt.daily.rules.order_up_to import OrderUpTo
 from invopt.daily.rules.results import solve_groups
 
@@ -150,7 +152,28 @@ def checked(kind, seed):
     return seed, faults, np.mean(gains)
 
 
-def rolled(seed, days=56):
+def remembered(step):
+    """The tuning and the long-run figures depend on neither the shelf nor the day."""
+    known = {}
+
+    def once(batch, *policy):
+        key = (*(item.means[-7:].mean().round(9) for item in batch.items), batch.timeline.round)
+        if key not in known:
+            known[key] = step(batch, *policy)
+        return known[key]
+
+    return once
+
+
+def rolled(seed):
+    with (
+        patch.object(search, "tuned", remembered(search.tuned)),
+        patch.object(search, "measured", remembered(search.measured)),
+    ):
+        return solved_each_morning(seed)
+
+
+def solved_each_morning(seed, days=56):
     """What a store earns a day that is solved each morning, and what was reported on the first.
 
     It starts from a usual shelf: that of its own rule after a warm-up.

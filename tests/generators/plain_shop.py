@@ -101,11 +101,12 @@ class Shop:
         `is_flat`, the mean fades in and out, so that a run may end anywhere between two orders.
         """
         (periods, runs, candidates), random = self._size, np.random.default_rng(seed)
-        names = ["profit", "sold", "lost", "spoiled", "ordered", "stock", "fees", "paid", "bought"]
+        names = ["profit", "sold", "lost", "spoiled", "ordered", "stock", "fees", "bought"]
         sums = {name: np.zeros((len(self.items), runs * candidates)) for name in names}
         weights = np.sin(np.pi * (np.arange(periods - warm_up) + 0.5) / (periods - warm_up)) ** 2
         weights = np.ones(len(weights)) if is_flat else weights
         weights /= weights.sum()
+        paid = bought = 1e-99
         for self.time in range(periods):
             for wait, orders in policy(first + self.time, self):
                 for shelf, units in zip(self.shelves, orders, strict=True):
@@ -113,13 +114,12 @@ class Shop:
                         self._check_order(shelf.item, first + self.time, wait, units)
                     shelf.lots[self.time + wait] += units
             figures = self._day(first, random, is_placed)
+            paid, bought = paid + np.sum(figures["paid"], 1), bought + np.sum(figures["bought"], 1)
             for name in sums if self.time >= warm_up else ():
                 sums[name] += np.array(figures[name]) * weights[self.time - warm_up]
         # What is bought and not yet used is no cost.
-        unit_cost = sums["paid"].sum(1, keepdims=True) / (
-            sums["bought"].sum(1, keepdims=True) + 1e-99
-        )
-        sums["profit"] += unit_cost * (sums["bought"] - sums["sold"] - sums["spoiled"])
+        unused = sums["bought"] - sums["sold"] - sums["spoiled"]
+        sums["profit"] += (paid / bought)[:, None] * unused
         return sums
 
     def _day(self, first, random, is_placed):
