@@ -24,7 +24,7 @@ from invopt.tables.options import Reading
 from invopt.tables.rows import Rows
 
 _NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]+)?")
-_SAMPLE = 1000
+_SAMPLE = 500
 
 
 def filter_rows(rows: Rows, reading: Reading) -> None:
@@ -84,13 +84,12 @@ def coded_cells(rows: Rows, column: Column) -> tuple[list[Any], Array]:
 
 def sampled_cells(rows: Rows, column: Column) -> list[Any]:
     """Enough of a column's cells to judge it by, in their order. An empty one is None."""
-    places = np.arange(len(rows))
+    places = np.arange(min(len(rows), _SAMPLE))
     if len(rows) > _SAMPLE:  # At random, as a stride could keep step with the shops.
         places = np.sort(np.random.default_rng(0).choice(len(rows), _SAMPLE, replace=False))
     if not rows.series:
         return [column.cells[place] for place in places]
-    cells = rows.series[column].iloc[places]
-    return [None if gap else cell for cell, gap in zip(cells.tolist(), cells.isna(), strict=True)]
+    return list(rows.series[column].iloc[places].to_numpy(object, na_value=None))
 
 
 def _column_called(columns: Sequence[Column], heading: str) -> Column | None:

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from invopt.errors import InputError
@@ -17,6 +18,7 @@ def comparable_key(cell: Any) -> str:
     return re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", " ".join(to_code(cell).split())).casefold()
 
 
+@lru_cache(maxsize=16384)
 def normal_key(text: str) -> str:
     """The comparable key in Unicode's compatibility form, in which a full-width Ａ is an A."""
     return comparable_key(unicodedata.normalize("NFKC", text))
@@ -150,7 +152,7 @@ def _fullest_codes(keys: Sequence[Key]) -> dict[str, str]:
         if (code := normal_key(sku or name)).isdecimal():
             own = {normal_key(name)} - {code}
             spellings[without_zeros(code)].setdefault(code, set()).update(own)
-    fullest = {}
+    fullest: dict[str, str] = {}
     for names_by_code in spellings.values():
         named = list(filter(None, names_by_code.values()))
         if len(names_by_code) > 1 and (not named or set.intersection(*named)):

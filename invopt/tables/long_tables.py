@@ -30,6 +30,7 @@ from invopt.tables.rows import Rows
 _DAY = r"(?:\d{4}[-/]\d\d[-/]\d\d|\d\d[-./]\d\d[-./]\d{4})"
 _DAY_LETTERS, _MINUTE_LETTERS = len("2027-01-04"), len("2027-01-04 09:30")
 _TIME = r"[T ]\d\d?:\d\d"
+_FEW_VALUES = 10
 
 
 class Coded(NamedTuple):
@@ -64,9 +65,10 @@ def long_rows_of_file(file: Path, schema: Schema, reading: Reading) -> Rows | No
         return None
 
     def repeating(columns: list[Column]) -> list[Column]:
-        """Those with a role, but for timestamps."""
+        """Those with a role or with few values, but for timestamps."""
         used = match_headings(columns, schema, reading).columns.values()
-        return [column for column in used if ":" not in str(column.cells[0])]
+        few = [c for c in columns if c.cells[0] and len(set(c.cells)) <= _FEW_VALUES]
+        return [column for column in (*used, *few) if ":" not in str(column.cells[0])]
 
     notes: list[str] = []
     table = read_regular(content, reading, HeaderRecogniser(schema, reading), repeating, notes)

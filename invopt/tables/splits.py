@@ -84,25 +84,30 @@ def splitting_columns(
     `products` and `periods` number each row's from 0, and a row of product -1 does not count. By
     default, the codes or the names tell the products apart, and all rows are of one period.
     """
-    suspects = [column for column in rows.unused() if _is_suspect(rows, column)]
-    if not suspects:
+    values_of = {column: _values(rows, column) for column in rows.unused()}
+    named = [column for column, values in values_of.items() if _is_named(column, values)]
+    others = [c for c, values in values_of.items() if c not in named and _are_names(values)]
+    if not named and not others:
         return []
     if products is None:
         key = next((rows.roles[role] for role in reversed(KEYS) if role in rows.roles), None)
         products = _parts(rows, key)[1] if key else np.zeros(len(rows), int)
+    groups = products if periods is None else products * (periods.max() + 1) + periods
     is_counted = products >= 0
-    products = products[is_counted]
-    groups = products if periods is None else products * (periods.max() + 1) + periods[is_counted]
+    groups = groups[is_counted]
+    sizes = np.bincount(groups)
+    # A sample misses few of the shops, so a group of far more rows has one of them twice.
+    others = [column for column in others if sizes.max(initial=0) <= 2 * len(values_of[column])]
     splits = []
-    for column in suspects:
+    for column in named + others:
         texts, parts = _parts(rows, column)
         parts = parts[is_counted]
-        if not _differ_within(products, parts):
-            continue
-        counts = np.bincount(parts[parts >= 0])
-        values = [texts[part] for part in np.flatnonzero(counts)]
-        is_named = _has_word(column, _PLACE_OR_SIZE) or _are_moves_or_sizes(values)
-        if is_named or (_are_names(values) and _is_one_row_each(groups, parts, len(values))):
+        values = [texts[part] for part in np.flatnonzero(np.bincount(parts[parts >= 0]))]
+        if column in named:
+            is_split = _is_named(column, values) and _differ_within(products[is_counted], parts)
+        else:
+            is_split = _is_one_row_each(groups, sizes[sizes > 0], parts, len(values))
+        if is_split:
             splits.append(Split(column, sorted(values, key=lambda value: not _is_sale(value))))
     return splits
 
@@ -111,14 +116,18 @@ def _has_word(column: Column, words: str) -> bool:
     return bool(re.search(f"(^|_)({words})(_|$|id$|name$)", column.key))
 
 
-def _is_suspect(rows: Rows, column: Column) -> bool:
-    """Whether a column is worth reading whole, by its heading and a sample of its cells."""
+def _values(rows: Rows, column: Column) -> set[str]:
+    """Those to judge a column by: none if it is harmless, all if its heading is telling."""
     if column.number in rows.filtered_by.values() or _has_word(column, _HARMLESS):
-        return False
-    if _has_word(column, f"{_PLACE_OR_SIZE}|{_KIND}"):
-        return True
-    values = set(map(to_code, sampled_cells(rows, column))) - {""}
-    return 1 < len(values) <= _MOST_PARTS and (_are_moves_or_sizes(values) or _are_names(values))
+        return set()
+    is_telling = _has_word(column, f"{_PLACE_OR_SIZE}|{_KIND}")
+    cells = coded_cells(rows, column)[0] if is_telling else sampled_cells(rows, column)
+    return set(map(to_code, cells)) - {""}
+
+
+def _is_named(column: Column, values: Collection[str]) -> bool:
+    """Whether its heading or its values tell that it splits."""
+    return len(values) > 1 and (_has_word(column, _PLACE_OR_SIZE) or _are_moves_or_sizes(values))
 
 
 def _parts(rows: Rows, column: Column) -> tuple[list[str], Array]:
@@ -156,16 +165,17 @@ def _are_moves_or_sizes(values: Collection[str]) -> bool:
 
 def _are_names(values: Collection[str]) -> bool:
     """Whether they could name shops: they are no figures, dates, times or ways to pay."""
-    return not _matching(_WAY_TO_PAY, values) and not any(
+    if not 1 < len(values) <= _MOST_PARTS or _matching(_WAY_TO_PAY, values):
+        return False
+    return not any(
         holds_number(value) or is_date(value) or re.search(r"\d:\d\d", value) for value in values
     )
 
 
-def _is_one_row_each(groups: Array, parts: Array, count: int) -> bool:
-    """Whether no group has a part twice, and the groups have a good share of the `count` parts."""
-    sizes = np.bincount(groups)
-    sizes = sizes[sizes > 0]
-    if (parts < 0).any() or sizes.max() > count or 3 * sizes.mean() < count:
+def _is_one_row_each(groups: Array, sizes: Array, parts: Array, count: int) -> bool:
+    """Whether no group has a part twice, and their `sizes` are a good share of the `count`."""
+    if np.count_nonzero(sizes > 1) < max(_FEWEST_GROUPS, len(sizes) / 2):
         return False
-    is_usual = np.count_nonzero(sizes > 1) >= max(_FEWEST_GROUPS, len(sizes) / 2)
-    return is_usual and bool(np.diff(np.sort(groups * (parts.max() + 1) + parts)).all())
+    if (parts < 0).any() or 3 * sizes.mean() < count:
+        return False
+    return bool(np.diff(np.sort(groups * (parts.max() + 1) + parts)).all())

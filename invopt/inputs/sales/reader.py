@@ -35,7 +35,7 @@ from invopt.tables.moments import checked_order, is_date
 from invopt.tables.options import Reading, zone_called
 from invopt.tables.reader import read
 from invopt.tables.rows import Rows
-from invopt.tables.splits import splitting_columns
+from invopt.tables.splits import Split, splitting_columns
 
 
 def read_sales(
@@ -173,13 +173,7 @@ def _check_meaning(
         check_quantity(rows, has_dates=bool(calendar.dates), is_added=is_added)
         check_name(rows, is_added=is_added)
     if rows.unused():
-        # Only the rows that add to the sales count, so that netted refunds split nothing.
-        places = np.searchsorted(rows.row_numbers, entries.row_numbers)
-        is_sale = entries.figures.get("quantity", np.ones(len(places))) > 0
-        product_of, period_of = np.full(len(rows), -1), np.zeros(len(rows), int)
-        product_of[places[is_sale]] = 0 if is_stacked else entries.products[is_sale]
-        period_of[places] = periods
-        notes += (split.note for split in splitting_columns(rows, product_of, period_of))
+        notes += (split.note for split in _splits(rows, entries, periods, is_stacked=is_stacked))
     is_numbered = not calendar.dates and (calendar.first_weekday is None or "date" not in roles)
     if is_numbered and is_added and starts_over(entries.products, periods):
         notes.append(
@@ -190,6 +184,20 @@ def _check_meaning(
     if len(given := roles.keys() & {"stock", "spoiled"}) == 1:
         lacking = "stock" if "spoiled" in given else "spoiled"
         notes.append(f"decay_rate also needs a column {lacking}. Name it with --column {lacking}=.")
+
+
+def _splits(rows: Rows, entries: Entries, periods: Array, *, is_stacked: bool) -> list[Split]:
+    """Only the rows that add to the sales count, so that netted refunds split nothing."""
+    products = entries.products
+    if "quantity" in entries.figures:
+        products = np.where(entries.figures["quantity"] > 0, products, -1)
+    if len(products) == len(rows) and not is_stacked:
+        return splitting_columns(rows, products, periods)
+    places = np.searchsorted(rows.row_numbers, entries.row_numbers)
+    product_of, period_of = np.full(len(rows), -1), np.zeros(len(rows), int)
+    product_of[places[products >= 0]] = 0 if is_stacked else products[products >= 0]
+    period_of[places] = periods
+    return splitting_columns(rows, product_of, period_of)
 
 
 def _account(

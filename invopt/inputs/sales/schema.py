@@ -81,9 +81,9 @@ class SalesSchema(Schema):
         if role == "sku" and "name" in matches.mapped:  # The user has said what a product is.
             return []
         if role == "date":  # Beside a column of real dates, "day" and "month" are parts of them.
-            dated = [column for column in free if mostly(is_date, column)]
-            return [column for column in best if column in dated] or dated or best
-        if role == "quantity":  # Beside "Qty", a till's "Unit" says kg or each.
+            dated = [column for column in best if mostly(is_date, column)]
+            return dated or [column for column in free if mostly(is_date, column)] or best
+        if role == "quantity" and len(best) > 1:  # Beside "Qty", "Unit" says kg or each.
             return [column for column in best if mostly(is_figure, column)] or best
         if role in EVENTS:  # No estimate needs them, so a tie is not worth a stop.
             return best[:1]

@@ -19,6 +19,7 @@ from invopt.tables.options import OFFSET, minutes_of_offset
 from invopt.tables.rows import Rows
 
 _SAYS_UTC = re.compile(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]|\s*[-+−]\s*\d)")
+_SAYS_ZERO = re.compile(r"(?i)z|utc|gmt|[-+]00")
 _TIME = re.compile(
     r"(?i)(?P<hour>\d\d?):(?P<minute>\d\d)\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<utc>z\b|utc|gmt)?"
     rf"\s*(?P<offset>{OFFSET})?"
@@ -37,12 +38,16 @@ def utc_minutes(rows: Rows, zone: tzinfo | None) -> Array | None:
     dates = rows.roles["date"]
     column = _column_of_times(rows, dates)
     added = rows.matches.mapped["date"].text if "date" in rows.matches.mapped else ""
+    is_called_utc = _SAYS_UTC.search(f"{dates.title} {column.title} {added}")
     if zone is None:
-        cells = pd.Series(sampled_cells(rows, column), dtype=object)
+        sample = sampled_cells(rows, column)
+        if not is_called_utc and not _SAYS_ZERO.search(" ".join(map(str, sample))):
+            return None
+        cells = pd.Series(sample, dtype=object)
     else:
         cells = rows.series[column] if rows.series else pd.Series(column.cells, dtype=object)
     clock, offsets = _clock_and_offsets(cells)
-    if _SAYS_UTC.search(f"{dates.title} {column.title} {added}"):
+    if is_called_utc:
         offsets[np.isnan(offsets) & ~np.isnan(clock)] = 0
     if not np.nansum(clock) and not np.nansum(offsets):  # Programs write a date as 00:00 UTC.
         return None

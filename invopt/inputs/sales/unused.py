@@ -6,7 +6,7 @@ They may be a product each, or hold the quantity or the name under an unknown he
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -50,7 +50,7 @@ def product_columns(rows: Rows, dates: Coded | None) -> list[Column]:
     """The products of a table that has a column for each. Empty for any other table."""
     if dates is None or rows.roles.keys() & {*KEYS, "quantity"}:
         return []
-    numeric = _numeric(rows)
+    numeric = _numeric(rows, rows.unused())
     columns = [column for column in numeric if column.title and not _is_other_figure(column)]
     if len(columns) < 2:
         return []
@@ -89,7 +89,10 @@ def stacked(rows: Rows, coded: dict[str, Coded], products: Sequence[Column]) -> 
 
 def check_quantity(rows: Rows, *, has_dates: bool, is_added: bool) -> None:
     """Stop or warn where the quantity seems to stand in a column that is not used for it."""
-    numeric, chosen = _numeric(rows), rows.roles.get("quantity")
+    chosen = rows.roles.get("quantity")
+    numeric = _numeric(
+        rows, filter(_is_called_quantity, rows.unused()) if chosen else rows.unused()
+    )
     if chosen is None and not is_added and (numeric or not has_dates):
         candidates = f" It has {listed(numeric)}." if numeric else ""
         raise InputError(
@@ -119,7 +122,7 @@ def check_name(rows: Rows, *, is_added: bool) -> None:
     """Warn where the products seem to be named in a column that is not used for that."""
     unused, chosen = rows.unused(), rows.roles.get("name")
     if not rows.roles.keys() & KEYS:
-        if unused and (is_added or _numeric(rows) != unused):
+        if unused and (is_added or _numeric(rows, unused) != unused):
             rows.notes.append(
                 "no column names the products, so all rows are taken for one. If one does, give "
                 "--column name=HEADER."
@@ -133,11 +136,9 @@ def check_name(rows: Rows, *, is_added: bool) -> None:
             )
 
 
-def _numeric(rows: Rows) -> list[Column]:
-    """The unused columns of numbers. That of a product launched late begins with empty cells."""
-    filled = {
-        c: [cell for cell in sampled_cells(rows, c) if cell is not None] for c in rows.unused()
-    }
+def _numeric(rows: Rows, columns: Iterable[Column]) -> list[Column]:
+    """Those of numbers. That of a product launched late begins with empty cells."""
+    filled = {c: [cell for cell in sampled_cells(rows, c) if cell is not None] for c in columns}
     return [c for c, cells in filled.items() if mostly(is_figure, replace(c, cells=cells))]
 
 
