@@ -315,8 +315,9 @@ def test_shops_with_a_column_for_each_product(read):
 def test_leading_zeros_do_not_count_unless_the_names_differ(read, names, expected):
     rows = [(day, "42", names[0], 6) for day in DAYS[:70]]
     rows += [(day, "0042", names[1], 6) for day in DAYS[70:]]
-    products = read("Date,SKU,Item,Qty", rows).products
-    assert [(each.name, each.sku, each.sold.mean()) for each in products] == expected
+    sales = read("Date,SKU,Item,Qty", rows)
+    assert [(each.name, each.sku, each.sold.mean()) for each in sales.products] == expected
+    assert "0042" in note(sales)
 
 
 def test_a_product_has_its_commonest_name(read):

@@ -6,6 +6,7 @@ A row that is a record of some product is an *entry*. All rows are handled at on
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +22,7 @@ from invopt.numerics import Array
 from invopt.problems.validation import LARGEST_NUMBER
 from invopt.tables.columns import listed
 from invopt.tables.headings import KEYS
-from invopt.tables.keys import Key, distinct_products
+from invopt.tables.keys import Key, distinct_products, without_zeros
 from invopt.tables.long_tables import Coded, encode
 from invopt.tables.moments import is_moment
 from invopt.tables.numbers import NumberReader
@@ -93,6 +94,12 @@ def read_entries(
     keys, products, respelled = _products(coded, count)
     if respelled:
         rows.notes.append(f"these are taken for one product: {first_few(respelled)}.")
+    bare = Counter(without_zeros(key.sku) for key in keys if key.sku)
+    if alike := [key for key in keys if bare[without_zeros(key.sku)] > 1]:
+        rows.notes.append(
+            "these codes differ only in leading zeros, but stay apart for their names: "
+            f"{first_few(alike)}. If they are one product, give them one name."
+        )
     entries = Entries(numbers, coded, figures, keys, products)
     is_other = _other_rows(rows, entries)
     if is_other.all():
