@@ -200,6 +200,7 @@ def evenings(zone="America/Denver"):
         ("Date", "%m/%d/%Y %I:%M %p UTC"),
         ("created_at_utc", "%Y-%m-%d %H:%M"),
         ("Date,Time (UTC)", "%Y-%m-%d,%H:%M:%S"),
+        ("Year,Month,Day,Time", "%Y,%m,%d,%H:%MZ"),
     ],
 )
 def test_timestamps_in_utc_go_to_the_shops_days(read, header, pattern):
@@ -222,6 +223,12 @@ def test_a_frames_own_timestamps_are_moved(dtype):
     frame = frame.astype({"date": dtype}) if dtype else frame
     assert "--time-zone" in note(read_sales(frame, Reading()))
     assert read_sales(frame, Reading(time_zone="America/Denver")).calendar.dates == DAYS
+
+
+def test_a_zone_for_plain_dates_points_to_the_timestamps(read):
+    rows = [(moment.date(), moment.isoformat(), "Rye", n) for n, moment in evenings()]
+    sales = read("date,Stamp,Item,Qty", rows, time_zone="America/Denver")
+    assert note(sales).endswith("--column date=Stamp.")
 
 
 def test_timestamps_without_a_zone_move_only_if_they_are_called_utc(read):

@@ -73,7 +73,8 @@ def _sales_of(
     else:
         _check_header(rows)
     zone = None if reading.time_zone is None else zone_called(reading.time_zone)
-    minutes = utc_minutes(rows, zone) if "date" in rows.roles else None
+    dates = joined.parts[0] if joined else rows.roles.get("date")
+    minutes = utc_minutes(rows, dates, zone) if dates else None
     entries = read_entries(rows, _coded_columns(rows, joined), minutes, reading.decimal)
     calendar, periods = place_entries(entries, order, zone)
     if joined and not joined.has_year:

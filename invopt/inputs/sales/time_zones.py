@@ -13,7 +13,7 @@ import pandas as pd
 
 from invopt.inputs.sales.schema import mostly
 from invopt.numerics import Array
-from invopt.tables.columns import Column, listed
+from invopt.tables.columns import Column, flag_for, listed
 from invopt.tables.filtering import sampled_cells
 from invopt.tables.options import OFFSET, minutes_of_offset
 from invopt.tables.rows import Rows
@@ -30,12 +30,11 @@ _MORNING, _NOON, _EVENING = 6 * _HOUR, 12 * _HOUR, 20 * _HOUR
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
-def utc_minutes(rows: Rows, zone: tzinfo | None) -> Array | None:
+def utc_minutes(rows: Rows, dates: Column, zone: tzinfo | None) -> Array | None:
     """For each row, the minutes from 00:00 UTC on its written date. NaN is in the shop's time.
 
     None if no date is to be moved. The rows' notes then say where that may be wrong.
     """
-    dates = rows.roles["date"]
     column = _column_of_times(rows, dates)
     added = rows.matches.mapped["date"].text if "date" in rows.matches.mapped else ""
     is_called_utc = _SAYS_UTC.search(f"{dates.title} {column.title} {added}")
@@ -50,6 +49,11 @@ def utc_minutes(rows: Rows, zone: tzinfo | None) -> Array | None:
     if is_called_utc:
         offsets[np.isnan(offsets) & ~np.isnan(clock)] = 0
     if not np.nansum(clock) and not np.nansum(offsets):  # Programs write a date as 00:00 UTC.
+        if zone and (stamps := next(filter(_has_times, rows.unused()), None)):
+            rows.notes.append(
+                f"--time-zone moves nothing, as the dates under {listed([dates])} have no times. "
+                f"To go by {listed([stamps])}, give {flag_for('date', stamps)}."
+            )
         return None
     if zone is None:
         if _may_be_other_days(clock, offsets):
@@ -78,9 +82,14 @@ def local_days(ordinals: Array, minutes: Array, zone: tzinfo) -> Array:
     return np.where(np.isnan(minutes), ordinals, local.astype(np.int64) + _EPOCH)
 
 
+def _has_times(column: Column) -> bool:
+    """Whether most of its cells have a time of day other than 00:00."""
+    return mostly(lambda cell: bool(re.search(r"[1-9]0?:\d|\d:0?[1-9]", str(cell))), column)
+
+
 def _column_of_times(rows: Rows, dates: Column) -> Column:
-    """That of the dates, unless those have no time but 00:00, and another column has."""
-    if not mostly(lambda cell: bool(re.search(r"[1-9]0?:|:0?[1-9]", str(cell))), dates):
+    """That of the dates, unless the times of day have a column of their own."""
+    if not _has_times(dates):
         for column in rows.unused():
             if mostly(lambda cell: bool(re.match(r"\d\d?:\d\d", str(cell))), column):
                 return column
