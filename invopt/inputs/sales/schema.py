@@ -81,13 +81,18 @@ class SalesSchema(Schema):
         if role == "sku" and "name" in matches.mapped:  # The user has said what a product is.
             return []
         if role == "date":  # Beside a column of real dates, "day" and "month" are parts of them.
-            dated = [column for column in best if mostly(is_date, column)]
-            return dated or [column for column in free if mostly(is_date, column)] or best
+            dated = [column for column in best if mostly(_is_day, column)]
+            return dated or [column for column in free if mostly(_is_day, column)] or best
         if role == "quantity" and len(best) > 1:  # Beside "Qty", "Unit" says kg or each.
             return [column for column in best if mostly(is_figure, column)] or best
         if role in EVENTS:  # No estimate needs them, so a tie is not worth a stop.
             return best[:1]
         return best
+
+
+def _is_day(cell: Any) -> bool:
+    """Whether a cell is a date. A time of day, such as 09:10:11, could pass for one."""
+    return is_date(cell) and not re.fullmatch(r"\d\d?:\d\d[^\s/]*( ?\w+)?", str(cell))
 
 
 def is_figure(cell: Any) -> bool:
