@@ -142,7 +142,7 @@ def steady():
         made, sold, _ = forecast_and_sold(frame)
         ours.append(costs(made, sold).sum(axis=1))
         theirs.append(costs(fitted_forecast(frame, made.is_whole), sold).sum(axis=1))
-        print(f"  rate and dispersion {demand}: {ours[-1].round()} against {theirs[-1].round()}")
+        print(f"  rate and dispersion {demand}: {np.int_(ours[-1])} against {np.int_(theirs[-1])}")
     for goods, ratio in zip(("a day", "three"), np.sum(ours, 0) / np.sum(theirs, 0), strict=True):
         report(
             f"Steady demand, goods of {goods}: % above fit's cost",

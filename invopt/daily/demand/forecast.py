@@ -8,6 +8,7 @@ No product's forecast depends on which others are forecast with it. `smoothing` 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -104,12 +105,8 @@ def _origins(
 def _notes(
     sales: Sales, smoother: Smoother, calendar: EventCalendar, first: int, mean: Array
 ) -> Iterator[str]:
-    """What the forecast from the period `first` on could not learn, and what may mislead it."""
-
-    def named(which: Any) -> str:
-        names = [sales.products[place].name for place in np.arange(len(sales.products))[which]]
-        return first_few([f'"{name}"' if name else "the product" for name in names], 5)
-
+    """What the forecast from the period `first` on could not learn."""
+    named = partial(_named, sales)
     if not smoother.has_figure.all():
         yield f"The forecast is 0 for what has never sold: {named(~smoother.has_figure)}."
     if (has_stopped := smoother.has_figure & ~smoother.is_on_sale).any():
@@ -117,11 +114,6 @@ def _notes(
             f"The forecast is 0 for what has stopped selling: {named(has_stopped)}. If it was only "
             "out of stock, mark those periods in a column sold_out."
         )
-    doubted: dict[str, list[int]] = {}
-    for place, product in enumerate(sales.products):
-        for doubt in product.doubts:
-            doubted.setdefault(doubt.replace("demand_rate", "the forecast"), []).append(place)
-    yield from some_of([f"Of {named(places)}: {doubt}" for doubt, places in doubted.items()], 10)
     for kind, marks in calendar.marks.items():
         is_coming = (marks[first : first + len(mean)] & (mean > 0)).any(axis=0)
         if kind != EVE and (is_new := is_coming & ~smoother.has_seen(kind)).any():
@@ -132,6 +124,22 @@ def _notes(
             )
 
 
+def _named(sales: Sales, which: Any) -> str:
+    """Some products for a message, by their places or by a flag for each."""
+    names = [sales.products[place].name for place in np.arange(len(sales.products))[which]]
+    return first_few([f'"{name}"' if name else "the product" for name in names], 5)
+
+
+def _doubts(sales: Sales) -> list[str]:
+    """What in the products' records may mislead, unless the reader's own notes say it."""
+    told, doubted = {note.casefold() for note in sales.notes}, dict[str, list[int]]()
+    for place, product in enumerate(sales.products):
+        for doubt in product.doubts:
+            if doubt.casefold() not in told:
+                doubted.setdefault(doubt.replace("demand_rate", "the forecast"), []).append(place)
+    return some_of([f"Of {_named(sales, which)}: {doubt}" for doubt, which in doubted.items()], 10)
+
+
 def forecast_table(sales: Sales, periods: Any, events: Sequence[Event]) -> pd.DataFrame:
     """What `invopt.forecast` returns: a row for each product and period."""
     if isinstance(periods, bool) or not isinstance(periods, Integral):
@@ -140,11 +148,14 @@ def forecast_table(sales: Sales, periods: Any, events: Sequence[Event]) -> pd.Da
         raise InputError(f"periods: {count} is out of range. Give 1 to {_MOST_PERIODS:,}.")
     made, past = forecast_after(sales, count, events), sales.calendar.count
     dates = [day.isoformat() for day in period_starts(sales.calendar, past + count)[past:]]
-    keys = ["name", "sku"] if any(each.sku for each in sales.products) else ["name"]
-    products = pd.DataFrame({key: [getattr(each, key) for each in sales.products] for key in keys})
+    products = pd.DataFrame(
+        [(each.name, each.sku) for each in sales.products], columns=["name", "sku"]
+    )
+    products = products.loc[:, (products != "").any()]  # A store refuses a row with an empty name.
     frame = products.merge(pd.DataFrame({"date": dates or range(1, count + 1)}), how="cross")
     frame["demand"], frame["demand_sd"] = made.mean.T.ravel(), made.sd.T.ravel()
-    frame.attrs = {"account": [*sales.account, *sales.notes], "warnings": list(made.notes)}
+    frame.attrs["account"] = [*sales.account, *sales.notes]
+    frame.attrs["warnings"] = [*made.notes, *_doubts(sales)]
     return frame
 
 

@@ -8,8 +8,9 @@ factor       Σ sales / Σ sales expected without it, for each weekday and each 
 dispersion   Σ error² / Σ (sales + forecast) / 2
 
 The level is kept at several speeds, which are blended by how well each has forecast. The blend and
-the dispersion are learnt apart for forecasts that look near and far. A period without a figure
-changes nothing, and one that sold out counts with its expected demand, given that lower bound.
+the dispersion are learnt apart for forecasts that look near and far. The level starts anew at a
+sudden shift, and when a product comes on sale. A period without a figure changes nothing, and one
+that sold out counts with its expected demand, given that lower bound.
 
 The last axis of every array is the product.
 """
@@ -37,8 +38,10 @@ _LOSS_DISCOUNT, _DISCOUNT = 0.005, 0.02
 _SHARPNESS = 100
 """A speed whose errors are 1 % above the best one's gets 1/e of its weight."""
 
-_FAR_BEHIND = 0.1
-"""By how much a speed's errors may exceed those of the next faster."""
+_HANDICAPS = np.where(_SPEEDS[0] < _SPEEDS, 1, 0).astype(np.float32)
+"""In those percent. Demand is taken to be steady until a faster speed has clearly done better."""
+_LARGEST_Z, _SLACK, _SHIFT = 3, 1, 6
+"""In standard deviations: a shift takes four periods that are far off, or more that are less so."""
 _SHRINKAGE = 4
 """A factor starts with so many sales, times the dispersion, which makes it free of the unit."""
 _FIRST_SCATTER = 0.3
@@ -47,8 +50,8 @@ _FIRST_PERIODS, _PRIOR_PERIODS = 3, 7
 """What that assumption, and a user's prior, count for."""
 _FEWEST_ZEROS, _OFF_SALE = 7, 12
 """A run of so many zeros, with a chance below about e^-12, is time off the shelf."""
-_OUTLIER = 10
-"""A sale counts for at most so many standard deviations, and purchases, above its forecast."""
+_OUTLIER = 5
+"""A sale counts as at most so many times a generous spread above its forecast."""
 _SHUT_WEEKS, _SHUT_WEEKS_IF_NEVER_OPEN = 3, 2
 """A weekday that was closed so many times running is taken to stay so."""
 
@@ -98,6 +101,8 @@ class _Factors:
         self.pattern = np.ones((7, count))
         """What the weekdays' factors start from."""
         self._weekdays = _Ratio(7, count)
+        self._last_week, self._changes = np.full((7, count), -1.0), _Ratio(count)
+        """Each weekday's last demand, or -1; and the dispersion that the changes from it show."""
         self._like_weekdays = () if first_weekday is None else (HOLIDAY, EVE)
         kinds = sorted(calendar.marks, key=lambda kind: (kind not in self._like_weekdays, kind))
         self.events = {kind: _Ratio(count) for kind in kinds}
@@ -111,7 +116,9 @@ class _Factors:
         if self._first_weekday is None:
             return np.ones(len(dispersion))
         days = (self._first_weekday + periods) % 7
-        return self._weekdays.shrunk(self.pattern[days], dispersion, days)
+        # The errors' own dispersion would take a strong pattern for noise, and learn it slowly.
+        noise = self._changes.shrunk(dispersion, dispersion)
+        return self._weekdays.shrunk(self.pattern[days], noise, days)
 
     def _with_events(self, factor: Any, periods: Any, dispersion: Array, but: str = "") -> Array:
         for kind, ratio in self.events.items():
@@ -137,7 +144,11 @@ class _Factors:
                 ratio.add(demand, expected, is_marked)
         if self._first_weekday is not None:
             expected = level * self._with_events(1, period, dispersion)
-            self._weekdays.add(demand, expected, is_plain, row=(self._first_weekday + period) % 7)
+            day = (self._first_weekday + period) % 7
+            self._weekdays.add(demand, expected, is_plain, row=day)
+            last = self._last_week[day]
+            self._changes.add((demand - last) ** 2, demand + last, is_plain & (last >= 0))
+            self._last_week[day] = np.where(is_plain, demand, -1)
         return self._with_events(usual, period, dispersion)
 
     def note_opening(self, period: int, *, is_open: bool) -> None:
@@ -162,11 +173,12 @@ class _Levels:
     def __init__(self, count: int) -> None:
         self.sums = _Ratio(len(_SPEEDS), count)
         self._scatter = _Ratio(len(_LAGS), count)
+        self._ages, self._cusums = np.zeros(count), np.zeros((2, count))
         # Scoring the speeds is most of the work, and single precision halves it.
-        self._losses = np.ones((len(_LAGS), len(_SPEEDS), count), np.float32)
-        self.recent = [np.zeros((len(_SPEEDS), count), np.float32) for _ in range(_LAGS[-1])]
+        self._losses: Array = np.ones((len(_LAGS), len(_SPEEDS), count), np.float32)
+        self.recent: list[Array] = list(np.zeros((_LAGS[-1], len(_SPEEDS), count), np.float32))
         """By speed, as they stood after each of the last periods, the latest first."""
-        self.blends = [np.zeros((len(_LAGS), count)) for _ in range(_LAGS[-1])]
+        self.blends: list[Array] = list(np.zeros((_LAGS[-1], len(_LAGS), count)))
         """Likewise by lag."""
 
     def dispersions(self) -> Array:
@@ -176,6 +188,7 @@ class _Levels:
     def start(self, products: Any, level: Any, variance: Any, periods: int) -> None:
         """Forget these products' past. The variance counts as so many periods."""
         self.sums.above[:, products] = self.sums.below[:, products] = 0
+        self._ages[products] = self._cusums[:, products] = 0
         for levels in (*self.recent, *self.blends):
             levels[:, products] = level
         self._losses[..., products] = periods * np.sqrt(variance)
@@ -185,7 +198,10 @@ class _Levels:
     def measure(self, demand: Array, unseen_variance: Array, factor: Array, counts: Array) -> None:
         """Add the errors of the forecasts that were made for this period."""
         means = factor * np.array([self.blends[lag - 1][row] for row, lag in enumerate(_LAGS)])
-        self._scatter.add((demand - means) ** 2 + unseen_variance, (demand + means) / 2, counts)
+        squares, sizes = (demand - means) ** 2 + unseen_variance, (demand + means) / 2
+        # The first errors, of a level and weekdays not yet learnt, are forgotten sooner.
+        self._ages += counts
+        self._scatter.add(squares, sizes, counts, np.maximum(3 / (self._ages + 10), _DISCOUNT))
 
     def learn(self, demand: Array, factor: Array, counts: Array) -> None:
         """Score each speed, add the period, and blend by exponential weights."""
@@ -198,21 +214,24 @@ class _Levels:
             losses *= kept
             losses += np.abs(factor * self.recent[lag - 1] - demand)
             least = losses.min(axis=0)
-            weights = np.exp((least - losses) * (_SHARPNESS / (least + TINY_IN_SINGLE)))
+            scale = _SHARPNESS / (least + TINY_IN_SINGLE)
+            weights = np.exp((least - losses) * scale - _HANDICAPS)
             blends[row] = (weights * levels).sum(axis=0) / weights.sum(axis=0)
         self.recent = [levels, *self.recent[:-1]]
         self.blends = [blends, *self.blends[:-1]]
 
-    def catch_up(self) -> None:
-        """Restart a speed that is far behind the next faster from that one's state.
+    def follow_shifts(self, z: Array) -> None:
+        """Page's CUSUM test on standardised errors. At a shift, all speeds copy the fastest.
 
-        Otherwise the fastest would lead, and chase the noise, for months after a single shift.
+        The slowest then has the mean since the shift, and need not win its weight back.
         """
-        losses = self._losses[0]
-        if (is_behind := losses[:-1] > (1 + _FAR_BEHIND) * losses[1:]).any():
-            speeds, products = np.divmod(np.flatnonzero(is_behind), is_behind.shape[1])
+        self._cusums += np.clip([z, -z], -_LARGEST_Z, _LARGEST_Z) - _SLACK * (z != 0)
+        np.maximum(self._cusums, 0, out=self._cusums)
+        if (shifted := np.flatnonzero(self._cusums.max(axis=0) > _SHIFT)).size:
+            self._cusums[:, shifted] = 0
             for each in (self.sums.above, self.sums.below, *self.recent, *self._losses):
-                each[speeds, products] = each[speeds + 1, products]
+                each[:, shifted] = each[-1, shifted]
+            self.blends[0][:, shifted] = self.recent[0][-1, shifted]
 
 
 class Smoother:
@@ -279,7 +298,9 @@ class Smoother:
         levels.measure(demand, unseen_variance, factor, counts)
         factor = factors.learn(period, demand, levels.recent[0][_REFERENCE], dispersion, counts)
         levels.learn(demand, factor, counts | is_new)
-        levels.catch_up()
+        # Demand has a short lower tail, in which the spread is less than at the mean.
+        sd = np.sqrt(dispersion * np.minimum(mean, (mean + demand) / 2)) + TINY_IN_MODEL
+        levels.follow_shifts(counts * (demand - mean) / sd)
         self._period += 1
 
     def _demand(
@@ -287,6 +308,7 @@ class Smoother:
     ) -> tuple[Array, Array]:
         """The mean and the variance of the period's demand, now that its sales are known."""
         sd = np.sqrt(dispersion * mean) + TINY_IN_MODEL
+        # The dispersion is about one purchase, which a slow mover's deviation is far below.
         most = mean + _OUTLIER * (sd + dispersion + self.is_whole + _FIRST_SCATTER * mean)
         for marks in self._calendar.marks.values():  # An event may well sell many times more.
             most = np.where(marks[self._period], _OUTLIER * most, most)
