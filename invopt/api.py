@@ -27,6 +27,8 @@ from invopt.tables.options import Reading, column_mapping, row_filter
 if TYPE_CHECKING:
     import pandas as pd
 
+    from invopt.daily.demand.events import Event
+    from invopt.daily.demand.records import Sales
     from invopt.daily.rules.rule import ReorderRule
 
 
@@ -214,21 +216,17 @@ def forecast(
             has a `date` and an `event`, and perhaps a `last_date` and a product's `name`.
 
     Returns:
-        A row for each product and period, with `name`, `date`, `demand` and `demand_sd`, and `sku`
-        if the records have one. `attrs["account"]` says what was read, and `attrs["warnings"]`
-        what may mislead.
+        A row for each product and period, with `name` and `sku` as far as the records have them,
+        `date`, `demand` and `demand_sd`. `attrs["account"]` says what was read, and
+        `attrs["warnings"]` what may mislead.
 
     Raises:
         InputError: If the records or the events cannot be read.
     """
     from invopt.daily.demand.forecast import forecast_table
-    from invopt.inputs.events import read_events, split_reading
-    from invopt.inputs.sales.reader import read_sales
 
     reading = _reading(encoding, sheet, decimal, columns, where, time_zone)
-    reading, event_columns = split_reading(reading)
-    records = read_sales(sales, reading, date_order)
-    known, notes = read_events(events, records, reading, date_order, event_columns)
+    records, known, notes = _sales_and_events(sales, events, reading, date_order)
     table = forecast_table(records, periods, known)
     table.attrs["warnings"][:0] = notes
     return table
@@ -239,6 +237,7 @@ def replay(
     sales: pd.DataFrame | str | Path,
     columns: Mapping[str, str | int] | None = None,
     *,
+    events: pd.DataFrame | str | Path | None = None,
     workers: int = 1,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -253,6 +252,7 @@ def replay(
         item: One dated item or several, or their file, or one's parameters. The last two may
             leave the demand out.
         sales, columns, encoding, sheet, decimal, date_order, where, time_zone: As for `fit`.
+        events: As for `forecast`. Their dates are all that is known of the future.
         workers: The local processes among which the products are shared out.
 
     Returns:
@@ -262,14 +262,36 @@ def replay(
     Raises:
         InputError, SolveError: If no item can be replayed. Else see `attrs["not_replayed"]`.
     """
-    from invopt.inputs.sales.reader import read_sales
     from invopt.studies.replay.comparison import replay_all
-    from invopt.studies.replay.items import items_of
+    from invopt.studies.replay.items import items_of, read_items
 
     _check_workers(workers)
     reading = _reading(encoding, sheet, decimal, columns, where, time_zone)
-    items, records = items_of(item), read_sales(sales, reading, date_order)
-    return replay_all(items, records, partial(Executor(workers).map, count=len(items.entries)))
+    records, known, notes = _sales_and_events(sales, events, reading, date_order)
+    if isinstance(item, str | Path):
+        same_rows = Reading(
+            where=reading.where, where_found=reading.where_found, time_zone=time_zone
+        )
+        items = read_items(Path(item), Settings(), same_rows)
+    else:
+        items = items_of(item)
+    days = replay_all(
+        items, records, partial(Executor(workers).map, count=len(items.entries)), known
+    )
+    days.attrs["notes"][:0] = notes
+    return days
+
+
+def _sales_and_events(
+    sales: Any, events: Any, reading: Reading, date_order: str | None
+) -> tuple[Sales, list[Event], list[str]]:
+    """With the warnings about the events."""
+    from invopt.inputs.events import read_events, split_reading
+    from invopt.inputs.sales.reader import read_sales
+
+    reading, event_columns = split_reading(reading)
+    records = read_sales(sales, reading, date_order)
+    return records, *read_events(events, records, reading, date_order, event_columns)
 
 
 def _reading(

@@ -74,7 +74,7 @@ COMMANDS = (
         "replay",
         "Show what the reorder rule would have earned on your sales, beside a plain habit.",
         "replaying",
-        f"file sales sets as_json output formulation workers {_READING} date_order",
+        f"file sales events sets as_json output formulation workers {_READING} date_order",
         required="file sales",
         spelled={
             "sales": Annotated[Path, _SALES_FLAG],

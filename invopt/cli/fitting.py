@@ -12,6 +12,7 @@ from invopt.cli.output import RESULT_SUFFIXES, is_json
 from invopt.cli.running import tell, tell_account, tell_what_was_read
 from invopt.cli.settings import reading_of
 from invopt.daily.demand.estimates import table_of
+from invopt.daily.demand.events import Event
 from invopt.daily.demand.forecast import forecast_table
 from invopt.daily.demand.records import Sales
 from invopt.errors import InputError
@@ -47,12 +48,8 @@ def fit(flags: Flags) -> None:
 
 
 def forecast(flags: Flags) -> None:
-    if str(flags.sales) == str(flags.events) == "-":
-        raise InputError("SALES and --events cannot both be standard input. Give a file for one.")
     check_target(flags.output, RESULT_SUFFIXES)
-    reading, event_columns = split_reading(reading_of(flags))
-    sales = read_and_tell(flags.sales, reading, flags.date_order)
-    events, notes = read_events(flags.events, sales, reading, flags.date_order, event_columns)
+    sales, events, notes = read_with_events(flags, reading_of(flags))
     frame = forecast_table(sales, flags.periods, events)
     warnings = [*notes, *frame.attrs["warnings"]]
     _write(frame, flags, lambda: forecast_summary(frame, sales), warnings=warnings)
@@ -61,6 +58,15 @@ def forecast(flags: Flags) -> None:
     periods = counted(flags.periods, sales.calendar.time_unit or "period")
     start = f"from {frame['date'][0]}" if sales.calendar.dates else "numbered from 1"
     tell(f"Forecast {counted(len(sales.products), 'product')} for {periods}, {start}.")
+
+
+def read_with_events(flags: Flags, reading: Reading) -> tuple[Sales, list[Event], list[str]]:
+    """The sales as `read_and_tell` gives them, the events, and the warnings about those."""
+    if str(flags.events) == "-" and "-" in (str(flags.sales), str(flags.file)):
+        raise InputError("--events and another table cannot both be standard input. Give a file.")
+    reading, event_columns = split_reading(reading)
+    sales = read_and_tell(flags.sales, reading, flags.date_order)
+    return sales, *read_events(flags.events, sales, reading, flags.date_order, event_columns)
 
 
 def read_and_tell(path: Path, reading: Reading, date_order: str | None) -> Sales:

@@ -7,7 +7,7 @@ import signal
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from pyomo.common.gc_manager import PauseGC
@@ -36,6 +36,7 @@ from invopt.reports.common import Origin
 from invopt.reports.descriptions import describe
 from invopt.reports.document import MOST_ROWS
 from invopt.reports.items import status_count
+from invopt.tables.filtering import check_filter_found
 from invopt.tables.options import Reading
 from invopt.tables.reader import split_sheet
 
@@ -94,6 +95,7 @@ class TableRun:
         try:
             with PauseGC():
                 table = load_items(path, self.reading, context, self.notes)
+            check_filter_found(self.reading)
         except InputError as error:
             raise error.within(path) from None
         tell_what_was_read(path, table, self.notes)
@@ -107,7 +109,8 @@ class TableRun:
     def _key(self) -> tuple[object, ...]:
         """What a journal's rows must have been solved under, for a run to go on from them."""
         sheet = split_sheet(self.flags.file)[1]
-        return self.settings, self.reading, sheet, self.flags.verify, bool(self.flags.prove)
+        reading = replace(self.reading, where_found=set())  # A set's order differs between runs.
+        return self.settings, reading, sheet, self.flags.verify, bool(self.flags.prove)
 
     def _collect(
         self, table: Table, journal: Journal | None, detailed: bool

@@ -150,3 +150,20 @@ def test_a_portfolio_of_cycles_is_not_drawn(cli):
     item = "[[items]]\n[items.parameters]\ndemand_rate = 9\norder_cost = 8\nholding_cost = 1\n"
     Path("two.toml").write_text(item * 2)
     assert "takes one item" in cli("plot", "two.toml", "-o", "two.png").err
+
+
+def test_every_command_that_reads_a_file_picks_rows_and_takes_a_time_zone():
+    for command in COMMANDS:
+        flags = set(command.flags.split())
+        assert (flags >= {"where", "time_zone"}) == bool(flags & {"file", "sales"})
+
+
+def test_where_picks_the_rows_of_a_table_of_items(cli):
+    Path("items.csv").write_text(
+        "name,Shop,demand_rate,order_cost,holding_cost\nBrie,N,100,8,1\nBrie,S,400,8,1\n"
+    )
+    (item,) = json.loads(cli("solve", "items.csv", "--where", "Shop=S", "--json").out)["items"]
+    assert item["values"]["order_quantity"] == approx(80)
+    (item,) = invopt.load("items.csv", where={"Shop": "N"}).items
+    assert item.parameters["demand_rate"] == 100
+    assert cli("solve", "items.csv", "--where", "Shoop=S").status == 2
