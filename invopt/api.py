@@ -27,8 +27,6 @@ from invopt.tables.options import Reading, column_mapping, row_filter
 if TYPE_CHECKING:
     import pandas as pd
 
-    from invopt.daily.demand.events import Event
-    from invopt.daily.demand.records import Sales
     from invopt.daily.rules.rule import ReorderRule
 
 
@@ -224,9 +222,13 @@ def forecast(
         InputError: If the records or the events cannot be read.
     """
     from invopt.daily.demand.forecast import forecast_table
+    from invopt.inputs.events import read_events, split_reading
+    from invopt.inputs.sales.reader import read_sales
 
     reading = _reading(encoding, sheet, decimal, columns, where, time_zone)
-    records, known, notes = _sales_and_events(sales, events, reading, date_order)
+    reading, event_columns = split_reading(reading)
+    records = read_sales(sales, reading, date_order)
+    known, notes = read_events(events, records, reading, date_order, event_columns)
     table = forecast_table(records, periods, known)
     table.attrs["warnings"][:0] = notes
     return table
@@ -234,7 +236,7 @@ def forecast(
 
 def replay(
     item: Instance | Portfolio | Mapping[str, Any] | str | Path,
-    sales: pd.DataFrame | str | Path,
+    sales: pd.DataFrame | str | Path | None = None,
     columns: Mapping[str, str | int] | None = None,
     *,
     events: pd.DataFrame | str | Path | None = None,
@@ -252,7 +254,8 @@ def replay(
         item: One dated item or several, or their file, or one's parameters. The last two may
             leave the demand out.
         sales, columns, encoding, sheet, decimal, date_order, where, time_zone: As for `fit`.
-        events: As for `forecast`. Their dates are all that is known of the future.
+            A store's file may name its own `sales`.
+        events: As for `forecast`. Otherwise those of the store's file.
         workers: The local processes among which the products are shared out.
 
     Returns:
@@ -263,35 +266,13 @@ def replay(
         InputError, SolveError: If no item can be replayed. Else see `attrs["not_replayed"]`.
     """
     from invopt.studies.replay.comparison import replay_all
-    from invopt.studies.replay.items import items_of, read_items
+    from invopt.studies.replay.sources import read_sources
 
     _check_workers(workers)
     reading = _reading(encoding, sheet, decimal, columns, where, time_zone)
-    records, known, notes = _sales_and_events(sales, events, reading, date_order)
-    if isinstance(item, str | Path):
-        same_rows = Reading(
-            where=reading.where, where_found=reading.where_found, time_zone=time_zone
-        )
-        items = read_items(Path(item), Settings(), same_rows)
-    else:
-        items = items_of(item)
-    days = replay_all(
-        items, records, partial(Executor(workers).map, count=len(items.entries)), known
-    )
-    days.attrs["notes"][:0] = notes
-    return days
-
-
-def _sales_and_events(
-    sales: Any, events: Any, reading: Reading, date_order: str | None
-) -> tuple[Sales, list[Event], list[str]]:
-    """With the warnings about the events."""
-    from invopt.inputs.events import read_events, split_reading
-    from invopt.inputs.sales.reader import read_sales
-
-    reading, event_columns = split_reading(reading)
-    records = read_sales(sales, reading, date_order)
-    return records, *read_events(events, records, reading, date_order, event_columns)
+    items, records, known, _ = read_sources(item, sales, events, Settings(), reading, date_order)
+    run = partial(Executor(workers).map, count=len(items.entries))
+    return replay_all(items, records, run, known)
 
 
 def _reading(

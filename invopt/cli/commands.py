@@ -46,7 +46,7 @@ def _optional_argument(help_text: str) -> Any:
 _READING = "columns joins keys where time_zone encoding sheet decimal repeated_columns"
 _READING_SALES = "columns where time_zone encoding sheet decimal date_order"
 _READING_ITEM = "where time_zone encoding"
-_SALES_FLAG = Option("--sales", metavar="SALES", help="The records, as for fit; see Reading files.")
+_SALES_FLAG = Option("--sales", metavar="SALES", help="As for fit; or else the store's own.")
 
 COMMANDS = (
     Command(
@@ -75,9 +75,8 @@ COMMANDS = (
         "Show what the reorder rule would have earned on your sales, beside a plain habit.",
         "replaying",
         f"file sales events sets as_json output formulation workers {_READING} date_order",
-        required="file sales",
         spelled={
-            "sales": Annotated[Path, _SALES_FLAG],
+            "sales": Annotated[Path | None, _SALES_FLAG],
             "output": Annotated[
                 Path | None, output_option("A table, JSON, PNG, SVG, PDF or HTML.")
             ],

@@ -12,7 +12,6 @@ from invopt.cli.output import RESULT_SUFFIXES, is_json
 from invopt.cli.running import tell, tell_account, tell_what_was_read
 from invopt.cli.settings import reading_of
 from invopt.daily.demand.estimates import table_of
-from invopt.daily.demand.events import Event
 from invopt.daily.demand.forecast import forecast_table
 from invopt.daily.demand.records import Sales
 from invopt.errors import InputError
@@ -39,7 +38,7 @@ if TYPE_CHECKING:
 
 def fit(flags: Flags) -> None:
     check_target(flags.output, RESULT_SUFFIXES)
-    frame = table_of(read_and_tell(flags.sales, reading_of(flags), flags.date_order))
+    frame = table_of(_read_and_tell(flags.sales, reading_of(flags), flags.date_order))
     _write(frame, flags, lambda: estimates_summary(list(frame_records(frame))))
     message = f"Estimated the demand of {frame['demand_rate'].notna().sum():,} of {len(frame):,}."
     if noted := (frame["notes"] != "").sum():
@@ -48,8 +47,12 @@ def fit(flags: Flags) -> None:
 
 
 def forecast(flags: Flags) -> None:
+    if str(flags.sales) == str(flags.events) == "-":
+        raise InputError("SALES and --events cannot both be standard input. Give a file for one.")
     check_target(flags.output, RESULT_SUFFIXES)
-    sales, events, notes = read_with_events(flags, reading_of(flags))
+    reading, event_columns = split_reading(reading_of(flags))
+    sales = _read_and_tell(flags.sales, reading, flags.date_order)
+    events, notes = read_events(flags.events, sales, reading, flags.date_order, event_columns)
     frame = forecast_table(sales, flags.periods, events)
     warnings = [*notes, *frame.attrs["warnings"]]
     _write(frame, flags, lambda: forecast_summary(frame, sales), warnings=warnings)
@@ -60,17 +63,9 @@ def forecast(flags: Flags) -> None:
     tell(f"Forecast {counted(len(sales.products), 'product')} for {periods}, {start}.")
 
 
-def read_with_events(flags: Flags, reading: Reading) -> tuple[Sales, list[Event], list[str]]:
-    """The sales as `read_and_tell` gives them, the events, and the warnings about those."""
-    if str(flags.events) == "-" and "-" in (str(flags.sales), str(flags.file)):
-        raise InputError("--events and another table cannot both be standard input. Give a file.")
-    reading, event_columns = split_reading(reading)
-    sales = read_and_tell(flags.sales, reading, flags.date_order)
-    return sales, *read_events(flags.events, sales, reading, flags.date_order, event_columns)
-
-
-def read_and_tell(path: Path, reading: Reading, date_order: str | None) -> Sales:
+def _read_and_tell(path: Path | None, reading: Reading, date_order: str | None) -> Sales:
     """Read sales records, and say how they were read."""
+    assert path, "Both commands require SALES."
     sales = read_sales(path, reading, date_order)
     tell_account(path, sales.rows, sales.account)
     tell_what_was_read(path, None, sales.notes)

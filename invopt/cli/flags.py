@@ -35,8 +35,9 @@ class Flags:
         Argument(metavar="FILE", help="An instance, a portfolio or a table; - is standard input."),
     ] = Path()
     sales: Annotated[
-        Path, Argument(metavar="SALES", help="A row for each sale or day; - is standard input.")
-    ] = Path()
+        Path | None,
+        Argument(metavar="SALES", help="A row for each sale or day; - is standard input."),
+    ] = None
     name: Annotated[str | None, Argument(help="Lists them all if left out.")] = None
     formulation: Annotated[
         str | None, Option(metavar="NAME", help="For the file, or for the rows that name none.")

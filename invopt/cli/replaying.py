@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from invopt.bulk.executor import Executor
-from invopt.cli.fitting import read_and_tell
 from invopt.cli.flags import NO_OPTIMUM, Flags
 from invopt.cli.output import RESULT_SUFFIXES, write_result
-from invopt.cli.running import progress, tell, tell_what_was_read
+from invopt.cli.running import progress, tell, tell_account, tell_what_was_read
 from invopt.cli.settings import reading_of, settings_of
 from invopt.errors import InputError
 from invopt.files.writing import (
@@ -23,12 +21,11 @@ from invopt.files.writing import (
     to_json,
 )
 from invopt.inputs.items import Settings
-from invopt.inputs.sales.schema import SALES
 from invopt.problems.result import FORMAT
 from invopt.reports import terminal
 from invopt.reports.descriptions import describe
 from invopt.studies.replay.comparison import replay_all
-from invopt.studies.replay.items import read_items
+from invopt.studies.replay.sources import read_sources
 from invopt.tables.options import Reading
 
 if TYPE_CHECKING:
@@ -37,8 +34,8 @@ if TYPE_CHECKING:
 
 def replay(flags: Flags) -> None:
     settings, reading, output = settings_of(flags), reading_of(flags), flags.output
-    if str(flags.file) == str(flags.sales) == "-":
-        raise InputError("FILE and --sales cannot both be standard input. Give a file for one.")
+    if [str(flags.file), str(flags.sales), str(flags.events)].count("-") > 1:
+        raise InputError("Only one of FILE, --sales and --events can be standard input.")
     check_target(output, (*RESULT_SUFFIXES, *PICTURE_SUFFIXES, *PAGE_SUFFIXES))
     days, item_count = _replayed(flags, settings, reading)
     description = describe(days)
@@ -65,10 +62,12 @@ def replay(flags: Flags) -> None:
 def _replayed(flags: Flags, settings: Settings, reading: Reading) -> tuple[pd.DataFrame, int]:
     """The replay, and the number of items in the file."""
     file, workers = flags.file, flags.workers
-    for_items, for_sales = _divided(reading, settings)
-    items = read_items(file, settings, for_items)
+    items, records, events, path = read_sources(
+        file, flags.sales, flags.events, settings, reading, flags.date_order
+    )
     tell_what_was_read(items.source or file, items.table, items.remarks)
-    records = read_and_tell(flags.sales, for_sales, flags.date_order)
+    tell_account(path, records.rows, records.account)
+    tell_what_was_read(path, None, records.notes)
 
     with progress(len(items.entries)) as advance:
 
@@ -78,24 +77,8 @@ def _replayed(flags: Flags, settings: Settings, reading: Reading) -> tuple[pd.Da
                 yield done
 
         try:
-            return replay_all(items, records, run), len(items.entries)
+            return replay_all(items, records, run, events), len(items.entries)
         except InputError as error:
             if all(str(file) in fault.places for fault in error.faults):
                 raise
             raise error.within(file) from None
-
-
-def _divided(reading: Reading, settings: Settings) -> tuple[Reading, Reading]:
-    """How to read the items, and how the sales.
-
-    The flags are for the sales, except the joins and the columns that sales records never have.
-    """
-    parameters = settings.under("dated").parameters
-    of_items, of_sales = {}, {}
-    for name, heading in reading.columns.items():
-        if name in parameters and name not in SALES.names:
-            of_items[name] = heading
-        else:
-            of_sales[name] = heading
-    for_items = Reading(None, None, None, reading.repeated_columns, of_items, reading.joins)
-    return for_items, replace(reading, columns=of_sales, joins=())

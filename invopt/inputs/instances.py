@@ -102,8 +102,8 @@ def read_problem(
     """The instance or the portfolio in a file. A table on its own is a portfolio too.
 
     With `reads_sales` false, a file's `sales` give no demand, and its start is today if it has
-    none. The caller then reads the `sales_files`, and checks that some table had each heading of
-    their `reading.where`.
+    none. The caller then reads the sales, and checks that some table had each heading of
+    `reading.where`.
     """
     try:
         if is_table(path):
@@ -135,7 +135,7 @@ def _read_document(path: Path, settings: Settings, reading: Reading, reads_sales
         reading = _with_own_options(document, reading)
         tables = _store_tables(document, path, settings, reading, reads_sales)
         loaded = _load(document, top, path, settings, tables.reading if tables else reading, tables)
-        if reads_sales or not loaded.sales_files:
+        if reads_sales:
             check_filter_found(reading)
     except InputError as error:
         raise InputError(*faults, *error.faults) from None

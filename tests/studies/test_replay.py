@@ -72,7 +72,7 @@ def test_the_items_figures_serve_until_the_records_take_over():
     days = invopt.replay(item(), records(random_sales(5, scale=4)))
     assert days["order_quantity"][0] == pytest.approx(invopt.reorder_rule(item()).order(), abs=1)
     assert days["estimate_from"].tolist() == ["item"] * 7 + ["records"] * 28
-    assert days["order_quantity"][26] == pytest.approx(120, abs=20)
+    assert days["order_quantity"][33] == pytest.approx(120, abs=10)
 
 
 def test_the_rule_follows_a_season_and_knows_the_dates_of_events():
@@ -265,3 +265,29 @@ def test_a_short_dated_table_shows_its_arrivals(tmp_path):
     (table := tmp_path / "one.csv").write_text("name,demand_rate,demand_distribution\nA,20,poisson")
     shown = run("solve", table, "--formulation=dated", "--set=start=2027-01-04", *FLAGS).stdout
     assert ["Sun", "2027-01-10", "21"] in [line.split() for line in shown.splitlines()]
+
+
+def test_a_store_is_replayed_on_its_own_sales_and_events(tmp_path):
+    sold, fairs = random_sales(12), [20, 41, 62, 80]
+    sold[fairs] *= 3
+    own = records(sold, name="Bread", Shop="North")
+    pd.concat([own, records(5 * sold, name="Bread", Shop="South")]).rename(
+        columns={"quantity": "Loaves"}
+    ).to_csv(tmp_path / "till.csv", index=False)
+    events = pd.DataFrame({"date": own["date"][fairs], "event": "fair"})
+    events.to_csv(tmp_path / "events.csv", index=False)
+    (tmp_path / "products.csv").write_text("name,shelf_life,unit_cost,price\nBread,1,1,2.5\n")
+    (store := tmp_path / "store.toml").write_text(
+        'formulation = "dated"\nitems = "products.csv"\nsales = "till.csv"\nevents = "events.csv"\n'
+        'where = { Shop = "North" }\ncolumns = { sales.quantity = "Loaves" }\n'
+    )
+    terms = {"shelf_life": 1, "unit_cost": 1, "price": 2.5}
+    orders = invopt.replay(terms, own, events=events)["order_quantity"].tolist()
+    assert invopt.replay(store)["order_quantity"].tolist() == orders
+    rows = json.loads(run("replay", store, "--json").stdout)["schedule"]
+    assert [row["order_quantity"] for row in rows] == orders
+    assert invopt.replay(store, where={"Shop": "South"})["demand"].sum() == 5 * sold.sum()
+    with pytest.raises(invopt.InputError, match="no table has a column"):
+        invopt.replay(store, where={"Branch": "South"})
+    with pytest.raises(invopt.InputError, match="needs sales records"):
+        invopt.replay(terms)

@@ -144,7 +144,10 @@ class _Loader:
     def _give_account(self, table: Table) -> None:
         """Say which column became what, and warn of those that may have been meant otherwise."""
         schema, context, unused = self.schema, self.context, self.unused
-        table.account = list(account_of(self.active, self.data, unused, self.constants))
+        table.account = [
+            *self.rows.account,
+            *account_of(self.active, self.data, unused, self.constants),
+        ]
         given = {*self.uses, *self.constants, *schema.left_to_user, *context.given_elsewhere}
         hints = (self.refusals.get(column) or hint(column, schema, given) for column in unused)
         table.warnings = [*filter(None, hints), *currency_warnings(self.active)]

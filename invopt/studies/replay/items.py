@@ -19,6 +19,7 @@ from invopt.daily.demand.events import Event
 from invopt.daily.demand.forecast import Forecast, Prior, rolling_forecasts
 from invopt.daily.demand.records import Calendar, History, Sales
 from invopt.errors import Fault, InputError, first_few
+from invopt.inputs.dated.product_rows import SalesFiles
 from invopt.inputs.instances import is_table, read_problem
 from invopt.inputs.items import Context, Record, Settings, check_settings, instance_of
 from invopt.inputs.products.reader import load_items
@@ -67,12 +68,13 @@ class ReplayItems:
     """On reading the file."""
     source: Path | None = None
     """The table that a store's file names."""
+    sales_files: SalesFiles | None = None
 
 
-def items_of(given: Any) -> ReplayItems:
+def items_of(given: Any, settings: Settings, reading: Reading) -> ReplayItems:
     """The items of whatever `invopt.replay` takes."""
     if isinstance(given, str | Path):
-        return read_items(Path(given), Settings(), Reading())
+        return _read_items(Path(given), settings, reading)
     if isinstance(given, Mapping):
         return ReplayItems([_of_record(Record("item", parameters=dict(given)), Settings("dated"))])
     if isinstance(given, Instance):
@@ -87,22 +89,23 @@ def items_of(given: Any) -> ReplayItems:
     )
 
 
-def read_items(path: Path, settings: Settings, reading: Reading) -> ReplayItems:
+def _read_items(path: Path, settings: Settings, reading: Reading) -> ReplayItems:
     """The items of a table, an item's file or a store's file."""
     settings = settings.under(settings.formulation or "dated")
     if is_table(path):
         return _read_rows(path, settings, reading)
     loaded, has_demand = _made_with_placeholders(
-        partial(read_problem, path, reading=reading), settings
+        partial(read_problem, path, reading=reading, reads_sales=False), settings
     )
-    items = items_of(loaded.problem)
+    items = items_of(loaded.problem, settings, reading)
     items.entries = [replace(each, has_demand=has_demand) for each in items.entries]
     if table := loaded.table:
         pairs = zip(items.entries, table.product_rows(), strict=True)
         items.entries = [_with_row(each, table, row) for each, row in pairs]
-    if not has_demand and len(items.entries) > 1:
+    if not has_demand and len(items.entries) > 1 and not loaded.sales_files:
         items.notes.append("Not every item has a demand, so all start from the records alone.")
-    return replace(items, table=table, remarks=loaded.notes, source=loaded.table_path)
+    items.table, items.remarks, items.source = table, loaded.notes, loaded.table_path
+    return replace(items, sales_files=loaded.sales_files)
 
 
 def _read_rows(path: Path, settings: Settings, reading: Reading) -> ReplayItems:
