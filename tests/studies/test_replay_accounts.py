@@ -1,10 +1,9 @@
 """A replay's money, against books that are kept here."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
+from mornings import order_of_solve
 from pytest import approx
 
 import invopt
@@ -107,17 +106,7 @@ def test_each_order_is_that_of_a_solve_on_its_morning(life, lead_time, tolerance
     days = invopt.replay(terms, sales)
     assert days["order_by"][30] == days["date"][30 - lead_time]
     for today in (29, 32, 33):
-        left, lots = days["stock"][today - 1], []
-        for day in reversed(range(today - life + 1, today + lead_time)):  # The freshest is left.
-            units = days["order_quantity"][day]
-            if day < today:
-                units, left = min(units, left), left - min(units, left)
-            arrives = max(day - today, 0) + 1
-            lots.append({"quantity": units, "arrives": arrives, "expires": day - today + life})
-        sales[:today].to_csv(tmp_path / "till.csv", index=False)
-        store = {"formulation": "dated", "sales": "till.csv", "parameters": terms | {"stock": lots}}
-        (tmp_path / "store.json").write_text(json.dumps(store))
-        order = invopt.solve(invopt.load(tmp_path / "store.json")).values["order_today"]
+        order = order_of_solve(terms, sales, days, today, tmp_path)
         assert days["order_quantity"][today + lead_time] == approx(order, abs=tolerance)
 
 
