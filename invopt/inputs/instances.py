@@ -6,7 +6,6 @@ A value comes from the first of these that has it: the forecast, the sales or th
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -33,6 +32,7 @@ from invopt.inputs.items import (
     own_value,
     parameter_names,
 )
+from invopt.inputs.products.notes import by_items
 from invopt.inputs.products.reader import load_items
 from invopt.inputs.products.table import Table
 from invopt.inputs.schemas import PRODUCT_SCHEMAS, STORE_KEYS
@@ -355,7 +355,7 @@ class _PortfolioFile:
             given_elsewhere=self._tables.gives if self._tables else (),
         )
         try:
-            table = load_items(source, reading, context, notes)
+            table = load_items(source, reading, context, notes, is_linked=True)
         except InputError as error:
             raise (error if source == self._path else error.within(f"items: {source}")) from None
         if table.totals:
@@ -432,12 +432,11 @@ class _PortfolioFile:
 
 
 def _fit_notes(table: Table, items: Sequence[Instance]) -> list[str]:
-    """The warnings on the rows that come from `fit`, each once, after the items that have it."""
-    names = defaultdict(list)
-    for row, item in zip(table.product_rows(), items, strict=True):
-        for warning in table.fit_warnings(row, item):
-            names[warning].append(item.name or "An item")
-    return [f"{first_few(own, 5)}: {warning}" for warning, own in names.items()]
+    """The warnings on the rows that come from `fit`."""
+    pairs = zip(table.product_rows(), items, strict=True)
+    return by_items(
+        (item.name, each) for row, item in pairs for each in table.fit_warnings(row, item)
+    )
 
 
 def _listed(items: Any, faults: list[str]) -> Iterator[Record]:

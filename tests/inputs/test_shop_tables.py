@@ -324,6 +324,14 @@ def test_a_fit_that_is_used_far_from_its_records_is_told(fitted, changes, words)
         assert f"taken to be {demand:.1f} a day" in notes(store)
 
 
+def test_a_table_on_its_own_tells_of_such_slips_on_the_terminal(fitted, cli):
+    fitted.to_csv("fit.csv", index=False)
+    given = ["--set", "price=2", "--set", "unit_cost=3", "--set", "shelf_life=1"]
+    said = cli("solve", "fit.csv", "--formulation", "dated", *given).err
+    assert "Pie: price, 2, is far outside" in said
+    assert "Pie: unit_cost, 3, is above the price" in said
+
+
 def test_a_chosen_price_far_from_the_fitted_ones_is_told(fitted):
     costs = {"unit_cost": 1, "order_cost": 5, "holding_cost": 0.01}
     steady = fitted.drop(columns=["demand_sd", "demand_distribution"])

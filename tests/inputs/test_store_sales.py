@@ -122,6 +122,14 @@ def test_products_without_sales_and_sales_without_a_product():
     assert "no demand but for the forecast's: Flan (21)" in loaded.notes[1]
 
 
+def test_a_product_that_has_only_zeros_takes_its_own_rate():
+    sales = till() + "2027-01-05,20,0\n2027-01-05,21,0\n"
+    items = "sku,price,demand_rate\n07,3,\n08,3,\n20,3,4\n"
+    loaded = invopt.load(store(items=items, sales=sales))
+    assert loaded.items[2].parameters["demand_rate"] == 4
+    assert loaded.notes == ["sales.csv: these are not among the items, so their rows are left out: 21."]  # fmt: skip
+
+
 def test_events_reach_the_forecast():
     bun, rye = demands(events="day,what\n2027-03-03,closed\n", top='columns.events.event = "what"')
     assert bun[2] == rye[2] == 0 < bun[1]

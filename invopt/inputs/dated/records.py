@@ -6,7 +6,7 @@ spread evenly over days, as means and variances, and each period of the plan add
 
 from __future__ import annotations
 
-from collections import defaultdict
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -16,10 +16,11 @@ import numpy as np
 
 from invopt.daily.demand.forecast import demand_parameters, forecast_after
 from invopt.daily.demand.records import Sales
-from invopt.errors import InputError, first_few
+from invopt.errors import InputError
 from invopt.inputs.dated.forecasts import Forecast
 from invopt.inputs.dated.product_rows import SalesFiles, TableAccount, unknown_notes
 from invopt.inputs.events import read_events
+from invopt.inputs.products.notes import by_items
 from invopt.inputs.sales.reader import read_sales
 from invopt.modelling.period_dates import DAYS_EACH, PeriodDates
 from invopt.numerics import Array
@@ -27,6 +28,7 @@ from invopt.problems.dated import periods_of
 from invopt.problems.instance import Instance, model_of
 from invopt.tables.keys import Key, Products
 from invopt.tables.moments import Moment
+from invopt.tables.reader import without_sheet_flag
 
 _OF_DEMAND = ("demand", "demand_rate", "demand_pattern", "pattern_start")
 _FRESH_DAYS = 7
@@ -109,7 +111,8 @@ class SalesRecords:
         try:
             sales = read_sales(files.sales, files.reading, files.date_order, is_only_table=False)
         except InputError as error:
-            raise _with_store_flags(error).within("sales") from None
+            faults = without_sheet_flag(error, files.sales).faults
+            raise InputError(*map(_for_store, faults)).within("sales") from None
         calendar = sales.calendar
         if not calendar.dates or calendar.time_unit not in DAYS_EACH:
             raise InputError(
@@ -144,12 +147,13 @@ class SalesRecords:
                 raise InputError("no column names the products. Give --column sales.name=HEADER.")
             return [0]
         owners = list(map(products.find, self.keys))
-        told, doubtful = {note.casefold() for note in self._sales.notes}, defaultdict(list)
-        for history, owner in zip(self._sales.products, owners, strict=True):
-            for doubt in history.doubts:
-                if owner is not None and doubt.casefold() not in told:
-                    doubtful[doubt].append(history.name)
-        self.account.notes += (f"{first_few(names, 5)}: {d}" for d, names in doubtful.items())
+        told = {note.casefold() for note in self._sales.notes}
+        self.account.notes += by_items(
+            (history.name, doubt.replace("demand_rate", "the forecast"))
+            for history, owner in zip(self._sales.products, owners, strict=True)
+            for doubt in history.doubts
+            if owner is not None and doubt.casefold() not in told
+        )
         unknown = [str(key) for key, owner in zip(self.keys, owners, strict=True) if owner is None]
         self.account.notes += unknown_notes(unknown)
         return owners
@@ -158,25 +162,31 @@ class SalesRecords:
         """The products' forecast for a plan's periods."""
         if dates.time_unit not in DAYS_EACH:
             raise InputError(f"its forecast needs a time_unit of {', '.join(DAYS_EACH)}. Give one.")
-        owners, count = self._owners(products), len(products.keys)
-        sales = self._before(dates.start)
+        owners, sales = self._owners(products), self._before(dates.start)
         edges = _edges(dates, 1, periods, dates.start)
+        mean, variance = np.zeros((2, edges[-1], len(products.keys)))
+        demand = DailyDemand(dates, edges, mean, variance, {})
+        selling = [
+            (history, owner)
+            for history, owner in zip(sales.products, owners, strict=True)
+            if owner is not None and (history.sold > 0).any()
+        ]
+        if not selling:
+            return demand
         first = self._dates.period_of(dates.start)
         last = self._dates.period_of(dates.first_day(periods + 1) - timedelta(1))
+        sales = replace(sales, products=[history for history, _ in selling])
         gap = first - 1 - sales.calendar.count
         made = forecast_after(sales, last - first + 1, self._events, gap=gap)
         self.account.notes += made.notes
         own_edges = _edges(self._dates, first, last, dates.start)
         places = np.searchsorted(own_edges, np.arange(edges[-1]), side="right") - 1
         lengths = np.diff(own_edges)[places]
-        mean, variance = np.zeros((2, edges[-1], count))
-        demand = DailyDemand(dates, edges, mean, variance, {})
-        for product, owner in enumerate(owners):
-            if owner is not None and made.has_figure[product]:
-                demand.mean[:, owner] += made.mean[places, product] / lengths
-                demand.variance[:, owner] += made.sd[places, product] ** 2 / lengths
-                is_whole = demand.is_whole.get(owner, True) and bool(made.is_whole[product])
-                demand.is_whole[owner] = is_whole
+        for product, (_, owner) in enumerate(selling):
+            mean[:, owner] += made.mean[places, product] / lengths
+            variance[:, owner] += made.sd[places, product] ** 2 / lengths
+            is_whole = bool(made.is_whole[product])
+            demand.is_whole[owner] = demand.is_whole.get(owner, True) and is_whole
         if dates.time_unit != self.time_unit:
             how = "added up" if DAYS_EACH[dates.time_unit] > DAYS_EACH[self.time_unit] else "spread"
             self.account.notes.append(
@@ -216,11 +226,7 @@ def _edges(dates: PeriodDates, first: int, last: int, origin: date) -> Array:
 
 def _for_store(text: str) -> str:
     """A message on sales records, with the mends that a store's file takes."""
-    text = text.replace("--column ", "--column sales.")
+    text = re.sub("""--column ["']?""", r"\g<0>sales.", text)
     return text.replace(
         "--date-order day-first or month-first", 'date_order = "day first" or "month first"'
     )
-
-
-def _with_store_flags(error: InputError) -> InputError:
-    return InputError(*map(_for_store, error.faults))

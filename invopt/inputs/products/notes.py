@@ -8,12 +8,13 @@ here gives a column a role.
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from difflib import SequenceMatcher
 from typing import Any
 
-from invopt.errors import Fault, first_few
+from invopt.errors import Fault, first_few, some_of
 from invopt.files.cells import holds_number
 from invopt.inputs.parameters import all_parameters
 from invopt.inputs.products.table import Table
@@ -245,6 +246,14 @@ def blanks(table: Table, constants: Collection[str]) -> Iterator[str]:
             names = table.labels.get("name") or [""] * len(table)
             named = [names[row] or f"row {table.row_numbers[row]}" for row in unexplained]
             yield f"these alone have no {name}, so they {effect}: {first_few(named)}. Fill it in."
+
+
+def by_items(warnings: Iterable[tuple[str, str]]) -> list[str]:
+    """From pairs of a name and a warning: each warning once, after the names that have it."""
+    names = defaultdict(list)
+    for name, warning in warnings:
+        names[warning].append(name or "An item")
+    return some_of([f"{first_few(own, 5)}: {text}" for text, own in names.items()], 10)
 
 
 def relabelled(uses: Mapping[str, UsedColumn], overrides: Mapping[str, Any]) -> Iterator[str]:

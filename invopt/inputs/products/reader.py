@@ -6,19 +6,21 @@ settled, the account is written, totals are marked, and all values are put into 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from invopt.errors import InputError
 from invopt.files import cells
 from invopt.files.grids import within_memory
-from invopt.inputs.items import Context
+from invopt.inputs.items import Context, instance_of
 from invopt.inputs.parameters import all_decisions, all_parameters
 from invopt.inputs.products.fitted import fitted_columns
 from invopt.inputs.products.notes import (
     account_of,
     blanks,
+    by_items,
     currency_warnings,
     doubts,
     hint,
@@ -39,7 +41,10 @@ from invopt.modelling.expressions import names_in, parse_formula
 from invopt.modelling.formulation import find_formulation, formulation_names
 from invopt.modelling.parameters import YIELDING
 from invopt.modelling.units import TIME_UNITS, Measure, time_unit_named
+from invopt.problems.dated import margin_notes, periods_of
 from invopt.problems.formulas import Verbatim, is_formula
+from invopt.problems.instance import is_dated, model_of
+from invopt.problems.kinds import DATED_KIND
 from invopt.problems.validation import accepted
 from invopt.tables.columns import Column, unit_of
 from invopt.tables.headings import KEYS
@@ -54,12 +59,18 @@ if TYPE_CHECKING:
 
 
 def load_items(
-    source: Path | pd.DataFrame, reading: Reading, context: Context, notes: list[str]
+    source: Path | pd.DataFrame,
+    reading: Reading,
+    context: Context,
+    notes: list[str],
+    *,
+    is_linked: bool = False,
 ) -> Table:
     """The items of a table. `notes` gets what the user should hear about a file.
 
     If no row could be solved for want of a column, a file is refused with InputError. A frame is
     refused only if none of its columns means anything; else each of its rows reports the lack.
+    A table that `is_linked` becomes a portfolio, whose result shows its items' warnings.
     """
     schema = product_schema(context)
     if isinstance(source, Path):
@@ -72,7 +83,23 @@ def load_items(
         is_refused = len(table) > 0 and not table.labels and not table.parameters
     if table.lacks and is_refused:
         raise InputError(table.lacks)
+    if table.file and not is_linked and "demand_rate" not in context.given_elsewhere:
+        notes += by_items(_row_warnings(table, context))
     return table
+
+
+def _row_warnings(table: Table, context: Context) -> Iterator[tuple[str, str]]:
+    """Names and warnings on likely slips, which are easily missed in a column of the output."""
+    if table.kind is not DATED_KIND and not table.fitted:
+        return
+    rows, wanted = table.product_rows(), set(context.wanted)
+    for row, record in zip(rows, table.records(rows), strict=True):
+        with suppress(InputError):  # The row itself reports it.
+            item = instance_of(record, context.settings, wanted)
+            warnings = table.fit_warnings(row, item)
+            if is_dated(item):
+                warnings += margin_notes(periods_of(*model_of(item), item.parameters))
+            yield from ((record.name or record.position, each) for each in warnings)
 
 
 class _Loader:
