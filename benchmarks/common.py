@@ -1,4 +1,7 @@
-"""What the benchmarks share. Import it first: it keeps the numerical libraries to one thread."""
+"""What the benchmarks share. Import it first: it keeps the numerical libraries to one thread.
+
+Earlier releases load it too, so it imports the package's inner modules only where they are used.
+"""
 
 import os
 
@@ -12,14 +15,14 @@ import numpy as np
 import pandas as pd
 
 import invopt
-from invopt.cycles.nlp.compilation import compiled
-from invopt.files.examples import example_path
 
 KEPT = ("horizon", "weibull_shape", "price_elasticity", "production_ratio")
 
 
 def catalogue(example, count):
     """A shipped example with each parameter times a seeded factor between 2/3 and 3/2."""
+    from invopt.files.examples import example_path
+
     instance, draw = invopt.load(example_path(example)), np.random.default_rng(0)
     columns = {
         name: value * (np.ones(count) if name in KEPT else 1.5 ** draw.uniform(-1, 1, count))
@@ -30,6 +33,8 @@ def catalogue(example, count):
 
 def timed(function, *arguments, **keywords):
     """The seconds that a call takes, compilation included, and what it returns."""
+    from invopt.cycles.nlp.compilation import compiled
+
     compiled.cache_clear()
     start = time.perf_counter()
     returned = function(*arguments, **keywords)
