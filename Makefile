@@ -35,7 +35,7 @@ lint: .venv/installed
 	.venv/bin/mypy invopt formulations
 
 bench: .venv/installed
-	for name in startup horizons hosts host_search depots dated small_stores fitting replay rules supermarket uncertain_sweep proofs portfolios scaling tables verdicts portfolio_verdicts; do .venv/bin/python benchmarks/$$name.py || exit; done
+	for name in startup horizons hosts host_search depots dated small_stores fitting forecasts replay rules supermarket uncertain_sweep proofs portfolios scaling tables verdicts portfolio_verdicts; do .venv/bin/python benchmarks/$$name.py || exit; done
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

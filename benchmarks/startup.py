@@ -2,7 +2,9 @@
 
 import json
 
-from common import best_of, example_path, python, report
+from common import best_of, python, report
+
+from invopt.files.examples import example_path
 
 imports, _ = best_of(5, python, "-c", "import pyomo.environ, casadi, cyipopt")
 solve = ("-m", "invopt", "solve")

@@ -7,6 +7,10 @@ from mornings import order_of_solve
 from pytest import approx
 
 import invopt
+from invopt.daily.rules import search
+from invopt.daily.rules.exact import ExactRule
+from invopt.daily.rules.tuning import first_settings
+from invopt.studies.replay import policies
 
 SOLD = [10] * 7 + [8, 12, 10, 4, 6, 15, 9]
 DELIVERED = [10] * 7 + [25, 0, 10, 20, 0, 15, 12]
@@ -91,10 +95,13 @@ def test_sales_earn_recorded_prices_unless_those_are_on_another_scale(paid, earn
     assert days["actual_revenue"].tolist() == [10 * earned] * 7 + [60]
 
 
-@pytest.mark.parametrize(
-    ("life", "lead_time", "tolerance"), [(1, 1, 0), (2, 2, 2), (3, 1, 2), (9, 2, 2)]
-)
-def test_each_order_is_that_of_a_solve_on_its_morning(life, lead_time, tolerance, tmp_path):
+@pytest.mark.parametrize(("life", "lead_time"), [(1, 1), (2, 2), (3, 1), (9, 2)])
+def test_each_order_is_that_of_a_solve_on_its_morning(life, lead_time, tmp_path, monkeypatch):
+    if life > 1:  # A replay leaves out the last refinements; benchmarks/replay.py measures them.
+        monkeypatch.setattr(ExactRule, "of", lambda _: None)
+        for module in (search, policies):
+            monkeypatch.setattr(module, "tuned", first_settings)
+        monkeypatch.setattr(search, "todays_orders", lambda *_: {})
     terms = {
         "shelf_life": life,
         "lead_time": lead_time,
@@ -107,7 +114,7 @@ def test_each_order_is_that_of_a_solve_on_its_morning(life, lead_time, tolerance
     assert days["order_by"][30] == days["date"][30 - lead_time]
     for today in (29, 32, 33):
         order = order_of_solve(terms, sales, days, today, tmp_path)
-        assert days["order_quantity"][today + lead_time] == approx(order, abs=tolerance)
+        assert days["order_quantity"][today + lead_time] == order
 
 
 def test_products_are_added_up_and_one_without_a_price_has_only_costs():

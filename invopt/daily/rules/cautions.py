@@ -16,7 +16,7 @@ from invopt.daily.rules.items import week_length
 from invopt.daily.rules.limits import Limit
 from invopt.daily.rules.search import Found, search
 from invopt.daily.rules.uncertain import UncertainItem
-from invopt.numerics import TINY, Array
+from invopt.numerics import NOISE, TINY, Array
 
 _NEARLY_ALL = 0.8
 """Stock for this share of a forecast may well outlast it."""
@@ -95,14 +95,15 @@ def _assumption(group: Group, place: int) -> str:
 
 def _distribution_warnings(given: Mapping[str, Any]) -> Iterator[str]:
     """Where the distribution cannot have the mean and the deviation that were given."""
-    kind, sd = given.get("demand_distribution", "normal"), np.mean(given.get("demand_sd", 0))
+    kind = given.get("demand_distribution", "normal")
+    sd = math.sqrt(np.mean(np.square(given.get("demand_sd", 0))))
     mean = np.mean(given.get("demand", given.get("demand_rate", 0)))
     if kind == "poisson" and "demand_sd" in given and abs(sd / math.sqrt(mean + TINY) - 1) > 0.5:
         yield (
             f"A Poisson demand has its own standard deviation, about {math.sqrt(mean):.3g}, so "
             'demand_sd is not used. For a wider one, take "negative_binomial".'
         )
-    if kind == "negative_binomial" and sd**2 < mean:
+    if kind == "negative_binomial" and sd**2 < mean * (1 - NOISE):
         yield (
             "A negative binomial demand cannot be as narrow as this demand_sd, so it is taken to "
             'be Poisson. For a narrower one, take "gamma".'

@@ -129,13 +129,14 @@ def with_forecast(
         forecast["demand_distribution"],
     )
     laws = zip(means.on(timeline).tolist(), sds.on(timeline).tolist(), strict=True)
+    is_too_late = item.waits[phases] > np.arange(timeline.phases)
     return replace(
         item,
         timeline=timeline,
         demand=[distribution(kind, mean, sd) for mean, sd in laws],
         series={name: values[phases] for name, values in item.series.items()},
         lists={name: values[phases] for name, values in item.lists.items()},
-        waits=item.waits[phases],
+        waits=np.where(is_too_late, NO_DELIVERY, item.waits[phases]),
         origin=item.origin + time,
     )
 
