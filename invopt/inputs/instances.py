@@ -147,11 +147,6 @@ def _read_document(path: Path, settings: Settings, reading: Reading, reads_sales
 
 def _with_own_options(document: Mapping[str, Any], reading: Reading) -> Reading:
     """The file's `columns`, `where` and `time_zone`, which give way to the flags."""
-    columns = document.get("columns")
-    for table in ("sales", "events"):  # TOML reads sales.date as a table within a table.
-        if isinstance(columns, dict) and isinstance(inner := columns.get(table), dict):
-            columns = {name: heading for name, heading in columns.items() if name != table}
-            columns |= {f"{table}.{name}": heading for name, heading in inner.items()}
     flagged = set(map(loosely, reading.where))
     where = {
         k: v for k, v in row_filter(document.get("where")).items() if loosely(k) not in flagged
@@ -160,7 +155,7 @@ def _with_own_options(document: Mapping[str, Any], reading: Reading) -> Reading:
         raise InputError(f'time_zone: {shown(zone)} is no name. Give one like "Europe/Paris".')
     return replace(
         reading,
-        columns=column_mapping(columns) | dict(reading.columns),
+        columns=column_mapping(document.get("columns")) | dict(reading.columns),
         where=where | dict(reading.where),
         time_zone=reading.time_zone or zone,
     )

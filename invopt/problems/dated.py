@@ -23,7 +23,6 @@ from invopt.numerics import NOISE, Array
 from invopt.problems.calendars import calendar_faults, calendar_of, with_plain_lead_time
 from invopt.problems.dates import WEEKDAYS
 from invopt.problems.lots import lot_faults, lots_of, remaining_life
-from invopt.problems.lots import period_of as period_of
 from invopt.problems.validation import LARGEST_NUMBER, parse_breaks
 
 SERIES = (
@@ -31,7 +30,6 @@ SERIES = (
     "lost_sale_cost", "price",
 )  # fmt: skip
 LIMITS_BY_PERIOD = tuple(f"{end}_{name}" for name in BY_PERIOD for end in ("min", "max"))
-_OF_DEMAND_RATE = ("demand_rate", "price", "price_elasticity", "reference_price")
 _PERIODS_OF_A_RULE, _NO_END = 14, 10**7
 LONG_RUN = tuple(name for name in OF_DATED_PLAN if name.endswith(("_rate", "_fraction", "_time")))
 LONG_RUN += ("average_stock",)
@@ -216,13 +214,9 @@ def _demand(stated: Mapping[str, Any], numbers: Mapping[str, float]) -> dict[int
     return dict(enumerate(demand, 1))
 
 
-def every_lot(stated: Mapping[str, Any], shelf_life: float) -> list[Lot]:
+def every_lot(stated: Mapping[str, Any], item: Periods) -> list[Lot]:
     """Also those that arrive after the plan, each with its own end. A rule looks that far."""
-    has_formula = any(isinstance(stated.get(name), str) for name in _OF_DEMAND_RATE)
-    demand = dict.fromkeys(range(1, period_count(stated) + 1), 0.0)
-    return list(
-        lots_of(stated, shelf_life, _NO_END, demand if has_formula else _demand(stated, {}))
-    )
+    return list(lots_of(stated, item.shelf_life, _NO_END, item.demand))
 
 
 def margin_notes(item: Periods) -> Iterator[str]:

@@ -40,7 +40,10 @@ class CostBreakdown(NamedTuple):
 
 
 def cost_lines(result: Result) -> CostLines:
-    """The item's costs, with the waste taken out of the lines that hold it."""
+    """The item's costs, with the waste taken out of the lines that hold it.
+
+    Stock that was paid for before the plan is in none of them.
+    """
     if not result.waste:
         return CostLines(result.costs)
     within = result.waste["within"]
@@ -49,7 +52,8 @@ def cost_lines(result: Result) -> CostLines:
         for name, cost in result.costs.items()
         if name not in within or abs(cost - within[name]) > NOISE * abs(cost)
     }
-    return CostLines(others, result.waste["cost"], result.waste["units"])
+    booked = result.waste["cost"] - result.waste.get("paid_already", 0)
+    return CostLines(others, booked, result.waste["units"])
 
 
 def added_cost_lines(items_and_factors: Iterable[tuple[Result, float]]) -> CostLines:

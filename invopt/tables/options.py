@@ -122,7 +122,8 @@ def column_mapping(given: Any) -> dict[str, str]:
         return {}
     if not isinstance(given, Mapping):
         raise InputError(f"columns: {shown(given)} is not a table. Give names with headings.")
-    for table in ("forecast", "stock"):  # TOML reads forecast.date as a table within a table.
+    # TOML reads forecast.date as a table within a table.
+    for table in ("forecast", "stock", "sales", "events"):
         if isinstance(inner := given.get(table), Mapping):
             given = {name: heading for name, heading in given.items() if name != table}
             given |= {f"{table}.{name}": heading for name, heading in inner.items()}

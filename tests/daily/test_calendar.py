@@ -401,7 +401,7 @@ def test_lots_stop_selling_early_and_keep_their_age():
     item = dated(shelf_life=6, min_remaining_life=2, stock=lots)
     periods = DatedItem.of(item).periods
     assert periods.shelf_life == 4
-    seen = [(lot.quantity, lot.expires, lot.born) for lot in every_lot(item.parameters, 4)]
+    seen = [(lot.quantity, lot.expires, lot.born) for lot in every_lot(item.parameters, periods)]
     assert seen == [(4, 3, 0), (7, 12, 9)]
     short = [each[:5] for each in invopt.solve(item).warnings if "too short-dated" in each]
     assert short == ["Lot 1", "Lot 3"]

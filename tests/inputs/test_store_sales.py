@@ -202,3 +202,15 @@ def test_the_sales_can_be_left_to_the_caller():
     assert (files.sales, files.events) == (Path("sales.csv"), Path("events.csv"))
     assert (files.reading.columns, files.reading.where) == ({"date": "At"}, {"Shop": ["Quay"]})
     assert "demand" not in loaded.problem.items[0].parameters
+
+
+def test_a_start_that_may_not_be_today_gets_a_warning():
+    def notes(sales):
+        return " ".join(invopt.load(store(sales=sales)).notes)
+
+    sundays = [str(FIRST + timedelta(day)) for day in range(6, DAYS, 7)]
+    weekdays = "".join(row for row in till().splitlines(True) if row[:10] not in sundays)
+    assert "2027-02-28, after the last record, and the shop is closed" in notes(weekdays)
+    rows = (f"{day},{code},70" for day in sundays for code in (7, 8))
+    assert "its week's first" in notes("\n".join(["date,sku,quantity", *rows]))
+    assert "after the last record" not in notes(till()) + notes(till(12, step=7))

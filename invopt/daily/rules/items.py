@@ -25,8 +25,9 @@ from invopt.modelling.deliveries import DeliveryCalendar
 from invopt.modelling.expressions import parse
 from invopt.modelling.periods import FLOWS, SAME_SURVIVAL, Periods
 from invopt.numerics import NOISE, Array
-from invopt.problems.dated import every_lot, is_uncertain, pattern_of, period_of, price_factors
+from invopt.problems.dated import every_lot, is_uncertain, pattern_of, price_factors
 from invopt.problems.instance import Instance, model_of
+from invopt.problems.lots import period_of
 from invopt.problems.shared_limits import names_shared
 
 _WEEK = 7
@@ -92,7 +93,7 @@ def uncertain_item(dated: DatedItem, group: ItemGroup) -> UncertainItem:
         lists={name: each.on(timeline) for name, each in lists.items()},
         waits=waits,
         survival=_survival_by_age(plan),
-        lots=[lot.owned_in(1) for lot in every_lot(stated, plan.shelf_life) if lot.quantity],
+        lots=[lot.owned_in(1) for lot in every_lot(stated, plan) if lot.quantity],
         delivered=sum(
             lot["quantity"]
             for lot in stated.get("stock", ())

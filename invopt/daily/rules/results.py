@@ -95,7 +95,7 @@ def _solution(found: Found, place: int, verdict: DailyVerdict) -> Solution:
     group, orders = found.rule.group, found.schedules[place]
     dated, item = group.dated.items[place], group.items[place]
     instance, periods = dated.instance, dated.periods
-    lots = every_lot(instance.parameters, periods.shelf_life)
+    lots = every_lot(instance.parameters, periods)
     planned = DatedItem(instance, replace(periods, given_lots=lots))
     solution = solution_of_plan(planned, planned.follow(orders), verdict.status)
     solution.message, solution.case = verdict.message, found.rule.method

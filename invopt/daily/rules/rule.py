@@ -25,9 +25,9 @@ from invopt.daily.rules.uncertain import UncertainItem
 from invopt.errors import InputError, shown
 from invopt.modelling.periods import Owned
 from invopt.numerics import Array
-from invopt.problems.dated import period_of
 from invopt.problems.dates import checked_date
 from invopt.problems.instance import is_number
+from invopt.problems.lots import period_of
 
 ByWait = dict[int, Array]
 """The units of each item, by the periods until they arrive."""

@@ -7,7 +7,7 @@ spread evenly over days, as means and variances, and each period of the plan add
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any
@@ -34,6 +34,7 @@ _OF_DEMAND = ("demand", "demand_rate", "demand_pattern", "pattern_start")
 _FRESH_DAYS = 7
 """Records that end longer before the start get a warning."""
 _LONGEST_GAP = 30 * 365
+_SATURDAY = 5
 
 
 @dataclass
@@ -179,6 +180,8 @@ class SalesRecords:
         gap = first - 1 - sales.calendar.count
         made = forecast_after(sales, last - first + 1, self._events, gap=gap)
         self.account.notes += made.notes
+        if dates.start == self.next_day:
+            self.account.notes += self._doubts_on_start(made.mean)
         own_edges = _edges(self._dates, first, last, dates.start)
         places = np.searchsorted(own_edges, np.arange(edges[-1]), side="right") - 1
         lengths = np.diff(own_edges)[places]
@@ -193,6 +196,17 @@ class SalesRecords:
                 f"it is forecast by the {self.time_unit}, and that is {how} to {dates.time_unit}s."
             )
         return demand
+
+    def _doubts_on_start(self, means: Array) -> Iterator[str]:
+        """The day after the last record may not be the buyer's today."""
+        start = f"the plan starts on {self.next_day}, after the last record"
+        if self.time_unit == "day" and means.any() and not means[0].any():
+            yield f'{start}, and the shop is closed then. On a later day, give start = "today".'
+        if self.time_unit == "week" and self.next_day.weekday() >= _SATURDAY:
+            yield (
+                f"{start}, as each date is taken to be its week's first. If they are the last, "
+                "put them six days earlier."
+            )
 
     def _before(self, start: date) -> Sales:
         """The periods of the records that end before the start."""

@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 
 from invopt.problems.result import Result
 from invopt.reports.dated import tables
-from invopt.reports.dated.plan import OrderBook, Product, as_booked, is_uncertain, to_rate
+from invopt.reports.dated.plan import OrderBook, Product, is_uncertain, to_rate
 from invopt.reports.dated.tables import CellKind, PlanColumn
 from invopt.reports.document import Document, SheetDocument, TextTable, section
 from invopt.reports.text import counted, percent
@@ -56,7 +56,7 @@ class KindOfDemand(ABC):
 
     def cost_lines(self) -> CostLines:
         """The items' costs added up, with the suppliers' charges."""
-        items = (as_booked(each.result) for each in self.plan.products)
+        items = (each.result for each in self.plan.products)
         lines = added_cost_lines((item, to_rate(item) if self.has_rules else 1) for item in items)
         if fees := self.delivery_cost():
             lines.others["deliveries"] = fees

@@ -18,7 +18,6 @@ from invopt.reports.dated.demand import KindOfDemand, demand_of
 from invopt.reports.dated.plan import (
     OrderBook,
     Product,
-    as_booked,
     lines_of,
     terms_of,
     to_rate,
@@ -162,7 +161,7 @@ class PlanDescription(_DatedDescription):
     def cost_breakdown(self) -> CostBreakdown:
         result = self.result
         if isinstance(result, Result):
-            return common.cost_breakdown_of(as_booked(result), self.plan.terms)
+            return common.cost_breakdown_of(result, self.plan.terms)
         title = expected(f"costs of {counted(len(result.items), 'item')}", result.items)
         return CostBreakdown(result.name, title, self.plan.terms, self.demand.cost_lines())
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -43,13 +43,6 @@ def terms_of(result: Result | PortfolioResult) -> Terms:
 def to_rate(item: Result) -> float:
     """The factor that turns a planned item's costs and waste into amounts for one period."""
     return 1 if is_uncertain(item) else 1 / len(item.schedule)
-
-
-def as_booked(item: Result) -> Result:
-    """With only the waste that its costs hold, which leaves out stock that is paid already."""
-    if "paid_already" not in item.waste:
-        return item
-    return replace(item, waste=item.waste | {"cost": sum(item.waste["within"].values())})
 
 
 def _period_noun(result: Result | PortfolioResult) -> str:

@@ -102,6 +102,8 @@ def _read_items(path: Path, settings: Settings, reading: Reading) -> ReplayItems
     if table := loaded.table:
         pairs = zip(items.entries, table.product_rows(), strict=True)
         items.entries = [_with_row(each, table, row) for each, row in pairs]
+        if not has_demand:  # The placeholders are not the user's.
+            table.account = [line for line in table.account if "For every row" not in line]
     if not has_demand and len(items.entries) > 1 and not loaded.sales_files:
         items.notes.append("Not every item has a demand, so all start from the records alone.")
     items.table, items.remarks, items.source = table, loaded.notes, loaded.table_path
