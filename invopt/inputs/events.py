@@ -41,6 +41,7 @@ EVENTS = Schema(
         Role("last_date", ("(last|end|to)(_(date|day))?|ends|date_to|until|through|bis",)),
     ),
     flag_prefix="events.",
+    blank_means_all=True,
 )
 _KINDS = {
     HOLIDAY: "((public|bank|national) )?holiday|feiertag|(jour )?férié|festivo",

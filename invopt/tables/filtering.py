@@ -27,7 +27,7 @@ _NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]+)?")
 _SAMPLE = 500
 
 
-def filter_rows(rows: Rows, reading: Reading) -> None:
+def filter_rows(rows: Rows, reading: Reading, *, blank_means_all: bool = False) -> None:
     """Drop the rows that the user's filter leaves out, and say so in the account."""
     is_kept, conditions = np.ones(len(rows), bool), []
     for heading, values in reading.where.items():
@@ -36,12 +36,13 @@ def filter_rows(rows: Rows, reading: Reading) -> None:
         rows.filtered_by[heading] = column.number
         reading.where_found.add(heading)
         if len(rows):
-            is_kept &= _has_value(rows, column, values)
+            test = _has_value_or_none if blank_means_all else _has_value
+            is_kept &= test(rows, column, values)
             conditions.append(f"{listed([column])} is {' or '.join(map(shown, values))}")
     if not conditions:
         return
     condition = " and ".join(conditions)
-    if not is_kept.any():
+    if not is_kept.any() and not blank_means_all:
         raise InputError(f"--where: there is no row in which {condition}. Leave one of them out.")
     is_kept[list(rows.faults)] = True  # Such a row's cells may stand under the wrong headings.
     rows.account.append(f"Kept {is_kept.sum():,} of {len(rows):,} rows, in which {condition}.")
@@ -119,6 +120,11 @@ def _has_value(rows: Rows, column: Column, values: Sequence[str]) -> Array:
             )
         is_found |= has_value
     return is_found
+
+
+def _has_value_or_none(rows: Rows, column: Column, values: Sequence[str]) -> Array:
+    wanted = {"", *map(comparable_value, values)}
+    return np.array([comparable_value(cell) in wanted for cell in column.cells])
 
 
 def _keep(rows: Rows, places: Array) -> None:

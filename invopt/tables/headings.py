@@ -75,6 +75,8 @@ class Schema:
     """Whether it may have millions of rows, and is therefore kept as whole columns."""
     may_be_empty: bool = True
     has_dates_as_headings: bool = False
+    blank_means_all: bool = False
+    """Whether `--where` keeps the rows with an empty cell, and may find no others."""
     keeps_every_column: bool = False
     """Whether unused columns go on to the output, so that no two may share a heading."""
     takes_first_of_equals: bool = False

@@ -38,7 +38,7 @@ def read(source: Path | Grid | pd.DataFrame, schema: Schema, reading: Reading) -
     A path may name a sheet, as in "book.xlsx#Items". A grid has its headings in its first row.
     """
     rows = read_unmatched(source, schema, reading)
-    filter_rows(rows, reading)
+    filter_rows(rows, reading, blank_means_all=schema.blank_means_all)
     rows.schema, rows.columns = schema.prepare(rows.columns, reading, rows.notes)
     if schema.keeps_every_column:
         settle_repeats(rows, reading)

@@ -301,3 +301,8 @@ def test_a_cheap_delivery_is_not_put_off_until_the_mean_demand_empties_the_shelf
     item = cream(**chancy, shelf_life=7, price=5, stock=stock, supplier="farm")
     result = invopt.solve(invopt.Portfolio([item], suppliers={"farm": {"order_cost": 0.01}}))
     assert (result.items[0].values["order_today"] > 20) == orders
+
+
+def test_a_season_may_end_before_any_order_can_come():
+    item = cream(demand_rate=None, demand=[20] * 10 + [0] * 4, lead_time=21, order_cost=50)
+    assert invopt.solve(item.changed(shelf_life=180)).values["order_today"] == 0

@@ -213,4 +213,44 @@ def test_a_start_that_may_not_be_today_gets_a_warning():
     assert "2027-02-28, after the last record, and the shop is closed" in notes(weekdays)
     rows = (f"{day},{code},70" for day in sundays for code in (7, 8))
     assert "its week's first" in notes("\n".join(["date,sku,quantity", *rows]))
+    assert f"give start = {START}" in notes(till() + f"{START},7,2\n")
     assert "after the last record" not in notes(till()) + notes(till(12, step=7))
+
+
+def test_a_plan_for_goods_that_keep_ends_in_an_ordinary_week():
+    events = "date,last_date,event\n2027-03-12,2027-03-16,closed\n2027-09-01,,closed\n"
+    assert len(demands(events=events)[0]) == 14
+    keeping = ITEMS.replace("5,1", "5,180")
+    _, rye = demands(items=keeping, events=events)
+    assert (len(rye), rye[11:16], min(rye[16:]) > 0) == (23, [0] * 5, True)
+    _, rye = demands(items=keeping, forecast="sku,date,demand\n8,2027-03-20,300\n")
+    assert (len(rye), rye[19]) == (27, 300)
+
+
+def test_a_closed_day_has_no_demand_wherever_the_figure_comes_from():
+    events = "date,last_date,event\n2027-03-01,2027-03-03,closed\n"
+    items = "sku,unit_cost,price,shelf_life,demand_rate\n7,1,3,1,\n8,2,5,1,\n9,1,2,1,15\n"
+    assert demands(items=items, events=events)[2][:5] == [0, 0, 0, 15, 15]
+    bun, _ = demands('time_unit = "day"', sales=till(8, step=7), events=events)
+    assert bun[:3] == [0] * 3
+    assert bun[3:7] == approx(bun[7:11], rel=0.02)
+    assert "closed_dates" in " ".join(invopt.load("store.toml").notes)
+
+
+def test_weekly_sales_say_what_they_make_of_bare_figures():
+    weekly = {"sales": till(8, step=7), "forecast": "sku,date,demand\n7,2027-03-01,60\n"}
+    notes = " ".join(invopt.load(store(**weekly)).notes)
+    assert "shelf_life or lead_time counts weeks" in notes
+    assert "a whole week from its date" in notes
+    assert "counts weeks" not in " ".join(invopt.load(store('time_unit = "week"', **weekly)).notes)
+
+
+def test_an_event_without_a_shop_holds_for_every_shop():
+    events = "date,event,Shop\n2027-03-01,closed,South\n2027-03-02,closed,\n"
+    bun, _ = demands(top='where = { Shop = "North" }', events=events)
+    assert (bun[0] > 0, bun[1]) == (True, 0)
+
+
+def test_a_few_days_without_a_sale_get_a_warning():
+    rows = "".join(f"{FIRST + timedelta(DAYS + day)},8,9\n" for day in range(4))
+    assert "lately sold nothing" in " ".join(invopt.load(store(sales=till() + rows)).notes)

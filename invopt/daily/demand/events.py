@@ -65,6 +65,12 @@ class EventCalendar:
             is_workday = (np.arange(count) + sales.calendar.first_weekday) % 7 < 5
             self.marks[EVE] = np.pad(holiday[1:], ((0, 1), (0, 0))) & ~holiday & is_workday[:, None]
 
+    @property
+    def is_unusual(self) -> Array:
+        """By period, whether any product has an event or is closed."""
+        marks = [self.length == 0, *self.marks.values()]
+        return np.asarray(np.any([each.any(axis=1) for each in marks], axis=0))
+
     def _add(self, events: Sequence[Event], starts: list[date], calendar: Calendar) -> None:
         firsts = [(start - starts[0]).days for start in starts]
         usual = _MEAN_MONTH if calendar.time_unit == "month" else firsts[1]

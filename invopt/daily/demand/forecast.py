@@ -22,6 +22,10 @@ from invopt.daily.demand.smoothing import Smoother
 from invopt.errors import InputError, first_few, shown, some_of
 from invopt.numerics import NOISE, Array
 
+USUAL_PLAN, LONGEST_PLAN = 14, 91
+"""The periods of a plan from sales, unless the user gives them."""
+_REACH = 56
+"""The days ahead within which an event may bear on today's order."""
 _MOST_PERIODS = 1000
 _STEADY = 0.7
 """Poisson sales seldom show a variance below this share of their mean."""
@@ -114,6 +118,11 @@ def _notes(
             f"The forecast is 0 for what has stopped selling: {named(has_stopped)}. If it was only "
             "out of stock, mark those periods in a column sold_out."
         )
+    if (is_fading := smoother.is_fading).any():
+        yield (
+            f"The forecast has fallen for what has lately sold nothing: {named(is_fading)}. If it "
+            "was only out of stock, mark those periods in a column sold_out."
+        )
     for kind, marks in calendar.marks.items():
         is_coming = (marks[first : first + len(mean)] & (mean > 0)).any(axis=0)
         if kind != EVE and (is_new := is_coming & ~smoother.has_seen(kind)).any():
@@ -157,6 +166,19 @@ def forecast_table(sales: Sales, periods: Any, events: Sequence[Event]) -> pd.Da
     frame.attrs["account"] = [*sales.account, *sales.notes]
     frame.attrs["warnings"] = [*made.notes, *_doubts(sales)]
     return frame
+
+
+def days_to_plan(is_unusual: Array, shelf_life: float) -> int:
+    """From the coming days' events, and the longest life in days.
+
+    A rule takes the last week of its forecast to repeat. So for goods that keep, the plan goes on
+    to an ordinary week after the events within their reach.
+    """
+    days, reach = USUAL_PLAN, min(shelf_life + 7, _REACH)
+    for day in np.flatnonzero(is_unusual[: LONGEST_PLAN - 7]) if reach > USUAL_PLAN else ():
+        if day < max(reach, days):
+            days = max(days, int(day) + 8)
+    return days
 
 
 def demand_parameters(mean: Array, sd: Array, *, is_whole: bool) -> dict[str, Any]:

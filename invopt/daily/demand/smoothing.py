@@ -268,6 +268,11 @@ class Smoother:
         has_stopped = (self._zeros >= _FEWEST_ZEROS) & (self._surprise > _OFF_SALE)
         return np.asarray(self.has_figure & ~has_stopped)
 
+    @property
+    def is_fading(self) -> Array:
+        """Still on sale, in a shorter run of zeros that is no chance."""
+        return np.asarray(self.is_on_sale & (self._zeros > 1) & (self._surprise > _OFF_SALE))
+
     def has_seen(self, kind: str) -> Array:
         """Whether an event of this kind has fallen on a period with a figure."""
         return self._factors.events[kind].below > 0

@@ -84,7 +84,8 @@ class Window:
         interval, memory = batch.pace
         fading = np.cos(np.pi / 2 * (np.arange(3 * interval) + 0.5) / (3 * interval)) ** 2
         weights = np.append(np.ones(periods + memory), fading)
-        weights = weights[: int(min(batch.each("season_end").max() + 1, len(weights)))]
+        end = max(batch.each("season_end").max() + 1, periods)
+        weights = weights[: int(min(end, len(weights)))]
         return cls(batch, np.tile(weights[:, None] / weights.sum(), len(batch)), is_from_today=True)
 
     def __len__(self) -> int:

@@ -249,8 +249,8 @@ class _Judge:
         delay = -batch.items[0].origin % batch.timeline.round
         self._window = self._judged = Window.long_run(batch, 4, delay)
         if not batch.is_steady:
-            self._window = Window.ahead(batch, batch.forecast_periods)
             self._judged = Window.forecast(batch)
+            self._window = Window.ahead(batch, max(batch.forecast_periods, len(self._judged)))
         self._runs = _runs_of(batch, int(np.count_nonzero(self._window.weights[:, 0])))
         self.rounds = round(_ROUNDS * np.clip(_LONG_RUNS / len(self._window), 0.1, 1) ** 0.5)
         self.places = np.concatenate([np.arange(size) for size in batch.by_group.sizes])

@@ -34,7 +34,6 @@ _REMARKS = {
     "no sd": "Without a standard deviation, and so planned for a known demand",
 }
 """What a forecast's account says before the names of such products."""
-_PERIODS_FROM_SALES = 14
 
 
 def valid_value(stated: Mapping[str, Any], name: str) -> Any:
@@ -169,17 +168,21 @@ def give_from_sales(
     products: Products,
     stated: Sequence[Mapping[str, Any]],
     changes: Sequence[dict[str, Any]],
+    longest_life: float,
 ) -> None:
     """Add each product's demand to its `changes`. All have the first one's calendar."""
     start = changes[0].get("start", records.next_day)
     unit = time_unit_named(stated[0].get("time_unit")) or records.time_unit
-    periods = int(valid_value(stated[0], "periods") or _PERIODS_FROM_SALES)
+    dates, overridden = PeriodDates(start, unit), overrides[1].demands if overrides else {}
+    usual = records.usual_periods(dates, set().union(*overridden.values()), longest_life)
+    periods = int(valid_value(stated[0], "periods") or usual)
     with faults_within("sales", records.account.source):
-        demand = records.demand(products, PeriodDates(start, unit), periods)
-    overridden = overrides[1].demands if overrides else {}
+        demand = records.demand(products, dates, periods)
     has_own = [not {"demand", "demand_rate"}.isdisjoint(own) for own in stated]
-    for place in overridden.keys() - demand.is_whole.keys():
-        if has_own[place]:
+    # An item's own figures stay as they are, unless some days differ from them.
+    differs = [place in overridden or demand.is_closed.any() for place in range(len(stated))]
+    for place in range(len(stated)):
+        if has_own[place] and differs[place] and place not in demand.is_whole:
             with faults_within(name_of(products, place), None):
                 demand.take_own(place, stated[place])
     if overrides:
@@ -194,7 +197,7 @@ def give_from_sales(
             remarks["own demand" if has_own[place] else "no demand"].append(name)
         elif has_own[place]:
             remarks["replaced demand"].append(name)
-        if has_sold or place in overridden or not has_own[place]:
+        if has_sold or differs[place] or not has_own[place]:
             changes[place].update(_without_own_demand(own), **demand.parameters(place))
     if names := remarks.pop("no demand", None):
         beyond = " but for the forecast's" if overrides else ""
@@ -214,4 +217,8 @@ def _override(table: ProductRows, forecast: Forecast, demand: DailyDemand, span:
     tell_of_negative(table, forecast, set(used))
     count = sum(map(len, forecast.demands.values()))
     table.account.append(f"Of its {count:,} figures, {len(used):,} override the plan's demand.")
+    if span != "day" and not forecast.span and any(isinstance(m, date) for m in used):
+        table.notes.append(
+            f"as the sales are by the {span}, each figure is that of a whole {span} from its date."
+        )
     table.notes.extend(unknown_notes(forecast.unknown))

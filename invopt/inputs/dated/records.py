@@ -7,14 +7,22 @@ spread evenly over days, as means and variances, and each period of the plan add
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from invopt.daily.demand.forecast import demand_parameters, forecast_after
+from invopt.daily.demand.events import CLOSED, Event, EventCalendar
+from invopt.daily.demand.forecast import (
+    LONGEST_PLAN,
+    USUAL_PLAN,
+    days_to_plan,
+    demand_parameters,
+    forecast_after,
+)
 from invopt.daily.demand.records import Sales
 from invopt.errors import InputError
 from invopt.inputs.dated.forecasts import Forecast
@@ -34,7 +42,7 @@ _OF_DEMAND = ("demand", "demand_rate", "demand_pattern", "pattern_start")
 _FRESH_DAYS = 7
 """Records that end longer before the start get a warning."""
 _LONGEST_GAP = 30 * 365
-_SATURDAY = 5
+_MONDAY, _PART_OF_A_DAY = 0, 0.3
 
 
 @dataclass
@@ -48,6 +56,11 @@ class DailyDemand:
     variance: Array
     is_whole: dict[int, bool]
     """For each product that has sold, whether it sells in whole units."""
+
+    @cached_property
+    def is_closed(self) -> Array:
+        """By day, from the forecast of the sales alone."""
+        return np.asarray(~self.mean.any(axis=1) & self.mean.any())
 
     def by_period(self, product: int) -> tuple[Array, Array]:
         """Its means and standard deviations."""
@@ -64,7 +77,8 @@ class DailyDemand:
         return {"demand": mean.tolist(), "demand_sd": sd.tolist() if sd.any() else None}
 
     def take_own(self, product: int, stated: Mapping[str, Any]) -> None:
-        """Fill in a product's demand from its own parameters."""
+        """Fill in a product's demand from its own parameters. A closed day has none."""
+        is_open = ~self.is_closed
         lengths, (start, time_unit) = np.diff(self.edges), self.dates
         own = {name: stated[name] for name in _OF_DEMAND if name in stated}
         item = Instance(
@@ -72,9 +86,9 @@ class DailyDemand:
         )
         means = list(periods_of(*model_of(item), item.parameters).demand.values())
         sds = np.resize(stated.get("demand_sd", 0), len(lengths))
-        self.mean[:, product] = np.repeat(means / lengths, lengths)
+        self.mean[:, product] = np.repeat(means / lengths, lengths) * is_open
         if sds.dtype.kind in "if":  # Otherwise the item itself reports it.
-            self.variance[:, product] = np.repeat(sds**2 / lengths, lengths)
+            self.variance[:, product] = np.repeat(sds**2 / lengths, lengths) * is_open
 
     def override(self, product: int, forecast: Forecast, usual_span: str) -> list[Moment]:
         """Take the forecast's figures for a product. Returns the moments that lie in the plan.
@@ -159,6 +173,16 @@ class SalesRecords:
         self.account.notes += unknown_notes(unknown)
         return owners
 
+    def usual_periods(self, dates: PeriodDates, overridden: Iterable[Moment], life: float) -> int:
+        """Those of a plan that names none. `life` is the longest shelf life, in days."""
+        gap = (dates.start - self.next_day).days
+        if {dates.time_unit, self.time_unit} != {"day"} or not 0 <= gap <= _LONGEST_GAP:
+            return USUAL_PLAN
+        calendar = EventCalendar(self._sales, self._events, gap + LONGEST_PLAN)
+        is_unusual = calendar.is_unusual[self._sales.calendar.count + gap :]
+        days = [(m - dates.start).days if isinstance(m, date) else m - 1 for m in overridden]
+        return days_to_plan(is_unusual | np.isin(np.arange(len(is_unusual)), days), life)
+
     def demand(self, products: Products, dates: PeriodDates, periods: int) -> DailyDemand:
         """The products' forecast for a plan's periods."""
         if dates.time_unit not in DAYS_EACH:
@@ -184,12 +208,20 @@ class SalesRecords:
             self.account.notes += self._doubts_on_start(made.mean)
         own_edges = _edges(self._dates, first, last, dates.start)
         places = np.searchsorted(own_edges, np.arange(edges[-1]), side="right") - 1
-        lengths = np.diff(own_edges)[places]
-        for product, (_, owner) in enumerate(selling):
-            mean[:, owner] += made.mean[places, product] / lengths
-            variance[:, owner] += made.sd[places, product] ** 2 / lengths
+        closures = [event for event in self._events if event.kind == CLOSED]
+        for product, (history, owner) in enumerate(selling):
+            own = [e for e in closures if e.product in (None, (history.name, history.sku))]
+            shares = _shares_of_days(own_edges, own, dates.start)[: edges[-1]]
+            mean[:, owner] += made.mean[places, product] * shares
+            variance[:, owner] += made.sd[places, product] ** 2 * shares
             is_whole = bool(made.is_whole[product])
             demand.is_whole[owner] = demand.is_whole.get(owner, True) and is_whole
+        coming = [e.first for e in closures if not e.product and dates.start <= e.last]
+        if coming and min(coming) < dates.first_day(periods + 1):
+            self.account.notes.append(
+                f"the shop is closed from {min(coming)}, which stops only its sales. If no goods "
+                "can come either, the days belong in closed_dates too."
+            )
         if dates.time_unit != self.time_unit:
             how = "added up" if DAYS_EACH[dates.time_unit] > DAYS_EACH[self.time_unit] else "spread"
             self.account.notes.append(
@@ -202,7 +234,13 @@ class SalesRecords:
         start = f"the plan starts on {self.next_day}, after the last record"
         if self.time_unit == "day" and means.any() and not means[0].any():
             yield f'{start}, and the shop is closed then. On a later day, give start = "today".'
-        if self.time_unit == "week" and self.next_day.weekday() >= _SATURDAY:
+        last, *usual = np.nansum([each.sold[::-7][:5] for each in self._sales.products], axis=0)
+        if self.time_unit == "day" and usual and 0 < last < _PART_OF_A_DAY * min(usual):
+            yield (
+                f"{start}, but that day has far fewer sales than usual. If it is not over yet, "
+                f"give start = {self.next_day - timedelta(1)}, which leaves it out."
+            )
+        if self.time_unit == "week" and self.next_day.weekday() != _MONDAY:
             yield (
                 f"{start}, as each date is taken to be its week's first. If they are the last, "
                 "put them six days earlier."
@@ -236,6 +274,16 @@ class SalesRecords:
 def _edges(dates: PeriodDates, first: int, last: int, origin: date) -> Array:
     """The days from the origin on which these periods begin, and the one after them."""
     return np.array([(dates.first_day(each) - origin).days for each in range(first, last + 2)])
+
+
+def _shares_of_days(edges: Array, closures: Sequence[Event], origin: date) -> Array:
+    """Of each day from the origin on, in its period's demand. The periods have these `edges`."""
+    days = np.arange(edges[0], edges[-1])
+    is_open = np.ones(len(days))
+    for event in closures:
+        is_open[((event.first - origin).days <= days) & (days <= (event.last - origin).days)] = 0
+    open_days = np.add.reduceat(is_open, edges[:-1] - edges[0])
+    return np.asarray(is_open / np.repeat(np.maximum(open_days, 1), np.diff(edges)))[days >= 0]
 
 
 def _for_store(text: str) -> str:

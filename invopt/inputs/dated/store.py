@@ -67,6 +67,12 @@ class StoreTables:
             from invopt.inputs.dated import records  # It needs pandas, which is slow to import.
 
             self._records = records.SalesRecords(self.sales_files)
+            unit = self._records.time_unit
+            if unit != "day" and "time_unit" not in (document.get("parameters") or {}):
+                self._records.account.notes.append(
+                    f"it is by the {unit}, so a bare shelf_life or lead_time counts {unit}s. Give "
+                    f'time_unit = "{unit}" under [parameters] to confirm that, or else "day".'
+                )
         elif self.sales_files:
             self._by_kind.pop("forecast", None)
         if not has_table:
@@ -134,7 +140,8 @@ class StoreTables:
                     ForecastDemands(table, forecast, named).give(products, stated, changes)
             counted.append(("demand_rate", forecast.unit))
         if self._records:
-            give_from_sales(self._records, overrides, products, stated, changes)
+            life_of_all = max(_shelf_life(each) or math.inf for each in stated)
+            give_from_sales(self._records, overrides, products, stated, changes, life_of_all)
             for each in changes if self._keeps_own_sd else ():
                 each.pop("demand_sd", None)
                 each.pop("demand_distribution", None)

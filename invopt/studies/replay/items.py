@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from invopt.daily.demand.events import Event
+from invopt.daily.demand.events import Event, EventCalendar
 from invopt.daily.demand.forecast import Forecast, Prior, rolling_forecasts
 from invopt.daily.demand.records import Calendar, History, Sales
 from invopt.errors import Fault, InputError, first_few
@@ -213,6 +213,11 @@ class Backtest:
             end = first - 1
         mean, sd, has_figure, is_whole = map(np.concatenate, zip(*made[::-1], strict=True))
         return Forecast(mean, sd, has_figure, is_whole)
+
+    def unusual_periods(self, ahead: int) -> Array:
+        """Whether each has an event, for the records and so many periods after them."""
+        sales = Sales([self.history], self.calendar, rows=0)
+        return EventCalendar(sales, self.events, ahead).is_unusual
 
     def _rolling(self, past: History, periods: int) -> Forecast:
         """With the records as they were read then. The later ones only give the events' dates."""

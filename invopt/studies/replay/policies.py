@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from invopt.daily.demand.forecast import demand_parameters
+from invopt.daily.demand.forecast import LONGEST_PLAN, USUAL_PLAN, days_to_plan, demand_parameters
 from invopt.daily.plans.items import ItemGroup
 from invopt.daily.plans.results import without_plan
 from invopt.daily.plans.verdicts import DailyVerdict
@@ -35,8 +35,6 @@ _WEEKS_BACK = 4
 """A day that had no figure last week takes that of an earlier one, as after a holiday."""
 _LONGEST_COVER = 56
 """The most periods that one order of the habit covers."""
-_AHEAD = 14
-"""The periods of each forecast, as in a store with `sales`."""
 _FEW_FIGURES = 7
 """Until the records have so many, the item's own figures count for more."""
 _SAME_LEVEL = 1.3
@@ -132,7 +130,8 @@ class LearningRule:
     """
 
     def __init__(self, backtest: Backtest) -> None:
-        self._backtest, self._forecasts = backtest, backtest.forecasts(_AHEAD)
+        self._lengths = _plan_lengths(backtest)
+        self._backtest, self._forecasts = backtest, backtest.forecasts(max(self._lengths))
         self._steady: dict[str, Group] = {}
         """The item with its placeholder of a demand, for each distribution."""
         self._settings: Settings | None = None
@@ -152,9 +151,8 @@ class LearningRule:
         time = period - 1
         if not arrivals or not mean[time].any():
             return {}
-        group = self._group(
-            time, mean[time, :, 0], sd[time, :, 0], is_whole=bool(is_whole[time, 0])
-        )
+        own = time, slice(self._lengths[time]), 0
+        group = self._group(time, mean[own], sd[own], is_whole=bool(is_whole[time, 0]))
         if refusal := verdict_before_search(group):
             raise _error(group, refusal)
         exact = ExactRule.of(group) if group.items[0].shelf_life == 1 else None
@@ -190,6 +188,16 @@ class LearningRule:
                 raise _error(group, verdict)
             self.notes = ["At times no rule kept the limits on averages, and the nearest was used."]
         return found.rule.settings
+
+
+def _plan_lengths(backtest: Backtest) -> list[int]:
+    """The periods of each morning's forecast, as in a store with `sales`."""
+    mornings = range(backtest.calendar.count + 1)
+    if backtest.week == 1:
+        return [USUAL_PLAN for _ in mornings]
+    life = backtest.terms.parameters.get("shelf_life", math.inf)
+    is_unusual = backtest.unusual_periods(LONGEST_PLAN)
+    return [days_to_plan(is_unusual[time:], life) for time in mornings]
 
 
 def _error(group: Group, verdict: DailyVerdict) -> SolveError:
