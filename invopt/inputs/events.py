@@ -127,7 +127,7 @@ def _events_of(rows: Rows, sales: Sales, date_order: str | None) -> list[Event]:
     if rows.unused() and not rows.roles.keys() & KEYS:
         rows.notes.append(
             f"each event is taken for all products. If {listed(rows.unused())} names one, give "
-            f"{EVENTS.flag('name')}."
+            f"{EVENTS.flag('name')}. If it names a shop, pick yours with --where."
         )
     return events
 

@@ -240,7 +240,8 @@ def _give_account(table: ProductRows) -> None:
         if lacking and _looks_like_dates(column):
             flags = " or ".join(flag_for(f"stock.{role}", column) for role in lacking)
             table.notes.append(
-                f'the column "{column.heading}" is not used. If it dates the lots, give {flags}.'
+                f'the column "{column.heading}" is not used. If it dates the lots, give {flags}. '
+                "If it dates the counts, they are added up: keep one with --where."
             )
 
 
