@@ -205,7 +205,7 @@ def test_no_rule_says_why(changes, status, words):
 def test_an_item_that_does_not_pay_is_not_ordered():
     result = invopt.solve(cream(price=0.9))
     assert (result.objective, result.values["fill_rate"]) == (0, 0)
-    assert "orders nothing" in result.warnings[0]
+    assert any("orders nothing" in each for each in result.warnings)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import invopt
@@ -31,7 +32,14 @@ def test_a_stored_instance_solves_alike(stored, cli):
     name = stored.name.removesuffix(".result.json")
     source = min(stored.parent.glob(f"{name}.[ct]*"))
     now, then = json.loads(cli("solve", source, "--json").out), json.loads(stored.read_text())
-    assert objectives(now) == pytest.approx(objectives(then), rel=1e-6)
+    if intervals := [
+        each["intervals"] for each in then.get("items", [then]) if each.get("intervals")
+    ]:
+        # A tuned rule's figures are simulated, and a store's rules may share its profit otherwise.
+        error = sum(np.ptp(each["objective"]) / 2 for each in intervals)
+        assert now["objective"] == pytest.approx(then["objective"], abs=error)
+    else:
+        assert objectives(now) == pytest.approx(objectives(then), rel=1e-6)
 
 
 @pytest.mark.parametrize("plot", ["stock", "contours", "cycles"])

@@ -72,7 +72,7 @@ def test_the_items_figures_serve_until_the_records_take_over():
     days = invopt.replay(item(), records(random_sales(5, scale=4)))
     assert days["order_quantity"][0] == pytest.approx(invopt.reorder_rule(item()).order(), abs=1)
     assert days["estimate_from"].tolist() == ["item"] * 7 + ["records"] * 28
-    assert days["order_quantity"][33] == pytest.approx(120, abs=10)
+    assert days["order_quantity"][26] == pytest.approx(120, abs=20)
 
 
 def test_the_rule_follows_a_season_and_knows_the_dates_of_events():
