@@ -306,3 +306,11 @@ def test_a_cheap_delivery_is_not_put_off_until_the_mean_demand_empties_the_shelf
 def test_a_season_may_end_before_any_order_can_come():
     item = cream(demand_rate=None, demand=[20] * 10 + [0] * 4, lead_time=21, order_cost=50)
     assert invopt.solve(item.changed(shelf_life=180)).values["order_today"] == 0
+
+
+def test_a_fee_that_only_the_weeks_peak_can_bear_is_paid_only_then():
+    terms = {"demand_rate": 17.6, "unit_cost": 14, "price": 28, "order_cost": 741, "lead_time": 3}
+    week = WEEK | {"demand_pattern": [0.8, 0.8, 0.9, 1.0, 1.3, 1.6, 0.6]}
+    result = invopt.solve(cream(**terms, **week, shelf_life=4, order_multiple=12))
+    assert result.values["orders_per_time"] == approx(1 / 7, rel=0.01)
+    assert result.objective > 45

@@ -26,6 +26,8 @@ from invopt.numerics import NOISE, TINY, Array
 
 VARIANTS = 8
 """The first is the cheapest chain. Each other one is drawn towards a length of its own."""
+_PEAK_ONLY, _NEAR_PEAK = 1, 0.9
+"""For goods of a few days, this variant orders only where that gains nearly the most."""
 _LENGTHS = np.unique(np.rint(1.1 ** np.arange(82))).astype(int)
 """Of the cycles that are tried: each up to 14, and then ever fewer, up to six years."""
 LOGISTIC_SCALE = 0.58
@@ -300,6 +302,10 @@ def _plan(item: UncertainItem, is_chance: Array, spans: _Spans, joint: _Chain) -
 
     is_worth = (cover.cost < cover.unstocked) & is_chance[:, None]
     pays = _or_everywhere(is_worth, is_chance) & joint.pays & is_chance[:, None]
+    if item.series["order_cost"].any() and item.shelf_life < item.timeline.round:
+        # An order that barely pays may stand in the way of one for the week's peak.
+        gains = (cover.unstocked - cover.cost)[:, _PEAK_ONLY]
+        pays[:, _PEAK_ONLY] &= gains >= _NEAR_PEAK * gains[item.timeline.prefix :].max()
     chances = np.flatnonzero(is_chance) if is_chance.any() else np.zeros(1, int)
     before = chances[np.searchsorted(chances, np.arange(len(is_chance))) - 1]
     fields = CoverPlan(
