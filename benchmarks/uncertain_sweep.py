@@ -206,7 +206,8 @@ def solved_each_morning(seed, days=56):
         moved = []
         for item, shelf in zip(items, shop.shelves, strict=True):
             lots = [
-                {"quantity": units, "arrives": max(day - shop.time, 0) + 1}
+                {"quantity": units}
+                | ({"arrives": day - shop.time + 1} if day >= shop.time else {})
                 | ({"expires": day - shop.time + shelf.life} if "shelf_life" in item else {})
                 for day, units in enumerate(shelf.lots[:, 0].tolist())
                 if units > 1e-9
