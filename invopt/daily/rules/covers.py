@@ -304,8 +304,9 @@ def _plan(item: UncertainItem, is_chance: Array, spans: _Spans, joint: _Chain) -
     pays = _or_everywhere(is_worth, is_chance) & joint.pays & is_chance[:, None]
     if item.series["order_cost"].any() and item.shelf_life < item.timeline.round:
         # An order that barely pays may stand in the way of one for the week's peak.
-        gains = (cover.unstocked - cover.cost)[:, _PEAK_ONLY]
-        pays[:, _PEAK_ONLY] &= gains >= _NEAR_PEAK * gains[item.timeline.prefix :].max()
+        gains = cover.unstocked - cover.cost
+        is_peak = gains >= _NEAR_PEAK * gains[item.timeline.prefix :].max(0)
+        pays = pays & (is_peak | (np.arange(VARIANTS) != _PEAK_ONLY))
     chances = np.flatnonzero(is_chance) if is_chance.any() else np.zeros(1, int)
     before = chances[np.searchsorted(chances, np.arange(len(is_chance))) - 1]
     fields = CoverPlan(
