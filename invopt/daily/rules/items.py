@@ -118,7 +118,8 @@ def with_forecast(
 ) -> UncertainItem:
     """A steady item as it is so many periods later, with these parameters of demand for its own.
 
-    That is `uncertain_item` of such an instance, without the time that it takes to check one.
+    That is `uncertain_item` of such an instance, without the time that it takes to check one;
+    but its calendar keeps the deliveries that were ordered on earlier days.
     """
     means, sds = (_repeated(forecast[name], week) for name in ("demand", "demand_sd"))
     lists = Timeline.common([means.timeline, sds.timeline, item.timeline])
@@ -130,14 +131,13 @@ def with_forecast(
         forecast["demand_distribution"],
     )
     laws = zip(means.on(timeline).tolist(), sds.on(timeline).tolist(), strict=True)
-    is_too_late = item.waits[phases] > np.arange(timeline.phases)
     return replace(
         item,
         timeline=timeline,
         demand=[distribution(kind, mean, sd) for mean, sd in laws],
         series={name: values[phases] for name, values in item.series.items()},
         lists={name: values[phases] for name, values in item.lists.items()},
-        waits=np.where(is_too_late, NO_DELIVERY, item.waits[phases]),
+        waits=item.waits[phases],
         origin=item.origin + time,
     )
 
