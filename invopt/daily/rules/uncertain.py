@@ -150,10 +150,6 @@ class UncertainItem(ItemTerms):
         """All that `waits` can be, the shortest first."""
         return sorted(set(self.waits[self.delivers].tolist()))
 
-    def waits_from(self, time: int) -> list[int]:
-        """The waits of the orders for which this time is the last chance."""
-        return [w for w in self.usual_waits if self.waits[self.timeline.phase(time + w)] == w]
-
     @cached_property
     def judged_times(self) -> range:
         """Those that its figures are of: the round, or the forecast from the first arrival on."""
